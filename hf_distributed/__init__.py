@@ -1,0 +1,42 @@
+"""Models that select communities of a feature graph, with the heat-flow penalty, on Dask.
+
+The public names are those in ``__all__``. Modules that start with an underscore are private.
+"""
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+from ._runtime.version import __version__
+
+# Resolved on first use, so that `heatflow --help` imports neither Dask nor numba.
+_HOMES = {
+    "InputError": "_runtime.errors",
+    "Graph": "_graph.graph",
+    "Oracle": "_graph.custom",
+    "ingest": "_graph.ingest",
+    "estimate_graph": "_graph.estimate",
+    "Flows": "_flow.flows",
+    "simulate": "_flow.simulate",
+    "exact_flows": "_flow.exact",
+    "suggest_time": "_flow.spectrum",
+    "HeatFlowRegressor": "_model.estimators",
+    "HeatFlowClassifier": "_model.estimators",
+    "HeatFlowRegressorCV": "_model.cv",
+    "HeatFlowClassifierCV": "_model.cv",
+    "LongTable": "_model.long_table",
+    "load": "_model.load",
+}
+_MODULES = ("datasets", "metrics", "plots")
+__all__ = ["__version__", *_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> _Any:
+    if name in _MODULES:
+        return _import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Walks, their simulation as tasks, and the stored endpoints."""

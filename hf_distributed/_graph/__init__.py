@@ -1,0 +1,1 @@
+"""Ingest, stored adjacency, the neighbourhood oracle and graph estimation."""

@@ -1,0 +1,1 @@
+"""Whole stages on files, as the command line and job files run them."""

@@ -1,0 +1,1 @@
+"""Estimators, cross-validation and saved models."""

@@ -1,0 +1,1 @@
+"""Stored folders, running tasks, progress and errors."""

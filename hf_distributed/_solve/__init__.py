@@ -1,0 +1,1 @@
+"""Losses, the penalty with its certificate, and the solvers."""
