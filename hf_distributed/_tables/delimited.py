@@ -1,0 +1,166 @@
+"""Parsing the rows of a delimited file. Every cell comes out as text."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from .._runtime.errors import InputError
+from .layout import ATTRIBUTES, PADDING, Layout, split
+from .lines import Span, read_lines, to_offsets
+from .pieces import Block, block_rows
+
+
+@dataclass(frozen=True)
+class TextPart:
+    """Some columns of a span. They count on from the cells to attributes, then folder keys."""
+
+    span: Span
+    layout: Layout
+    columns: tuple[int, ...]
+    names: tuple[str, ...]
+    decimal: str = "."
+    grouped: bool = False
+
+    @property
+    def load(self) -> float:
+        return self.span.load
+
+    def blocks(self) -> Iterator[Block]:
+        step = block_rows(len(self.columns))
+        quoting = self.layout.sep if self.layout.attributes is None else None
+        for lines, numbers in read_lines(self.span, self.layout.skip, quoting):
+            keep = self._rows_among(lines, numbers)
+            if not keep.all():
+                lines, numbers = lines.filter(keep), numbers[keep]
+            for start in range(0, len(lines), step):
+                yield self._block(lines[start : start + step], numbers[start : start + step])
+
+    def _rows_among(self, lines: pa.Array, numbers: np.ndarray) -> np.ndarray:
+        """Which lines are not blank, comments or repeats of the header."""
+        layout = self.layout
+        data, offsets = to_offsets(lines)
+        keep = np.ones(len(lines), bool)
+        if layout.header_line is not None:
+            keep &= ~_mask(pc.equal(lines, layout.header_line + "\n"))
+        odd = np.zeros(256, bool)
+        odd[list(f' \t\n"#%,;|\x1a\xa0{layout.sep}'.encode())] = True
+        suspects = np.flatnonzero(odd[data[offsets[:-1]]] & keep)
+        if not len(suspects):
+            return keep
+        text = pc.utf8_ltrim(lines.take(suspects), PADDING)
+        blank = pc.equal(pc.utf8_ltrim(text, f'{PADDING}\n",;|\x1a{layout.sep}'), "")
+        keep[suspects[_mask(blank)]] = False
+        marked = _mask(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "%")))
+        if layout.marked == "data":
+            marked &= _mask(pc.match_substring_regex(text, r"^[#%][\s#%]"))
+        elif layout.marked == "unclear":
+            for i in np.flatnonzero(marked):
+                line = text[i].as_py()
+                if re.match(r"[#%][^\s#%]", line) and len(split(line, layout.sep)) == layout.width:
+                    raise InputError(
+                        f"{self.span.locate(int(numbers[suspects[i]]))}: {line.strip()[:80]!r} "
+                        f"could be a comment or a row. Put a space after the {line[0]} of a "
+                        "comment, or quotes around an id."
+                    )
+        keep[suspects[marked]] = False
+        return keep
+
+    def _block(self, lines: pa.Array, numbers: np.ndarray) -> Block:
+        layout = self.layout
+        found = {}
+        for i, key in enumerate(layout.attributes or (), layout.n_columns):
+            if i in self.columns:
+                pattern = rf"[{{ ]'{key}': (?:np\.\w+\()?'?(?P<value>[^,')}}]*)"
+                found[i] = pc.struct_field(pc.extract_regex(lines, pattern), "value")
+        if layout.attributes is not None:
+            lines = pc.replace_substring_regex(lines, ATTRIBUTES, "\n")
+        first_key = layout.n_columns + len(layout.attributes or ())
+        for i, (_, value) in enumerate(self.span.file.keys, first_key):
+            found[i] = pa.repeat(pa.scalar(value, pa.large_string()), len(lines))
+        wanted = sorted({i for i in self.columns if i < layout.n_columns}) or [0]
+        cells = self._parse(lines, wanted) or self._parse_ragged(lines, numbers, wanted)
+        found.update(zip(wanted, cells, strict=True))
+        block = Block(
+            [found[i] for i in self.columns],
+            self.names,
+            lambda row: self.span.locate(int(numbers[row])),
+            self.decimal,
+            self.grouped,
+        )
+        if np.count_nonzero(to_offsets(lines)[0] == 10) > len(lines):
+            for i, column in enumerate(block.columns):
+                if (row := pc.index(pc.match_substring(column, "\n"), True).as_py()) >= 0:
+                    raise block.error(row, i, "the cell runs over a line end. Check its quotes.")
+        return block
+
+    def _parse(self, lines: pa.Array, wanted: list[int]) -> list[pa.Array] | None:
+        """The wanted columns, or `None` unless every row has the usual number of cells."""
+        layout = self.layout
+        data = to_offsets(lines)[0]
+        text = (_squeeze(data) if layout.sep == " " else data).tobytes()
+        quoted = b'"' in text
+        if quoted and f'{layout.sep} "'.encode() in text:
+            return None
+        names = [str(i) for i in range(layout.width)]
+        spare = names[layout.n_columns :]
+        include = [names[i] for i in wanted] + spare
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(text),
+                csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+                csv.ParseOptions(delimiter=layout.sep, newlines_in_values=quoted),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(include, pa.large_string()),
+                    include_columns=include,
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+        pads = (pad.encode() for pad in PADDING if pad != layout.sep or quoted)
+        if any(pad[:1] in text for pad in pads):
+            columns = [pc.utf8_trim(column, PADDING) for column in columns]
+        if len(table) != len(lines) or any(len(to_offsets(c)[0]) for c in columns[len(wanted) :]):
+            return None
+        return columns[: len(wanted)]
+
+    def _parse_ragged(
+        self, lines: pa.Array, numbers: np.ndarray, wanted: list[int]
+    ) -> list[pa.Array]:
+        """Row by row: forgive empty cells and comments at the end, and name any bad row."""
+        n = self.layout.n_columns
+        rows = []
+        for line, number in zip(lines.to_pylist(), numbers.tolist(), strict=True):
+            cells = split(line, self.layout.sep)
+            if len(cells) < n or (any(cells[n:]) and not cells[n].startswith("#")):
+                raise InputError(
+                    f"{self.span.locate(number)}: expected {n} cells and found {len(cells)} in "
+                    f"{line.strip()[:80]!r}. Mend the row (the file may be cut off), or pass "
+                    "sep= (--sep) if it was split in the wrong places."
+                )
+            rows.append(cells)
+        return [pa.array([row[i] for row in rows], pa.large_string()) for i in wanted]
+
+
+def _mask(flags: pa.Array) -> np.ndarray:
+    return flags.to_numpy(zero_copy_only=False)
+
+
+def _squeeze(data: np.ndarray) -> np.ndarray:
+    """Make each run of spaces and tabs one space, and drop those at the ends of lines."""
+    gap = (data == 32) | (data == 9)
+    if (quote := data == 34).any():
+        gap &= ~np.logical_xor.accumulate(quote)
+    end = data == 10
+    data = np.where(gap, np.uint8(32), data) if (data == 9).any() else data
+    extra = gap & np.concatenate([[True], (gap | end)[:-1]])
+    if extra.any():
+        data, gap, end = data[~extra], gap[~extra], end[~extra]
+    extra = gap & np.concatenate([end[1:], [True]])
+    return data[~extra] if extra.any() else data

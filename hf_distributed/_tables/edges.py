@@ -1,0 +1,222 @@
+"""Edge lists, from any source, as batches of ids and weights."""
+
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from .._runtime.errors import InputError, some
+from .files import is_path
+from .frames import is_frame
+from .graphs import matrix_parts, networkx_parts, sif_parts, table_parts
+from .headers import edge_header, endpoint_columns, is_id_name, is_number, list_header
+from .ids import as_ids, block_ids, same_type
+from .market import market_parts
+from .options import GUESS, TextOptions
+from .pieces import Input, Part, Piece, announce, pack
+from .table import Table, open_table
+from .values import block_floats
+
+_NAME_THEM = "Name the columns with source= (--source) and target= (--target)."
+
+
+@dataclass(frozen=True)
+class EdgeInput(Input):
+    """An opened edge list."""
+
+    weighted: bool
+
+
+class EdgeBatch(NamedTuple):
+    """Edges, and vertices that need none. The ids share one type: int64 or large_string."""
+
+    source: pa.Array
+    target: pa.Array
+    weight: np.ndarray | None
+    vertices: pa.Array
+
+
+def open_edges(
+    edges: Any,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | None = None,
+    vertices: Any = None,
+    options: TextOptions = GUESS,
+) -> EdgeInput:
+    """Plan the reading of `edges`, and of `vertices`: a file or a sequence of further ids."""
+    networkx = sys.modules.get("networkx")  # whoever has such a graph has imported it
+    if networkx and isinstance(edges, networkx.Graph):
+        _refuse_columns("A NetworkX graph", source=source, target=target)
+        weighted = weight is not None
+        found = EdgeInput(pack(networkx_parts(edges, weight), weighted), [], [], [], weighted)
+    elif sparse.issparse(edges) or isinstance(edges, np.ndarray):
+        _refuse_columns("A matrix", source=source, target=target, weight=weight)
+        found = EdgeInput(pack(matrix_parts(edges), True), [], [], [], True)
+    elif is_path(edges) or is_frame(edges):
+        found = _open_table(open_table(edges, options, edge_header), source, target, weight)
+    else:
+        raise InputError(
+            "edges must be a file, folder or glob, a pandas or Dask frame, a SciPy matrix or a "
+            f"NetworkX graph, not {type(edges).__name__}. For pairs, pass pandas.DataFrame(edges)."
+        )
+    if vertices is None:
+        return found
+    extra = _open_vertices(vertices, options, found.weighted)
+    return EdgeInput(
+        found.pieces + extra.pieces,
+        found.files + extra.files,
+        found.roots + extra.roots,
+        found.notes + extra.notes,
+        found.weighted,
+    )
+
+
+def read_edges(piece: Piece) -> Iterator[EdgeBatch]:
+    """Read one piece of an `EdgeInput`."""
+    weighted = piece.plan
+    for block in piece.blocks():
+        if not len(block.columns[0]):
+            continue
+        if len(block.columns) == 1:
+            ids = block_ids(block, 0)
+            none = pa.array([], ids.type)
+            yield EdgeBatch(none, none, np.empty(0) if weighted else None, ids)
+            continue
+        source, target = same_type([block_ids(block, 0), block_ids(block, 1)])
+        weight = None
+        if weighted:
+            weight = block_floats(block, [2])[:, 0]
+            if (negative := weight < 0).any():
+                row = int(negative.argmax())
+                problem = f"the weight {weight[row]} is negative. Drop the row or take its size."
+                raise block.error(row, 2, problem)
+        yield EdgeBatch(source, target, weight, pa.array([], source.type))
+
+
+def _refuse_columns(what: str, **columns: object) -> None:
+    for option, value in columns.items():
+        if value is not None:
+            raise InputError(f"{what} has no columns to choose. Leave out {option}= (--{option}).")
+
+
+def _open_table(table: Table, source: object, target: object, weight: object) -> EdgeInput:
+    weighted = weight is not None
+    pieces = []
+    if table.graphs:
+        _refuse_columns(table.graphs[0].file.name, source=source, target=target, weight=weight)
+        parts, weighted = _graph_files(table)
+        pieces = pack(parts, weighted)
+    elif table.names:
+        weights = [table.find(weight, "weight")] if weighted else []
+        ends = _choose_ends(table, source, target, weights)
+        _check_float_ids(table, ends)
+        if not weighted and len(table.ordinary()) > 2:
+            table.notes.append("read as unweighted, as weight= (--weight) names no column.")
+        pieces = table.pieces(ends + weights, weights, weighted)
+    return EdgeInput(pieces, table.files, table.roots, announce(table.label, table.notes), weighted)
+
+
+def _graph_files(table: Table) -> tuple[list[Part], bool]:
+    parts: list[Part] = []
+    kinds = set()
+    for head in table.graphs:
+        if head.kind == "matrix":
+            more, weighted = market_parts(head)
+        else:
+            more, weighted = sif_parts(head, table.options.skip_rows or 0), False
+        parts += more
+        kinds.add((head.kind, weighted))
+        table.notes += head.notes
+    if table.names or len(kinds) > 1:
+        raise InputError(f"{table.label} has files of different kinds. Name only the edges.")
+    return parts, weighted
+
+
+def _choose_ends(table: Table, source: object, target: object, weights: list[int]) -> list[int]:
+    names = table.names
+    given = [
+        None if wanted is None else table.find(wanted, option)
+        for wanted, option in ((source, "source"), (target, "target"))
+    ]
+    taken = [i for i in given if i is not None] + weights
+    if len(set(taken)) < len(taken):
+        raise InputError("source, target and weight must be different columns.")
+    known = endpoint_columns(names) or ()
+    free = [i for i in dict.fromkeys([*known, *table.ordinary()]) if i not in taken]
+    if len(free) < given.count(None):
+        raise InputError(
+            f"{table.label} needs two columns of ids, and has {some(names if table.named else table.rows[0])}. "
+            "If the rows were split in the wrong places, pass sep= (--sep)."
+        )
+    if given == [None, None] and not known and len(free) > 2:
+        free = _check_first_two(table, free)
+    ends = [free.pop(0) if i is None else i for i in given]
+    if None in given and (table.files or len(names) > 2):
+        table.notes.append(
+            f"took the edges from columns {names[ends[0]]!r} and {names[ends[1]]!r}."
+        )
+    return ends
+
+
+def _check_first_two(table: Table, free: list[int]) -> list[int]:
+    """With no names to go by, look for signs that the first two columns are not the ends."""
+    first, second, third = (table.sample(i) for i in free[:3])
+    names = [table.names[i] for i in free]
+    rows = table.rows
+    square = len(rows) == len(free) and [list(c) for c in zip(*rows, strict=True)] == rows
+    labelled = len(rows) > 1 and table.sample(0) == table.names[1 : len(rows) + 1]
+    headed = table.named and len(rows) == len(names) and all(map(is_number, first + second))
+    if square or labelled or (headed and first == [rows[0][i] for i in free]):
+        raise InputError(
+            f"{table.label} looks like an adjacency matrix. Load it and pass the array, or save "
+            f"it in Matrix Market form. If its rows are edges: {_NAME_THEM}"
+        )
+    if second and set(second) <= {"pp", "pd", "->", "--", "-", "<->", "interacts"}:
+        return [free[0], free[2]]
+    counter = any(first == [str(i) for i in range(s, s + len(first))] for s in (0, 1))
+    numbered = len(first) > 2 and counter and not any(map(is_number, second + third))
+    relation = set(first) & set(third) and not any(map(is_number, second))
+    relation = relation and not set(second) & set(first + third) and len(second) > 2
+    if numbered or relation or (is_id_name(names[0]) and not is_id_name(names[1])):
+        raise InputError(f"The ends of the edges in {table.label} are not clear. {_NAME_THEM}")
+    return free
+
+
+def _check_float_ids(table: Table, ends: list[int]) -> None:
+    """`1.0` is text, and so another vertex than `1`."""
+    samples = [table.sample(i) for i in ends]
+    whole = re.compile(r"-?\d+\.0+|-?\d\.\d+e\+\d\d")
+    floats = [bool(cells) and all(map(whole.fullmatch, cells)) for cells in samples]
+    if any(floats):
+        example = samples[floats.index(True)][0]
+        if all(map(str.isdigit, samples[0])) or all(map(str.isdigit, samples[1])):
+            raise InputError(
+                f"{table.label} has integer ids in one column and ids such as {example!r} in the "
+                "other. Write both as integers."
+            )
+        table.notes.append(f"kept ids such as {example!r} as text, and not as integers.")
+
+
+def _open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:
+    if isinstance(vertices, list | tuple) or not (is_path(vertices) or is_frame(vertices)):
+        parts = table_parts(pa.table({"vertex": as_ids(vertices)}), "the vertices")
+        return Input(pack(parts, weighted), [], [], [])
+    # The other options describe the edge file, whose layout this one need not share.
+    table = open_table(vertices, TextOptions(encoding=options.encoding), list_header, least=1)
+    if table.graphs:
+        raise InputError(f"{table.label} is a graph, but vertices= (--vertices) is a list of ids.")
+    pieces = []
+    if table.names:
+        columns = table.ordinary() or [0]
+        named = [i for i, name in enumerate(table.names) if re.search(r"(?i)(^|:)id\b", name)]
+        column = (named or columns)[0]
+        if len(table.names) > 1:
+            table.notes.append(f"took the vertices from column {table.names[column]!r}.")
+        pieces = table.pieces([column], [], weighted)
+    return Input(pieces, table.files, table.roots, announce(table.label, table.notes))

@@ -1,0 +1,138 @@
+"""Column names that tools commonly write, and whether a first row is a header."""
+
+import re
+from collections.abc import Callable, Sequence
+
+Row = Sequence[str]
+# Given the first row and some below it: a header, data, or None where it could be either.
+HeaderRule = Callable[[Row, Sequence[Row]], bool | None]
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "?", ".", "-", "\\n"})
+_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+_THING = r"(?:node|vertex|id|index|idx|name|label|gene|protein|user|symbol)*"
+_SOURCE = re.compile(rf"{_THING}(?:source|src|from|start|origin|head|parent|subject){_THING}")
+_TARGET = re.compile(
+    rf"{_THING}(?:target|tgt|trg|dst|dest|destination|to|end|tail|child|object){_THING}"
+)
+_ID = re.compile(rf"(?:sample|subject|patient|feature|row|edge|key|date)?s?{_THING}s?|vertices")
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is written as a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_numeric(cells: Sequence[str]) -> bool:
+    """Whether a column holds numbers, apart from gaps and the odd bad cell."""
+    present = [cell for cell in cells if cell.lower() not in MISSING]
+    return bool(present) and sum(map(is_number, present)) >= 0.9 * len(present)
+
+
+def _plain(name: str) -> str:
+    # Neo4j writes name:START_ID(Space).
+    name = re.sub(r"^.*:(START_ID|END_ID|ID)(\(.*\))?$", r"\1", name[:200])
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column of this name would hold the ids of the rows."""
+    return bool(_plain(name)) and bool(_ID.fullmatch(_plain(name)))
+
+
+def endpoint_columns(names: Row) -> tuple[int, int] | None:
+    """The two columns whose names say they are the ends of an edge."""
+    plain = [_plain(name) for name in names[:200]]
+    pairs = [
+        (i, j)
+        for i, source in enumerate(plain)
+        if _SOURCE.fullmatch(source)
+        for j, target in enumerate(plain)
+        if _TARGET.fullmatch(target)
+    ]
+    # In `from, to, source` the last column says where the edge came from.
+    pairs.sort(key=lambda pair: abs(pair[1] - pair[0] - 1))
+    for i, name in enumerate(plain):
+        for one, two in ("12", "ab", "01"):
+            stem = name.removesuffix(one)
+            twin = stem + two if stem != name else name.replace(one + "id", two + "id")
+            known = re.search(r"node|vertex|id|gene|protein|user|interactor|name|^v$|^var$", stem)
+            if known and twin != name and twin in plain:
+                pairs.append((i, plain.index(twin)))
+    return pairs[0] if pairs else None
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell)
+
+
+def _text_over_numbers(first: Row, rest: Sequence[Row]) -> bool:
+    return any(
+        cell.lower() not in MISSING | {"inf", "-inf"}
+        and not is_number(cell)
+        and is_numeric([row[i] for row in rest[:50]])
+        for i, cell in enumerate(first)
+    )
+
+
+def _counts_columns(first: Row) -> bool:
+    """Whether this is the header that pandas gives to unnamed columns."""
+    return list(first) == [str(i) for i in range(len(first))]
+
+
+def edge_header(first: Row, rest: Sequence[Row]) -> bool | None:
+    """The rule for edge lists, whose first row is an edge unless something says otherwise."""
+    below = {cell for row in rest if row != first for cell in row[:2]}
+    if pair := endpoint_columns(first):
+        # node1 node2 is an edge if node3 follows.
+        shapes = {_shape(cell) for row in rest if row != first for cell in row}
+        return not all(_shape(first[i]) in shapes for i in pair)
+    if len(first) > 2 and not first[0] and (_counts_columns(first[1:]) or not is_number(first[1])):
+        return True
+    if _counts_columns(first) and below and not any(map(is_number, below)):
+        return True
+    if any(map(is_number, first)) or below.intersection(first[:2]):
+        return False
+    if _text_over_numbers(first, rest):
+        return True
+    if all(map(is_id_name, first[:2])) or [cell.lower() for cell in first[:2]] == ["u", "v"]:
+        return None
+    # Plain words above ids that are all codes or capitals stand out too much to be taken as ids.
+    words = all(re.fullmatch(r"[A-Za-z][a-z_ ]+", cell) for cell in first[:2])
+    codes = all(cell.isupper() or re.search(r"\d", cell) for cell in below)
+    return None if words and codes and len(below) > 3 else False
+
+
+def long_header(first: Row, rest: Sequence[Row]) -> bool | None:
+    """The rule for long tables, where every row of data has a number."""
+    if _counts_columns(first) and rest and not is_numeric([row[0] for row in rest]):
+        return True
+    if not first[0] and len(first) > 3:
+        return True
+    return _text_over_numbers(first, rest) or not (rest or any(map(is_number, first)))
+
+
+def list_header(first: Row, rest: Sequence[Row]) -> bool | None:
+    """The rule for a list of ids."""
+    return any(map(is_id_name, first[:2])) or _text_over_numbers(first, rest)
+
+
+def wide_header(wanted: Row) -> HeaderRule:
+    """The rule for wide tables, whose names may be numbers. `wanted` are names asked for."""
+
+    def rule(first: Row, rest: Sequence[Row]) -> bool | None:
+        cells = {cell.lower() for cell in first}
+        if any(name.lower() in cells and not is_number(name) for name in wanted):
+            return True
+        if not first[0] or is_id_name(first[0]) or _text_over_numbers(first, rest):
+            return True
+        numbers = [cell for cell in first if is_number(cell)]
+        if not numbers or (wanted and cells.issuperset(wanted) and len(cells) == len(first)):
+            return True
+        whole = all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers) > 1
+        fractions = (any(is_number(c) and not c.lstrip("-").isdigit() for c in r) for r in rest)
+        if whole and all(fractions):
+            return True
+        labelled = rest and not is_number(first[0]) and _shape(first[0]) == _shape(rest[0][0])
+        return False if labelled else None
+
+    return rule

@@ -1,0 +1,224 @@
+"""The one reader: any source of rows as named columns, from which pieces are made."""
+
+import numbers
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._runtime.errors import InputError, some, suggestion
+from .._runtime.limits import MAX_COLUMNS
+from .._runtime.urls import redact
+from .delimited import TextPart
+from .files import File, find_files, is_path
+from .formats import Head, read_head
+from .frames import frame_names, frame_pieces, is_frame
+from .headers import HeaderRule, Row
+from .layout import Layout, sniff
+from .lines import Span, spans
+from .options import TextOptions
+from .parquet import Footer, read_footer
+from .pieces import Part, pack
+from .values import guess_decimal
+
+# What pandas, Dask, R and Spark call a saved index.
+_INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__")
+_KEPT_CELLS = 2000  # of each text file after the first, to tell its decimal mark
+
+
+@dataclass
+class _Text:
+    spans: list[Span]
+    layout: Layout
+    names: list[str]
+    rows: list[list[str]]
+
+
+@dataclass
+class Table:
+    """An opened source. Columns are known by their positions in `names`."""
+
+    label: str
+    options: TextOptions
+    names: list[str] = field(default_factory=list)  # empty if the source has no rows at all
+    named: bool = True
+    index: set[str] = field(default_factory=set)  # columns that label rows
+    keys: set[str] = field(default_factory=set)  # columns that come from folder names
+    rows: list[list[str]] = field(default_factory=list)  # the first ones, of text only
+    files: list[str] = field(default_factory=list)
+    roots: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    graphs: list[Head] = field(default_factory=list)  # files that only hold graphs
+    _frame: Any = None
+    _members: list[_Text | Footer] = field(default_factory=list)
+
+    def ordinary(self) -> list[int]:
+        """The columns that hold data of their own."""
+        special = self.index | self.keys
+        return [i for i, name in enumerate(self.names) if name not in special]
+
+    def sample(self, column: int) -> list[str]:
+        """The first cells of a column of text."""
+        return [row[column] for row in self.rows if column < len(row)]
+
+    def find(self, wanted: object, option: str) -> int:
+        """The column that the user means by a name or a position."""
+        flag = f"{option}= (--{option})"
+        if isinstance(wanted, bool) or not isinstance(wanted, str | numbers.Integral):
+            raise InputError(f"{flag} must be a column's name or position, not {wanted!r:.80}.")
+        if isinstance(wanted, str):
+            if wanted in self.names:
+                return self.names.index(wanted)
+            folded = wanted.strip().casefold()
+            alike = [i for i, name in enumerate(self.names) if name.strip().casefold() == folded]
+            if len(alike) == 1:
+                return alike[0]
+        # Where the names are numbers, a mistyped name must not pass for a position.
+        position = not isinstance(wanted, str) or not any(map(str.isdigit, self.names))
+        if position and re.fullmatch(r"\d{1,9}", str(wanted)) and int(wanted) < len(self.names):
+            return int(wanted)
+        listed = f"Its columns are {some(self.names, 8)}."
+        if not self.named:
+            listed = (
+                f"It was read as having no header, and its {len(self.names)} columns count from "
+                "0. Give a position, or pass header=True (--header)."
+            )
+        raise InputError(
+            f"{self.label} has no column {wanted!r}, given as {flag}."
+            f"{suggestion(wanted, self.names)} {listed}"
+        )
+
+    def pieces(self, columns: list[int], numeric: Sequence[int], plan: Any = None) -> list[Any]:
+        """Pieces whose blocks have `columns`, of which those in `numeric` hold numbers."""
+        names = tuple(self.names[i] for i in columns)
+        _refuse_repeats(self.label, self.names, names)
+        if self._frame is not None:
+            return frame_pieces(self._frame, columns, names, plan)
+        return pack(self._parts(names, [self.names[i] for i in numeric]), plan)
+
+    def _parts(self, names: tuple[str, ...], numeric: list[str]) -> Iterator[Part]:
+        decimal = self.options.decimal
+        for member in self._members:
+            file = member.file if isinstance(member, Footer) else member.spans[0].file
+            own = member.names + [key for key, _ in file.keys if key not in member.names]
+            position = {name: i for i, name in enumerate(own)}
+            if missing := [name for name in names if name not in position]:
+                raise InputError(
+                    f"{file.name} has no column {some(missing)}, unlike the files before it. Its "
+                    f"columns are {some(own, 8)}. Name only files that belong together."
+                )
+            _refuse_repeats(file.name, own, names)
+            if isinstance(member, Footer):
+                yield from member.parts(names)
+                continue
+            if self.options.decimal is None:
+                at = [position[name] for name in numeric]
+                cells = [row[i] for row in member.rows for i in at if i < len(row)]
+                # The first file with a mark in it speaks for them all.
+                if decimal is None and any("," in cell or "." in cell for cell in cells):
+                    decimal = guess_decimal(file.name, cells, member.layout.sep)
+                    if decimal == ",":
+                        self.notes.append("took the comma to be the decimal mark.")
+            columns = tuple(position[name] for name in names)
+            grouped = self.options.decimal is not None
+            for span in member.spans:
+                yield TextPart(span, member.layout, columns, names, decimal or ".", grouped)
+
+    def _add_parquet(self, footer: Footer) -> None:
+        if any(footer.group_rows):
+            if not self._members:
+                self.names, self.index = list(footer.names), set(footer.index)
+            self._members.append(footer)
+        elif not self.names:
+            self.names, self.index = list(footer.names), set(footer.index)
+
+    def _add_text(self, head: Head, rule: HeaderRule, least: int) -> None:
+        def known_header(first: Row, rest: Sequence[Row]) -> bool | None:
+            if self.named and sorted(_fill(first)) == sorted(self.names):
+                return True
+            return bool(rule(first, rest))
+
+        later = bool(self._members)
+        found = sniff(head, self.options, known_header if later else rule, least)
+        if found is None:
+            return
+        layout = found.layout
+        names = _fill(found.names) if found.names else [str(i) for i in range(layout.n_columns)]
+        names += layout.attributes or ()
+        if not later:
+            self.names, self.named, self.rows = names, found.names is not None, found.rows
+        elif not found.names or (not self.named and layout.header_line is None):
+            if len(names) != len(self.names) and layout.attributes is None:
+                raise InputError(
+                    f"{head.file.name} has {len(names)} columns, and the files before it have "
+                    f"{len(self.names)}. Name only files that belong together."
+                )
+            names = self.names[: layout.n_columns] + list(layout.attributes or ())
+        self.notes += head.notes if later else found.notes
+        rows = found.rows[: 1 + _KEPT_CELLS // len(names)] if later else found.rows
+        self._members.append(_Text(spans(head, found.divisible), layout, names, rows))
+
+
+def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:
+    """Open files or a frame. `rule` tells a header from data; `least` columns are expected."""
+    if is_frame(source):
+        names, levels = frame_names(source)
+        table = Table("the table", options, names + levels, index=set(levels), _frame=source)
+    elif is_path(source):
+        files, roots = find_files(source)
+        label = redact(roots[0] if len(roots) == 1 else f"{roots[0]} and {len(roots) - 1} more")
+        table = Table(label, options, files=[file.url for file in files], roots=roots)
+        for start in _look_at(files, lambda file: _start(file, options)):
+            if isinstance(start, Footer):
+                table._add_parquet(start)
+            elif start.kind == "text":
+                table._add_text(start, rule, least)
+            else:
+                table.graphs.append(start)
+        if table.names:
+            keys = [key for key, _ in files[0].keys if key not in table.names]
+            table.names, table.keys = table.names + keys, set(keys)
+    else:
+        raise InputError(
+            f"Expected a path, a list of paths, a pandas or Dask frame or an Arrow table, not "
+            f"{type(source).__name__}."
+        )
+    if len(table.names) > MAX_COLUMNS:
+        raise InputError(f"{table.label} has more than the limit of {MAX_COLUMNS:,} columns.")
+    table.index |= {name for name in table.names if _INDEX.fullmatch(name)}
+    return table
+
+
+def require_columns(table: Table) -> None:
+    """Refuse a source that is not a table with columns."""
+    if table.graphs:
+        raise InputError(
+            f"{table.graphs[0].file.name} is a Matrix Market or SIF file, which is read only as "
+            "a graph. Export the table as CSV or Parquet."
+        )
+    if not table.names:
+        raise InputError(f"{table.label} is empty. Export it again.")
+
+
+def _start(file: File, options: TextOptions) -> Head | Footer:
+    head = read_head(file, options.encoding, options.skip_rows or 0)
+    return read_footer(file) if head.kind == "parquet" else head
+
+
+def _look_at(files: list[File], look: Callable[[File], Any]) -> Iterator[Any]:
+    # Threads hide an object store's latency. A few at a time, as each holds the head of a file.
+    with ThreadPoolExecutor(8) as pool:
+        for start in range(0, len(files), 16):
+            yield from pool.map(look, files[start : start + 16])
+
+
+def _fill(names: Row) -> list[str]:
+    return [name or f"Unnamed: {i}" for i, name in enumerate(names)]
+
+
+def _refuse_repeats(label: str, names: Sequence[str], chosen: Sequence[str]) -> None:
+    counts = Counter(names)
+    if repeated := [name for name in dict.fromkeys(chosen) if counts[name] > 1]:
+        raise InputError(f"{label} has more than one column named {some(repeated)}. Rename them.")
