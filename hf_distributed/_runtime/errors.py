@@ -16,7 +16,7 @@ class DamagedError(InputError):
 
 def some(values: Iterable[Any], most: int = 5) -> str:
     """Show the first few of `values` in a message."""
-    shown = []
+    shown: list[str] = []
     for value in values:
         if len(shown) == most:
             return ", ".join(shown) + ", ..."

@@ -1,0 +1,36 @@
+"""Fingerprints of inputs, by which a rerun knows whether they changed."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import xxhash
+
+from .manifest import fingerprint
+from .tasks import check_seen, run_tasks
+from .urls import redact, resolve
+
+
+def fingerprint_files(files: Sequence[str]) -> str:
+    """A hash of the files' contents, in order. Names and times do not count."""
+    if files:
+        check_seen(partial(_exists, files[0]), redact(files[0]))
+    return fingerprint(run_tasks("fingerprint input", _hash_file, [(file,) for file in files]))
+
+
+def _exists(url: str) -> bool:
+    try:
+        fs, path = resolve(url)
+        return bool(fs.exists(path))
+    except Exception:  # each file system has errors of its own
+        return False
+
+
+def _hash_file(url: str) -> str:
+    fs, path = resolve(url)
+    if tag := fs.info(path).get("ETag"):  # an object store has hashed it already
+        return str(tag)
+    digest = xxhash.xxh3_64()
+    with fs.open(path, "rb") as file:
+        while block := file.read(2**22):
+            digest.update(block)
+    return digest.hexdigest()

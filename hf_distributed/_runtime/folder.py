@@ -1,0 +1,200 @@
+"""A folder of files that are written whole and checked when read."""
+
+import os
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from .errors import DamagedError
+from .urls import PathLike, absolute, is_local, redact, resolve
+
+Entry = dict[str, Any]  # a file's path, size and checksum, and where its raw columns lie
+
+
+def checksum(*buffers: Any) -> str:
+    """The XXH3 hash of the buffers, end to end."""
+    digest = xxhash.xxh3_64()
+    for buffer in buffers:
+        digest.update(buffer)
+    return digest.hexdigest()
+
+
+class Folder:
+    """A folder at a path or fsspec URL. Only the URL travels to workers.
+
+    Subclasses supply another medium; `open_folder` picks the right one.
+    """
+
+    shared = True  # whether other processes can reach it
+    seek_bytes = 2**18  # skipping fewer bytes than this costs more than reading them
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+
+    def __str__(self) -> str:
+        return redact(self.url)
+
+    def _locate(self, name: str) -> tuple[Any, str]:
+        fs, root = resolve(self.url)
+        return fs, f"{root.rstrip('/')}/{name}".rstrip("/")
+
+    def exists(self, name: str = "") -> bool:
+        fs, path = self._locate(name)
+        return bool(fs.exists(path))
+
+    def size(self, name: str) -> int:
+        fs, path = self._locate(name)
+        return int(fs.size(path))
+
+    def names(self, name: str = "") -> list[str]:
+        """What lies directly inside. A plain file lists itself."""
+        fs, path = self._locate(name)
+        try:
+            found = [item.rstrip("/") for item in fs.ls(path, detail=False)]
+        except FileNotFoundError:
+            return []
+        return sorted(i.rsplit("/", 1)[-1] for i in found if i != path or fs.isfile(path))
+
+    def read(self, name: str) -> Any:
+        fs, path = self._locate(name)
+        return fs.cat_file(path)
+
+    def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+        fs, path = self._locate(name)
+        found = fs.cat_ranges([path] * len(starts), list(starts), list(stops))
+        for item in found:
+            if isinstance(item, Exception):
+                raise item
+        return list(found)
+
+    def write(self, name: str, *buffers: Any) -> None:
+        """Write a file so that a reader sees all of it or none."""
+        fs, path = self._locate(name)
+        fs.pipe_file(path, b"".join(buffers))
+
+    def remove(self, name: str) -> None:
+        fs, path = self._locate(name)
+        with suppress(FileNotFoundError):
+            fs.rm(path, recursive=True)
+
+    def put(self, name: str, data: Any) -> Entry:
+        """Write a file and describe it for a manifest."""
+        self.write(name, data)
+        return {"path": name, "bytes": len(data), "checksum": checksum(data)}
+
+    def get(self, entry: Entry) -> Any:
+        """Read the file of a manifest entry, and verify it."""
+        try:
+            data = self.read(entry["path"])
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            raise self.damaged(entry["path"], "is missing") from None
+        if len(data) != entry["bytes"] or checksum(data) != entry["checksum"]:
+            raise self.damaged(entry["path"])
+        return data
+
+    def get_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+        """Read byte ranges that must exist. The caller verifies their content."""
+        try:
+            found = self.read_ranges(name, starts, stops)
+        except FileNotFoundError:
+            raise self.damaged(name, "is missing") from None
+        if sum(map(len, found)) != sum(stops) - sum(starts):
+            raise self.damaged(name, "is cut short")
+        return found
+
+    def fault(self, entry: Entry) -> str | None:
+        """What is wrong with a stored file, if anything."""
+        try:
+            self.get(entry)
+        except DamagedError as error:
+            return str(error)
+        return None
+
+    def damaged(self, name: str, how: str = "does not match its checksum") -> DamagedError:
+        return DamagedError(
+            f"{self}/{name} {how}. Repeat the call that made {self} to rebuild that file, "
+            "or load the folder again if it was overwritten."
+        )
+
+
+class LocalFolder(Folder):
+    """A folder on this machine's file system, read without fsspec's overhead."""
+
+    seek_bytes = 512
+
+    def read(self, name: str) -> Any:
+        with open(f"{self.url}/{name}", "rb") as file:
+            # NumPy asks the kernel for huge pages, which makes large reads twice as fast.
+            data = np.empty(os.fstat(file.fileno()).st_size, np.uint8)
+            return data[: file.readinto(data.data)].data
+
+    def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+        found = []
+        with open(f"{self.url}/{name}", "rb", buffering=0) as file:
+            for start, stop in zip(starts, stops, strict=True):
+                file.seek(start)
+                found.append(file.read(stop - start))
+        return found
+
+    def write(self, name: str, *buffers: Any) -> None:
+        parent, base = os.path.split(f"{self.url}/{name}")
+        os.makedirs(parent, exist_ok=True)
+        # Spark and Arrow skip names that start with a dot.
+        draft = f"{parent}/.{base}.{uuid.uuid4().hex}.tmp"
+        try:
+            with open(draft, "wb") as file:
+                file.writelines(buffers)
+            os.replace(draft, f"{parent}/{base}")
+        finally:
+            with suppress(FileNotFoundError):
+                os.remove(draft)
+
+
+class MemoryFolder(Folder):
+    """A folder held by this process, for small results that nobody asked to store."""
+
+    shared = False
+    seek_bytes = 512
+
+    def __init__(self) -> None:
+        super().__init__("(memory)")
+        self.files: dict[str, bytes] = {}
+
+    def _under(self, name: str) -> list[str]:
+        return [key for key in list(self.files) if f"{key}/".startswith(f"{name}/") or not name]
+
+    def exists(self, name: str = "") -> bool:
+        return bool(self._under(name))
+
+    def size(self, name: str) -> int:
+        return len(self.read(name))
+
+    def names(self, name: str = "") -> list[str]:
+        return sorted({key[len(name) :].lstrip("/").split("/")[0] for key in self._under(name)})
+
+    def read(self, name: str) -> Any:
+        if name not in self.files:
+            raise FileNotFoundError(name)
+        return self.files[name]
+
+    def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+        data = self.read(name)
+        return [data[start:stop] for start, stop in zip(starts, stops, strict=True)]
+
+    def write(self, name: str, *buffers: Any) -> None:
+        self.files[name] = b"".join(buffers)
+
+    def remove(self, name: str) -> None:
+        for key in self._under(name):
+            del self.files[key]
+
+
+def open_folder(where: PathLike | Folder) -> Folder:
+    """The folder at a path or URL, whether or not it exists yet."""
+    if isinstance(where, Folder):
+        return where
+    return (LocalFolder if is_local(resolve(where)[0]) else Folder)(absolute(where))

@@ -1,0 +1,215 @@
+"""Writing a stored result, so that it can be resumed, repaired and replaced safely.
+
+Each recipe (kind, parameters and input fingerprints) writes under a subfolder of its own, and
+the manifest is written last. Until then the previous result, if any, is untouched.
+"""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from .errors import DamagedError, InputError
+from .folder import Folder, LocalFolder
+from .lock import LEASE, MARKER, exclusive
+from .manifest import NAME, Manifest, Part, read_manifest
+from .progress import log
+from .tasks import check_visible, run_tasks
+
+_GENERATION = re.compile(r"data-[0-9a-f]{16}")
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a task writes: `data` for files that stay, `spill` for files that do not."""
+
+    folder: Folder
+    data: str
+
+    @property
+    def work(self) -> str:
+        return f"{self.data}/_work"
+
+    @property
+    def spill(self) -> str:
+        return f"{self.work}/spill"
+
+
+class Output:
+    """A result being written. `finished` is its manifest if there is nothing left to do."""
+
+    def __init__(self, folder: Folder, recipe: Manifest, overwrite: bool) -> None:
+        self.folder = folder
+        self.recipe = recipe
+        self.site = Site(folder, f"data-{recipe.key}")
+        self.confirm: Callable[[], None] = lambda: None
+        self.previous = self._previous(overwrite)
+        same = self.previous is not None and self.previous.key == recipe.key
+        self.known = self.previous.parts if self.previous and same else []
+        whole = same and self.previous is not None and not find_faults(folder, self.previous)
+        self.finished = self.previous if whole else None
+
+    def _previous(self, overwrite: bool) -> Manifest | None:
+        names = self.folder.names()
+        ours = MARKER in names or all(n == LEASE or _GENERATION.fullmatch(n) for n in names)
+        if NAME not in names:
+            if not ours:
+                raise InputError(
+                    f"{self.folder} exists and was not made by hf-distributed, so it is never "
+                    "overwritten. Choose a new or empty folder."
+                )
+            return None
+        try:
+            previous = read_manifest(self.folder)
+        except DamagedError:
+            if self.site.data in names or (ours and overwrite):
+                return None
+            raise
+        if previous.key != self.recipe.key and not overwrite:
+            raise InputError(
+                f"{self.folder} already holds {_difference(previous, self.recipe)}. "
+                "Pass overwrite=True (--overwrite) to replace it, or choose another path."
+            )
+        return previous
+
+    def prepare(self, label: str, task: Callable[..., Part], jobs: Sequence[tuple]) -> list[Part]:
+        """Run `task(site, k, *jobs[k])` for a step whose files are spills.
+
+        A finished step is not looked at again, so later steps may delete its files.
+        """
+        stem = f"{self.site.spill}/done/{label.replace(' ', '-')}"
+        if (parts := _receipt(self.folder, f"{stem}.json")) is None:
+            parts = self._run(label, task, jobs, stem, [])
+            self.folder.write(f"{stem}.json", json.dumps(parts).encode())
+        return list(parts)
+
+    def produce(self, label: str, task: Callable[..., Part], jobs: Sequence[tuple]) -> list[Part]:
+        """Run `task(site, k, *jobs[k])` for each part of the result that is not whole yet."""
+        return self._run(label, task, jobs, f"{self.site.work}/done/part", self.known)
+
+    def pending(self, n_parts: int) -> list[int]:
+        """The parts that `produce` would have to make."""
+        if not self.known and not self.folder.exists(self.site.work):
+            return list(range(n_parts))
+        stem = f"{self.site.work}/done/part"
+        known: list[Any] = self.known or [None] * n_parts
+        jobs = [(self.folder, f"{stem}-{k}.json", known[k]) for k in range(n_parts)]
+        found = run_tasks("verify", _whole, jobs, local=not self.folder.shared)
+        return [k for k, part in enumerate(found) if part is None]
+
+    def _run(
+        self, label: str, task: Any, jobs: Sequence[tuple], stem: str, known: list[Part]
+    ) -> list[Part]:
+        calls = [
+            (task, self.site, f"{stem}-{k}.json", known[k] if k < len(known) else None, k, *job)
+            for k, job in enumerate(jobs)
+        ]
+        results = run_tasks(label, _once, calls, local=not self.folder.shared)
+        if kept := sum(reused for _, reused in results):
+            log.info("%s: kept %d of %d finished parts", label, kept, len(jobs))
+        return [part for part, _ in results]
+
+    def commit(self, info: dict[str, Any], parts: list[Part]) -> Manifest:
+        """Write the manifest, and then remove all that it does not list."""
+        self.confirm()
+        self.finished = replace(self.recipe, info=info, parts=parts)
+        self.finished.write(self.folder)
+        self.folder.remove(self.site.work)
+        self.sweep()
+        return self.finished
+
+    def sweep(self) -> None:
+        """Remove the subfolders of recipes that are neither stored nor being written."""
+        current = self.finished or self.previous
+        keep = {self.site.data, f"data-{current.key}" if current else None}
+        for name in self.folder.names():
+            if _GENERATION.fullmatch(name) and name not in keep:
+                self.folder.remove(name)
+
+    def abandon(self) -> None:
+        """Leave no trace of a result whose input was refused."""
+        self.folder.remove(self.site.work if self.known else self.site.data)
+        if self.folder.names() == [MARKER] and isinstance(self.folder, LocalFolder):
+            self.folder.remove(MARKER)
+            Path(self.folder.url).rmdir()
+
+
+@contextmanager
+def open_output(
+    folder: Folder, kind: str, parameters: dict[str, Any], inputs: dict[str, Any], overwrite: bool
+) -> Iterator[Output]:
+    """Take `folder` for the result of one recipe, unless it holds that result already."""
+    recipe = Manifest(kind, json.loads(json.dumps(parameters)), inputs, {}, [])
+    output = Output(folder, recipe, overwrite)  # refusals and reuse need no write access
+    if output.finished:
+        log.info("%s is up to date", folder)
+        yield output
+        return
+    with exclusive(folder) as confirm:
+        output = Output(folder, recipe, overwrite)  # another job may have just finished
+        output.confirm = confirm
+        output.sweep()
+        try:
+            if kind != "model":  # the driver writes a model by itself
+                check_visible(folder, f"{output.site.data}/_probe")
+            yield output
+        except DamagedError:
+            folder.remove(output.site.spill)  # if a spill is at fault, a rerun makes it anew
+            raise
+        except InputError:
+            with suppress(OSError, InputError):
+                confirm()
+                output.abandon()
+            raise
+
+
+def find_faults(folder: Folder, manifest: Manifest) -> list[str]:
+    """A message for each file of `manifest` that is missing or damaged."""
+    jobs = [(folder, part) for part in manifest.parts]
+    found = run_tasks("verify", _faults, jobs, local=not folder.shared or manifest.kind == "model")
+    return [fault for faults in found for fault in faults]
+
+
+def _faults(folder: Folder, part: Part) -> list[str]:
+    return [fault for entry in part.get("files", {}).values() if (fault := folder.fault(entry))]
+
+
+def _receipt(folder: Folder, name: str) -> Any:
+    try:
+        return json.loads(bytes(folder.read(name)))
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def _whole(folder: Folder, receipt: str, known: Part | None) -> Part | None:
+    """A task's earlier result, if its files are there and undamaged."""
+    part = known if (found := _receipt(folder, receipt)) is None else found
+    return None if part is None or _faults(folder, part) else part
+
+
+def _once(
+    task: Callable[..., Part], site: Site, receipt: str, known: Part | None, *job: Any
+) -> tuple[Part, bool]:
+    """Run a task, unless its files are there and whole."""
+    if (part := _whole(site.folder, receipt, known)) is not None:
+        return part, True
+    part = task(site, *job)
+    site.folder.write(receipt, json.dumps(part).encode())
+    return part, False
+
+
+def _difference(old: Manifest, new: Manifest) -> str:
+    if old.kind != new.kind:
+        return f"a stored {old.kind}"
+    changed = [
+        f"{name}={old.parameters.get(name)!r:.60}, not {value!r:.60}"
+        for name, value in new.parameters.items()
+        if old.parameters.get(name) != value
+    ]
+    if changed:
+        return f"a result made with different parameters ({'; '.join(changed[:3])})"
+    inputs = [name for name in new.inputs if old.inputs.get(name) != new.inputs[name]]
+    return f"a stale result: its input has changed ({', '.join(inputs)})"

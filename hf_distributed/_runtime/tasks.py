@@ -1,0 +1,194 @@
+"""Running tasks on the current Dask client, or else on this process's threads."""
+
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent import futures as threads
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import dask
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+
+from .errors import InputError
+from .folder import Folder
+from .progress import Bar, progress, silenced
+
+T = TypeVar("T")
+_state = threading.local()
+
+
+def inside_task() -> bool:
+    """Whether this thread runs a task, from which waiting on other tasks could deadlock."""
+    if getattr(_state, "inside", False):
+        return True
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with suppress(ValueError):
+            return get_worker() is not None
+    return False
+
+
+def current_client() -> Any:
+    """The Dask client to submit to, if there is one."""
+    if "distributed" not in sys.modules or inside_task():
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def worker_threads() -> list[str | None]:
+    """One item for each thread that runs tasks: its worker's address, or None if it is ours."""
+    client = current_client()
+    if client is None:
+        return [None] * (1 if inside_task() else CPU_COUNT)
+    counts = sorted(client.nthreads().items())
+    return [address for address, count in counts for _ in range(count)] or [None]
+
+
+def run_tasks(
+    label: str,
+    task: Callable[..., T],
+    jobs: Sequence[tuple],
+    *,
+    local: bool = False,
+    workers: Sequence[str | None] | None = None,
+) -> list[T]:
+    """Return ``[task(*job) for job in jobs]``, computed in parallel.
+
+    An argument that is a Dask `Delayed` is computed first. `local` keeps the tasks in this
+    process, and `workers` names the worker that each would best run on. An error or an
+    interrupt cancels the tasks that remain.
+    """
+    client = None if local else current_client()
+    with progress(label, len(jobs)) as bar:
+        if client is not None:
+            return _on_cluster(client, label, task, jobs, workers, bar)
+        if any(isinstance(argument, Delayed) for job in jobs for argument in job):
+            lazy = [_delay(label, task, job) for job in jobs]
+            scheduler = "sync" if inside_task() else None if current_client() is None else "threads"
+            return list(dask.compute(*lazy, scheduler=scheduler))
+        return _on_threads(task, jobs, bar)
+
+
+class _Call:
+    """A task with its plain arguments, which Dask would otherwise search and rewrite."""
+
+    def __init__(self, task: Callable[..., Any], job: tuple) -> None:
+        self.task = task
+        self.gaps = [k for k, argument in enumerate(job) if isinstance(argument, Delayed)]
+        self.job = [None if k in self.gaps else argument for k, argument in enumerate(job)]
+
+    def __call__(self, *computed: Any) -> Any:
+        job = list(self.job)
+        for k, value in zip(self.gaps, computed, strict=True):
+            job[k] = value
+        outer = getattr(_state, "inside", False)
+        _state.inside = True
+        try:
+            with silenced():
+                return self.task(*job)
+        finally:
+            _state.inside = outer
+
+
+def _key(label: str) -> str:
+    # The dashboard groups tasks by the words before the hash.
+    return f"{label.replace(' ', '-')}-{uuid.uuid4().hex}"
+
+
+def _delay(label: str, task: Callable[..., Any], job: tuple) -> Delayed:
+    call = _Call(task, job)
+    function = dask.delayed(call, name=_key(label), traverse=False)
+    return function(*(job[k] for k in call.gaps), dask_key_name=_key(label))
+
+
+def _on_cluster(
+    client: Any, label: str, task: Any, jobs: Sequence[tuple], workers: Any, bar: Bar
+) -> list[Any]:
+    from distributed import as_completed
+
+    futures: list[Any] = []
+    try:
+        if any(isinstance(argument, Delayed) for job in jobs for argument in job):
+            futures += client.compute([_delay(label, task, job) for job in jobs])
+        else:
+            for k, job in enumerate(jobs):
+                near = workers[k] if workers else None
+                place = {"workers": [near], "allow_other_workers": True} if near else {}
+                futures.append(client.submit(_Call(task, job), key=_key(label), **place))
+        for future in as_completed(futures):
+            if future.status != "finished":
+                future.result()
+            bar.advance()
+        return list(client.gather(futures, direct=False))
+    except BaseException:
+        with suppress(Exception):  # the cluster may be what failed
+            client.cancel(futures)
+        raise
+
+
+def _on_threads(task: Any, jobs: Sequence[tuple], bar: Bar) -> list[Any]:
+    calls = [_Call(task, job) for job in jobs]
+    if len(calls) <= 1 or inside_task():
+        return [call() for call in calls]
+    pool = threads.ThreadPoolExecutor(CPU_COUNT, "heatflow")
+    try:
+        futures = [pool.submit(call) for call in calls]
+        for future in threads.as_completed(futures):
+            future.result()
+            bar.advance()
+        return [future.result() for future in futures]
+    except Exception:
+        pool.shutdown(cancel_futures=True)  # so that nothing is written after the error
+        raise
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def on_every_process(function: Callable[..., Any], *arguments: Any, local: bool = False) -> None:
+    """Call a quick clean-up `function` here and, unless `local`, on each worker that answers."""
+    function(*arguments)
+    if not local and (client := current_client()) is not None:
+        with suppress(Exception):
+            client.run(function, *arguments, on_error="ignore", callback_timeout=5)
+
+
+def check_seen(sees: Callable[[], bool], what: object) -> None:
+    """Refuse at the start if `sees` is false on a worker."""
+    if (client := current_client()) is None:
+        return
+    answers = client.run(sees, on_error="return")
+    # A worker that is gone gives a connection error. That is for the scheduler to handle.
+    if blind := [address for address, answer in answers.items() if answer is False]:
+        raise InputError(
+            f"The worker at {blind[0]} cannot see {what}. Every worker must reach the same "
+            "files as the driver: use a shared file system, or a URL such as s3://, with "
+            "credentials set on the workers too."
+        )
+
+
+def check_visible(folder: Folder, probe: str) -> None:
+    """Refuse at the start if a worker does not see what the driver writes in `folder`."""
+    if not folder.shared or current_client() is None:
+        return
+    token = uuid.uuid4().hex.encode()
+
+    def sees() -> bool:
+        try:
+            return bytes(folder.read(probe)) == token
+        except Exception:  # each file system has errors of its own
+            return False
+
+    folder.write(probe, token)
+    try:
+        check_seen(sees, folder)
+    finally:
+        folder.remove(probe)
