@@ -1,0 +1,92 @@
+"""A user's own oracle, such as a database or a service, in place of a stored graph."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pyarrow as pa
+
+from .._runtime.errors import InputError
+from .dictionary import ID_TYPES
+from .oracle import Neighborhoods
+
+_BATCH = 10_000
+
+
+@runtime_checkable
+class Oracle(Protocol):
+    """What `simulate` needs of a graph that it cannot see whole.
+
+    The object is pickled and sent to workers, so open connections inside `edges_from`.
+    Give it a string attribute ``fingerprint`` that changes whenever the graph does, and
+    repeated calls will reuse their finished work. Without one nothing is reused.
+    """
+
+    def edges_from(self, ids: Sequence[Any]) -> Iterable[tuple]:
+        """List the edges at some vertices.
+
+        Parameters
+        ----------
+        ids : list of int or list of str
+            Up to 10,000 distinct vertex ids.
+
+        Returns
+        -------
+        iterable of tuples
+            ``(id, neighbour)`` or ``(id, neighbour, weight)`` for every neighbour of every id,
+            in any order. The graph is undirected, so an edge must be listed from both ends.
+        """
+        ...
+
+
+class Adapter:
+    """A user's oracle behind the walker's protocol. It numbers ids as it meets them."""
+
+    def __init__(self, oracle: Oracle, kind: str) -> None:
+        self.oracle, self.kind = oracle, kind
+        self.numbers: dict[Any, int] = {}
+        self.ids: list[Any] = []
+        self.lists: dict[Any, list[tuple[Any, float]]] = {}  # so that no vertex is asked twice
+
+    def number(self, ids: Iterable[Any]) -> np.ndarray:
+        found = []
+        for id in ids:
+            if id not in self.numbers:
+                self.numbers[id] = len(self.ids)
+                self.ids.append(id)
+            found.append(self.numbers[id])
+        return np.array(found, np.int32)
+
+    def ids_of(self, numbers: np.ndarray) -> pa.Array:
+        return pa.array(self.ids, ID_TYPES[self.kind]).take(numbers)
+
+    def neighborhoods(self, vertices: np.ndarray) -> Neighborhoods:
+        ids = [self.ids[number] for number in vertices]
+        new = [id for id in ids if id not in self.lists]
+        for start in range(0, len(new), _BATCH):
+            self._ask(new[start : start + _BATCH])
+        lists = [self.lists[id] for id in ids]
+        return Neighborhoods.of(
+            np.cumsum([0] + [len(edges) for edges in lists]),
+            self.number(other for edges in lists for other, _ in edges),
+            np.array([weight for edges in lists for _, weight in edges], float),
+        )
+
+    def _ask(self, ids: list[Any]) -> None:
+        """Fetch lists, and clean them by the rules of `ingest`."""
+        found: dict[Any, dict[Any, float]] = {id: {} for id in ids}
+        expected = (int, np.integer) if self.kind == "integer" else str
+        for row in self.oracle.edges_from(list(ids)):
+            try:
+                id, other, weight = row if len(row) == 3 else (*row, 1.0)
+                valid = id in found and isinstance(other, expected) and 0 <= weight < np.inf
+            except (TypeError, ValueError):
+                valid = False
+            if not valid:
+                raise InputError(
+                    f"The oracle returned {row!r:.100}. A row must be (an id that was asked for, "
+                    f"a neighbour's {self.kind} id) and, if weighted, a finite weight >= 0."
+                )
+            if other != id and weight > found[id].get(other, 0):
+                found[id][other] = weight
+        self.lists |= {id: sorted(edges.items()) for id, edges in found.items()}

@@ -1,0 +1,104 @@
+"""Sorting, coding and cutting arrays of ids, whether integers or strings."""
+
+import bisect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._runtime.jit import kernel
+
+ID_TYPES = {"integer": pa.int64(), "string": pa.large_string()}
+_CANONICAL = r"^(0|-?[1-9][0-9]{0,18})$"
+
+
+def id_type(ids: pa.Array) -> str:
+    return "integer" if pa.types.is_integer(ids.type) else "string"
+
+
+def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """A column as one array."""
+    if isinstance(column, pa.Array):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def to_numpy(ids: pa.Array) -> np.ndarray:
+    """Ids as int64, or as Python strings."""
+    return ids.to_numpy(zero_copy_only=False)
+
+
+def factorize(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """The distinct ids in order, and for each of `ids` its rank among them."""
+    if id_type(ids) == "integer" and len(ids):
+        values = ids.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < 64 * len(values):  # then a bitmap is no larger than the ids
+            distinct, codes = _factorize_dense(values, low, high - low)
+            return pa.array(distinct), codes
+    coded = pc.dictionary_encode(ids)
+    order = pc.sort_indices(coded.dictionary).to_numpy()
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order), dtype=np.int32)
+    return coded.dictionary.take(order), rank[coded.indices.to_numpy()]
+
+
+@kernel
+def _count_bits(x: np.uint64) -> np.int64:
+    x = x - ((x >> np.uint64(1)) & np.uint64(0x5555555555555555))
+    pairs = np.uint64(0x3333333333333333)
+    x = (x & pairs) + ((x >> np.uint64(2)) & pairs)
+    x = (x + (x >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return np.int64((x * np.uint64(0x0101010101010101)) >> np.uint64(56))
+
+
+@kernel
+def _factorize_dense(values: np.ndarray, low: int, span: int) -> tuple[np.ndarray, np.ndarray]:
+    one = np.uint64(1)
+    seen = np.zeros(span // 64 + 1, np.uint64)
+    for value in values:
+        seen[(value - low) >> 6] |= one << np.uint64((value - low) & 63)
+    before = np.zeros(len(seen) + 1, np.int32)
+    for word in range(len(seen)):
+        before[word + 1] = before[word] + _count_bits(seen[word])
+    distinct = np.empty(before[-1], np.int64)
+    for word in range(len(seen)):
+        bits = seen[word]
+        for at in range(before[word], before[word + 1]):
+            distinct[at] = low + 64 * word + _count_bits(~bits & (bits - one))
+            bits &= bits - one
+    codes = np.empty(len(values), np.int32)
+    for k in range(len(values)):
+        word, bit = (values[k] - low) >> 6, np.uint64((values[k] - low) & 63)
+        codes[k] = before[word] + _count_bits(seen[word] & ((one << bit) - one))
+    return distinct, codes
+
+
+def cuts(ordered: pa.Array, fences: Sequence[Any]) -> np.ndarray:
+    """For each fence, how many of the sorted ids are less than it."""
+    if id_type(ordered) == "integer":
+        return np.searchsorted(ordered.to_numpy(), np.array(fences, np.int64))
+    # Python orders strings by code point, which is the order of their UTF-8 bytes.
+    found = [bisect.bisect_left(ordered, fence, key=lambda id: id.as_py()) for fence in fences]
+    return np.array(found, np.int64)
+
+
+def choose_fences(samples: Sequence[Any], weights: np.ndarray, n_ranges: int) -> list[Any]:
+    """The ids at which to start ranges 1 and up, so that all have about the same weight."""
+    order = sorted(range(len(samples)), key=samples.__getitem__)
+    total = np.cumsum(weights[order])
+    at = np.searchsorted(total, total[-1] * np.arange(1, n_ranges) / n_ranges, side="right")
+    return [samples[order[k]] for k in np.minimum(at, len(order) - 1)]
+
+
+def convert(ids: pa.Array, kind: str) -> pa.Array:
+    """Ids in the other type: 7157 is "7157". A string that spells no integer becomes null."""
+    if id_type(ids) == kind or kind == "string":
+        return ids.cast(ID_TYPES[kind])
+    spelt = pc.if_else(pc.match_substring_regex(ids, _CANONICAL), ids, None)
+    wide = spelt.cast(pa.decimal128(20))
+    low, high = (pa.scalar(bound).cast(wide.type) for bound in (-(2**63), 2**63 - 1))
+    fits = pc.and_(pc.greater_equal(wide, low), pc.less_equal(wide, high))
+    return pc.if_else(fits, spelt, None).cast(pa.int64())

@@ -1,0 +1,99 @@
+"""The tasks that turn edge rows into sorted, symmetric, deduplicated partitions."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .._runtime.jit import kernel
+from .._runtime.manifest import Part
+from .._runtime.output import Site
+from .._runtime.spill import get_slot, get_slots, put_slots
+from .._tables.edges import read_edges
+from .id_shuffle import Dictionary, code_chunk
+from .partitions import put_partition
+
+_COARSE = 10  # bits of a position that the partition look-up table ignores
+
+
+def scan(site: Site, k: int, piece: Any) -> Part:
+    """Read one piece of the input, and spill its rows with their ids coded."""
+    chunks = []
+    for b, batch in enumerate(read_edges(piece)):
+        ids = pa.concat_arrays([batch.source, batch.target, batch.vertices])
+        if not len(ids):
+            continue
+        rows = len(batch.source)
+        codes, chunk = code_chunk(site, f"{k}-{b}", ids)
+        columns = {"source": codes[:rows], "target": codes[rows : 2 * rows]}
+        keep = columns["source"] != columns["target"]
+        if batch.weight is not None:
+            keep &= batch.weight > 0
+            if (batch.weight[keep] != 1).any():
+                columns["weight"] = batch.weight
+        columns = {name: column[keep] for name, column in columns.items()}
+        put_slots(site.folder, f"{site.spill}/coded/{chunk['name']}", columns)
+        chunks.append(chunk | {"rows": int(keep.sum()), "weighted": "weight" in columns})
+    return {"chunks": chunks}
+
+
+def route(site: Site, c: int, chunk: dict[str, Any], ids: Dictionary, weighted: bool) -> Part:
+    """Send each row of a chunk, in both directions, to the partition of its source."""
+    table = get_slot(site.folder, f"{site.spill}/coded/{chunk['name']}")
+    positions = ids.ranks(c, chunk)
+    source, target = (positions[table[name].to_numpy()] for name in ("source", "target"))
+    weight = np.ones(len(source) if weighted else 0)
+    if chunk["weighted"]:
+        weight[:] = table["weight"].to_numpy()
+    coarse = np.searchsorted(ids.starts, np.arange(0, ids.starts[-1], 2**_COARSE), "right") - 1
+    bounds, keys, weights = _bucket(source, target, weight, ids.starts, coarse)
+    columns = {"key": keys} | ({"weight": weights} if weighted else {})
+    put_slots(site.folder, f"{site.spill}/routed/{c}", columns, bounds)
+    return {}
+
+
+@kernel
+def _partition(position: int, starts: np.ndarray, coarse: np.ndarray) -> int:
+    k = coarse[position >> _COARSE]
+    while position >= starts[k + 1]:
+        k += 1
+    return k
+
+
+@kernel
+def _bucket(
+    source: np.ndarray, target: np.ndarray, weight: np.ndarray, starts: Any, coarse: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    bounds = np.zeros(len(starts), np.int64)
+    for row in range(len(source)):
+        bounds[_partition(source[row], starts, coarse) + 1] += 1
+        bounds[_partition(target[row], starts, coarse) + 1] += 1
+    for k in range(1, len(bounds)):
+        bounds[k] += bounds[k - 1]
+    ends = bounds.copy()
+    keys, weights = np.empty(2 * len(source), np.int64), np.empty(2 * len(weight))
+    for row in range(len(source)):
+        for u, v in ((source[row], target[row]), (target[row], source[row])):
+            k = _partition(u, starts, coarse)
+            keys[ends[k]] = np.int64(u) << 32 | v
+            if len(weight):
+                weights[ends[k]] = weight[row]
+            ends[k] += 1
+    return bounds, keys, weights
+
+
+def build(site: Site, k: int, ids: Dictionary, n_chunks: int) -> Part:
+    """Sort what was sent to partition k, keep each edge's largest weight, and write it."""
+    table = get_slots(site.folder, (f"{site.spill}/routed/{c}" for c in range(n_chunks)), k)
+    keys, weights = table["key"].to_numpy(), None
+    if "weight" in table.column_names:
+        order = np.argsort(keys)
+        keys, weights = keys[order], table["weight"].to_numpy()[order]
+    else:
+        keys = np.sort(keys)
+    first = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=first[1:])
+    if weights is not None and len(keys):
+        weights = np.maximum.reduceat(weights, np.flatnonzero(first))
+    part = put_partition(site, k, int(ids.starts[k]), ids.ids(k), keys[first], weights)
+    return part | {"received": len(keys)}

@@ -1,0 +1,86 @@
+"""A stored graph."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._runtime.folder import Folder
+from .._runtime.manifest import Manifest
+from .._runtime.summary import html_summary
+from .dictionary import to_numpy
+from .partitions import StoredOracle
+from .vertex_table import VertexTable
+
+
+class Graph:
+    """An undirected graph in partitioned Parquet.
+
+    Get one from `ingest`, `estimate_graph` or `load`. The object is a light handle: it reads
+    its files only when asked.
+
+    Attributes
+    ----------
+    n_vertices : int
+        The number of vertices, isolated ones included.
+    n_edges : int
+        The number of undirected edges.
+    """
+
+    def __init__(self, folder: Folder, manifest: Manifest) -> None:
+        self._folder, self._manifest = folder, manifest
+        self.n_vertices = int(manifest.info["n_vertices"])
+        self.n_edges = int(manifest.info["n_edges"])
+        self._content = str(manifest.info["content"])
+        self._mean_degree = 2 * float(manifest.info["total_weight"]) / self.n_vertices
+        self._oracle = StoredOracle(folder, manifest.parts)
+        entries = [part["files"]["vertices"] for part in manifest.parts]
+        self._vertices = VertexTable(folder, entries, manifest.info["id_type"])
+
+    def vertex_ids(self) -> np.ndarray:
+        """Read every vertex id.
+
+        Returns
+        -------
+        ndarray of shape (n_vertices,)
+            Sorted: integers by value, strings by their UTF-8 bytes. An id's index here is
+            the *position* of its vertex.
+        """
+        return to_numpy(self._vertices.ids())
+
+    def to_scipy(self) -> sp.csr_array:
+        """Read the whole adjacency matrix, for a graph that fits in memory.
+
+        Returns
+        -------
+        scipy.sparse.csr_array of shape (n_vertices, n_vertices)
+            Symmetric, in position order. Unweighted edges are 1.
+        """
+        offsets, targets, weights = self._oracle.read(0, len(self._oracle.files))
+        values = weights if self._oracle.weighted else np.ones(len(targets))
+        index = np.int32 if len(targets) < 2**31 else np.int64
+        shape = (self.n_vertices, self.n_vertices)
+        return sp.csr_array((values, targets, offsets.astype(index)), shape)
+
+    def _facts(self) -> dict[str, Any]:
+        info = self._manifest.info
+        return {
+            "path": str(self._folder),
+            "n_vertices": self.n_vertices,
+            "n_edges": self.n_edges,
+            "weighted": self._oracle.weighted,
+            "id_type": info["id_type"],
+            "mean_degree": 2 * self.n_edges / self.n_vertices,
+            "max_degree": info["max_degree"],
+            "n_partitions": len(self._manifest.parts),
+            "bytes": sum(entry["bytes"] for entry in self._manifest.entries()),
+        }
+
+    def __deepcopy__(self, memo: dict) -> "Graph":
+        return self  # it never changes, and scikit-learn's clone copies parameters
+
+    def __repr__(self) -> str:
+        return f"Graph({self.n_vertices:,} vertices, {self.n_edges:,} edges, at {self._folder})"
+
+    def _repr_html_(self) -> str:
+        return html_summary("Graph", self._facts())

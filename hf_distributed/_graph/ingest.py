@@ -1,0 +1,172 @@
+"""From an edge list to a stored graph."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from .._runtime.errors import InputError, check_integer
+from .._runtime.fingerprints import fingerprint_files
+from .._runtime.folder import Folder, MemoryFolder, checksum, open_folder
+from .._runtime.limits import MAX_PARTITIONS, MAX_VERTICES
+from .._runtime.manifest import Manifest, fingerprint
+from .._runtime.output import Output, open_output
+from .._runtime.tasks import run_tasks
+from .._runtime.urls import PathLike, contains, redact
+from .._tables.edges import EdgeInput, open_edges, read_edges
+from .._tables.ids import as_ids
+from .._tables.options import TextOptions
+from . import edge_shuffle
+from .graph import Graph
+from .hashing import hash_ids
+from .id_shuffle import build_dictionary
+
+_PARTITION_IDS = 2_000_000  # about 150 MB while a partition is sorted
+
+
+def ingest(
+    edges: Any,
+    path: PathLike,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | None = None,
+    vertices: Any = None,
+    n_partitions: int | None = None,
+    *,
+    overwrite: bool = False,
+    sep: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    skip_rows: int | None = None,
+) -> Graph:
+    """Store an edge list as an undirected graph.
+
+    Repeated or reversed rows are one edge, with the largest weight given. Self-loops and rows
+    of weight 0 are dropped, and their vertices kept. No process holds all edges or all ids.
+
+    Parameters
+    ----------
+    edges : path, glob, data frame, matrix or NetworkX graph
+        Parquet, delimited text or Matrix Market; a pandas or Dask frame; a SciPy matrix.
+    path : path or URL
+        The folder to write. Repeating a call reuses what is finished there.
+    source, target : str or int, optional
+        The columns of the two ends, by name or position. Guessed by default.
+    weight : str or int, optional
+        The column, or NetworkX attribute, of the weights. A table is unweighted without it.
+        The values of a matrix are always its weights.
+    vertices : path or sequence, optional
+        Ids to keep as vertices even if no edge names them.
+    n_partitions : int, optional
+        By default, one for each million edges. It has no effect on any result.
+    overwrite : bool, default False
+        Replace a graph made from other input or parameters.
+    sep, header, encoding, decimal, skip_rows : optional
+        How delimited text is written. Each is detected by default.
+
+    Returns
+    -------
+    Graph
+    """
+    if n_partitions is not None:
+        n_partitions = check_integer("n_partitions", n_partitions, 1, MAX_PARTITIONS)
+    folder = open_folder(path)
+    options = TextOptions(sep, header, encoding, decimal, skip_rows)
+    opened = open_edges(edges, source, target, weight, vertices, options)
+    refuse_overlap(folder, opened.roots)
+    columns = {"source": source, "target": target, "weight": weight}
+    parameters = {
+        name: c if c is None or isinstance(c, str) else int(c) for name, c in columns.items()
+    }
+    parameters |= {"n_partitions": n_partitions} | asdict(options)
+    inputs = edge_fingerprints(edges, vertices, opened)
+    with open_output(folder, "graph", parameters, inputs, overwrite) as output:
+        return Graph(folder, output.finished or _shuffle(output, opened, n_partitions))
+
+
+def graph_in_memory(edges: Any, weight: str | None = None, vertices: Any = None) -> Graph:
+    """Ingest a graph that is in this process's memory already, without storing it."""
+    folder = MemoryFolder()
+    opened = open_edges(edges, None, None, weight, vertices, TextOptions())
+    with open_output(folder, "graph", {}, {}, False) as output:
+        return Graph(folder, _shuffle(output, opened, None))
+
+
+def refuse_overlap(folder: Folder, roots: list[str]) -> None:
+    """Refuse an output inside its input, or around it."""
+    for root in roots if folder.shared else []:
+        if contains(root, folder.url) or contains(folder.url, root):
+            raise InputError(
+                f"The output {folder} and the input {redact(root)} lie one inside the other. "
+                "Choose an output folder elsewhere."
+            )
+
+
+def edge_fingerprints(edges: Any, vertices: Any, opened: EdgeInput) -> dict[str, str]:
+    """What tells a rerun that the edges or vertices have changed."""
+    if not opened.files or not _names_files(edges):
+        jobs = [(piece,) for piece in opened.pieces]
+        return {"edges": fingerprint(run_tasks("fingerprint input", _hash_piece, jobs))}
+    inputs = {"edges": fingerprint_files(opened.files)}
+    if (
+        vertices is not None
+        and not isinstance(vertices, str)
+        and not hasattr(vertices, "__fspath__")
+    ):
+        inputs["vertices"] = checksum(hash_ids(as_ids(vertices)))
+    return inputs
+
+
+def _names_files(edges: Any) -> bool:
+    first = edges[0] if isinstance(edges, list | tuple) and edges else edges
+    return isinstance(first, str) or hasattr(first, "__fspath__")
+
+
+def _hash_piece(piece: Any) -> list[str]:
+    return [
+        checksum(
+            *(hash_ids(ids) for ids in (batch.source, batch.target, batch.vertices)),
+            b"" if batch.weight is None else batch.weight.tobytes(),
+            str(len(batch.source)).encode(),
+        )
+        for batch in read_edges(piece)
+    ]
+
+
+def _shuffle(output: Output, opened: EdgeInput, n_partitions: int | None) -> Manifest:
+    scanned = output.prepare("read edges", edge_shuffle.scan, [(p,) for p in opened.pieces])
+    chunks = [chunk for part in scanned for chunk in part["chunks"]]
+    if not chunks:
+        raise InputError(
+            "The input has no edges and no vertices. For a graph without edges, give its "
+            "vertices with vertices= (--vertices)."
+        )
+    n_partitions = n_partitions or math.ceil(sum(c["ids"] for c in chunks) / _PARTITION_IDS)
+    ids = build_dictionary(output, chunks, n_partitions)
+    if ids.starts[-1] > MAX_VERTICES:
+        raise InputError(
+            f"The graph has {ids.starts[-1]:,} vertices; the limit is {MAX_VERTICES:,}."
+        )
+    weighted = any(chunk["weighted"] for chunk in chunks)
+    output.prepare("route edges", edge_shuffle.route, [(c, ids, weighted) for c in chunks])
+    output.folder.remove(f"{output.site.spill}/coded")
+    parts = output.produce(
+        "write partitions", edge_shuffle.build, [(ids, len(chunks))] * n_partitions
+    )
+
+    sent, received = 2 * sum(c["rows"] for c in chunks), sum(p["received"] for p in parts)
+    if sent != received:
+        raise RuntimeError(f"The shuffle was sent {sent:,} edge ends but received {received:,}.")
+    total_weight = sum(part["weight"] for part in parts) / 2
+    if not math.isfinite(total_weight):
+        raise InputError("The weights are so large that their sum overflows. Scale them down.")
+    info = {
+        "n_vertices": int(ids.starts[-1]),
+        "n_edges": sum(part["files"]["edges"]["rows"] for part in parts) // 2,
+        "id_type": ids.kind,
+        "total_weight": total_weight,
+        "max_degree": max(part["max_degree"] for part in parts),
+        "content": f"{sum(part['content'] for part in parts) % 2**64:016x}",
+        "guesses": [redact(note) for note in opened.notes],
+    }
+    return output.commit(info, parts)

@@ -1,0 +1,127 @@
+"""The stored adjacency: writing a partition, and the oracle that reads them.
+
+A partition holds the neighbour lists of a range of positions. Its index has one 64-bit entry a
+vertex: the row at which its list starts, above a 32-bit hash of the list. So one vertex can be
+fetched and verified in two small reads.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from .._runtime.errors import InputError
+from .._runtime.folder import Folder
+from .._runtime.manifest import Part
+from .._runtime.output import Site
+from .._runtime.parquet import get_columns, get_rows, put_columns
+from .hashing import hash_ids, hash_rows, hash_sum
+from .oracle import Neighborhoods
+from .vertex_table import put_vertices
+
+_LOW = 2**32 - 1
+_MAX_BYTES = 2**31 - 2**20  # of one Parquet page
+
+
+def put_partition(
+    site: Site, k: int, start: int, ids: pa.Array, keys: np.ndarray, weights: np.ndarray | None
+) -> Part:
+    """Write partition k. `keys` are its distinct edges in order, as ``source << 32 | target``."""
+    sources, targets = (keys >> 32).astype(np.int32), keys.astype(np.int32)
+    positions = np.arange(start, start + len(ids))
+    offsets = np.searchsorted(keys, np.r_[positions, start + len(ids)] << 32)
+    raw = {"target": targets} | ({} if weights is None else {"weight": weights})
+    if max(len(ids) * 8, *(column.nbytes for column in raw.values())) > _MAX_BYTES:
+        raise InputError(f"A partition has {len(keys):,} edges, too many. Raise n_partitions.")
+    hashes = _hashes(positions, offsets, targets, np.empty(0) if weights is None else weights)
+    index = offsets << 32 | np.r_[hashes.view(np.int64) & _LOW, 0]
+    folder, name = site.folder, f"part-{k:05d}.parquet"
+    with np.errstate(over="ignore"):
+        weight = float(len(keys) if weights is None else weights.sum())
+    return {
+        "files": {
+            "edges": put_columns(folder, f"{site.data}/edges/{name}", raw, {"source": sources}),
+            "index": put_columns(folder, f"{site.data}/index/{name}", {"entry": index}),
+            "vertices": put_vertices(folder, f"{site.data}/vertices/{name}", positions, ids),
+        },
+        "weight": weight,
+        "max_degree": int(np.diff(offsets).max(initial=0)),
+        "content": int(hash_sum(hash_ids(ids), hashes)),
+    }
+
+
+def _hashes(
+    vertices: np.ndarray, offsets: np.ndarray, targets: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    return hash_rows(vertices.astype(np.int64), offsets, targets, weights.view(np.uint64))
+
+
+class StoredOracle:
+    """The neighbourhood oracle over stored partitions. Vertices are numbered by position."""
+
+    def __init__(self, folder: Folder, parts: Sequence[Part]) -> None:
+        self.folder = folder
+        self.files = [part["files"] for part in parts]
+        self.weighted = "weight" in self.files[0]["edges"]["raw"]
+        self.starts = np.cumsum([0] + [files["vertices"]["rows"] for files in self.files])
+        self.edge_starts = np.cumsum([0] + [files["edges"]["rows"] for files in self.files])
+
+    def sizes(self) -> np.ndarray:
+        """The bytes that each partition takes in memory."""
+        return 8 * np.diff(self.starts) + (12 if self.weighted else 4) * np.diff(self.edge_starts)
+
+    def span(self, low: int, high: int) -> Neighborhoods:
+        """The lists of every vertex of partitions ``low:high``."""
+        return Neighborhoods.of(*self.read(low, high))
+
+    def read(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Offsets, targets and weights of partitions ``low:high``."""
+        rows = self.starts[low : high + 1] - self.starts[low]
+        edges = self.edge_starts[low : high + 1] - self.edge_starts[low]
+        offsets = np.zeros(rows[-1] + 1, np.int64)
+        targets = np.empty(edges[-1], np.int32)
+        weights = np.empty(edges[-1] if self.weighted else 0)
+        for k, files in enumerate(self.files[low:high]):
+            local = get_columns(self.folder, files["index"])["entry"] >> 32
+            columns = get_columns(self.folder, files["edges"])
+            self._check_bounds(files, local, columns["target"], rows[k + 1] - rows[k] + 1)
+            offsets[rows[k] : rows[k + 1] + 1] = local + edges[k]
+            targets[edges[k] : edges[k + 1]] = columns["target"]
+            if self.weighted:
+                weights[edges[k] : edges[k + 1]] = columns["weight"]
+        return offsets, targets, weights
+
+    def _check_bounds(self, files: Part, offsets: np.ndarray, targets: np.ndarray, n: int) -> None:
+        # Kernels do not check bounds, and anyone can compute a checksum.
+        ordered = len(offsets) == n and offsets[0] == 0 and (np.diff(offsets) >= 0).all()
+        inside = targets.view(np.uint32).max(initial=0) < self.starts[-1] or not len(targets)
+        if not (ordered and inside and offsets[-1] == len(targets)):
+            raise self.folder.damaged(files["edges"]["path"], "does not fit its graph")
+
+    def neighborhoods(self, vertices: np.ndarray) -> Neighborhoods:
+        """The lists of distinct, ascending `vertices`, reading little else."""
+        bounds = np.searchsorted(vertices, self.starts)
+        found = [
+            self._fetch(k, vertices[bounds[k] : bounds[k + 1]].astype(np.int64))
+            for k in np.flatnonzero(np.diff(bounds)).tolist()
+        ]
+        counts, targets, weights = (np.concatenate(column) for column in zip(*found, strict=True))
+        return Neighborhoods.of(np.r_[0, np.cumsum(counts)], targets, weights)
+
+    def _fetch(self, k: int, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        files, rows = self.files[k], vertices - self.starts[k]
+        entries = get_rows(self.folder, files["index"], "entry", rows, rows + 2)
+        low, high = entries[::2] >> 32, entries[1::2] >> 32
+        sound = low[0] >= 0 and high[-1] <= files["edges"]["rows"]
+        if sound and (low <= high).all() and (high[:-1] <= low[1:]).all():
+            targets = get_rows(self.folder, files["edges"], "target", low, high)
+            weights = np.empty(0)
+            if self.weighted:
+                weights = get_rows(self.folder, files["edges"], "weight", low, high)
+            offsets = np.concatenate(([0], np.cumsum(high - low)))
+            hashes = _hashes(vertices, offsets, targets, weights).view(np.int64)
+            if not ((hashes ^ entries[::2]) & _LOW).any():
+                self._check_bounds(files, offsets, targets, len(offsets))
+                return high - low, targets, weights
+        self.folder.get(files["index"])  # raises if the index is the damaged one
+        raise self.folder.damaged(files["edges"]["path"])
