@@ -17,7 +17,6 @@ _HOMES = {
     "estimate_graph": "_graph.estimate",
     "Flows": "_flow.flows",
     "simulate": "_flow.simulate",
-    "exact_flows": "_flow.exact",
     "suggest_time": "_flow.spectrum",
     "HeatFlowRegressor": "_model.estimators",
     "HeatFlowClassifier": "_model.estimators",

@@ -1,0 +1,123 @@
+"""What a simulation will cost, and how to run it within the workers' memory."""
+
+import shutil
+from dataclasses import dataclass
+
+import numpy as np
+from dask.utils import format_bytes
+
+from .._graph.graph import Graph
+from .._runtime import limits
+from .._runtime.errors import InputError, check_choice, check_integer, check_number
+from .._runtime.folder import Folder, LocalFolder
+from .shards import SHARD_ENDPOINTS
+from .walks import LAPLACIANS, Walk
+
+FETCH_BYTES = 256  # below one jump for this many bytes of adjacency, fetching beats loading
+BATCH_WALKERS = 2**20
+_WALKER_BYTES = 96  # a walker, its sorted copy and its spill, while its task runs
+_SPILL_BYTES = 28  # the most that a waiting walker takes in storage
+
+
+@dataclass(frozen=True)
+class SimulationPlan:
+    """`strategy` is "resident", "fetch", "rounds" or "exact". `regions` are partition bounds."""
+
+    strategy: str
+    expected_jumps: float
+    stored_bytes: int
+    temporary_bytes: int
+    worker_bytes: int
+    regions: list[int]
+
+
+def make_walk(
+    t: float | None, n_walks: int | None, laplacian: str, seed: int, mean_degree: float
+) -> Walk:
+    """Check a simulation's parameters. The exact kernel has no walks: `n_walks` becomes 0."""
+    check_choice("laplacian", laplacian, LAPLACIANS)
+    count = 0 if n_walks is None else check_integer("n_walks", n_walks, 1, limits.MAX_WALKS)
+    rate = jump_rate(laplacian, mean_degree)
+    t = time_of(2, laplacian, mean_degree) if t is None else check_number("t", t)
+    if count and t * rate > limits.MAX_JUMPS_PER_WALK:
+        raise InputError(
+            f"t={t:g} means about {t * rate:.3g} jumps a walk, over the limit of "
+            f"{limits.MAX_JUMPS_PER_WALK:,}. Lower t; a few jumps are usual."
+        )
+    return Walk(t, count, laplacian, check_integer("random_state", seed, 0))
+
+
+def jump_rate(laplacian: str, mean_degree: float) -> float:
+    """Expected jumps a walk in unit time, averaged over all vertices."""
+    return mean_degree if laplacian == "combinatorial" else 1.0
+
+
+def time_of(jumps: float, laplacian: str, mean_degree: float) -> float:
+    """The time in which a walk is expected to make this many jumps."""
+    # Rounded, because the last bits of a mean degree depend on the partitions.
+    return float(f"{jumps / (jump_rate(laplacian, mean_degree) or 1.0):.10g}")
+
+
+def plan_simulation(
+    graph: Graph, walk: Walk, n_sources: int, room: int, threads: int
+) -> SimulationPlan:
+    """Choose a strategy for workers that have `room` bytes for `threads` tasks, or refuse."""
+    if not walk.n_walks:
+        if graph.n_vertices > limits.MAX_EXACT_VERTICES:
+            raise InputError(
+                f"The exact kernel is for graphs of up to {limits.MAX_EXACT_VERTICES:,} vertices, "
+                f"and this one has {graph.n_vertices:,}. Give n_walks, such as 32."
+            )
+        return SimulationPlan(
+            "exact", 0, 12 * n_sources * graph.n_vertices, 0, 48 * graph.n_vertices**2, []
+        )
+    walks = n_sources * walk.n_walks
+    jumps = walks * walk.t * jump_rate(walk.laplacian, graph._mean_degree)
+    if jumps > limits.MAX_JUMPS:
+        raise InputError(
+            f"This simulation needs about {jumps:.2g} jumps, over the limit of "
+            f"{limits.MAX_JUMPS:.0e}. Lower t or n_walks, or give sources."
+        )
+    stored, sizes = int(4.5 * walks) + 8 * n_sources, graph._oracle.sizes()
+    total, largest = int(sizes.sum()), int(sizes.max())
+    task = min(walks, BATCH_WALKERS) * _WALKER_BYTES
+    if jumps * FETCH_BYTES < total:
+        lists = min(walks, SHARD_ENDPOINTS) * total // graph.n_vertices
+        if threads * (task + 4 * lists) <= room:
+            return SimulationPlan("fetch", jumps, stored, 0, threads * (task + 4 * lists), [])
+    # Loading holds one partition's file beside the arrays that it fills.
+    if (needed := total + largest + threads * task // 2) <= room:
+        return SimulationPlan("resident", jumps, stored, 0, needed, [0, len(sizes)])
+    share = room // threads - task - largest
+    if share < largest:
+        needed = threads * (task + 2 * largest)
+        raise InputError(
+            f"This simulation needs {format_bytes(needed)} of working memory on a worker, which "
+            f"has {format_bytes(room)} to spare. Raise --memory-limit, use fewer threads a "
+            "worker, or ingest again with more partitions."
+        )
+    regions = _regions(sizes, share)
+    needed = threads * (task + largest + int(np.add.reduceat(sizes, regions[:-1]).max()))
+    return SimulationPlan("rounds", jumps, stored, walks * (2 * _SPILL_BYTES + 4), needed, regions)
+
+
+def _regions(sizes: np.ndarray, share: int) -> list[int]:
+    """Runs of partitions that each fit in `share` bytes: as few as can be, and even."""
+    count = -(-int(sizes.sum()) // share)
+    limit = min(share, sizes.sum() / count + sizes.max())
+    bounds, held = [0], 0
+    for k, size in enumerate(sizes):
+        if held + size > limit:
+            bounds.append(k)
+            held = 0
+        held += size
+    return [*bounds, len(sizes)]
+
+
+def check_space(folder: Folder, needed: int) -> None:
+    """Refuse a run whose files cannot fit on a local disk."""
+    if isinstance(folder, LocalFolder) and needed > (free := shutil.disk_usage(folder.url).free):
+        raise InputError(
+            f"This run needs about {format_bytes(needed)} at {folder}, which has "
+            f"{format_bytes(free)} free. Free some space, lower n_walks, or give sources."
+        )

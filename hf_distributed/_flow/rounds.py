@@ -1,0 +1,203 @@
+"""Walking a graph that no worker can hold.
+
+The partitions are grouped into *regions* that fit in memory. In each round a task loads one
+region, advances the walkers waiting there until they end or leave, and spills them for the next
+region or for their shard. A round reads the adjacency once and each waiting walker once.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .._graph.graph import Graph
+from .._graph.hashing import hash_ids
+from .._runtime.jit import kernel
+from .._runtime.manifest import Part
+from .._runtime.output import Output, Site
+from .._runtime.spill import get_slot, put_slots
+from .._runtime.tasks import worker_threads
+from .plan import BATCH_WALKERS, FETCH_BYTES
+from .shards import Chunk, put_shard
+from .walks import Walk, Walkers
+
+_TASK_WALKERS = 2**25  # at least this many share one load of a region, if there are so many
+
+Slot = tuple[str, int, int]  # a spill file, a slot of it, and how many walkers are there
+
+
+@dataclass(frozen=True)
+class _Course:
+    """What every task of one simulation needs to know."""
+
+    graph: Graph
+    walk: Walk
+    regions: list[int]
+    shard_starts: np.ndarray  # walks are numbered in the order in which shards store them
+
+    @property
+    def region_starts(self) -> np.ndarray:
+        return self.graph._oracle.starts[self.regions]
+
+
+def walk_in_rounds(
+    output: Output,
+    graph: Graph,
+    walk: Walk,
+    chunks: list[Chunk],
+    todo: list[int],
+    regions: list[int],
+) -> list[Part]:
+    """Simulate the shards `todo`, and return all the shards."""
+    # A resumed run keeps its first layout, whatever the cluster is now.
+    wish = {"todo": todo, "regions": regions, "threads": len(worker_threads())}
+    (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
+    starts = np.cumsum([0] + [len(chunk) * walk.n_walks for chunk in chunks])
+    course = _Course(graph, walk, layout["regions"], starts)
+
+    waiting: dict[int, list[Any]] = defaultdict(list)
+    for k in layout["todo"]:
+        region = np.searchsorted(course.region_starts, chunks[k].where[0], "right") - 1
+        waiting[int(region)].append((chunks[k], k, len(chunks[k]) * walk.n_walks))
+    ended: dict[int, list[Slot]] = defaultdict(list)
+    number = 0
+    while waiting:
+        jobs = [(course, number, *job) for job in _share_out(waiting, layout["threads"])]
+        results = output.prepare(f"walk round {number}", _visit_region, jobs)
+        output.folder.remove(f"{output.site.spill}/waiting-{number - 1}")
+        waiting = defaultdict(list)
+        for result in results:
+            for places, kind in ((waiting, "waiting"), (ended, "ended")):
+                for place, *slot in result[kind]:
+                    places[place].append(tuple(slot))
+        number += 1
+    last = [(course, chunk, ended[k]) for k, chunk in enumerate(chunks)]
+    return output.produce("write shards", _assemble, last)
+
+
+def _remember(site: Site, k: int, layout: Part) -> Part:
+    return layout
+
+
+def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[int, list[Any]]]:
+    """Cut each region's work into tasks, so that every thread has some."""
+    for region, items in sorted(waiting.items()):
+        walkers = sum(item[2] for item in items)
+        busy = min(-(-threads // len(waiting)), walkers // BATCH_WALKERS)
+        count = min(max(busy, walkers // _TASK_WALKERS, 1), len(items))
+        for k in range(count):
+            yield region, items[k * len(items) // count : (k + 1) * len(items) // count]
+
+
+def _visit_region(
+    site: Site, k: int, course: _Course, number: int, region: int, items: list
+) -> Part:
+    oracle, walk = course.graph._oracle, course.walk
+    low, high = course.regions[region : region + 2]
+    stragglers = sum(item[2] for item in items) * max(walk.t, 1) * FETCH_BYTES * 4
+    few = not walk.timed and stragglers < oracle.sizes()[low:high].sum()
+    lists = None if few else oracle.span(low, high)
+    result: Part = {"waiting": [], "ended": []}
+    batches = _gather(site, items) if number else _launch(course, items)
+    for b, (walkers, index, draft) in enumerate(batches):
+        if lists is None:
+            walk.finish(oracle, walkers)
+        else:
+            walk.within(lists, int(oracle.starts[low]), walkers)
+        going = walkers.left > 0
+        name = f"{site.spill}/waiting-{number}/{k}-{b}"
+        columns = walkers._asdict() | {"index": index}
+        result["waiting"] += _spill(site, name, columns, "vertex", course.region_starts, going)
+        if draft is None:
+            name = f"{site.spill}/ended-{number}/{k}-{b}"
+            columns = {"index": index, "vertex": walkers.vertex}
+            result["ended"] += _spill(site, name, columns, "index", course.shard_starts, ~going)
+        else:  # walks are still in order, so they need no index; -1 marks those under way
+            name = f"{site.spill}/ended-{number}/{k}-{b}"
+            put_slots(site.folder, name, {"vertex": np.where(going, np.int32(-1), walkers.vertex)})
+            result["ended"].append([draft, name, 0, len(index)])
+    return result
+
+
+def _launch(course: _Course, items: list) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
+    n_walks = course.walk.n_walks
+    kind = np.uint32 if course.shard_starts[-1] < 2**32 else np.int64
+    for chunk, k, _ in items:
+        hashes, positions = hash_ids(chunk.ids(course.graph._vertices)), chunk.positions
+        step = max(BATCH_WALKERS // n_walks, 1)
+        for at in range(0, len(chunk), step):
+            walkers = course.walk.start(hashes[at : at + step], positions[at : at + step])
+            first = course.shard_starts[k] + at * n_walks
+            yield walkers, np.arange(first, first + len(walkers.key), dtype=kind), k
+
+
+def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
+    tables, held = [], 0
+    for at, (name, slot, rows) in enumerate(slots, 1):
+        tables.append(get_slot(site.folder, name, slot))
+        held += rows
+        if at == len(slots) or held + slots[at][2] > BATCH_WALKERS:
+            *state, index = (
+                np.concatenate([chunk.to_numpy() for chunk in column.chunks])
+                for column in pa.concat_tables(tables).columns
+            )
+            tables, held = [], 0
+            yield Walkers(*state), index, None
+
+
+def _spill(
+    site: Site, name: str, columns: dict[str, np.ndarray], by: str, starts: np.ndarray, keep: Any
+) -> list[list[Any]]:
+    """Write the kept rows, a slot for each range of `starts` that their column `by` falls in."""
+    shift = max(int(starts[-1]).bit_length() - 14, 0)
+    coarse = np.searchsorted(starts, np.arange(0, starts[-1], 2**shift), "right") - 1
+    order, bounds = _sort_into(columns[by], keep, starts, coarse, shift)
+    places = np.flatnonzero(np.diff(bounds))
+    if len(places):
+        rows = {key: column.take(order, mode="clip") for key, column in columns.items()}
+        put_slots(site.folder, name, rows, np.r_[bounds[places], len(order)])
+    return [[int(k), name, slot, int(bounds[k + 1] - bounds[k])] for slot, k in enumerate(places)]
+
+
+@kernel
+def _sort_into(
+    values: np.ndarray, keep: np.ndarray, starts: np.ndarray, coarse: np.ndarray, shift: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A counting sort of the kept rows by range: their order, and each range's bounds in it."""
+    kept, count = np.empty(len(values), np.uint32), 0
+    for row in range(len(values)):
+        kept[count] = row
+        count += keep[row]
+    place, bounds = np.empty(count, np.uint32), np.zeros(len(starts), np.int64)
+    for at in range(count):
+        value = values[kept[at]]
+        k = coarse[value >> shift]
+        while value >= starts[k + 1]:
+            k += 1
+        place[at] = k
+        bounds[k + 1] += 1
+    for k in range(1, len(bounds)):
+        bounds[k] += bounds[k - 1]
+    ends, order = bounds.copy(), np.empty(count, np.int64)
+    for at in range(count):
+        order[ends[place[at]]] = kept[at]
+        ends[place[at]] += 1
+    return order, bounds
+
+
+def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slot]) -> Part:
+    first, last = course.shard_starts[k : k + 2]
+    endpoints, drafted = np.full(last - first, -1, np.int32), 0
+    for name, slot, rows in slots:
+        table = get_slot(site.folder, name, slot)
+        if "index" in table.column_names:
+            endpoints[table["index"].to_numpy() - first] = table["vertex"].to_numpy()
+        else:
+            endpoints[drafted : drafted + rows] = table["vertex"].to_numpy()
+            drafted += rows
+    if endpoints.min() < 0:
+        raise site.folder.damaged(f"{site.spill}", f"has lost walks of shard {k}")
+    return put_shard(site, k, chunk.positions, chunk.ids(course.graph._vertices), endpoints)

@@ -1,0 +1,200 @@
+"""From a graph to stored endpoint shards."""
+
+import uuid
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .._graph.custom import Oracle
+from .._graph.dictionary import factorize
+from .._graph.graph import Graph
+from .._graph.hashing import hash_ids
+from .._graph.ingest import refuse_overlap
+from .._runtime.errors import InputError, check_integer, some
+from .._runtime.folder import Folder, checksum, open_folder
+from .._runtime.manifest import Part, read_manifest
+from .._runtime.memory import cached, release, worker_memory
+from .._runtime.output import Output, Site, open_output
+from .._runtime.tasks import check_seen, on_every_process
+from .._runtime.urls import PathLike
+from .._tables.ids import as_ids
+from .exact import heat_kernel
+from .flows import Flows, relative_location
+from .plan import check_space, make_walk, plan_simulation
+from .remote import mean_degree, simulate_remote
+from .rounds import walk_in_rounds
+from .shards import Chunk, put_shard, shard_bounds
+from .walks import Walk
+
+_BATCH_WALKERS = 2**15  # their state stays in the processor's cache
+
+
+def simulate(
+    graph: Graph | Oracle | PathLike,
+    path: PathLike,
+    t: float | None = None,
+    n_walks: int | None = 32,
+    laplacian: str = "random-walk",
+    random_state: int = 0,
+    sources: Any = None,
+    *,
+    n_shards: int | None = None,
+    overwrite: bool = False,
+) -> Flows:
+    """Run random walks from each vertex, and store where they end (Algorithm 1).
+
+    Endpoints depend on the graph and the seed alone: never on partitions, shards, workers,
+    retries or `sources`.
+
+    Parameters
+    ----------
+    graph : Graph, path or Oracle
+        A stored graph, or an `Oracle` of your own, which needs `sources`.
+    path : path or URL
+        The folder to write. Repeating a call reuses the shards that are finished and whole.
+    t : float, optional
+        How long the heat flows. By default, the time of two expected jumps.
+    n_walks : int or None, default 32
+        Walks from each source. None stores the exact kernel, for up to 5,000 vertices.
+    laplacian : {"random-walk", "combinatorial"}, default "random-walk"
+        Whether a walk leaves a vertex at rate 1, or at the rate of its weighted degree.
+    random_state : int, default 0
+        The seed.
+    sources : sequence of ids, optional
+        Start walks from these vertices alone, and read only the neighbourhoods they reach.
+    n_shards : int, optional
+        By default, one for each two million endpoints.
+    overwrite : bool, default False
+        Replace flows made from another graph or other parameters.
+
+    Returns
+    -------
+    Flows
+    """
+    if n_shards is not None:
+        n_shards = check_integer("n_shards", n_shards, 1)
+    folder = open_folder(path)
+    ids = None if sources is None else factorize(as_ids(sources))[0]
+    if ids is not None and not len(ids):
+        raise InputError("sources is empty. Leave it out to start walks from every vertex.")
+    if isinstance(graph, Oracle):
+        if ids is None or n_walks is None:
+            raise InputError("An oracle cannot list its vertices, so give sources and n_walks.")
+        degree = mean_degree(graph, ids) if laplacian == "combinatorial" else 1.0
+        walk = make_walk(t, n_walks, laplacian, random_state, degree)
+        version = str(getattr(graph, "fingerprint", None) or uuid.uuid4().hex)
+        inputs = {"oracle": checksum(version.encode()), "sources": checksum(hash_ids(ids))}
+        with open_output(folder, "flows", _parameters(walk, n_shards), inputs, overwrite) as output:
+            return Flows(
+                folder, output.finished or simulate_remote(output, graph, walk, ids, n_shards)
+            )
+
+    graph = open_graph(graph)
+    refuse_overlap(folder, [graph._folder.url] if graph._folder.shared else [])
+    walk = make_walk(t, n_walks, laplacian, random_state, graph._mean_degree)
+    positions = None if ids is None else source_positions(graph, ids)
+    return simulate_positions(graph, folder, walk, positions, n_shards, overwrite)
+
+
+def open_graph(graph: Any) -> Graph:
+    """A `Graph`, from itself or its path."""
+    if isinstance(graph, Graph):
+        return graph
+    if not isinstance(graph, str) and not hasattr(graph, "__fspath__"):
+        raise InputError(
+            f"Expected a Graph or the path of one, not a {type(graph).__name__}. "
+            "Store an edge list or matrix with ingest() first."
+        )
+    folder = open_folder(graph)
+    return Graph(folder, read_manifest(folder, "graph"))
+
+
+def source_positions(graph: Graph, ids: pa.Array) -> np.ndarray:
+    """The distinct positions of ids that must all be vertices."""
+    positions = graph._vertices.find(ids)
+    if (missing := positions < 0).any():
+        raise InputError(
+            f"{missing.sum():,} of the sources are not vertices of the graph, whose ids are "
+            f"{graph._vertices.kind}s: {some(ids.filter(missing)[:6].to_pylist())}."
+        )
+    return np.unique(positions)
+
+
+def simulate_positions(
+    graph: Graph,
+    folder: Folder,
+    walk: Walk,
+    positions: np.ndarray | None,
+    n_shards: int | None = None,
+    overwrite: bool = False,
+) -> Flows:
+    """`simulate` for checked arguments. `positions` are distinct and ascending."""
+    everyone = positions is None or len(positions) == graph.n_vertices
+    where = range(graph.n_vertices) if everyone or positions is None else positions
+    bounds = shard_bounds(len(where), walk.n_walks, n_shards if walk.n_walks else 1)
+    chunks = [Chunk(where[low:high]) for low, high in bounds]
+    inputs = {"graph": graph._content, "sources": None if everyone else checksum(np.asarray(where))}
+    with open_output(folder, "flows", _parameters(walk, n_shards), inputs, overwrite) as output:
+        if not (manifest := output.finished):
+            info = {
+                "n_vertices": graph.n_vertices,
+                "id_type": graph._vertices.kind,
+                "graph": relative_location(folder, graph._folder),
+            }
+            manifest = output.commit(info, _write_shards(output, graph, walk, chunks))
+    return Flows(folder, manifest, graph)
+
+
+def _parameters(walk: Walk, n_shards: int | None) -> dict[str, Any]:
+    return {
+        "t": walk.t,
+        "n_walks": walk.n_walks or None,
+        "laplacian": walk.laplacian,
+        "random_state": walk.seed,
+        "n_shards": n_shards,
+    }
+
+
+def _write_shards(output: Output, graph: Graph, walk: Walk, chunks: list[Chunk]) -> list[Part]:
+    shared = output.folder.shared
+    if shared and graph._folder.shared:
+        check_seen(graph._folder.exists, graph._folder)
+    todo = output.pending(len(chunks))
+    n_sources = sum(len(chunks[k]) for k in todo)
+    plan = plan_simulation(graph, walk, n_sources, *worker_memory(local=not shared))
+    check_space(output.folder, plan.stored_bytes)
+    if plan.strategy == "rounds":
+        return walk_in_rounds(output, graph, walk, chunks, todo, plan.regions)
+    if plan.strategy == "exact":
+        return output.produce("exact kernel", _exact_shard, [(graph, walk, chunks[0])])
+    resident = plan.strategy == "resident"
+    try:
+        return output.produce("walk", _walk_shard, [(graph, walk, c, resident) for c in chunks])
+    finally:
+        on_every_process(release, local=not (shared and resident))
+
+
+def _walk_shard(site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk, resident: bool) -> Part:
+    ids, positions, oracle = chunk.ids(graph._vertices), chunk.positions, graph._oracle
+    hashes = hash_ids(ids)
+    if not resident:
+        walkers = walk.start(hashes, positions)
+        walk.finish(oracle, walkers)
+        return put_shard(site, k, positions, ids, walkers.vertex)
+    lists = cached(graph._content, "adjacency", lambda: oracle.span(0, len(oracle.files)), np.inf)
+    endpoints = np.empty((len(chunk), walk.n_walks), np.int32)
+    step = max(_BATCH_WALKERS // walk.n_walks, 1)
+    for at in range(0, len(chunk), step):
+        walkers = walk.start(hashes[at : at + step], positions[at : at + step])
+        walk.within(lists, 0, walkers)
+        endpoints[at : at + step] = walkers.vertex.reshape(-1, walk.n_walks)
+    return put_shard(site, k, positions, ids, endpoints.ravel())
+
+
+def _exact_shard(site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk) -> Part:
+    shares = heat_kernel(graph.to_scipy(), walk.t, walk.laplacian)[chunk.positions]
+    endpoints = np.tile(np.arange(graph.n_vertices, dtype=np.int32), len(chunk))
+    return put_shard(
+        site, k, chunk.positions, chunk.ids(graph._vertices), endpoints, shares.ravel()
+    )
