@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from .._runtime.errors import InputError
-from .layout import ATTRIBUTES, PADDING, Layout, split
+from .layout import ATTRIBUTES, SPREADSHEET_ERROR, Layout
 from .lines import Span, read_lines, to_offsets
 from .pieces import Block, block_rows
+from .separators import PADDING, split
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ class TextPart:
         blank = pc.equal(pc.utf8_ltrim(text, f'{PADDING}\n",;|\x1a{layout.sep}'), "")
         keep[suspects[_mask(blank)]] = False
         marked = _mask(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "%")))
+        if (errors := _mask(pc.match_substring_regex(text, SPREADSHEET_ERROR))).any():
+            raise InputError(
+                f"{self.span.locate(int(numbers[suspects[errors.argmax()]]))}: the row starts "
+                "with a spreadsheet's error value. Mend or drop it."
+            )
         if layout.marked == "data":
             marked &= _mask(pc.match_substring_regex(text, r"^[#%][\s#%]"))
         elif layout.marked == "unclear":

@@ -115,7 +115,7 @@ def _open_table(table: Table, source: object, target: object, weight: object) ->
     elif table.names:
         weights = [table.find(weight, "weight")] if weighted else []
         ends = _choose_ends(table, source, target, weights)
-        _check_float_ids(table, ends)
+        _check_numeric_ids(table, ends)
         if not weighted and len(table.ordinary()) > 2:
             table.notes.append("read as unweighted, as weight= (--weight) names no column.")
         pieces = table.pieces(ends + weights, weights, weighted)
@@ -150,8 +150,9 @@ def _choose_ends(table: Table, source: object, target: object, weights: list[int
     known = endpoint_columns(names) or ()
     free = [i for i in dict.fromkeys([*known, *table.ordinary()]) if i not in taken]
     if len(free) < given.count(None):
+        shown = some(names if table.named else table.rows[0])
         raise InputError(
-            f"{table.label} needs two columns of ids, and has {some(names if table.named else table.rows[0])}. "
+            f"{table.label} needs two columns of ids, and has {shown}. "
             "If the rows were split in the wrong places, pass sep= (--sep)."
         )
     if given == [None, None] and not known and len(free) > 2:
@@ -188,19 +189,19 @@ def _check_first_two(table: Table, free: list[int]) -> list[int]:
     return free
 
 
-def _check_float_ids(table: Table, ends: list[int]) -> None:
-    """`1.0` is text, and so another vertex than `1`."""
+def _check_numeric_ids(table: Table, ends: list[int]) -> None:
+    """Say when ids that look like numbers stay text, in which `1.0` and `1` are two vertices."""
     samples = [table.sample(i) for i in ends]
-    whole = re.compile(r"-?\d+\.0+|-?\d\.\d+e\+\d\d")
-    floats = [bool(cells) and all(map(whole.fullmatch, cells)) for cells in samples]
-    if any(floats):
-        example = samples[floats.index(True)][0]
-        if all(map(str.isdigit, samples[0])) or all(map(str.isdigit, samples[1])):
-            raise InputError(
-                f"{table.label} has integer ids in one column and ids such as {example!r} in the "
-                "other. Write both as integers."
-            )
-        table.notes.append(f"kept ids such as {example!r} as text, and not as integers.")
+    cells = samples[0] + samples[1]
+    odd = [cell for cell in cells if not re.fullmatch(r"0|-?[1-9]\d*", cell, re.ASCII)]
+    if not odd or 2 * sum(map(is_number, cells)) < len(cells):
+        return
+    if sorted(odd) in map(sorted, samples) and all(re.fullmatch(r"-?\d+\.0", c) for c in odd):
+        raise InputError(
+            f"{table.label} has integer ids in one column and ids such as {odd[0]!r} in the "
+            "other. Write both as integers."
+        )
+    table.notes.append(f"read the ids as text, as {odd[0][:60]!r} is not a plain integer.")
 
 
 def _open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:

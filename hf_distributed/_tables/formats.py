@@ -17,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Other alphabets fill whole words with high bytes; Central European letters read as symbols.
+_NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{3}|[\xa3\xb3\xb9\xbe][a-z\xe0-\xff]{2}")
 _EXPORT = "Export the table as CSV or Parquet."
 _LOAD = "Load it with networkx.{} and pass the graph, or export an edge list as CSV."
 _BINARY = (
@@ -55,6 +57,7 @@ class Head:
     text: str = ""
     encoding: str = "utf-8"
     seekable: bool = False  # whether a reader can start at any line feed
+    whole: bool = True  # whether `text` is all of the file
     notes: tuple[str, ...] = ()
 
 
@@ -79,6 +82,9 @@ def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
         if re.match(mark, data[:512], re.DOTALL):
             raise InputError(f"{file.name} is {what}")
     chosen, guessed = _encoding(data, encoding)
+    if guessed and chosen == "cp1252" and b"\0" not in data and (odd := _NOT_WESTERN.search(data)):
+        row = data.count(b"\n", 0, odd.start()) + 1
+        raise undecodable(f"{file.name}, row {row}", "UTF-8, nor does it look like cp1252")
     try:
         text = codecs.getincrementaldecoder(chosen)().decode(data, final=not more)
     except UnicodeError as error:
@@ -86,7 +92,8 @@ def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
         raise undecodable(f"{file.name}, row {row}", chosen) from None
     if "\0" in text:
         raise InputError(
-            f"{file.name} is neither text nor Parquet. If it is text, pass encoding= (--encoding)."
+            f"{file.name} has zero bytes in it, so it is damaged, or neither text nor Parquet. "
+            "If it is text, pass encoding= (--encoding)."
         )
     seekable = not compressed and "\n" in text and chosen.startswith(("utf-8", "cp125", "iso8859"))
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
@@ -95,7 +102,7 @@ def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
         if not text:
             raise too_long(file.name)
     notes = (f"took the encoding to be {chosen}.",) if guessed else ()
-    return Head(file, _text_kind(file, text), text, chosen, seekable, notes)
+    return Head(file, _text_kind(file, text), text, chosen, seekable, not more, notes)
 
 
 def _text_kind(file: File, text: str) -> str:
@@ -119,14 +126,12 @@ def _encoding(data: bytes, given: str | None) -> tuple[str, bool]:
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le", True
-    # A file with any real UTF-8 in it is damaged UTF-8, and not another code page.
-    if data[:-3].isascii() and len(data) > HEAD_BYTES:
-        return "utf-8", False
-    return ("utf-8", False) if data.isascii() or _has_utf8(data) else ("cp1252", True)
+    return ("utf-8", False) if data.isascii() or _mostly_utf8(data) else ("cp1252", True)
 
 
-def _has_utf8(data: bytes) -> bool:
-    text = data.decode("utf-8", "replace")
+def _mostly_utf8(data: bytes) -> bool:
+    """A stray byte among real UTF-8 is damage, and not a sign of another code page."""
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(data, len(data) < HEAD_BYTES)
     bad = text.count("\ufffd") - data.count("\ufffd".encode())
     return len(text) - len(text.encode("ascii", "ignore")) - bad >= bad
 
@@ -135,7 +140,7 @@ def undecodable(where: str, encoding: str) -> InputError:
     """The error for bytes that are not text in `encoding`."""
     return InputError(
         f"{where}: the text is not valid {encoding}. Pass encoding= (--encoding), such as "
-        "'cp1252' for a file from Windows."
+        "'cp1252' (Western), 'cp1251' (Cyrillic) or 'gbk' (Chinese)."
     )
 
 

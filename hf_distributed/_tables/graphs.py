@@ -18,9 +18,9 @@ from .._runtime.limits import MAX_VERTICES
 from .formats import Head
 from .frames import FramePart, compact
 from .ids import as_ids, first_true
-from .layout import PADDING
 from .lines import Span, read_lines, spans
 from .pieces import PIECE_ROWS, Block, Part, rows_from
+from .separators import PADDING
 
 EDGE_NAMES = ("source", "target", "weight")
 

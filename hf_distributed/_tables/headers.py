@@ -104,11 +104,13 @@ def edge_header(first: Row, rest: Sequence[Row]) -> bool | None:
 
 def long_header(first: Row, rest: Sequence[Row]) -> bool | None:
     """The rule for long tables, where every row of data has a number."""
-    if _counts_columns(first) and rest and not is_numeric([row[0] for row in rest]):
+    if _counts_columns(first) and rest and not any(is_number(row[0]) for row in rest):
         return True
     if not first[0] and len(first) > 3:
         return True
-    return _text_over_numbers(first, rest) or not (rest or any(map(is_number, first)))
+    if any(a == b for row in rest if row != first for a, b in zip(first[:2], row, strict=False)):
+        return False
+    return not any(is_number(cell) or cell.lower() in MISSING - {""} for cell in first)
 
 
 def list_header(first: Row, rest: Sequence[Row]) -> bool | None:
@@ -126,13 +128,17 @@ def wide_header(wanted: Row) -> HeaderRule:
         if not first[0] or is_id_name(first[0]) or _text_over_numbers(first, rest):
             return True
         numbers = [cell for cell in first if is_number(cell)]
+        # s1 above s2 is a sample, and a label that comes again is no column name.
+        labelled = rest and not is_number(first[0]) and _shape(first[0]) == _shape(rest[0][0])
+        again = any(row[-1] == first[-1] for row in rest if row != first)
+        if not numbers and (labelled or again):
+            return False
         if not numbers or (wanted and cells.issuperset(wanted) and len(cells) == len(first)):
             return True
         whole = all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers) > 1
         fractions = (any(is_number(c) and not c.lstrip("-").isdigit() for c in r) for r in rest)
         if whole and all(fractions):
             return True
-        labelled = rest and not is_number(first[0]) and _shape(first[0]) == _shape(rest[0][0])
         return False if labelled else None
 
     return rule

@@ -106,7 +106,7 @@ def to_offsets(strings: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 def _check_text(span: Span, data: bytes, offsets: np.ndarray, numbers: np.ndarray) -> None:
     def where(position: int) -> str:
-        return span.locate(int(numbers[max(np.searchsorted(offsets, position, "right") - 1, 0)]))
+        return span.locate(int(numbers[np.searchsorted(offsets[1:], position, "right")]))
 
     if (zero := data.find(b"\0")) >= 0:
         raise InputError(f"{where(zero)}: the file has zero bytes, so it is damaged or not text.")
@@ -123,7 +123,8 @@ def _outside_quotes(data: bytes, offsets: np.ndarray, sep: str) -> np.ndarray:
     odd = np.flatnonzero(np.diff(np.searchsorted(quotes, offsets)) % 2)
     mark = re.escape(sep).encode()
     # A quote within a cell, as in 5" disk, opens nothing.
-    opens = re.compile(rb'(?:(?:"(?:[^"]|"")*+")?+[^%b]*+%b)*+"(?:[^"]|"")*+$' % (mark, mark))
+    quoted = rb'"(?:[^"]|"")*+'
+    opens = re.compile(rb'(?:(?:%b"|(?!"))[^%b]*+%b)*+%b$' % (quoted, mark, mark, quoted))
     keep = np.ones(len(offsets), bool)
     opened = None
     for line in odd:
