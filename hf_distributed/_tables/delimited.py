@@ -15,6 +15,8 @@ from .lines import Span, read_lines, to_offsets
 from .pieces import Block, block_rows
 from .separators import PADDING, split
 
+_WIDE = 5000  # columns
+
 
 @dataclass(frozen=True)
 class TextPart:
@@ -112,27 +114,15 @@ class TextPart:
         quoted = b'"' in text
         if quoted and f'{layout.sep} "'.encode() in text:
             return None
-        names = [str(i) for i in range(layout.width)]
-        spare = names[layout.n_columns :]
-        include = [names[i] for i in wanted] + spare
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(text),
-                csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
-                csv.ParseOptions(delimiter=layout.sep, newlines_in_values=quoted),
-                csv.ConvertOptions(
-                    column_types=dict.fromkeys(include, pa.large_string()),
-                    include_columns=include,
-                    check_utf8=False,
-                ),
-            )
-        except pa.ArrowInvalid:
+        spare = range(layout.n_columns, layout.width)
+        parse = _split_wide if len(wanted) > _WIDE and not quoted else _read_csv
+        columns = parse(text, layout, [*wanted, *spare])
+        if columns is None or len(columns[0]) != len(lines):
             return None
-        columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
         pads = (pad.encode() for pad in PADDING if pad != layout.sep or quoted)
         if any(pad[:1] in text for pad in pads):
             columns = [pc.utf8_trim(column, PADDING) for column in columns]
-        if len(table) != len(lines) or any(len(to_offsets(c)[0]) for c in columns[len(wanted) :]):
+        if any(len(to_offsets(column)[0]) for column in columns[len(wanted) :]):
             return None
         return columns[: len(wanted)]
 
@@ -152,6 +142,36 @@ class TextPart:
                 )
             rows.append(cells)
         return [pa.array([row[i] for row in rows], pa.large_string()) for i in wanted]
+
+
+def _read_csv(text: bytes, layout: Layout, wanted: list[int]) -> list[pa.Array] | None:
+    names = [str(i) for i in range(layout.width)]
+    include = [names[i] for i in wanted]
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+            csv.ParseOptions(delimiter=layout.sep, newlines_in_values=b'"' in text),
+            csv.ConvertOptions(
+                column_types=dict.fromkeys(include, pa.large_string()),
+                include_columns=include,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+
+
+def _split_wide(text: bytes, layout: Layout, wanted: list[int]) -> list[pa.Array] | None:
+    """Split rows that have no quotes all at once, as `read_csv` pays dearly for each column."""
+    lines = pc.split_pattern(pa.array([text[:-1]], pa.large_string()), "\n").flatten()
+    rows = pc.split_pattern(lines, layout.sep)
+    if (np.diff(rows.offsets) != layout.width).any():
+        return None
+    n = len(rows)
+    cells = rows.flatten().take(np.add.outer(wanted, layout.width * np.arange(n)).ravel())
+    return [cells.slice(start, n) for start in range(0, len(cells), n)]
 
 
 def _mask(flags: pa.Array) -> np.ndarray:

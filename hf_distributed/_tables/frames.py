@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import dask
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -41,7 +42,9 @@ class FramePart:
 def to_arrow(values: Any, label: str) -> pa.Array:
     """Convert one column. A mix of integers and strings becomes strings."""
     if isinstance(getattr(values, "dtype", None), pd.SparseDtype):
-        values = values.sparse.to_dense()
+        values = np.asarray(values)
+    elif isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype):
+        values = values.to_numpy()  # Arrow is slow to inspect a Series
     try:
         array = pa.array(values, from_pandas=True)
         # Arrow reads True among numbers as 1.

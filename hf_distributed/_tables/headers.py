@@ -15,6 +15,10 @@ _TARGET = re.compile(
     rf"{_THING}(?:target|tgt|trg|dst|dest|destination|to|end|tail|child|object){_THING}"
 )
 _ID = re.compile(rf"(?:sample|subject|patient|feature|row|edge|key|date)?s?{_THING}s?|vertices")
+_ROLE = re.compile(
+    r"item|person|friend|followe[rde]|sender|receiver|recipient|author|left|right|first|second|"
+    r"bait|prey|regulator|tf|source|target|neighbou?r|pathway|ego|alter"
+)
 
 
 def is_number(cell: str) -> bool:
@@ -65,6 +69,10 @@ def _shape(cell: str) -> str:
     return re.sub(r"\d+", "0", cell)
 
 
+def _stem(cell: str) -> str:
+    return re.sub(r"(?<=[_ ])[A-Za-z]$|(?<=[a-z])[A-Z]$", "a", _shape(cell))
+
+
 def _text_over_numbers(first: Row, rest: Sequence[Row]) -> bool:
     return any(
         cell.lower() not in MISSING | {"inf", "-inf"}
@@ -83,9 +91,9 @@ def edge_header(first: Row, rest: Sequence[Row]) -> bool | None:
     """The rule for edge lists, whose first row is an edge unless something says otherwise."""
     below = {cell for row in rest if row != first for cell in row[:2]}
     if pair := endpoint_columns(first):
-        # node1 node2 is an edge if node3 follows.
-        shapes = {_shape(cell) for row in rest if row != first for cell in row}
-        return not all(_shape(first[i]) in shapes for i in pair)
+        # node1 node2 is an edge if node3 follows, as is node_a node_b above node_c.
+        stems = {_stem(cell) for row in rest if row != first for cell in row}
+        return _text_over_numbers(first, rest) or not all(_stem(first[i]) in stems for i in pair)
     if len(first) > 2 and not first[0] and (_counts_columns(first[1:]) or not is_number(first[1])):
         return True
     if _counts_columns(first) and below and not any(map(is_number, below)):
@@ -94,12 +102,14 @@ def edge_header(first: Row, rest: Sequence[Row]) -> bool | None:
         return False
     if _text_over_numbers(first, rest):
         return True
-    if all(map(is_id_name, first[:2])) or [cell.lower() for cell in first[:2]] == ["u", "v"]:
+    if all(is_id_name(cell) or _ROLE.fullmatch(_plain(cell)) for cell in first[:2]):
         return None
     # Plain words above ids that are all codes or capitals stand out too much to be taken as ids.
     words = all(re.fullmatch(r"[A-Za-z][a-z_ ]+", cell) for cell in first[:2])
     codes = all(cell.isupper() or re.search(r"\d", cell) for cell in below)
-    return None if words and codes and len(below) > 3 else False
+    lower = all(cell.isalpha() and cell.islower() for cell in first[:2])
+    capitals = all(cell[:1].isupper() for cell in below)
+    return None if len(below) > 1 and ((words and codes) or (lower and capitals)) else False
 
 
 def long_header(first: Row, rest: Sequence[Row]) -> bool | None:

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from .._runtime.errors import InputError, some
 from .._runtime.limits import MAX_COLUMNS
 from .formats import Head
-from .headers import HeaderRule, Row, is_number, is_numeric
+from .headers import HeaderRule, Row, edge_header, endpoint_columns, is_number, is_numeric
 from .options import TextOptions
 from .separators import NO_SEP, PADDING, SEP_NAMES, guess_separator, split, usual_width
 
-SAMPLE_ROWS = 1000
 SAMPLE_BYTES = 2**18
 # What networkx.write_edgelist puts after the two ids.
 ATTRIBUTES = r"[ \t,;|]\{(?:'.*)?\}\s*$"
@@ -45,10 +44,12 @@ class Sniffed:
     notes: list[str]
 
 
-def sniff(head: Head, options: TextOptions, rule: HeaderRule, least: int) -> Sniffed | None:
-    """Lay out a file that should have at least `least` columns. `None` if it has no rows."""
+def sniff(
+    head: Head, options: TextOptions, rule: HeaderRule, least: int, n_rows: int
+) -> Sniffed | None:
+    """Lay out a file of at least `least` columns from its first `n_rows`. `None` if it has none."""
     name = head.file.name
-    lines = _records(head.text, options.skip_rows or 0)
+    lines = _records(head.text, options.skip_rows or 0, n_rows)
     sep = options.sep
     if lines and (declared := re.fullmatch(r'(?i)"?sep=([\t -!#-/:-@^|~])"?[,;\t]*', lines[0][1])):
         sep, lines = sep or declared[1], lines[1:]
@@ -66,8 +67,10 @@ def sniff(head: Head, options: TextOptions, rule: HeaderRule, least: int) -> Sni
         attributes = tuple(dict.fromkeys(keys))
         lines = [(n, re.sub(ATTRIBUTES, "", line)) for n, line in lines]
     notes = list(head.notes)
-    if sep is None and (sep := guess_separator(name, [t for _, t in lines], least)) != NO_SEP:
-        notes.append(f"took the cells to be separated by {SEP_NAMES[sep]}.")
+    if sep is None:
+        sep = guess_separator(name, [line for _, line in lines], least)
+        if sep != NO_SEP:
+            notes.append(f"took the cells to be separated by {SEP_NAMES[sep]}.")
     top, width, rows = _grid(name, lines, sep, titles=options.skip_rows is None)
     number, line = lines[top]
     comment = next((text for n, text in reversed(comments) if n < number), "")
@@ -155,7 +158,7 @@ def _header(
     return None, False
 
 
-def _records(text: str, skip: int) -> list[Line]:
+def _records(text: str, skip: int, n_rows: int) -> list[Line]:
     """The first rows that are not blank, with their line numbers."""
     lines = text.split("\n")
     records: list[Line] = []
@@ -168,7 +171,7 @@ def _records(text: str, skip: int) -> list[Line]:
             line = "\n".join(lines[n : end + 1])
         if line.strip(PADDING + ',;|"\x1a'):
             records.append((n, line))
-            size += max(len(line), SAMPLE_BYTES // SAMPLE_ROWS) * (line[0] not in "#%")
+            size += max(len(line), SAMPLE_BYTES // n_rows) * (line[0] not in "#%")
         n = end + 1
     return records
 
@@ -201,6 +204,17 @@ def _fit(row: list[str], width: int) -> list[str]:
 
 def _count_titles(rows: Sequence[Row], width: int) -> int:
     """How many rows at the top are not part of the table."""
+    for i, row in enumerate(rows[:5]):
+        if any(map(is_number, row)):
+            break
+        if endpoint_columns(row):
+            # Whatever is above a well-known header is a title, unless its cells come again.
+            above = {cell for title in rows[:i] for cell in title if cell}
+            alone = not any(above.intersection(later) for later in rows[i:])
+            rest = [_fit(later, width) for later in rows[i + 1 :]]
+            if alone and len(row) == width and edge_header(row, rest):
+                return i
+            break
     full = usual_width([_filled(row) for row in rows])
     for i, row in enumerate(rows[:20]):
         lone = _filled(row) == 1 < full

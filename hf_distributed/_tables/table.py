@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._runtime.errors import InputError, some, suggestion
@@ -25,7 +25,10 @@ from .values import guess_decimal
 
 # What pandas, Dask, R and Spark call a saved index.
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__")
-_KEPT_CELLS = 2000  # of each text file after the first, to tell its decimal mark
+_SAMPLE_ROWS = 1000
+# There may be thousands of files after the first, so less of each is looked at and kept.
+_LATER_ROWS = 50
+_LATER_CELLS = 100
 
 
 @dataclass
@@ -127,12 +130,12 @@ class Table:
                 yield TextPart(span, member.layout, columns, names, decimal or ".", grouped)
 
     def _add_parquet(self, footer: Footer) -> None:
+        # An empty part's columns count only until there is a part with rows.
+        if not self._members and (any(footer.group_rows) or not self.names):
+            self.names, self.index = footer.names, set(footer.index)
         if any(footer.group_rows):
-            if not self._members:
-                self.names, self.index = list(footer.names), set(footer.index)
-            self._members.append(footer)
-        elif not self.names:
-            self.names, self.index = list(footer.names), set(footer.index)
+            same = footer.names == self.names  # one list for all the parts of a wide table
+            self._members.append(replace(footer, names=self.names) if same else footer)
 
     def _add_text(self, head: Head, rule: HeaderRule, least: int) -> None:
         def known_header(first: Row, rest: Sequence[Row]) -> bool | None:
@@ -141,7 +144,10 @@ class Table:
             return bool(rule(first, rest))
 
         later = bool(self._members)
-        found = sniff(head, self.options, known_header if later else rule, least)
+        if later:
+            found = sniff(head, self.options, known_header, least, _LATER_ROWS)
+        else:
+            found = sniff(head, self.options, rule, least, _SAMPLE_ROWS)
         if found is None:
             return
         layout = found.layout
@@ -157,7 +163,10 @@ class Table:
                 )
             names = self.names[: layout.n_columns] + list(layout.attributes or ())
         self.notes += head.notes if later else found.notes
-        rows = found.rows[: 1 + _KEPT_CELLS // len(names)] if later else found.rows
+        rows = found.rows
+        if later:
+            rows = [row[:_LATER_CELLS] for row in rows[: 1 + _LATER_CELLS // len(names)]]
+            names = self.names if names == self.names else names
         self._members.append(_Text(spans(head, found.divisible), layout, names, rows))
 
 

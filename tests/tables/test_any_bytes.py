@@ -20,6 +20,8 @@ quick = settings(max_examples=150, derandomize=True, deadline=None, database=Non
 WORDS = [*'\n\n\n\r,,;\t |"#%.-012aé\xa0\ufeff', "src", "dst", "sep=", " {}", " {'w': 1}", "nan"]
 STARTS = [
     *(b"",) * 4,
+    b"src,dst\n",
+    b"a,b,c\n1,2,3\n4,5,6\n",
     b"PAR1",
     b"\xff\xfe",
     b"PK\x03\x04",

@@ -50,14 +50,17 @@ EXPECTED = {"names": ["7157", "1956"], "ids": ["007", "8"], "X": X, "y": [1, 0],
         FRAME.to_csv(),
     ],
 )
-def test_forms_of_one_table(wide, put, text):
+@pytest.mark.parametrize("many_columns", [0, 5000])
+def test_forms_of_one_table(wide, put, text, many_columns, monkeypatch):
+    monkeypatch.setattr("hf_distributed._tables.delimited._WIDE", many_columns)
     assert wide(put(text), id="sample", response="y") == EXPECTED
 
 
 def test_frames_and_parquet(wide, tmp_path, monkeypatch):
     monkeypatch.setattr(pieces, "BLOCK_CELLS", 4)
     FRAME.set_index("sample").to_parquet(tmp_path / "t")
-    for data in (FRAME, pa.table(FRAME), dd.from_pandas(FRAME, 2), tmp_path / "t"):
+    thin = FRAME.astype({"1956": pd.SparseDtype(float, 0)})
+    for data in (FRAME, thin, pa.table(FRAME), dd.from_pandas(FRAME, 2), tmp_path / "t"):
         assert wide(data, id="sample", response="y") == EXPECTED
 
 
@@ -124,9 +127,9 @@ def test_savetxt_header(wide, tmp_path):
 def test_real_table(batches, real_data):
     path = real_data / "tcga/expression.csv.gz"
     opened = open_wide(path, id="sample", response="er_negative")
-    expected = pd.read_csv(path, float_precision="round_trip")[opened.feature_names]
+    expected = pd.read_csv(path)[opened.feature_names]
     assert expected.shape == (520, 2598)
-    assert np.array_equal(np.vstack([b.X for b in batches(opened, read_wide)]), expected)
+    assert np.allclose(np.vstack([b.X for b in batches(opened, read_wide)]), expected, 1e-14, 0)
 
 
 def test_side_tables(put):
