@@ -198,8 +198,8 @@ def _filled(row: Row) -> int:
     return next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)
 
 
-def _fit(row: list[str], width: int) -> list[str]:
-    return row[:width] + [""] * (width - len(row))
+def _fit(row: Row, width: int) -> list[str]:
+    return list(row[:width]) + [""] * (width - len(row))
 
 
 def _count_titles(rows: Sequence[Row], width: int) -> int:
