@@ -13,10 +13,10 @@ from .._graph.graph import Graph
 from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some
 from .._runtime.folder import Folder, open_folder
-from .._runtime.manifest import Manifest, read_manifest
+from .._runtime.manifest import NAME, Manifest, read_manifest
 from .._runtime.summary import html_summary
 from .._runtime.urls import resolve
-from .shards import Shard
+from .shards import Shard, describes_flows
 
 
 class Flows:
@@ -38,6 +38,8 @@ class Flows:
     """
 
     def __init__(self, folder: Folder, manifest: Manifest, graph: Graph | None = None) -> None:
+        if not describes_flows(manifest):
+            raise folder.damaged(NAME, "does not describe flows")
         self._folder, self._manifest, self._known_graph = folder, manifest, graph
         self.t = float(manifest.parameters["t"])
         self.n_walks: int | None = manifest.parameters["n_walks"]
@@ -195,7 +197,7 @@ class Flows:
             graph = Graph(folder, read_manifest(folder, "graph"))
         except (InputError, OSError):
             return None
-        if graph._content != self._manifest.inputs["graph"]:
+        if graph._content != self._manifest.inputs.get("graph"):
             raise InputError(
                 f"The flows at {self._folder} are stale: the graph at {folder} has changed since "
                 "they were simulated. Simulate again with overwrite=True (--overwrite)."
@@ -245,7 +247,7 @@ def relative_location(flows: Folder, graph: Folder) -> str | None:
 def _beside(folder: Folder, relative: str) -> Folder:
     # Joined onto our own path, so a manifest cannot name another protocol or host.
     path = resolve(folder.url)[1]
-    other = posixpath.normpath(f"/{path.lstrip('/')}/{relative.replace(':', '_')}")
+    other = posixpath.normpath(f"/{path.lstrip('/')}/{relative.replace('::', '_')}")
     return open_folder(folder.url.removesuffix(path) + other[0 if path[0] == "/" else 1 :])
 
 

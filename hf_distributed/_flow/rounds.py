@@ -53,8 +53,13 @@ def walk_in_rounds(
 ) -> list[Part]:
     """Simulate the shards `todo`, and return all the shards."""
     # A resumed run keeps its first layout, whatever the cluster is now.
-    wish = {"todo": todo, "regions": regions, "threads": len(worker_threads())}
+    wish: Part = {"todo": todo, "regions": regions, "threads": len(worker_threads())}
+    wish["starts"] = graph._oracle.starts.tolist()
     (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
+    if layout["starts"] != wish["starts"] or not set(todo) <= set(layout["todo"]):
+        # The graph was partitioned anew, or another shard was lost, since that layout was made.
+        output.folder.remove(output.site.spill)
+        (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
     starts = np.cumsum([0] + [len(chunk) * walk.n_walks for chunk in chunks])
     course = _Course(graph, walk, layout["regions"], starts)
 

@@ -5,11 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from .._graph.vertex_table import VertexTable, put_vertices
+from .._graph.dictionary import ID_TYPES
+from .._graph.vertex_table import VertexTable, describes_vertices, put_vertices
+from .._runtime.errors import InputError
 from .._runtime.folder import Folder
-from .._runtime.manifest import Part
+from .._runtime.limits import MAX_SHARD_ENDPOINTS, MAX_VERTICES, MAX_WALKS
+from .._runtime.manifest import Manifest, Part
 from .._runtime.output import Site
 from .._runtime.parquet import get_columns, put_columns
+from .._runtime.shapes import COUNT, amount, fits, raw_columns
+from .walks import LAPLACIANS
 
 SHARD_ENDPOINTS = 2**21  # 8 MB: far more work than a task's overhead, and quick to fetch
 
@@ -36,6 +41,44 @@ def shard_bounds(n_sources: int, n_walks: int, n_shards: int | None) -> list[tup
     """Cut the sources into equal runs, whatever the graph's partitions or the workers."""
     count = min(n_shards or -(-n_sources * n_walks // SHARD_ENDPOINTS), n_sources)
     return [(k * n_sources // count, (k + 1) * n_sources // count) for k in range(count)]
+
+
+def check_shard_size(n_sources: int, n_walks: int, n_shards: int | None) -> None:
+    """Refuse a number of shards at which one would not fit in a Parquet page."""
+    least = -(-n_sources // (MAX_SHARD_ENDPOINTS // max(n_walks, 1)))
+    if n_shards is not None and n_shards < least:
+        raise InputError(
+            f"A shard would hold over the limit of {MAX_SHARD_ENDPOINTS:,} endpoints. "
+            f"Raise n_shards to {least:,} or more, or leave it out."
+        )
+
+
+def describes_flows(manifest: Manifest) -> bool:
+    """Whether a manifest has all that `Flows` relies on, with counts that agree."""
+    parameters = {
+        "t": amount,
+        "n_walks": lambda count: count is None or fits(count, range(1, MAX_WALKS + 1)),
+        "laplacian": LAPLACIANS,
+        "random_state": COUNT,
+    }
+    facts = {"n_vertices": range(1, MAX_VERTICES + 1), "id_type": tuple(ID_TYPES)}
+    if not (fits(manifest.parameters, parameters) and fits(manifest.info, facts)):
+        return False
+    n_walks, n_vertices = manifest.parameters["n_walks"], manifest.info["n_vertices"]
+    shards = [part["files"] for part in manifest.parts if "vertices" not in part["files"]]
+    reached = [part["files"] for part in manifest.parts if "vertices" in part["files"]]
+    columns = {"endpoint": "int32"} | ({} if n_walks else {"share": "float64"})
+    shape = {"endpoints": raw_columns(**columns), "sources": {"rows": range(1, 2**31)}}
+    width, kind = n_walks or n_vertices, manifest.info["id_type"]
+    return (
+        all(fits(f, shape) for f in shards)
+        and all(f["endpoints"]["rows"] == f["sources"]["rows"] * width for f in shards)
+        and describes_vertices([f["sources"] for f in shards], kind)
+        and 0 < sum(f["sources"]["rows"] for f in shards) <= n_vertices
+        and all(len(f) == 1 for f in reached)
+        and describes_vertices([f["vertices"] for f in reached], kind)
+        and (not reached or sum(f["vertices"]["rows"] for f in reached) == n_vertices)
+    )
 
 
 def put_shard(

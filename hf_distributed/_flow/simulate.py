@@ -24,7 +24,7 @@ from .flows import Flows, relative_location
 from .plan import check_space, make_walk, plan_simulation
 from .remote import mean_degree, simulate_remote
 from .rounds import walk_in_rounds
-from .shards import Chunk, put_shard, shard_bounds
+from .shards import Chunk, check_shard_size, put_shard, shard_bounds
 from .walks import Walk
 
 _BATCH_WALKERS = 2**15  # their state stays in the processor's cache
@@ -83,6 +83,7 @@ def simulate(
             raise InputError("An oracle cannot list its vertices, so give sources and n_walks.")
         degree = mean_degree(graph, ids) if laplacian == "combinatorial" else 1.0
         walk = make_walk(t, n_walks, laplacian, random_state, degree)
+        check_shard_size(len(ids), walk.n_walks, n_shards)
         version = str(getattr(graph, "fingerprint", None) or uuid.uuid4().hex)
         inputs = {"oracle": checksum(version.encode()), "sources": checksum(hash_ids(ids))}
         with open_output(folder, "flows", _parameters(walk, n_shards), inputs, overwrite) as output:
@@ -132,17 +133,20 @@ def simulate_positions(
     """`simulate` for checked arguments. `positions` are distinct and ascending."""
     everyone = positions is None or len(positions) == graph.n_vertices
     where = range(graph.n_vertices) if everyone or positions is None else positions
+    check_shard_size(len(where), walk.n_walks, n_shards)
     bounds = shard_bounds(len(where), walk.n_walks, n_shards if walk.n_walks else 1)
     chunks = [Chunk(where[low:high]) for low, high in bounds]
     inputs = {"graph": graph._content, "sources": None if everyone else checksum(np.asarray(where))}
     with open_output(folder, "flows", _parameters(walk, n_shards), inputs, overwrite) as output:
+        info = {
+            "n_vertices": graph.n_vertices,
+            "id_type": graph._vertices.kind,
+            "graph": relative_location(folder, graph._folder),
+        }
         if not (manifest := output.finished):
-            info = {
-                "n_vertices": graph.n_vertices,
-                "id_type": graph._vertices.kind,
-                "graph": relative_location(folder, graph._folder),
-            }
             manifest = output.commit(info, _write_shards(output, graph, walk, chunks))
+        elif manifest.info != info and info["graph"]:  # the same graph, in a new place
+            manifest = output.amend(info)
     return Flows(folder, manifest, graph)
 
 

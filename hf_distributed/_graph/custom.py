@@ -80,6 +80,7 @@ class Adapter:
             try:
                 id, other, weight = row if len(row) == 3 else (*row, 1.0)
                 valid = id in found and isinstance(other, expected) and 0 <= weight < np.inf
+                valid = valid and (isinstance(other, str) or -(2**63) <= other < 2**63)
             except (TypeError, ValueError):
                 valid = False
             if not valid:

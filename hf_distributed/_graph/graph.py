@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.folder import Folder
-from .._runtime.manifest import Manifest
+from .._runtime.limits import MAX_VERTICES
+from .._runtime.manifest import NAME, Manifest
+from .._runtime.shapes import COUNT, amount, fits, raw_columns
 from .._runtime.summary import html_summary
-from .dictionary import to_numpy
+from .dictionary import ID_TYPES, to_numpy
 from .partitions import StoredOracle
-from .vertex_table import VertexTable
+from .vertex_table import VertexTable, describes_vertices
 
 
 class Graph:
@@ -28,6 +30,8 @@ class Graph:
     """
 
     def __init__(self, folder: Folder, manifest: Manifest) -> None:
+        if not _describes_graph(manifest):
+            raise folder.damaged(NAME, "does not describe a graph")
         self._folder, self._manifest = folder, manifest
         self.n_vertices = int(manifest.info["n_vertices"])
         self.n_edges = int(manifest.info["n_edges"])
@@ -84,3 +88,25 @@ class Graph:
 
     def _repr_html_(self) -> str:
         return html_summary("Graph", self._facts())
+
+
+def _describes_graph(manifest: Manifest) -> bool:
+    info, files = manifest.info, [part["files"] for part in manifest.parts]
+    facts = {
+        "n_vertices": range(1, MAX_VERTICES + 1),
+        "n_edges": COUNT,
+        "max_degree": COUNT,
+        "total_weight": amount,
+        "content": str,
+        "id_type": tuple(ID_TYPES),
+    }
+    roles = {"index": raw_columns(entry="int64"), "vertices": dict}
+    kinds = raw_columns(target="int32"), raw_columns(target="int32", weight="float64")
+    return (
+        fits(info, facts)
+        and any(all(fits(f, roles | {"edges": edges}) for f in files) for edges in kinds)
+        and describes_vertices([f["vertices"] for f in files], info["id_type"])
+        and all(f["index"]["rows"] == f["vertices"]["rows"] + 1 for f in files)
+        and sum(f["vertices"]["rows"] for f in files) == info["n_vertices"]
+        and sum(f["edges"]["rows"] for f in files) == 2 * info["n_edges"]
+    )

@@ -1,6 +1,7 @@
 """From an edge list to a stored graph."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._runtime.output import Output, open_output
 from .._runtime.tasks import run_tasks
 from .._runtime.urls import PathLike, contains, redact
 from .._tables.edges import EdgeInput, open_edges, read_edges
+from .._tables.frames import is_frame
 from .._tables.ids import as_ids
 from .._tables.options import TextOptions
 from . import edge_shuffle
@@ -71,6 +73,8 @@ def ingest(
     if n_partitions is not None:
         n_partitions = check_integer("n_partitions", n_partitions, 1, MAX_PARTITIONS)
     folder = open_folder(path)
+    if isinstance(vertices, Iterator):  # they are read twice
+        vertices = list(vertices)
     options = TextOptions(sep, header, encoding, decimal, skip_rows)
     opened = open_edges(edges, source, target, weight, vertices, options)
     refuse_overlap(folder, opened.roots)
@@ -78,7 +82,8 @@ def ingest(
     parameters = {
         name: c if c is None or isinstance(c, str) else int(c) for name, c in columns.items()
     }
-    parameters |= {"n_partitions": n_partitions} | asdict(options)
+    parameters |= {"vertices": vertices is not None, "n_partitions": n_partitions}
+    parameters |= asdict(options)
     inputs = edge_fingerprints(edges, vertices, opened)
     with open_output(folder, "graph", parameters, inputs, overwrite) as output:
         return Graph(folder, output.finished or _shuffle(output, opened, n_partitions))
@@ -104,7 +109,7 @@ def refuse_overlap(folder: Folder, roots: list[str]) -> None:
 
 def edge_fingerprints(edges: Any, vertices: Any, opened: EdgeInput) -> dict[str, str]:
     """What tells a rerun that the edges or vertices have changed."""
-    if not opened.files or not _names_files(edges):
+    if not opened.files or not _names_files(edges) or is_frame(vertices):
         jobs = [(piece,) for piece in opened.pieces]
         return {"edges": fingerprint(run_tasks("fingerprint input", _hash_piece, jobs))}
     inputs = {"edges": fingerprint_files(opened.files)}

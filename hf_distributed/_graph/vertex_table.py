@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pyarrow.parquet as pq
 
 from .._runtime.folder import Entry, Folder, checksum
 from .._runtime.parquet import get_table, to_parquet
+from .._runtime.shapes import fits
 from .dictionary import ID_TYPES, convert, cuts, factorize, flat, id_type
 
 _GROUP_ROWS = 8192
@@ -36,6 +38,22 @@ def put_vertices(folder: Folder, name: str, positions: np.ndarray, ids: pa.Array
         "consecutive": bool(integers and fences and ids[-1].as_py() - fences[0] == len(ids) - 1),
         "footer": {"offset": footer, "checksum": checksum(data[footer:])},
     }
+
+
+def describes_vertices(entries: Sequence[Any], kind: str) -> bool:
+    """Whether these manifest entries are the files of one vertex table, in order."""
+    if not all(fits(entry, {"rows": range(2**31)}) for entry in entries):
+        return False
+    filled = [entry for entry in entries if entry["rows"]]
+    for entry in filled:
+        shape = {
+            "first": range(-(2**63), 2**63 - entry["rows"] + 1) if kind == "integer" else str,
+            "consecutive": bool if kind == "integer" else (False,),
+            "footer": {"offset": range(entry["bytes"]), "checksum": str},
+        }
+        if not fits(entry, shape):
+            return False
+    return all(a["first"] < b["first"] for a, b in pairwise(filled))
 
 
 class VertexTable:

@@ -1,5 +1,6 @@
 """Fingerprints of inputs, by which a rerun knows whether they changed."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,10 +12,13 @@ from .urls import redact, resolve
 
 
 def fingerprint_files(files: Sequence[str]) -> str:
-    """A hash of the files' contents, in order. Names and times do not count."""
+    """A hash of the files' contents, in order. Times do not count, nor do most names."""
     if files:
         check_seen(partial(_exists, files[0]), redact(files[0]))
-    return fingerprint(run_tasks("fingerprint input", _hash_file, [(file,) for file in files]))
+    hashes = run_tasks("fingerprint input", _hash_file, [(file,) for file in files])
+    # A Hive folder's name, such as src=7, is the value of a column.
+    columns = [re.findall(r"(?<=/)[^/=]+=[^/]*(?=/)", file) for file in files]
+    return fingerprint([hashes, columns])
 
 
 def _exists(url: str) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from .errors import DamagedError
+from .errors import DamagedError, InputError
 from .urls import PathLike, absolute, is_local, redact, resolve
 
 Entry = dict[str, Any]  # a file's path, size and checksum, and where its raw columns lie
@@ -57,6 +57,8 @@ class Folder:
             found = [item.rstrip("/") for item in fs.ls(path, detail=False)]
         except FileNotFoundError:
             return []
+        except NotADirectoryError:
+            raise InputError(f"{self} lies under a file. Choose another path.") from None
         return sorted(i.rsplit("/", 1)[-1] for i in found if i != path or fs.isfile(path))
 
     def read(self, name: str) -> Any:
@@ -65,11 +67,16 @@ class Folder:
 
     def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
         fs, path = self._locate(name)
-        found = fs.cat_ranges([path] * len(starts), list(starts), list(stops))
-        for item in found:
-            if isinstance(item, Exception):
+        found = [b""] * len(starts)
+        # HTTP has no empty range: asking for one returns the whole file, or an error.
+        asked = [k for k in range(len(starts)) if starts[k] < stops[k]]
+        spans = [starts[k] for k in asked], [stops[k] for k in asked]
+        for k, item in zip(asked, fs.cat_ranges([path] * len(asked), *spans), strict=True):
+            if not isinstance(item, Exception):
+                found[k] = item
+            elif starts[k] < self.size(name):  # past the end, a local file gives no bytes too
                 raise item
-        return list(found)
+        return found
 
     def write(self, name: str, *buffers: Any) -> None:
         """Write a file so that a reader sees all of it or none."""

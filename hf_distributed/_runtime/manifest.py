@@ -9,6 +9,7 @@ from typing import Any
 from .errors import DamagedError, InputError
 from .folder import Entry, Folder, checksum
 from .limits import MAX_MANIFEST_BYTES
+from .shapes import ENTRY, fits
 from .version import __version__
 
 NAME = "manifest.json"
@@ -63,19 +64,24 @@ def read_manifest(folder: Folder, kind: str | None = None) -> Manifest:
             "that this release reads. Upgrade hf-distributed."
         )
     stated = content.pop("checksum", None)
-    try:
-        manifest = Manifest(*(content[name] for name in Manifest.__dataclass_fields__))
-        paths = [entry["path"] for entry in manifest.entries()]
-        outside = [path for path in paths if not _INSIDE.fullmatch(path)]
-    except (KeyError, TypeError, AttributeError):
-        raise folder.damaged(NAME, "is malformed") from None
-    if outside:
+    if not _well_formed(content):
+        raise folder.damaged(NAME, "is malformed")
+    manifest = Manifest(*(content[name] for name in Manifest.__dataclass_fields__))
+    if outside := [e["path"] for e in manifest.entries() if not _INSIDE.fullmatch(e["path"])]:
         raise InputError(f"{folder}/{NAME} points outside its folder, at {outside[0]!r:.200}.")
-    if stated != fingerprint(content) or manifest.kind not in KINDS:
+    if stated != fingerprint(content):
         raise folder.damaged(NAME)
     if kind is not None and manifest.kind != kind:
         raise InputError(f"{folder} holds a stored {manifest.kind}, not a stored {kind}.")
     return manifest
+
+
+def _well_formed(content: dict[str, Any]) -> bool:
+    shape = {"kind": KINDS, "parameters": dict, "inputs": dict, "info": dict, "parts": list}
+    return fits(content, shape) and all(
+        fits(part, {"files": dict}) and all(fits(entry, ENTRY) for entry in part["files"].values())
+        for part in content["parts"]
+    )
 
 
 def _read_json(folder: Folder) -> Any:

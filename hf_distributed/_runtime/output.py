@@ -46,6 +46,7 @@ class Output:
         self.recipe = recipe
         self.site = Site(folder, f"data-{recipe.key}")
         self.confirm: Callable[[], None] = lambda: None
+        self.resumed = False
         self.previous = self._previous(overwrite)
         same = self.previous is not None and self.previous.key == recipe.key
         self.known = self.previous.parts if self.previous and same else []
@@ -54,19 +55,19 @@ class Output:
 
     def _previous(self, overwrite: bool) -> Manifest | None:
         names = self.folder.names()
-        ours = MARKER in names or all(n == LEASE or _GENERATION.fullmatch(n) for n in names)
+        self.resumed = self.site.data in names
+        ours = MARKER in names or all(map(self._left_by_us, names))
         if NAME not in names:
             if not ours:
-                raise InputError(
-                    f"{self.folder} exists and was not made by hf-distributed, so it is never "
-                    "overwritten. Choose a new or empty folder."
-                )
+                raise _foreign(self.folder)
             return None
         try:
             previous = read_manifest(self.folder)
         except DamagedError:
-            if self.site.data in names or (ours and overwrite):
+            if self.resumed or (ours and overwrite):
                 return None
+            if not ours:
+                raise _foreign(self.folder) from None
             raise
         if previous.key != self.recipe.key and not overwrite:
             raise InputError(
@@ -74,6 +75,11 @@ class Output:
                 "Pass overwrite=True (--overwrite) to replace it, or choose another path."
             )
         return previous
+
+    def _left_by_us(self, name: str) -> bool:
+        # A task that was still running may write its spill after a refused run has cleaned up.
+        stray = _GENERATION.fullmatch(name) and self.folder.names(name) in ([], ["_work"])
+        return name in (LEASE, self.site.data) or bool(stray)
 
     def prepare(self, label: str, task: Callable[..., Part], jobs: Sequence[tuple]) -> list[Part]:
         """Run `task(site, k, *jobs[k])` for a step whose files are spills.
@@ -117,9 +123,18 @@ class Output:
         self.confirm()
         self.finished = replace(self.recipe, info=info, parts=parts)
         self.finished.write(self.folder)
-        self.folder.remove(self.site.work)
         self.sweep()
+        self.folder.remove(self.site.work)  # last, as it shows that there is cleaning left to do
         return self.finished
+
+    def amend(self, info: dict[str, Any]) -> Manifest:
+        """Commit a finished result again, if the folder can be written and no job has it."""
+        found = self.finished
+        assert found is not None
+        with suppress(OSError, InputError), exclusive(self.folder) as self.confirm:
+            if read_manifest(self.folder) == found:
+                return self.commit(info, found.parts)
+        return found
 
     def sweep(self) -> None:
         """Remove the subfolders of recipes that are neither stored nor being written."""
@@ -130,8 +145,10 @@ class Output:
                 self.folder.remove(name)
 
     def abandon(self) -> None:
-        """Leave no trace of a result whose input was refused."""
-        self.folder.remove(self.site.work if self.known else self.site.data)
+        """Leave no trace of a refused run, unless it carries on the work of an earlier one."""
+        if self.resumed:
+            return
+        self.folder.remove(self.site.data)
         if self.folder.names() == [MARKER] and isinstance(self.folder, LocalFolder):
             self.folder.remove(MARKER)
             Path(self.folder.url).rmdir()
@@ -146,6 +163,8 @@ def open_output(
     output = Output(folder, recipe, overwrite)  # refusals and reuse need no write access
     if output.finished:
         log.info("%s is up to date", folder)
+        if folder.exists(output.site.work):  # its job was killed while cleaning up
+            output.amend(output.finished.info)
         yield output
         return
     with exclusive(folder) as confirm:
@@ -199,6 +218,13 @@ def _once(
     part = task(site, *job)
     site.folder.write(receipt, json.dumps(part).encode())
     return part, False
+
+
+def _foreign(folder: Folder) -> InputError:
+    return InputError(
+        f"{folder} exists and was not made by hf-distributed, so it is never overwritten. "
+        "Choose a new or empty folder."
+    )
 
 
 def _difference(old: Manifest, new: Manifest) -> str:

@@ -14,7 +14,7 @@ PathLike = str | os.PathLike[str]
 
 def redact(text: object) -> str:
     """Hide the user, password and query of every URL in `text`."""
-    hidden = re.sub(r"(?<=://)[^\s/@:]*:[^\s@]*@|(?<=://)[^\s/@]*@", "***@", str(text))
+    hidden = re.sub(r"(?<=://)[^\s/@:]*:[^\s@]*@([^\s/]*@)?|(?<=://)[^\s/]*@", "***@", str(text))
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1?***", hidden)
 
 
