@@ -1,0 +1,90 @@
+"""Object storage, against a moto server on this machine."""
+
+import logging
+import os
+import uuid
+
+import fsspec
+import numpy as np
+import pytest
+
+import hf_distributed as hf
+from hf_distributed._runtime import lock
+from hf_distributed._runtime.folder import open_folder
+from hf_distributed._runtime.urls import redact
+
+KEY, SECRET = "fake-access-key", "fake-secret-key"
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    pytest.importorskip("s3fs")
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def bucket(endpoint, monkeypatch):
+    options = {"endpoint_url": endpoint, "key": KEY, "secret": SECRET}
+    monkeypatch.setitem(fsspec.config.conf, "s3", options)
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+        monkeypatch.setenv(name, os.devnull)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
+    fsspec.filesystem("s3").mkdir(name := uuid.uuid4().hex)
+    return f"s3://{name}"
+
+
+def test_input_and_output(bucket, edges, flows, caplog):
+    caplog.set_level(logging.INFO, "hf_distributed")
+    root = open_folder(bucket)
+    root.write("e.csv", (edges.to_csv(index=False) + "e,e,1\n").encode())
+    graph = hf.ingest(f"{bucket}/e.csv", f"{bucket}/g", weight="w", n_partitions=2)
+    for seed in (1, 0, 0):  # made, replaced, reused
+        found = hf.simulate(f"{bucket}/g", f"{bucket}/f", random_state=seed, overwrite=True)
+    assert (found.endpoints() == flows.endpoints()).all()
+    assert root.names("f") == [lock.MARKER, f"data-{found._manifest.key}", "manifest.json"]
+    with pytest.raises(hf.InputError, match="never overwritten") as refusal:
+        hf.ingest(edges, f"{bucket}/e.csv", overwrite=True)
+    told = f"{root.read('g/manifest.json')} {root.read('f/manifest.json')} {refusal.value}"
+    assert KEY not in told + caplog.text and SECRET not in told + caplog.text
+
+    assert graph._oracle.neighborhoods(np.array([4])).offsets.tolist() == [0, 0]  # isolated
+    path = graph._manifest.parts[1]["files"]["edges"]["path"]
+    root.write(f"g/{path}", b"PAR1")
+    with pytest.raises(hf.InputError, match=f"{path} is cut short"):
+        graph._oracle.neighborhoods(np.array([3]))
+    root.remove(f"g/{path}")
+    with pytest.raises(hf.InputError, match=f"{path} is missing"):
+        graph._oracle.neighborhoods(np.array([3]))
+
+
+def test_a_live_lease_refuses_a_second_job(bucket, edges, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 4.0)
+    with lock.exclusive(open_folder(f"{bucket}/g")), pytest.raises(hf.InputError, match="Another"):
+        hf.ingest(edges, f"{bucket}/g")
+
+
+def test_a_dead_lease_is_taken_and_a_lost_one_noticed(bucket):
+    folder = open_folder(f"{bucket}/g")
+    folder.write(lock.LEASE, b"dead")
+    with lock.exclusive(folder) as confirm:
+        confirm()
+        confirm.__self__.stopped.set()  # as if this job stalled
+        confirm.__self__.thread.join()
+        folder.write(lock.LEASE, b"rival")
+        with pytest.raises(hf.InputError, match="Another job"):
+            confirm()
+    assert folder.read(lock.LEASE) == b"rival"
+
+
+@pytest.mark.parametrize(
+    "url", ["s3://id:hush@b/k", "s3://id:a/hush@b/k", "s3://id:p@hush@b/k", "s3://b/k?sig=hush"]
+)
+def test_secrets_in_urls_are_hidden(url):
+    assert "hush" not in redact(f"Cannot open {url} now") and "b/k" in redact(url)

@@ -1,0 +1,96 @@
+"""Tasks on threads and on a cluster, and the kernels that they compile."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import fsspec
+import pytest
+
+import hf_distributed as hf
+from hf_distributed._runtime import progress
+from hf_distributed._runtime.tasks import run_tasks
+
+
+@pytest.mark.parametrize("local", [True, False])
+def test_results_keep_their_order_and_errors_their_type(client, local):
+    def task(k):
+        return os.getpid(), run_tasks("inner", divmod, [(12, k), (k, 1)])[0][0]
+
+    pids, values = zip(*run_tasks("outer", task, [(1,), (2,), (3,)], local=local), strict=True)
+    assert values == (12, 6, 4) and (os.getpid() in pids) == local
+    with pytest.raises(ZeroDivisionError):
+        run_tasks("outer", task, [(1,), (0,)], local=local)
+
+
+def test_an_interrupt_cancels_the_clusters_tasks(tmp_path, client, monkeypatch):
+    def task(k):
+        (tmp_path / str(k)).touch()
+        while k and not (tmp_path / "go").exists():
+            time.sleep(0.01)
+
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(progress.Bar, "advance", interrupt)
+    try:
+        # The kept traceback holds the futures, so only a cancellation can free their tasks.
+        with pytest.raises(KeyboardInterrupt) as kept:
+            run_tasks("slow", task, [(k,) for k in range(40)])
+        while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+            time.sleep(0.01)
+        assert kept.traceback and len(list(tmp_path.iterdir())) <= 3
+    finally:
+        (tmp_path / "go").touch()
+
+
+def test_workers_that_cannot_see_a_path_are_named(tmp_path, edges, request):
+    private = f"memory://{tmp_path.name}"  # each process has a memory file system of its own
+    graph = hf.ingest(edges, f"{private}/g")
+    with fsspec.open(f"{private}/e.csv", "w") as file:
+        edges.to_csv(file, index=False)
+    request.getfixturevalue("client")
+    for call, source, output in [
+        (hf.ingest, edges, f"{private}/out"),
+        (hf.ingest, f"{private}/e.csv", tmp_path / "out"),
+        (hf.simulate, graph, tmp_path / "out"),
+    ]:
+        with pytest.raises(hf.InputError, match="cannot see memory://"):
+            call(source, output)
+    assert not (tmp_path / "out").exists()
+
+
+RUN = """
+import sys, numpy as np, hf_distributed as hf
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    hf.simulate(hf.ingest(np.ones((3, 3)), sys.argv[1] + "/g"), sys.argv[1] + "/f")
+print(len(compiled.buffer), hf.__file__)
+"""
+
+
+def run(output, **options):
+    command = [sys.executable, "-c", RUN, output]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, **options)
+    count, file = done.stdout.strip().split(" ", 1)
+    return int(count), Path(file)
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    assert run(tmp_path / "first")[0] == 0 or run(tmp_path / "second")[0] == 0
+
+
+def test_no_writable_folder_for_compiled_code(tmp_path):
+    package = tmp_path / "site/hf_distributed"
+    shutil.copytree(Path(hf.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # Files where the folders would go stop even root, which permissions do not.
+    for file in package.rglob("__init__.py"):
+        (file.parent / "__pycache__").touch()
+    (home := tmp_path / "home").touch()
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_CACHE", "XDG_"))}
+    count, file = run(tmp_path, cwd=package.parent, env=env | {"HOME": str(home)})
+    assert count > 0 and file.parent == package
+    assert (tmp_path / "f/manifest.json").exists()
