@@ -126,7 +126,7 @@ def as_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
         )
     if lazy and not frame and np.isnan(X.shape[1]):
         X = X.copy().compute_chunk_sizes()
-    names = X.columns if frame else range(X.shape[1])
+    names: Any = X.columns if frame else range(X.shape[1])
     if not 0 < len(names) <= MAX_COLUMNS:
         raise InputError(f"X has {len(names):,} columns, and must have 1 to {MAX_COLUMNS:,}.")
     if frame and names.has_duplicates:
