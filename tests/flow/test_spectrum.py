@@ -10,7 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hf_distributed as hf
+from hf_distributed._flow import spectrum
 from hf_distributed._graph.partitions import StoredOracle
+
+
+@pytest.fixture
+def small_regions(monkeypatch):
+    monkeypatch.setattr(spectrum, "_REGION_VERTICES", 250)
 
 
 def cliques(sizes):
@@ -34,12 +40,12 @@ def test_cliques_have_their_known_gap(sizes, n_isolated):
 
 
 @pytest.mark.parametrize(
-    ("laplacian", "spectrum"),
+    ("laplacian", "eigenvalues"),
     [("random-walk", nx.normalized_laplacian_spectrum), ("combinatorial", nx.laplacian_spectrum)],
 )
-def test_time_lies_between_mixing_within_and_between_communities(laplacian, spectrum):
+def test_time_lies_between_mixing_within_and_between_communities(laplacian, eigenvalues):
     graph = nx.planted_partition_graph(4, 40, 0.5, 0.01, seed=0)
-    low, gap = spectrum(graph)[3:5]
+    low, gap = eigenvalues(graph)[3:5]
     found = hf.suggest_time(graph, laplacian)
     assert found.clear and found.gap == pytest.approx(gap)
     assert found.t * low < 0.5 and found.t * gap > 2
@@ -56,22 +62,22 @@ def test_time_lies_between_mixing_within_and_between_communities(laplacian, spec
     ],
     ids=["cycle", "random", "long cycle", "expander", "star"],
 )
-def test_no_communities_is_not_clear(graph):
+def test_no_communities_is_not_clear(graph, small_regions):
     found = hf.suggest_time(graph)
     assert not found.clear and 0.5 < found.t < 12
 
 
 @pytest.mark.parametrize("n", [5, 3000])
-def test_no_edges_suggests_the_lasso(n):
+def test_no_edges_suggests_the_lasso(n, small_regions):
     assert hf.suggest_time(sp.csr_array((n, n))) == (0, 0, 0, False, n > 2000)
 
 
-def test_sampled_weighted_cliques():
+def test_sampled_weighted_cliques(small_regions):
     found = hf.suggest_time(2.5 * cliques([20] * 150), "combinatorial")
     assert found.sampled and found.clear and found.gap == pytest.approx(50)
 
 
-def test_sampled_gap_is_near_the_whole_graphs(tmp_path, client):
+def test_sampled_gap_is_near_the_whole_graphs(tmp_path, client, small_regions):
     graph = planted(tmp_path, 2100, weighted=True)
     values = np.linalg.eigvalsh(sp.csgraph.laplacian(graph.to_scipy(), normed=True).toarray())
     found = hf.suggest_time(tmp_path / "graph")
