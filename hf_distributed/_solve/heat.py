@@ -1,0 +1,146 @@
+"""A block of rows of the heat kernel P, and the kernels that pass over it.
+
+The penalty has a *term* ``sqrt(h[i])`` for each vertex i, where ``h = P.T @ beta**2``.
+Feature j needs row j of P alone, both to push its heat out and to pull its ridge weight back.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._runtime.jit import kernel, prefetch, vector_kernel
+from .columns import take_lists
+
+_AHEAD = np.uint64(64)
+_CACHED = 2**16  # a vector this short is near enough not to need prefetching
+
+
+@dataclass(frozen=True)
+class Heat:
+    """Feature j sends ``unit * counts[k]`` to ``terms[k]``, for k in ``starts[j]:starts[j + 1]``.
+
+    `counts` is None for endpoints as they are stored, where each counts once.
+    """
+
+    starts: np.ndarray
+    terms: np.ndarray
+    counts: Any
+    unit: float
+
+    @classmethod
+    def of(cls, endpoints: np.ndarray, shares: np.ndarray | None = None) -> "Heat":
+        """From a row of endpoints for each feature, with their shares unless all are equal."""
+        count, width = endpoints.shape
+        terms = np.ascontiguousarray(endpoints, np.int32).view(np.uint32)
+        if shares is None:
+            starts = np.arange(count + 1, dtype=np.uint64) * np.uint64(width)
+            return cls(starts, terms.ravel(), None, 1 / width)
+        kept = shares > 0
+        starts = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(np.uint64)
+        return cls(starts, terms[kept], shares[kept], 1.0)
+
+    @classmethod
+    def alone(cls, first: int, count: int) -> "Heat":
+        """Features that each keep their heat, in terms numbered from `first`."""
+        return cls.of(np.arange(first, first + count)[:, None]).merged()
+
+    @classmethod
+    def join(cls, parts: "list[Heat]") -> "Heat":
+        """One after another, merged."""
+        parts = [part.merged() for part in parts]
+        unit = min(part.unit for part in parts)
+        lengths = np.concatenate([np.diff(part.starts) for part in parts])
+        counts = np.concatenate([part.counts * round(part.unit / unit) for part in parts])
+        starts = np.concatenate([np.zeros(1, np.uint64), np.cumsum(lengths)])
+        return cls(starts, np.concatenate([part.terms for part in parts]), counts, unit)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.terms.nbytes + getattr(self.counts, "nbytes", 0)
+
+    def shares(self) -> np.ndarray:
+        """The entries of P."""
+        return np.full(len(self.terms), self.unit) * (1 if self.counts is None else self.counts)
+
+    def owners(self) -> np.ndarray:
+        """The feature of each entry."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts).astype(int))
+
+    def merged(self) -> "Heat":
+        """With each feature's repeated endpoints counted, which shortens every pass."""
+        if self.counts is not None:
+            return self
+        width = round(1 / self.unit)
+        starts, terms, counts = _merge(np.sort(self.terms.reshape(len(self), width), axis=1))
+        return Heat(starts, terms, counts, self.unit)
+
+    def renumbered(self) -> "tuple[Heat, np.ndarray]":
+        """With only the terms that get heat, numbered from 0; and their old numbers."""
+        if (most := int(self.terms.max(initial=0))) > 8 * len(self.terms):
+            old, new = np.unique(self.terms, return_inverse=True)
+            return replace(self, terms=new.astype(np.uint32)), old
+        used = np.zeros(most + 1, bool)
+        used[self.terms] = True
+        rank = np.cumsum(used, dtype=np.uint32) - np.uint32(1)
+        return replace(self, terms=rank[self.terms]), np.flatnonzero(used)
+
+    def take(self, which: np.ndarray) -> "Heat":
+        starts, at = take_lists(self.starts, which)
+        counts = None if self.counts is None else self.counts[at]
+        return Heat(starts, self.terms[at], counts, self.unit)
+
+    def pull(self, values: np.ndarray) -> np.ndarray:
+        """``P @ values``."""
+        return _pull(self.starts, self.terms, self.counts, self.unit, values)
+
+    def push(self, amounts: np.ndarray, heat: np.ndarray) -> np.ndarray:
+        """``heat += P.T @ amounts**2``. Returns `heat`."""
+        _push(self.starts, self.terms, self.counts, self.unit, amounts, heat)
+        return heat
+
+
+@kernel
+def _merge(endpoints: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts = np.zeros(len(endpoints) + 1, np.uint64)
+    terms, counts = np.empty(endpoints.size, np.uint32), np.zeros(endpoints.size, np.float32)
+    at = -1
+    for j in range(len(endpoints)):
+        previous = -1
+        for term in endpoints[j]:
+            at += term != previous
+            terms[at] = previous = term
+            counts[at] += 1
+        starts[j + 1] = at + 1
+    return starts, terms[: at + 1].copy(), counts[: at + 1].copy()
+
+
+@vector_kernel
+def _pull(
+    starts: np.ndarray, terms: np.ndarray, counts: Any, unit: float, values: np.ndarray
+) -> np.ndarray:
+    found = np.empty(len(starts) - 1)
+    last = np.uint64(len(terms) - 1 if len(values) > _CACHED else 0)
+    for j in range(len(found)):
+        total = 0.0
+        for at in range(starts[j], starts[j + 1]):
+            prefetch(values, terms[min(at + _AHEAD, last)])
+            total += values[terms[at]] if counts is None else values[terms[at]] * counts[at]
+        found[j] = total * unit
+    return found
+
+
+@vector_kernel
+def _push(
+    starts: np.ndarray, terms: np.ndarray, counts: Any, unit: float, amounts: Any, heat: Any
+) -> None:
+    last = np.uint64(len(terms) - 1 if len(heat) > _CACHED else 0)
+    for j in range(len(amounts)):
+        if amounts[j] != 0:
+            amount = amounts[j] ** 2 * unit
+            for at in range(starts[j], starts[j + 1]):
+                prefetch(heat, terms[min(at + _AHEAD, last)])
+                heat[terms[at]] += amount if counts is None else amount * counts[at]

@@ -1,0 +1,121 @@
+"""Laying X out in storage as column blocks, by one shuffle of its entries."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._runtime.folder import Entry, Folder
+from .._runtime.memory import cached, release
+from .._runtime.output import Site
+from .._runtime.spill import get_slot, get_slots, put_slots
+from .._runtime.tasks import on_every_process, run_tasks
+from .columns import Columns
+
+Entries = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # rows, columns and values
+
+
+class RepeatedEntry(Exception):
+    """A cell of X is given twice. The arguments are its row and its place in the layout."""
+
+
+@dataclass(frozen=True)
+class StoredColumns:
+    """A block in one file: the starts, then the values, then the rows unless it is dense."""
+
+    folder: Folder
+    entry: Entry
+    n_samples: int
+    n_features: int
+    n_entries: int
+    dtype: str
+
+    def load(self) -> Columns:
+        data = np.require(np.frombuffer(self.folder.get(self.entry), np.uint8), requirements="W")
+        first = 8 * (self.n_features + 1)
+        second = first + self.n_entries * np.dtype(self.dtype).itemsize
+        rows = data[second:].view(np.uint32) if len(data) > second else None
+        if not self.n_entries:
+            rows = np.empty(0, np.uint32)
+        return Columns(
+            self.n_samples, data[:first].view(np.uint64), rows, data[first:second].view(self.dtype)
+        )
+
+
+def lay_out(
+    site: Site,
+    read: Callable[..., Entries],
+    pieces: Sequence[tuple],
+    n_samples: int,
+    order: np.ndarray,
+    bounds: Sequence[int],
+) -> list[StoredColumns]:
+    """Store the columns ``order[bounds[k]:bounds[k + 1]]`` as block k.
+
+    ``read(*piece)`` yields the entries of X, in any order. `order` lists every column once.
+    """
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order))
+    put_slots(site.folder, f"{site.spill}/place", {"place": place})
+    edges = np.array(bounds)
+    try:
+        jobs = [(site, k, edges, read, *piece) for k, piece in enumerate(pieces)]
+        names = [name for sent in run_tasks("route features", _route, jobs) for name in sent]
+    finally:
+        on_every_process(release)
+    jobs = [(site, k, names, n_samples, *edges[k : k + 2].tolist()) for k in range(len(edges) - 1)]
+    blocks = run_tasks("write column blocks", _build, jobs)
+    site.folder.remove(site.spill)
+    # A scratch folder lasts as long as the driver's own object for it does.
+    return [replace(block, folder=site.folder) for block in blocks]
+
+
+def _route(site: Site, k: int, bounds: np.ndarray, read: Any, *piece: Any) -> list[str]:
+    def load() -> np.ndarray:
+        return np.asarray(get_slot(site.folder, f"{site.spill}/place")["place"])
+
+    place = cached((site.folder.url, site.data), "place", load, np.inf)
+    names: list[str] = []
+    for rows, columns, values in read(*piece):
+        # Sorting one word that holds both the place and the entry's number is fastest.
+        keys = np.sort(place[columns].astype(np.int64) << 32 | np.arange(len(columns)))
+        order, places = keys & (2**32 - 1), (keys >> 32).astype(np.int32)
+        table = {
+            "row": rows[order].astype(np.int32),
+            "place": places,
+            "value": values[order].astype(float),
+        }
+        names.append(f"{site.spill}/entries/{k}-{len(names)}")
+        put_slots(site.folder, names[-1], table, np.searchsorted(places, bounds))
+    return names
+
+
+def _build(
+    site: Site, k: int, names: list[str], n_samples: int, low: int, high: int
+) -> StoredColumns:
+    rows, places, values = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
+    if names:
+        rows, places, values = (c.to_numpy() for c in get_slots(site.folder, names, k).columns)
+    X = sp.csc_array((values, (rows, places - low)), (n_samples, high - low))
+    if X.nnz < len(values):
+        cells, counts = np.unique(places.astype(np.int64) << 32 | rows, return_counts=True)
+        cell = int(cells[counts.argmax()])
+        raise RepeatedEntry(cell & (2**32 - 1), cell >> 32)
+    dense = 3 * X.nnz > 2 * n_samples * (high - low)
+    return store(
+        site.folder, f"{site.data}/columns/{k}", Columns.of(X.toarray("F") if dense else X)
+    )
+
+
+def store(folder: Folder, name: str, columns: Columns) -> StoredColumns:
+    """Write one block, in single precision if that loses nothing."""
+    with np.errstate(over="ignore"):
+        narrow = columns.values.astype(np.float32)
+    values = narrow if (narrow == columns.values).all() else columns.values
+    arrays = [columns.starts, values] + ([] if columns.rows is None else [columns.rows])
+    entry = folder.put(name, b"".join(array.tobytes() for array in arrays))
+    return StoredColumns(
+        folder, entry, columns.n_samples, len(columns), len(values), values.dtype.str
+    )
