@@ -50,7 +50,9 @@ class Output:
         self.previous = self._previous(overwrite)
         same = self.previous is not None and self.previous.key == recipe.key
         self.known = self.previous.parts if self.previous and same else []
-        whole = same and self.previous is not None and not find_faults(folder, self.previous)
+        # A staged model is readable, but its coefficients are not yet where users look for them.
+        settled = same and self.previous is not None and not self.previous.info.get("staged")
+        whole = settled and self.previous is not None and not find_faults(folder, self.previous)
         self.finished = self.previous if whole else None
 
     def _previous(self, overwrite: bool) -> Manifest | None:

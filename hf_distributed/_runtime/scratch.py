@@ -3,12 +3,16 @@
 import tempfile
 import uuid
 import weakref
+from collections.abc import Mapping
+from typing import Any
 
 import dask
+import pyarrow as pa
 
 from .errors import InputError
 from .folder import Folder, open_folder
-from .tasks import check_visible
+from .spill import get_slot, put_slots
+from .tasks import check_visible, current_client
 
 
 def scratch_folder() -> Folder:
@@ -24,3 +28,16 @@ def scratch_folder() -> Folder:
             "(DASK_HEATFLOW__SCRATCH) points."
         ) from None
     return folder
+
+
+class Parcel:
+    """A table for many tasks. A large one goes by way of scratch, not through the scheduler."""
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        self.table, self.folder = pa.table(dict(columns)), None
+        if self.table.nbytes > 2**20 and current_client() is not None:
+            self.table, self.folder = None, scratch_folder()
+            put_slots(self.folder, "parcel", columns)
+
+    def open(self) -> pa.Table:
+        return self.table if self.folder is None else get_slot(self.folder, "parcel")

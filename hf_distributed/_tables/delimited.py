@@ -99,6 +99,7 @@ class TextPart:
             lambda row: self.span.locate(int(numbers[row])),
             self.decimal,
             self.grouped,
+            text=True,
         )
         if np.count_nonzero(to_offsets(lines)[0] == 10) > len(lines):
             for i, column in enumerate(block.columns):

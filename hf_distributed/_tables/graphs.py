@@ -90,10 +90,15 @@ class SifPart:
         targets = pc.list_slice(cells, 2)
         owners = pc.list_parent_indices(targets).to_numpy()
         ends = [sources.take(owners), pc.utf8_trim(pc.list_flatten(targets), PADDING)]
-        yield Block(ends, EDGE_NAMES, lambda i: self.span.locate(int(numbers[owners[i]])))
+        yield Block(
+            ends, EDGE_NAMES, lambda i: self.span.locate(int(numbers[owners[i]])), text=True
+        )
         alone = np.flatnonzero(lengths.to_numpy() == 1)
         yield Block(
-            [sources.take(alone)], ["vertex"], lambda i: self.span.locate(int(numbers[alone[i]]))
+            [sources.take(alone)],
+            ["vertex"],
+            lambda i: self.span.locate(int(numbers[alone[i]])),
+            text=True,
         )
 
 

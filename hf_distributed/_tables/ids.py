@@ -17,7 +17,7 @@ Fault = Callable[[int, str], InputError]
 
 
 def as_ids(values: Any) -> pa.Array:
-    """Convert ids to int64 if all are integers, as numbers or as canonical text, else strings."""
+    """Convert ids to int64 if all are whole numbers, and otherwise to strings."""
     if isinstance(values, pa.ChunkedArray):
         values = values.combine_chunks()
     elif isinstance(values, range):
@@ -33,8 +33,10 @@ def as_ids(values: Any) -> pa.Array:
 
 
 def block_ids(block: Block, column: int) -> pa.Array:
-    """One column of a block as ids."""
-    return _convert(block.columns[column], lambda row, problem: block.error(row, column, problem))
+    """One column of a block as ids. In a text file, canonical integers are integers."""
+    return _convert(
+        block.columns[column], lambda row, problem: block.error(row, column, problem), block.text
+    )
 
 
 def same_type(arrays: Sequence[pa.Array]) -> list[pa.Array]:
@@ -58,7 +60,7 @@ def first_true(flags: pa.Array) -> int | None:
     return pc.index(flags, True).as_py() if flags.true_count else None
 
 
-def _convert(array: pa.Array, fault: Fault) -> pa.Array:
+def _convert(array: pa.Array, fault: Fault, parse: bool = False) -> pa.Array:
     array = decoded(array)
     kind = array.type
     if not len(array):
@@ -90,7 +92,8 @@ def _convert(array: pa.Array, fault: Fault) -> pa.Array:
     lengths = np.diff(offsets)
     if not lengths.all():
         raise fault(int(lengths.argmin()), "the id is missing. Fill or drop the row.")
-    return text if (integers := _integers(text, data, offsets, lengths)) is None else integers
+    integers = _integers(text, data, offsets, lengths) if parse or whole else None
+    return text if integers is None else integers
 
 
 def _integers(

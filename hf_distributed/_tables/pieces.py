@@ -24,6 +24,7 @@ class Block:
     locate: Callable[[int], str]
     decimal: str = "."
     grouped: bool = False  # whether numbers may have thousands separators
+    text: bool = False  # whether the cells come from a text file, which gives them no type
 
     def error(self, row: int, column: int, problem: str) -> InputError:
         """The error for one cell."""

@@ -33,7 +33,7 @@ def test_parquet_parts_of_mixed_types(edges, put):
     put(parquet(src=pa.array(["3"]).dictionary_encode(), dst=["4"]), "g/day=2/part-1")
     for name in ("day=2/.part-0.crc", "_temporary/part-9", "_SUCCESS"):
         folder = put("junk", f"g/{name}").parent
-    assert edges(folder) == edges(folder / "*" / "*") == [(1, 2), (2, 2**40), (3, 4)]
+    assert edges(folder) == edges(folder / "*" / "*") == [(1, 2), (2, 2**40), ("3", "4")]
     assert [row[2] for row in edges(folder, weight="day")] == [1, 2, 2]
 
 

@@ -1,0 +1,121 @@
+"""X in long form: a row for each sample, feature and value."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._graph.dictionary import convert, factorize, flat, id_type
+from .._graph.id_shuffle import Dictionary, build_dictionary, code_chunk
+from .._runtime.errors import InputError, some
+from .._runtime.manifest import Manifest, Part
+from .._runtime.output import Output, Site
+from .._runtime.scratch import Parcel, scratch_folder
+from .._runtime.spill import get_slot, put_slots
+from .._solve.layout import Entries, RepeatedEntry, lay_out
+from .._tables.long import open_long, read_long
+from .._tables.options import TextOptions
+from .features import Features
+
+_RANGE_ENTRIES = 2_000_000
+
+
+class LongTable:
+    """A feature matrix in long form, which need not fit in memory.
+
+    Pass it as X. Cells with no row are 0. The model's features are the distinct feature ids, in
+    sorted order. Give `y` as a pandas Series indexed by sample id; with a plain array, the
+    sample ids must be its row numbers. Predictions come back indexed by sample id.
+
+    Parameters
+    ----------
+    data : path, glob or data frame
+        Parquet or delimited text, or a pandas or Dask frame.
+    sample, feature, value : str or int, optional
+        The three columns. By default, those so named, or else the table's columns in order.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        sample: str | int | None = None,
+        feature: str | int | None = None,
+        value: str | int | None = None,
+    ) -> None:
+        self._data, self._columns = data, {"sample": sample, "feature": feature, "value": value}
+        self._options = TextOptions()
+
+    def _open(self) -> Any:
+        return open_long(self._data, **self._columns, options=self._options)
+
+
+def look_up(ids: pa.Array, known: pa.Array) -> np.ndarray:
+    """The index in `known` of each of `ids`, or -1. The integer 7 matches "7"."""
+    if id_type(ids) != id_type(known):
+        ids, known = convert(ids, "string"), convert(known, "string")
+    return np.asarray(pc.index_in(ids, known).fill_null(-1))
+
+
+class LongFeatures(Features):
+    """A long table whose entries wait in a scratch folder, coded and ready to be laid out."""
+
+    def __init__(self, table: LongTable, samples: pa.Array) -> None:
+        self.samples, self.n_samples = samples, len(samples)
+        output = Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False)
+        parcel = Parcel({"id": samples})
+        jobs = [(piece, parcel) for piece in table._open().pieces]
+        scanned = output.prepare("read features", _scan, jobs)
+        self.chunks = [chunk for part in scanned for chunk in part["chunks"]]
+        self.n_entries = sum(chunk["ids"] for chunk in self.chunks)
+        if not self.n_entries:
+            raise InputError("The long table has no rows.")
+        n_ranges = -(-self.n_entries // _RANGE_ENTRIES)
+        self.dictionary = build_dictionary(output, self.chunks, n_ranges)
+        self.names: pa.Array = pa.concat_arrays([self.dictionary.ids(k) for k in range(n_ranges)])
+        self.n_features = len(self.names)
+
+    def column_sizes(self) -> np.ndarray:
+        counts = np.diff(self.dictionary.starts)  # the ranges have about equally many entries
+        return np.repeat(self.n_entries / len(counts) / np.maximum(counts, 1), counts)
+
+    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[Any]:
+        jobs = [(self.dictionary, c, chunk) for c, chunk in enumerate(self.chunks)]
+        try:
+            return lay_out(
+                Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds
+            )
+        except RepeatedEntry as repeat:
+            sample, feature = self.samples[repeat.args[0]], self.names[order[repeat.args[1]]]
+            raise InputError(
+                f"The long table has more than one row for sample {sample.as_py()!r} and feature "
+                f"{feature.as_py()!r}. Sum or drop the repeats."
+            ) from None
+
+
+def _scan(site: Site, k: int, piece: Any, samples: Parcel) -> Part:
+    known, chunks = flat(samples.open()["id"]), []
+    for b, batch in enumerate(read_long(piece)):
+        if not len(batch.value):
+            continue
+        distinct, codes = factorize(batch.sample)
+        rows = look_up(distinct, known)
+        if (rows < 0).any():
+            raise InputError(
+                f"The samples {some(distinct.filter(rows < 0)[:6].to_pylist())} have features but "
+                f"no response. The responses are for {some(known[:6].to_pylist())}. In Python, "
+                "give y as a pandas Series indexed by sample id."
+            )
+        features, chunk = code_chunk(site, f"{k}-{b}", batch.feature)
+        columns = {"row": rows[codes], "code": features, "value": batch.value}
+        put_slots(site.folder, f"{site.spill}/coded/{chunk['name']}", columns)
+        chunks.append(chunk)
+    return {"chunks": chunks}
+
+
+def _entries(dictionary: Dictionary, c: int, chunk: Part) -> Entries:
+    site = dictionary.site
+    table = get_slot(site.folder, f"{site.spill}/coded/{chunk['name']}")
+    rows, codes, values = (column.to_numpy() for column in table.columns)
+    yield rows, dictionary.ranks(c, chunk)[codes], values

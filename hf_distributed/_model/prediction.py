@@ -1,0 +1,133 @@
+"""``X @ coef``, with columns matched by name, partition by partition."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._graph.dictionary import factorize, flat, to_numpy
+from .._runtime.errors import InputError, some
+from .._runtime.scratch import Parcel
+from .._runtime.tasks import run_tasks, worker_threads
+from .._tables.ids import same_type
+from .._tables.long import read_long
+from .features import check_matrix, column_names, dask_pieces, is_dask
+from .long_table import LongTable, look_up
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Fitted coefficients, a column for each class. `named` is whether X named its features."""
+
+    ids: pa.Array
+    named: bool
+    coef: np.ndarray
+    owner: str
+
+    def times(self, X: Any) -> tuple[np.ndarray, pd.Index | None]:
+        """The products, and for a long table the ids of their samples."""
+        if isinstance(X, LongTable):
+            return self._times_long(X)
+        X = X.to_pandas() if isinstance(X, pa.Table) else X
+        if (columns := self._columns(X)) is not None:
+            X = (
+                X.iloc[:, columns]
+                if hasattr(X, "iloc")
+                else X[[X.columns[k] for k in columns.tolist()]]
+            )
+        if is_dask(X):
+            pieces, width = dask_pieces(X)
+            self._check_width(width)
+            parcel = self._parcel()
+            return np.concatenate(run_tasks("predict", _times, [(p, parcel) for p in pieces])), None
+        X = check_matrix(X)
+        self._check_width(X.shape[1])
+        return np.asarray(X @ self.coef), None
+
+    def _columns(self, X: Any) -> np.ndarray | None:
+        """Where X has each feature, or None to take its columns as they come."""
+        if (names := column_names(X)) is None:
+            if self.named and self.ids.type != pa.int64():
+                message = "X does not have valid feature names: taking its columns in order."
+                warnings.warn(message, UserWarning, stacklevel=4)
+            return None
+        found = look_up(self.ids, names)
+        if not self.named and (found < 0).any():
+            return None
+        if not self.named and isinstance(X.columns, pd.RangeIndex):
+            return None  # a frame made from a bare array names nothing
+        if (missing := found < 0).any():
+            raise InputError(
+                f"X lacks {missing.sum():,} of the model's {len(found):,} features: "
+                f"{some(self.ids.filter(missing)[:6].to_pylist())}. Add those columns."
+            )
+        return found
+
+    def _check_width(self, width: int) -> None:
+        if width != len(self.ids):
+            raise InputError(
+                f"X has {width} features, but {self.owner} is expecting {len(self.ids)} "
+                "features as input."
+            )
+
+    def _parcel(self) -> Parcel:
+        return Parcel({"id": self.ids} | {str(k): column for k, column in enumerate(self.coef.T)})
+
+    def _times_long(self, table: LongTable) -> tuple[np.ndarray, pd.Index]:
+        pieces, parcel = table._open().pieces, self._parcel()
+        total: Sums = pa.array([], pa.int64()), np.empty((0, self.coef.shape[1]))
+        rows = unknown = 0
+        wave = 4 * len(worker_threads())  # any piece may name every sample, so add up as we go
+        for at in range(0, len(pieces), wave):
+            found = run_tasks(
+                "predict", _times_piece, [(p, parcel) for p in pieces[at : at + wave]]
+            )
+            total = _add_up([total, *(sums for sums, _, _ in found)])
+            rows, unknown = rows + sum(f[1] for f in found), unknown + sum(f[2] for f in found)
+        if unknown == rows:
+            raise InputError(
+                "No row of the long table names a feature of the model, whose features are "
+                f"{some(self.ids[:6].to_pylist())}. Check its feature column."
+            )
+        if unknown:
+            message = f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored."
+            warnings.warn(message, UserWarning, stacklevel=4)
+        return total[1], pd.Index(to_numpy(total[0]), name="sample")
+
+
+Sums = tuple[pa.Array, np.ndarray]  # sample ids, and a row of sums for each
+
+
+def _coefficients(table: pa.Table) -> np.ndarray:
+    return np.column_stack([column.to_numpy() for column in table.columns[1:]])
+
+
+def _times(part: Any, parcel: Parcel) -> np.ndarray:
+    coef = _coefficients(parcel.open())
+    return np.asarray(check_matrix(part) @ coef) if part.shape[0] else coef[:0]
+
+
+def _times_piece(piece: Any, parcel: Parcel) -> tuple[Sums, int, int]:
+    table = parcel.open()
+    ids, coef = flat(table["id"]), _coefficients(table)
+    total: Sums = pa.array([], pa.int64()), coef[:0]
+    rows = unknown = 0
+    for batch in read_long(piece):
+        distinct, codes = factorize(batch.feature)
+        here = look_up(ids, distinct)  # this way round, only the batch's ids are hashed
+        own, known = np.zeros((len(distinct), coef.shape[1])), np.zeros(len(distinct), bool)
+        own[here[here >= 0]], known[here[here >= 0]] = coef[here >= 0], True
+        total = _add_up([total, (batch.sample, own[codes] * batch.value[:, None])])
+        rows, unknown = rows + len(codes), unknown + int((~known[codes]).sum())
+    return total, rows, unknown
+
+
+def _add_up(parts: list[Sums]) -> Sums:
+    samples, codes = factorize(pa.concat_arrays(same_type([ids for ids, _ in parts])))
+    values = np.concatenate([sums for _, sums in parts])
+    return samples, np.column_stack(
+        [np.bincount(codes, column, len(samples)) for column in values.T]
+    )
