@@ -1,5 +1,6 @@
 """Reading Parquet files by runs of row groups."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class ParquetPart:
             for batch in parquet.iter_batches(size, self.groups, stored, use_threads=False):
                 columns = dict(zip(batch.schema.names, batch.columns, strict=True))
                 for key in keys.keys() & self.names:
-                    columns[key] = pa.repeat(keys[key], len(batch))
+                    columns[key] = pa.repeat(_typed(keys[key]), len(batch))
                 chosen = [columns[name] for name in self.names]
                 yield Block(chosen, self.names, rows_from(self.file.url, row))
                 row += len(batch)
@@ -92,3 +93,10 @@ def _open(file: File) -> Iterator[pq.ParquetFile]:
                 yield parquet
         except UnicodeDecodeError as error:
             raise damaged(file, error) from None
+
+
+def _typed(key: str | None) -> pa.Scalar:
+    """A hive folder's value. A name has no type, so a canonical integer is taken as one."""
+    if key and re.fullmatch(r"0|-?[1-9][0-9]{0,18}", key) and -(2**63) <= int(key) < 2**63:
+        return pa.scalar(int(key))
+    return pa.scalar(key, pa.string())

@@ -154,7 +154,7 @@ def test_stored(X, tmp_path, monkeypatch):
         (pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}), {}, "not real numbers.*'b'"),
         (dd.from_dict({"a": [1, 2], "b": pd.date_range("2020", periods=2)}, 1), {}, "real.*'b'"),
         (pd.DataFrame(np.eye(2), columns=["a", "a"]), {}, "repeated.*'a'"),
-        (pd.DataFrame(np.eye(2), columns=[1, "1"]), {}, "one id: 1"),
+        (pd.DataFrame(np.eye(2), columns=[1, "1"]), {}, "one id: '1'"),
         (np.eye(2) * 1e200, {}, "Rescale"),
         (np.ones(3), {}, "1 dimensions"),
         (np.ones((0, 3)), {}, "no rows"),
