@@ -1,0 +1,175 @@
+"""The whole pipeline on two workers of 1 GiB, at 100 million edge rows and at a tenth of that."""
+
+import multiprocessing
+import statistics
+import threading
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pandas as pd
+import planted
+import psutil
+from common import WORK, fresh, median_seconds, peers, table, timed, workers
+
+import hf_distributed as hf
+
+
+@contextmanager
+def peaks(client):
+    """Watch the resident size of the driver and the workers. Yields their peaks, in GiB."""
+    found, stop = {"driver": 0.0, "worker": 0.0}, threading.Event()
+    pids = client.run(lambda: psutil.Process().pid)
+    watched = [
+        ("driver", psutil.Process()),
+        *(("worker", psutil.Process(p)) for p in pids.values()),
+    ]
+
+    def watch():
+        while not stop.wait(0.02):
+            for role, process in watched:
+                with suppress(psutil.Error):
+                    found[role] = max(found[role], process.memory_info().rss / 2**30)
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    try:
+        yield found
+    finally:
+        stop.set()
+        thread.join()
+    assert client.run(lambda: psutil.Process().pid) == pids, "a worker was killed"
+
+
+def fit(files, flows, **options):
+    y = pd.read_parquet(files.responses).set_index("sample")["y"]
+    return hf.HeatFlowRegressor(flows, standardize=False, **options).fit(
+        hf.LongTable(files.features), y
+    )
+
+
+def _warm_up():
+    """Compile and load every kernel on the workers."""
+    small = planted.files(200_000)
+    graph = hf.ingest(small.edges, fresh("warm-graph"))
+    fit(small, hf.simulate(graph, fresh("warm-flows")), tol=0.5)
+
+
+def _pipeline(n_vertices):
+    """Seconds and peak memory of each stage. It runs in a process of its own, as a driver would."""
+    files, found = planted.files(n_vertices), {}
+    with workers(2, "1GiB") as client:
+        _warm_up()
+        paths = fresh("scale-graph"), fresh("scale-flows")
+        stages = {
+            "ingest": lambda: hf.ingest(files.edges, paths[0]),
+            "simulate": lambda: hf.simulate(*paths),
+            "fit": lambda: fit(files, paths[1]),
+        }
+        for name, stage in stages.items():
+            with peaks(client) as memory:
+                result, seconds = timed(stage)
+            found[name] = {"seconds": seconds, "passes": getattr(result, "n_iter_", 1), **memory}
+    truth = pd.read_parquet(files.truth)
+    active = np.isin(result.feature_names_in_.astype(int), truth["feature"])
+    found["fit"]["sensitivity"] = hf.metrics.sensitivity(result.support_, active)
+    assert result._certificate["converged"]
+    return found
+
+
+def pipeline(repeats):
+    runs = {}
+    for size in (planted.MILLION, 10 * planted.MILLION):
+        planted.files(size)
+        with ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+        ) as pool:
+            runs[size] = list(pool.map(_pipeline, [size] * repeats))
+    rows = []
+    for stage in ("ingest", "simulate", "fit"):
+        small, large = ([run[stage] for run in found] for found in runs.values())
+        seconds = [statistics.median(r["seconds"] for r in found) for found in (small, large)]
+        passes = [found[0]["passes"] for found in (small, large)]
+        ratio = seconds[1] / passes[1] / (10 * seconds[0] / passes[0])
+        memory = [max(r[role] for r in large) for role in ("worker", "driver")]
+        rows.append([stage, *seconds, "{} and {}".format(*passes), ratio, *memory])
+    head = [
+        "Stage",
+        "1M vertices, s",
+        "10M vertices, s",
+        "Passes",
+        "Time per edge and pass, 10M / 1M",
+        "Worker peak, GiB",
+        "Driver peak, GiB",
+    ]
+    table("Two workers of 1 GiB", head, rows)
+    for name in ("scale-graph", "scale-flows"):
+        print(
+            f"{name}: {sum(f.stat().st_size for f in (WORK / name).rglob('*')) / 1e9:.2f} GB stored"
+        )
+
+
+def ingest(repeats):
+    rows = []
+    for size in (planted.MILLION, 10 * planted.MILLION):
+        edges = planted.files(size).edges
+        with workers(2, "1GiB"):
+            hf.ingest(planted.files(200_000).edges, fresh("ingested"))
+            ours = statistics.median(
+                timed(lambda e=edges, path=fresh("ingested"): hf.ingest(e, path))[1]
+                for _ in range(repeats)  # noqa: B008
+            )
+        with peers() as peer:
+            answers = [
+                peer("duckdb_ingest", edges=edges, out=WORK / "duck.parquet", threads=2)
+                for _ in range(repeats)
+            ]
+        assert answers[0]["edges"] == hf.load(WORK / "ingested").n_edges
+        theirs = statistics.median(answer["seconds"] for answer in answers)
+        rows.append([f"{10 * size:,}", ours, theirs, ours / theirs])
+    table("Ingest on two cores", ["Edge rows", "Ours, s", "DuckDB, s", "Ratio"], rows)
+
+
+def speedup(repeats):
+    files, graph = planted.files(planted.MILLION), planted.graph(planted.MILLION)
+    flows = hf.simulate(graph, fresh("flows"))
+    stages = {
+        "simulate, t=10": lambda: hf.simulate(graph, fresh("walked"), t=10),
+        "fit": lambda: fit(files, flows),
+    }
+    seconds = {}
+    for count in (1, 2):
+        with workers(count):
+            _warm_up()
+            seconds[count] = [median_seconds(stage, repeats) for stage in stages.values()]
+    rows = [
+        [name, one, two, one / two]
+        for name, one, two in zip(stages, *seconds.values(), strict=True)
+    ]
+    table(
+        "One worker and two, on a million vertices", ["Stage", "One, s", "Two, s", "Speed-up"], rows
+    )
+
+
+def locality(repeats):
+    seconds = []
+    for size in (planted.MILLION, 10 * planted.MILLION):
+        graph, rng = planted.graph(size), np.random.default_rng(0)
+        few, features = rng.choice(size, 1000, replace=False), rng.choice(size, 5000, replace=False)
+        X = pd.DataFrame(rng.normal(size=(500, 5000)), columns=features)
+        y = X.iloc[:, :20].sum(axis=1)
+        tasks = [
+            lambda g=graph, few=few: hf.simulate(g, fresh("local"), sources=few),
+            lambda g=graph, X=X, y=y: hf.HeatFlowRegressor(g).fit(X, y),
+        ]
+        seconds.append([median_seconds(task, 2 * repeats + 1) for task in tasks])
+    names = ["simulate 1,000 sources", "simulate and fit 5,000 features"]
+    rows = [
+        [name, small, large, large / small]
+        for name, small, large in zip(names, *seconds, strict=True)
+    ]
+    table(
+        "A few vertices of a large graph",
+        ["Task", "1M vertices, s", "10M vertices, s", "Ratio"],
+        rows,
+    )

@@ -1,0 +1,18 @@
+"""Speed and memory, as ratios to peers in the same run. Times are medians of repeats."""
+
+import dblp
+import scale
+import walks
+from common import main
+
+if __name__ == "__main__":
+    parts = {
+        "kernel": walks.kernel,
+        "walks": walks.simulation,
+        "ingest": scale.ingest,
+        "dblp": dblp.speed,
+        "speedup": scale.speedup,
+        "locality": scale.locality,
+        "scale": scale.pipeline,
+    }
+    main(__doc__, parts, {})
