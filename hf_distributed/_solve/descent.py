@@ -37,16 +37,20 @@ class Descent:
         self.problem, self.alpha, self.steps, self.rng = problem, alpha, steps, rng
         self.floor = self.least_floor = floor
         self.n_passes = 0
-        self.fall = self.drift = np.inf  # of the last pass: the objective's, and eta's at most
+        self.fall = self.drift = np.inf  # of the last pass: the objective's, and eta's
         self.caution = 1.0  # multiplies the curvature, when steps prove too long
         self.pause = 0
         self.move_to(point)
 
-    def move_to(self, point: Point) -> None:
-        """Continue from `point`, with no momentum."""
+    def move_to(self, point: Point, changed: np.ndarray | None = None) -> None:
+        """Continue from `point`. The terms that `changed`, all by default, lose their momentum."""
         self.point = point
         self.eta = self.problem.eta(point.heat, self.floor)
-        self.grip = self.problem.grip(self.eta.copy())
+        fresh = self.problem.grip(self.eta.copy())
+        if changed is None:
+            self.grip = fresh
+        else:
+            self.grip[changed] = fresh[changed]
         self.history = [point]
         self.streak, self.before = 0, point
 
@@ -170,18 +174,18 @@ def _reweigh(
     grip: np.ndarray,
     momentum: bool,
 ) -> float:
-    """Set `eta` and `grip` from new heat. Returns the largest relative change of `eta`.
+    """Set `eta` and `grip` from new heat. Returns the norm of the relative changes of `eta`.
 
     A term near zero changes by a steady factor each pass, and can take hundreds to arrive.
     So each term overshoots by a power of its last factor, unless it has just turned round.
     """
-    drift = 0.0
+    drift, one = 0.0, np.float32(1)
     for i in range(len(heat)):
         new = np.sqrt(heat[i] + floor * floor)
-        factor = min(max(new / eta[i], 0.3), 3.0)
-        steady = momentum and (new * grip[i] - cost[i]) * (factor - 1) > 0
+        factor = np.float32(min(max(new / eta[i], 0.3), 3.0))  # any guess is safe, so be quick
+        steady = momentum & ((new * grip[i] - cost[i]) * (new - eta[i]) > 0)
         root = np.sqrt(factor)
-        ahead = root * np.sqrt(root * np.sqrt(root)) if steady else 1.0  # factor ** (7 / 8)
+        ahead = root * np.sqrt(root * np.sqrt(root)) if steady else one  # factor ** (7 / 8)
+        drift += (factor - one) ** 2
         eta[i], grip[i] = new, cost[i] / max(new * ahead, floor)
-        drift = max(drift, abs(factor - 1))
-    return drift
+    return np.sqrt(drift)

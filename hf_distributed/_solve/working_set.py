@@ -30,11 +30,11 @@ def choose(
     # A feature whose terms all sit at the floor has a ridge weight of about 1 / floor.
     active = (certificate.weight < 0.3) & (point.beta != 0)
     count = int(active.sum())
-    if count > most:
-        if not settled:
-            return None
-        active, count = np.zeros(len(active), bool), len(ratio) // 200
     worst = np.flatnonzero(ratio > 1 + slack)
+    if count > most:
+        if not settled or len(worst) > len(ratio) // 100:
+            return None
+        active, count = np.zeros(len(active), bool), len(worst)
     if len(worst) > (limit := max(count, len(ratio) // 1000, 30)):
         worst = worst[np.argpartition(ratio[worst], -limit)[-limit:]]
     chosen = active
@@ -71,5 +71,5 @@ def improve(
         found, steps = inner.point, inner.n_passes
     point.beta[chosen] = found.beta
     point.heat[terms] = smaller.outside_heat + found.heat
-    descent.move_to(Point(point.beta, found.gamma, found.f, point.heat))
+    descent.move_to(Point(point.beta, found.gamma, found.f, point.heat), terms)
     return steps
