@@ -93,8 +93,10 @@ class Descent:
         problem, loss, steps = self.problem, self.problem.loss, self.steps
         rate = None if steps.learning_rate is None else steps.learning_rate(self.n_passes)
         in_turn = steps.together is not None
-        # Lanes do not see each other's steps. Sharing out the curvature keeps their sum safe.
-        damping = self.caution * problem.blocks.lanes if in_turn and rate is None else 1.0
+        # Lanes do not see each other's steps, so their sum overshoots unless each is damped.
+        # Damping by their number is always safe. Just over half of that is faster, and checked.
+        lanes = problem.blocks.lanes
+        damping = self.caution * max(0.6 * lanes, 1.0) if in_turn and rate is None else 1.0
         curvature, slope = loss.curvature(start.f) * damping, loss.slope(start.f)
         weights, errors = problem.weights * curvature, slope / curvature
         total = weights.sum()
@@ -125,14 +127,12 @@ class Descent:
                     f"The fit diverged in pass {self.n_passes}. Lower learning_rate, or leave it "
                     "out and the step lengths are chosen for you."
                 )
-        elif not (in_turn and loss.bounded):
+        elif not (in_turn and loss.bounded and lanes == 1):
             value = problem.mean_loss(start.f)
             curved = (
                 problem.mean_loss(start.f + change) - value - (problem.weights * slope) @ change
             )
             modelled = second / unit + total * lift**2 / 2
-            if in_turn:
-                modelled = weights @ change**2 / 2 / problem.blocks.lanes
             if not curved - modelled <= (0.9 * self.fall if in_turn else 0) + 1e-14 * value:
                 return None
         gamma = start.gamma.copy()

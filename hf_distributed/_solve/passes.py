@@ -91,7 +91,13 @@ def descend(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors
         block.heat.push(beta[at] * scale, heat)
     change = errors - common["errors"] if moved is None else moved
     change += totals[0] if together in (1, None) else 0.0
+    if moved is None:
+        totals[2] = _curved(change, common["weights"])
     return {"change": change, "heat": heat, "totals": totals}, {"beta": beta}
+
+
+def _curved(change: np.ndarray, weights: np.ndarray | None) -> float:
+    return float((change if weights is None else weights * change) @ change / 2)
 
 
 def _step_together(
@@ -102,7 +108,7 @@ def _step_together(
     shift, fall, second = block.columns.descend(group, beta, *model, errors, moved, 0.0)
     moved += shift
     fixed, weights = model[2:4]
-    curved = (moved if weights is None else weights * moved) @ moved / 2
+    curved = _curved(moved, weights)
     length = fall / (fall + curved - second) if fixed is None and curved > second else 1.0
     if length < 1:
         beta[group] = old + length * (beta[group] - old)
