@@ -7,7 +7,8 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from contextvars import copy_context
+from typing import Any, ClassVar
 
 log = logging.getLogger("hf_distributed")
 
@@ -18,85 +19,116 @@ _QUIET_SECONDS = 0.5  # a call that ends sooner shows nothing
 class Bar:
     """Counts finished steps. This base class shows nothing."""
 
-    interval = 0.2
-
     def __init__(self, label: str, total: int | None) -> None:
         self.label, self.total = label, total
         self.done, self.note = 0, ""
-        self.started = time.monotonic()
-        self.due = self.started + max(_QUIET_SECONDS, self.interval)
-        self.shown = False
 
     def advance(self, note: str = "") -> None:
         self.done += 1
         self.note = note
-        if time.monotonic() >= self.due:
-            self.due = time.monotonic() + self.interval
+
+    def close(self, finished: bool) -> None:
+        """End the step, which an error or an interrupt may have cut short."""
+
+
+class _TickingBar(Bar):
+    """Drawn by a thread of its own, so that it shows life while one long task runs."""
+
+    interval = 0.25
+
+    def __init__(self, label: str, total: int | None) -> None:
+        super().__init__(label, total)
+        self.started, self.shown = time.monotonic(), False
+        self.counted = bool(total)
+        self.closed = threading.Event()
+        # A kernel finds the cell that output belongs to in the context.
+        self.ticker = threading.Thread(target=copy_context().run, args=(self._tick,), daemon=True)
+        self.ticker.start()
+
+    def _tick(self) -> None:
+        wait = max(_QUIET_SECONDS, self.interval)
+        while not self.closed.wait(wait):
             self.show()
-            self.shown = True
+            self.shown, wait = True, self.interval
 
     def text(self) -> str:
-        count = f"{self.done:,}" + (f"/{self.total:,}" if self.total else "")
+        count = f"{self.done:,}" + (f"/{self.total:,}" if self.counted else "")
         elapsed = time.monotonic() - self.started
         return ", ".join(filter(None, [count, self.note, f"{elapsed:.1f} s"]))
 
     def show(self) -> None:
-        """Draw the present state."""
+        raise NotImplementedError
 
-    def close(self) -> None:
+    def close(self, finished: bool) -> None:
+        self.closed.set()
+        self.ticker.join()
+        if finished:
+            self.total = self.done = self.done or self.total or 1  # it may have ended early
+        else:
+            self.note = "stopped"
         if self.shown:
             self.show()
 
 
-class _LogBar(Bar):
+class _LogBar(_TickingBar):
     interval = 5.0
+    logged: tuple[int, str] | None = None
 
     def show(self) -> None:
-        log.info("%s: %s", self.label, self.text())
+        if self.logged != (self.done, self.note) or self.closed.is_set():
+            self.logged = self.done, self.note
+            log.info("%s: %s", self.label, self.text())
 
 
-class _TerminalBar(Bar):
+class _TerminalBar(_TickingBar):
     def show(self) -> None:
         if not self.shown:
             from rich.console import Console
             from rich.progress import BarColumn, Progress, TextColumn
 
-            columns = TextColumn("{task.description:<18}"), BarColumn(), "{task.fields[text]}"
+            columns = TextColumn("{task.description:<20}"), BarColumn(20), "{task.fields[text]}"
             self.live = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
-            self.task = self.live.add_task(self.label, total=self.total, text="")
+            self.task = self.live.add_task(self.label, total=self.total, text=self.text())
             self.live.start()
-        self.live.update(self.task, completed=self.done, text=self.text())
+        self.live.update(self.task, total=self.total, completed=self.done, text=self.text())
 
-    def close(self) -> None:
+    def close(self, finished: bool) -> None:
+        super().close(finished)
         if self.shown:
-            self.live.update(self.task, total=self.total or self.done)
-            self.show()
             self.live.stop()
 
 
-class _NotebookBar(Bar):
+class _NotebookBar(_TickingBar):
+    """The steps of one cell take turns on one line."""
+
+    cell: ClassVar[int | None] = None
+    line: ClassVar[Any] = None
+
     def show(self) -> None:
         from IPython.display import HTML, display
 
         amount = f' value="{self.done}" max="{self.total}"' if self.total else ""
+        if self.closed.is_set() and not amount:
+            amount = ' value="0"'  # with no value it would go on moving
         view = HTML(f"<progress{amount}></progress> {html.escape(self.label)}: {self.text()}")
-        if self.shown:
-            self.handle.update(view)
+        if _NotebookBar.cell == (cell := _shell().execution_count):
+            _NotebookBar.line.update(view)
         else:
-            self.handle: Any = display(view, display_id=True)
+            _NotebookBar.cell, _NotebookBar.line = cell, display(view, display_id=True)
 
-    def close(self) -> None:
-        self.total = self.total or self.done
-        super().close()
+
+def _shell() -> Any:
+    return sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
 
 
 def _style() -> type[Bar]:
     if getattr(_state, "silent", False) or threading.current_thread() != threading.main_thread():
         return Bar
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if hasattr(shell, "kernel"):
+    if hasattr(_shell(), "kernel"):
         return _NotebookBar
-    return _TerminalBar if sys.stderr is not None and sys.stderr.isatty() else _LogBar
+    if sys.stderr is not None and sys.stderr.isatty():
+        return _TerminalBar
+    return _LogBar if log.isEnabledFor(logging.INFO) else Bar
 
 
 @contextmanager
@@ -113,9 +145,10 @@ def silenced() -> Iterator[None]:
 @contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Bar]:
     """A bar for one step. Steps within it show nothing."""
-    bar = _style()(label, total)
+    bar, finished = _style()(label, total), False
     try:
         with silenced():
             yield bar
+        finished = True
     finally:
-        bar.close()
+        bar.close(finished)

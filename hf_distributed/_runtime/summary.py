@@ -21,4 +21,5 @@ def html_summary(title: str, facts: Mapping[str, Any]) -> str:
         f'<td style="text-align:left">{html.escape(shown(value))}</td></tr>'
         for name, value in facts.items()
     )
-    return f'<table><caption style="text-align:left"><b>{title}</b></caption>{rows}</table>'
+    caption = f'<caption style="text-align:left"><b>{html.escape(title)}</b></caption>'
+    return f"<table>{caption}{rows}</table>"
