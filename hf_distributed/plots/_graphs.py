@@ -1,0 +1,276 @@
+"""Drawings on a part of the graph that is small enough to read."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+
+from .._flow.flows import Flows
+from .._flow.plan import make_walk
+from .._graph.graph import Graph
+from .._graph.ingest import graph_in_memory
+from .._model.design import simulate_for
+from .._model.long_table import look_up
+from .._runtime.errors import InputError
+from .._tables.ids import as_ids
+from ._common import GREY, LITERAL, axes, check_model, largest, one_value, short
+from ._layout import adjacency, lay_out
+
+_COMMUNITIES, _FEATURES, _CONTEXT = 12, 500, 150
+_NEAREST, _EDGES, _WALKS = 300, 6000, 20_000
+_ALL_NAMED = 40
+
+
+def communities(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the selected communities on their part of the graph, coloured by coefficient.
+
+    At most 500 features of the 12 strongest communities are drawn, and the title says how many
+    are left out. A community is labelled with its row in ``model.communities()`` and its largest
+    feature. Unselected neighbours are grey; a loaded model has no graph, and so shows none.
+
+    Parameters
+    ----------
+    model : estimator
+        Fitted, or loaded. With three or more classes, colour is the norm of their coefficients.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    check_model(model)
+    ax = axes(ax, (8, 5.6))
+    ax.set_axis_off()
+    selected = np.flatnonzero(model.support_)
+    if not len(selected):
+        ax.set_title("No feature is selected")
+        return ax
+    values, meaning = one_value(np.atleast_2d(model.coef_)[:, selected])
+    labels, ids = model._labels()[selected], model._ids.take(selected)
+    links = adjacency(np.searchsorted(selected, model._links), len(selected))
+    drawn = _strongest(links, labels, np.abs(values))
+    edges = np.array(sp.triu(links[drawn][:, drawn]).nonzero())
+    edges, count = _with_context(_graph_of(model), ids, drawn, edges)
+
+    points, size = _draw_graph(ax, edges, count)
+    _draw_grey(ax, points[len(drawn) :], size)
+    reach, signed = np.abs(values).max(), meaning == "coefficient"
+    colours = Normalize(-reach if signed else 0, reach), "RdBu_r" if signed else "Reds"
+    _draw_values(ax, points[: len(drawn)], values[drawn], size, *colours, meaning)
+
+    names = [short(name) for name in ids.take(drawn).to_pylist()]
+    numbers, leaders = np.unique(labels[drawn], return_index=True)
+    texts = {k: f"#{number}: {names[k]}" for number, k in zip(numbers, leaders, strict=True)}
+    anchors = points.copy()
+    if len(drawn) <= _ALL_NAMED:
+        texts |= {k: name for k, name in enumerate(names) if k not in texts}
+    else:  # a label would hide a part of its community, so it goes on top
+        for number, k in zip(numbers, leaders, strict=True):
+            members = points[np.flatnonzero(labels[drawn] == number)]
+            top = members[members[:, 1] > members[:, 1].max() - 2]
+            anchors[k] = top[:, 0].mean(), top[:, 1].max()
+    _name_points(ax, anchors, texts, size)
+    total = labels.max() + 1
+    features = _part(len(drawn), len(selected), "selected feature", "selected features")
+    ax.set_title(f"{features}, in {_part(len(numbers), total, 'community', 'communities')}")
+    return ax
+
+
+def _part(count: int, total: int, one: str, many: str) -> str:
+    return f"{count:,} of " * int(count < total) + f"{total:,} {one if total == 1 else many}"
+
+
+def _strongest(links: sp.csr_array, labels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The features to draw, community by community, each one's largest first."""
+    counts = np.bincount(labels)[:_COMMUNITIES]
+    # Small communities are drawn whole, and the large ones share what is left.
+    most = max(k for k in range(1, _FEATURES + 1) if np.minimum(counts, k).sum() <= _FEATURES)
+    drawn = []
+    for label, count in enumerate(counts):
+        members = np.flatnonzero(labels == label)
+        members = members[np.argsort(-sizes[members], kind="stable")]
+        drawn.append(members if count <= most else members[_core(links[members][:, members], most)])
+    return np.concatenate(drawn)
+
+
+def _core(links: sp.csr_array, count: int) -> list[int]:
+    """Grow a dense, connected part from vertex 0, by adding the vertex most tied to it."""
+    ties, found = np.zeros(links.shape[0], np.float32), [0]
+    while len(found) < count:
+        last = found[-1]
+        ties[last] = -np.inf
+        ties[links.indices[links.indptr[last] : links.indptr[last + 1]]] += 1
+        found.append(int(ties.argmax()))
+    return found
+
+
+def _graph_of(model: Any) -> Graph | None:
+    source = model._flows or (model._lasso_graph and model._lasso_graph[0])
+    try:
+        return source._graph() if isinstance(source, Flows) else source
+    except InputError:  # it has changed since the fit
+        return None
+
+
+def _with_context(
+    graph: Graph | None, ids: pa.Array, drawn: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Add the unselected vertices most tied to those drawn. Returns the edges and vertex count."""
+    if graph is None:
+        return edges, len(drawn)
+    positions = graph._vertices.find(ids.take(drawn))
+    near, ties = _neighbours(graph, positions[positions >= 0])
+    best = np.sort(largest(ties, 10 * _CONTEXT))
+    best = best[look_up(graph._vertices.take(near[best]), ids) < 0]
+    context = near[best[largest(ties[best], min(_CONTEXT, 30 + len(drawn)))]]
+    found = _edges_among(graph, np.r_[positions, context])
+    if (found < len(drawn)).all(axis=0).sum() != edges.shape[1]:
+        return edges, len(drawn)  # the columns were matched by position, and are named otherwise
+    return found, len(drawn) + len(context)
+
+
+def _neighbours(graph: Graph, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The other vertices next to `positions`, ascending, and how many of them each touches."""
+    if not len(positions):
+        return positions, positions
+    near, ties = np.unique(
+        graph._oracle.neighborhoods(np.sort(positions)).targets, return_counts=True
+    )
+    outside = ~np.isin(near, positions)
+    return near[outside].astype(np.int64), ties[outside]
+
+
+def _edges_among(graph: Graph, positions: np.ndarray) -> np.ndarray:
+    """Each edge once, as two rows of indices into `positions`, where -1 is no vertex."""
+    order = np.argsort(positions)[np.count_nonzero(positions < 0) :]
+    if not len(order):
+        return np.empty((2, 0), int)
+    ordered = positions[order]
+    lists = graph._oracle.neighborhoods(ordered)
+    inside = np.flatnonzero(np.isin(lists.targets, ordered))
+    own = np.searchsorted(lists.offsets, inside, "right") - 1
+    other = np.searchsorted(ordered, lists.targets[inside])
+    return order[np.array([own, other])[:, own < other]]
+
+
+def heat(
+    graph: Any,
+    vertex: int | str,
+    t: float | None = None,
+    *,
+    laplacian: str = "random-walk",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw where the heat from one vertex is at time `t`, from 20,000 walks.
+
+    The source is ringed. At most 300 vertices around it are drawn, and the title gives their share
+    of the heat. Their places and the colour scale do not depend on `t`, so that drawings compare.
+
+    Parameters
+    ----------
+    graph : Graph, SciPy matrix or NetworkX graph
+        A stored graph is read only near the source.
+    vertex : int or str
+        The id of the source.
+    t : float, optional
+        How long the heat flows. By default, the time of two expected jumps.
+    laplacian : {"random-walk", "combinatorial"}, default "random-walk"
+        The kind of walk.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(graph, Graph):
+        if not (sp.issparse(graph) or isinstance(graph, np.ndarray) or hasattr(graph, "adj")):
+            raise InputError(
+                "graph must be a Graph, a SciPy matrix or a NetworkX graph, not a "
+                f"{type(graph).__name__}. Get a Graph from ingest() or load()."
+            )
+        graph = graph_in_memory(graph)
+    walk = make_walk(t, _WALKS, laplacian, 0, graph._mean_degree)
+    source = graph._vertices.find(as_ids([vertex]))
+    if source[0] < 0:
+        raise InputError(f"The graph has no vertex {vertex!r:.80}. Give one of its vertex_ids().")
+    ends = simulate_for(graph, walk, source, True).endpoints()[0]
+    positions = _nearest(graph, source)
+    shares = (ends == positions[:, None]).mean(axis=1)
+
+    ax = axes(ax, (6.4, 4.8))
+    ax.set_axis_off()
+    points, size = _draw_graph(ax, _edges_among(graph, positions), len(positions))
+    warm = shares > 0
+    _draw_grey(ax, points[~warm], size)
+    _draw_values(ax, points[warm], shares[warm], size, LogNorm(1e-4, 1), "YlOrRd", "share of heat")
+    ax.plot(*points[0], "o", color="black", fillstyle="none", markersize=np.sqrt(size) + 3)
+    part = "" if np.isin(ends, positions).all() else f" ({np.floor(100 * shares.sum()):g}% in view)"
+    ax.set_title(f"Heat from {short(vertex)} at t = {walk.t:.3g}{part}", **LITERAL)
+    return ax
+
+
+def _nearest(graph: Graph, source: np.ndarray) -> np.ndarray:
+    """The source and the rings around it. Of a ring that does not fit, the most tied vertices."""
+    found = source
+    while (room := _NEAREST - len(found)) > 0:
+        near, ties = _neighbours(graph, found)
+        if not len(near):
+            break
+        step = room if len(near) <= room else room // 3 + 1
+        found = np.r_[found, near[largest(ties, step)]]
+    return found
+
+
+def _draw_graph(ax: Axes, edges: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Draw the edges. Returns the places of the vertices, and an area for their markers."""
+    points = lay_out(edges, count)
+    if edges.shape[1] > _EDGES:
+        edges = edges[:, np.random.default_rng(0).choice(edges.shape[1], _EDGES, replace=False)]
+    # One broken line is far lighter to draw and to store than a line for each edge.
+    line = np.stack([*points[edges], np.full((edges.shape[1], 2), np.nan)], axis=1).reshape(-1, 2)
+    width = float(np.clip(15 / np.sqrt(edges.shape[1] + 1), 0.2, 1))
+    ax.plot(*line.T, color="#c8c8c8", linewidth=width, zorder=0)
+    ax.update_datalim([points.min(axis=0) - 0.5, points.max(axis=0) + 0.5])
+    ax.set_aspect("equal", "datalim")
+    ax.autoscale_view()
+    ax.apply_aspect()
+    unit = np.diff(ax.transData.transform([(0, 0), (1, 0)])[:, 0])[0] * 72 / ax.figure.dpi
+    return points, float(np.clip(0.9 * unit, 3, 16) ** 2)
+
+
+def _draw_grey(ax: Axes, points: np.ndarray, size: float) -> None:
+    ax.scatter(points[:, 0], points[:, 1], size / 3, GREY, linewidths=0)
+
+
+def _draw_values(
+    ax: Axes, points: np.ndarray, values: np.ndarray, size: float, norm: Any, cmap: str, label: str
+) -> None:
+    order = np.argsort(np.abs(values))  # the largest on top
+    style: dict[str, Any] = {"edgecolors": "#444444", "linewidths": 0.4, "zorder": 2}
+    dots = ax.scatter(
+        points[order, 0], points[order, 1], size, values[order], norm=norm, cmap=cmap, **style
+    )
+    ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.6)
+
+
+def _name_points(ax: Axes, points: np.ndarray, texts: dict[int, str], size: float) -> None:
+    """Write each text above its point, or failing that below, unless it would cover another."""
+    places = ax.transData.transform(points) * 72 / ax.figure.dpi
+    rise = np.sqrt(size) / 2 + 8
+    box = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8, "linewidth": 0}
+    taken: list[tuple[float, float, float]] = []
+    for k, text in texts.items():
+        (x, y), half = places[k], 2.7 * len(text)
+        for dy in (rise, -rise):
+            if all(abs(x - u) > half + other or abs(y + dy - v) > 10 for u, v, other in taken):
+                taken.append((x, y + dy, half))
+                style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9, "bbox": box}
+                ax.annotate(
+                    text, points[k], (0, dy), textcoords="offset points", **style, **LITERAL
+                )
+                break
