@@ -123,6 +123,14 @@ def test_communities_show_the_selection_among_its_neighbours(t, ax):
     assert pdist(ax.collections[1].get_offsets()).min() > 0.8
 
 
+def test_large_communities_are_not_knotted_by_a_shared_neighbour(ax):
+    graph = nx.barbell_graph(25, 1)  # vertex 25 joins two cliques
+    X = np.random.default_rng(0).standard_normal((200, 51))
+    model = hf.HeatFlowRegressor(graph).fit(X, np.delete(X, 25, axis=1).sum(axis=1))
+    grey, values, n_edges = dots(plots.communities(model, ax=ax))
+    assert (grey, len(values), n_edges, len(texts(ax))) == (1, 50, graph.size() - 1, 2)
+
+
 def test_a_loaded_model_draws_without_its_graph(model, ax, tmp_path):
     model.save(tmp_path / "model")
     grey, values, n_edges = dots(plots.communities(hf.load(tmp_path / "model"), ax=ax))

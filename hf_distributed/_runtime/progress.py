@@ -62,10 +62,9 @@ class _TickingBar(Bar):
     def close(self, finished: bool) -> None:
         self.closed.set()
         self.ticker.join()
+        self.note = "done" if finished else "stopped"
         if finished:
             self.total = self.done = self.done or self.total or 1  # it may have ended early
-        else:
-            self.note = "stopped"
         if self.shown:
             self.show()
 

@@ -168,7 +168,7 @@ def duality_gap(model: Any, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend()
     verdict = "Converged" if certificate["converged"] else "Not converged"
-    ax.set(xlabel="pass", ylabel="bound on the distance to the least objective")
+    ax.set(xlabel="pass", ylabel="bound on the excess objective")
     ax.set_title(f"{verdict}: the gap is {model.dual_gap_:.2g}")
     return ax
 

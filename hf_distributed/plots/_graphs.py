@@ -55,6 +55,8 @@ def communities(model: Any, *, ax: Axes | None = None) -> Axes:
     drawn = _strongest(links, labels, np.abs(values))
     edges = np.array(sp.triu(links[drawn][:, drawn]).nonzero())
     edges, count = _with_context(_graph_of(model), ids, drawn, edges)
+    if len(drawn) > _ALL_NAMED:
+        edges = _set_apart(edges, labels[drawn], count)
 
     points, size = _draw_graph(ax, edges, count)
     _draw_grey(ax, points[len(drawn) :], size)
@@ -131,6 +133,15 @@ def _with_context(
     if (found < len(drawn)).all(axis=0).sum() != edges.shape[1]:
         return edges, len(drawn)  # the columns were matched by position, and are named otherwise
     return found, len(drawn) + len(context)
+
+
+def _set_apart(edges: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """Give each grey vertex to one community, since shared ones would knot them all together."""
+    members = np.zeros((count, labels.max() + 1))
+    members[np.arange(len(labels)), labels] = 1
+    owners = (adjacency(edges, count) @ members).argmax(axis=1)
+    owners[: len(labels)] = labels
+    return edges[:, owners[edges[0]] == owners[edges[1]]]
 
 
 def _neighbours(graph: Graph, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -234,7 +245,9 @@ def _draw_graph(ax: Axes, edges: np.ndarray, count: int) -> tuple[np.ndarray, fl
     # One broken line is far lighter to draw and to store than a line for each edge.
     line = np.stack([*points[edges], np.full((edges.shape[1], 2), np.nan)], axis=1).reshape(-1, 2)
     width = float(np.clip(15 / np.sqrt(edges.shape[1] + 1), 0.2, 1))
-    ax.plot(*line.T, color="#c8c8c8", linewidth=width, zorder=0)
+    ax.plot(
+        *line.T, color="0.78" if edges.shape[1] < _EDGES / 2 else "0.88", linewidth=width, zorder=0
+    )
     ax.update_datalim([points.min(axis=0) - 0.5, points.max(axis=0) + 0.5])
     ax.set_aspect("equal", "datalim")
     ax.autoscale_view()
