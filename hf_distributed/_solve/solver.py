@@ -185,9 +185,10 @@ class _Run:
         point = descent.point
         if self.null_loss <= problem.objective(point, self.alpha):
             return problem.point()
-        if len(problem.solo_terms) and problem.blocks.whole is not None:
+        steps, done = self.settings.steps, allowed <= self.target
+        if done and len(problem.solo_terms) and steps.together and steps.learning_rate is None:
             last = Descent(problem, point, self.alpha, descent.floor, Steps(), descent.rng)
-            last.step()  # soft-thresholds what Newton's method has left tiny
+            last.step()  # soft-thresholds what Newton, Anderson or shortened steps left tiny
             point = last.point
         beta = point.beta.copy()
         beta[problem.constant] = 0
