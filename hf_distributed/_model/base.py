@@ -24,22 +24,37 @@ from .._runtime.output import Site
 from .._runtime.summary import html_summary
 from .._runtime.tasks import inside_task
 from .._runtime.urls import PathLike
-from .._solve.alpha_max import alpha_max
 from .._solve.descent import Steps
-from .._solve.fit import Checkpoints, Fit, Recipe, fit_path
+from .._solve.fit import Checkpoints, Fit, Recipe, first_alpha, fit_path
 from .._solve.losses import Loss
 from .._solve.solver import SOLVERS, Settings
+from .._tables.ids import as_ids
 from .communities import community_table, find_links, label_communities
 from .design import Design, Walking, simulate_for
+from .features import is_bare
+from .long_table import look_up
 from .matching import match_columns
 from .prediction import Linear
 from .storage import save_model
-from .study import Study, check_graph_options, check_weights, free_columns, per_sample, read_data
+from .study import (
+    Study,
+    align,
+    by_sample_id,
+    check_graph_options,
+    check_weights,
+    free_columns,
+    per_sample,
+    read_data,
+    sample_ids,
+)
+
+# The loss of each model to fit, the classes if there are any, and the final sample weights.
+Outcome = tuple[list[Loss], np.ndarray | None, np.ndarray]
 
 
 @dataclass(repr=False, eq=False)
 class HeatFlowModel(BaseEstimator):
-    """The base of the estimators. Subclasses supply `_losses` and `fit`."""
+    """The base of the estimators. Subclasses supply `_outcome` and `fit`."""
 
     graph: Any = None
     _: KW_ONLY
@@ -61,8 +76,7 @@ class HeatFlowModel(BaseEstimator):
 
     _site = cast(Site | None, None)  # where a job lets this fit keep checkpoints
 
-    def _losses(self, y: np.ndarray, weights: np.ndarray) -> tuple[list[Loss], np.ndarray]:
-        """The loss of each model to fit, and the final sample weights."""
+    def _outcome(self, y: np.ndarray, weights: np.ndarray) -> Outcome:
         raise NotImplementedError
 
     def _recipe(self) -> Recipe:
@@ -88,17 +102,17 @@ class HeatFlowModel(BaseEstimator):
         recipe, options = self._recipe(), check_graph_options(self.graph_options)
         walking = Walking(self.n_walks, self.laplacian, recipe.settings.seed)
         make_walk(0.0, walking.n_walks, walking.laplacian, walking.seed, 1.0)  # checks them
-        features, y = read_data(X, y, type(self).__name__)
-        losses, weights = self._losses(y, check_weights(sample_weight, len(y)))
+        features, values = read_data(X, y, type(self).__name__)
+        weights = check_weights(by_sample_id(sample_weight, X, y), len(values))
+        offset = per_sample("offset", by_sample_id(offset, X, y), len(values), 0.0)
+        losses, classes, weights = self._outcome(values, weights)
         free = free_columns(self.unpenalized, features.names, features.n_features)
         match = None
         if self.graph is not None:
-            match = match_columns(self.graph, features.names, features.n_features, free)
-        offset = per_sample("offset", offset, len(y), 0.0)
+            match = match_columns(self.graph, features, free, is_bare(X))
+        data = features, losses, classes, weights, offset, free, match
         flags = bool(self.fit_intercept), bool(self.standardize)
-        return Study(
-            features, losses, weights, offset, free, match, options, walking, self.solver, *flags
-        ), recipe
+        return Study(*data, options, walking, self.solver, *flags), recipe
 
     def _checkpoints(self, prefix: str) -> Checkpoints | None:
         return None if self._site is None else Checkpoints(self._site, prefix)
@@ -116,7 +130,7 @@ class HeatFlowModel(BaseEstimator):
         flows = design.flows(t)
         problems = study.problems(design, flows)
         if alpha is None:
-            alpha = max(alpha_max(problem) for problem in problems) / 20
+            alpha = first_alpha(problems) / 20
         fits: list[Fit] = []
         for k, problem in enumerate(problems):
             first = None if start is None else start[k, design.order]
@@ -126,13 +140,12 @@ class HeatFlowModel(BaseEstimator):
             *(study.coefficients(design, fit) for fit in fits), strict=True
         )
         support, worst = np.any(supports, axis=0), max(fits, key=lambda fit: fit.gap)
-        self._keep(
-            feature_ids(study, self.graph is not None),
-            study.features.names is not None,
-            np.array(coefs),
-            np.array(intercepts),
-        )
-        self.support_, self._links = support, find_links(study.match, support)
+        ids, links = feature_ids(study, self.graph is not None), find_links(study.match, support)
+        warn_unless_converged(fits, self.max_iter)
+        # Nothing below can fail, so an error leaves the last fit whole.
+        named = study.features.names is not None
+        self._keep(ids, named, study.classes, np.array(coefs), np.array(intercepts))
+        self.support_, self._links, self._loss = support, links, getattr(self, "loss", "logistic")
         self.alpha_, self.t_, self._flows = float(alpha), t, flows or design.given
         self._lasso_graph: Any = (
             None if self._flows or not study.match else (study.match.source, design.ranks)
@@ -144,13 +157,15 @@ class HeatFlowModel(BaseEstimator):
             "history": [[int(passes), float(gap)] for passes, gap in worst.history],
             "n_samples": len(study.weights),
         }
-        warn_unless_converged(fits, self.max_iter)
         return self
 
-    def _keep(self, ids: pa.Array, named: bool, coefs: np.ndarray, intercepts: np.ndarray) -> None:
+    def _keep(
+        self, ids: pa.Array, named: bool, classes: Any, coefs: np.ndarray, intercepts: np.ndarray
+    ) -> None:
         """Set the coefficients, which have a row for each model, in scikit-learn's shapes."""
         self._ids, self._named, self.n_features_in_ = ids, named, len(ids)
-        single = not hasattr(self, "classes_")
+        if not (single := classes is None):
+            self.classes_: np.ndarray = classes
         self.coef_: np.ndarray = coefs[0] if single else coefs
         self.intercept_: Any = float(intercepts[0]) if single else intercepts
 
@@ -177,10 +192,19 @@ class HeatFlowModel(BaseEstimator):
         linear = Linear(self._ids, self._named, np.atleast_2d(self.coef_).T, type(self).__name__)
         scores, index = linear.times(X)
         if index is not None and isinstance(offset, pd.Series):
-            offset = offset.reindex(index)
-        return scores + self.intercept_ + per_sample("offset", offset, len(scores), 0.0)[
-            :, None
-        ], index
+            offset = align(offset, index)
+        offset = per_sample("offset", offset, len(scores), 0.0)
+        return scores + self.intercept_ + offset[:, None], index
+
+    def _scores_for(self, X: Any, y: Any, sample_weight: Any) -> tuple[np.ndarray, Any]:
+        """The scores and weights in the order of `y`, which a long table does not know."""
+        scores, index = self._scores(X, None)
+        if index is not None:
+            rows = look_up(as_ids(sample_ids(y)), as_ids(index))
+            # A sample with no row in the table is all zeros.
+            scores = np.where(rows[:, None] < 0, self.intercept_, scores[rows])
+        weights = by_sample_id(sample_weight, X, y)
+        return scores, None if weights is None else np.asarray(weights)
 
     def _labels(self) -> np.ndarray:
         return label_communities(np.atleast_2d(self.coef_), self.support_, self._links)
@@ -213,7 +237,7 @@ class HeatFlowModel(BaseEstimator):
     def _facts(self) -> dict[str, Any]:
         return {
             "estimator": type(self).__name__,
-            "loss": getattr(self, "loss", "logistic"),
+            "loss": self._loss,
             "n_samples": self._certificate["n_samples"],
             "n_features": self.n_features_in_,
             "n_selected": int(self.support_.sum()),

@@ -19,7 +19,6 @@ from .._runtime.memory import driver_memory
 from .._runtime.scratch import scratch_folder
 from .._runtime.tasks import current_client
 from .._solve.blocks import Block, Blocks, StreamedBlocks
-from .._solve.columns import Columns
 from .._solve.heat import Heat
 from .._solve.lanes import WorkerBlocks
 from .._solve.layout import store
@@ -55,6 +54,7 @@ class BlockSource:
     rows: slice | np.ndarray
     first_term: int
     terms: np.ndarray | None = None  # the vertices that get heat, if they are renumbered
+    solo: np.ndarray | None = None  # the features that share no heat, if that is known
 
     def heat(self) -> Heat:
         if self.shard is None:
@@ -66,7 +66,8 @@ class BlockSource:
         return replace(heat, terms=np.searchsorted(self.terms, heat.terms).astype(np.uint32))
 
     def load(self) -> Block:
-        return Block(self.columns.load(), self.heat(), np.full(self.n_features, self.shard is None))
+        solo = np.full(self.n_features, self.shard is None) if self.solo is None else self.solo
+        return Block(self.columns.load(), self.heat(), solo)
 
 
 class Design:
@@ -195,9 +196,13 @@ class Design:
     def blocks(self, flows: Flows | None) -> Blocks:
         """Everything in memory if it is small; otherwise blocks for the workers or the driver."""
         if self.small and self.solver != "cd":
-            return _held(self._columns[0].load(), self._whole_heat(flows))
+            heat, terms = self._whole_heat(flows).renumbered()
+            return Blocks(Block(self._columns[0].load(), heat, _solo(heat)), len(terms))
         sources, n_terms = self._sources(flows, self._bounds, self._columns)
-        if self.small or self.solver == "cd" or current_client() is None:
+        if self.small:
+            parts = np.split(_solo(self._whole_heat(flows).renumbered()[0]), self._bounds[1:-1])
+            sources = [replace(s, solo=solo) for s, solo in zip(sources, parts, strict=True)]
+        if self.solver == "cd" or current_client() is None:
             return StreamedBlocks(sources, n_terms, driver_memory())
         scratch = scratch_folder()
         if isinstance(self.features, Matrix):
@@ -253,7 +258,6 @@ def simulate_for(graph: Graph, walk: Any, positions: np.ndarray, held: bool) -> 
     return simulate_positions(graph, folder, walk, positions.astype(np.int64))
 
 
-def _held(columns: Columns, heat: Heat) -> Blocks:
-    heat, terms = heat.renumbered()
-    shared = np.bincount(heat.terms, minlength=len(terms)) > 1
-    return Blocks(Block(columns, heat, heat.pull(shared.astype(float)) == 0), len(terms))
+def _solo(heat: Heat) -> np.ndarray:
+    """The features that share their heat with no other, and so can be soft-thresholded."""
+    return heat.pull((np.bincount(heat.terms) > 1).astype(float)) == 0

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.utils import Bunch
 
 from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, check_integer, check_number
 from .._runtime.progress import progress
-from .._solve.alpha_max import alpha_max
-from .._solve.fit import fit_path
+from .._solve.fit import first_alpha, fit_path
 from .base import HeatFlowModel, feature_ids, one_blas_thread, warn_unless_converged
 from .documentation import documented
 from .outcomes import Classification, Regression
@@ -32,7 +30,7 @@ def alpha_grid(alphas: int | np.ndarray, problems: list[Any]) -> np.ndarray:
     """The values themselves, or that many from `alpha_max` down."""
     if isinstance(alphas, np.ndarray):
         return alphas
-    return max(alpha_max(problem) for problem in problems) * np.geomspace(1, _PATH_SPAN, alphas)
+    return first_alpha(problems) * np.geomspace(1, _PATH_SPAN, alphas)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -91,7 +89,10 @@ class _AtOnePoint(HeatFlowModel):
         -------
         float
         """
-        return float(self.path(X, y, 1, sample_weight, offset).alphas[0])
+        with one_blas_thread():
+            study, design, _ = self._prepare(X, y, sample_weight, offset)
+            problems = study.problems(design, design.flows(design.time(self.t)))
+            return first_alpha(problems)
 
     def path(
         self, X: Any, y: Any, alphas: Any = 30, sample_weight: Any = None, offset: Any = None
@@ -112,9 +113,9 @@ class _AtOnePoint(HeatFlowModel):
             ``alphas``; ``coefs``, ``intercepts``, ``supports`` and ``dual_gaps``, each with a
             first axis along the alphas; and the ids of the ``features``.
         """
-        alphas, worker = check_alphas(alphas), clone(self)
+        alphas = check_alphas(alphas)
         with one_blas_thread():
-            study, design, recipe = worker._prepare(X, y, sample_weight, offset)
+            study, design, recipe = self._prepare(X, y, sample_weight, offset)
             problems = study.problems(design, design.flows(design.time(self.t)))
             grid, steps = alpha_grid(alphas, problems), []
             with progress("path", len(grid)) as bar:
@@ -125,7 +126,7 @@ class _AtOnePoint(HeatFlowModel):
         coefs, intercepts, supports, gaps = (
             np.array([[m[k] for m in step] for step in steps]) for k in range(4)
         )
-        models = slice(None) if hasattr(worker, "classes_") else 0
+        models = 0 if study.classes is None else slice(None)
         return Bunch(
             alphas=grid,
             coefs=coefs[:, models],

@@ -172,6 +172,12 @@ def column_names(X: Any) -> pa.Array | None:
     return pa.array(labels.to_numpy(), pa.int64() if whole else pa.large_string())
 
 
+def is_bare(X: Any) -> bool:
+    """Whether X is a frame made from an array, whose columns 0, 1, 2 ... may name nothing."""
+    columns = getattr(X, "columns", None)
+    return isinstance(columns, pd.Index) and columns.equals(pd.RangeIndex(len(columns)))
+
+
 def check_matrix(X: Any) -> Any:
     """X as finite float64, dense or sparse as it came."""
     if isinstance(X, pa.Table):

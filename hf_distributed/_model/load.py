@@ -43,5 +43,5 @@ def load(path: PathLike) -> Any:
         return restore(_ESTIMATORS[manifest.info["estimator"]], folder, manifest)
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, OverflowError):
+    except (LookupError, TypeError, ValueError, OverflowError, NotImplementedError):
         raise folder.damaged(NAME, "does not describe a model") from None

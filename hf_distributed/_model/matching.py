@@ -17,6 +17,7 @@ from .._runtime.errors import InputError, some
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
 from .._tables.ids import as_ids
+from .features import Features
 
 
 @dataclass
@@ -30,21 +31,31 @@ class Match:
         return self.source._sources if isinstance(self.source, Flows) else self.source._vertices
 
 
-def match_columns(graph: Any, names: pa.Array | None, n_features: int, free: np.ndarray) -> Match:
-    """Match the columns, apart from the unpenalised ones `free`, to vertices."""
-    source, nodes = _open(graph, names is None)
-    match = Match(source, np.full(n_features, -1, np.int32))
-    table, penalised = match.table(), np.ones(n_features, bool)
-    penalised[free] = False
-    count = n_features - len(free)
-    if names is not None:
-        wanted = names.filter(penalised) if len(free) else names
-        found = table.find(wanted)
-        # A frame made from a bare array has the columns 0, 1, 2 ..., which name nothing.
-        if not ((found < 0).any() and count == len(table) and _counts_up(names)):
-            _check_strangers(source, wanted, found, table)
-            match.ranks[penalised] = found
-            return match
+def match_columns(graph: Any, features: Features, free: np.ndarray, bare: bool) -> Match:
+    """Match the columns, apart from the unpenalised ones `free`, to vertices.
+
+    The names of a `bare` frame, 0, 1, 2 ..., give way to position order unless they all match.
+    """
+    names, n_features = features.names, features.n_features
+    source, nodes = _open(graph, names is None or bare)
+    if names is None:
+        return match_in_order(source, n_features, free, nodes)
+    match, penalised = _unmatched(source, n_features, free)
+    table, wanted = match.table(), names.filter(penalised) if len(free) else names
+    found = table.find(wanted)
+    if bare and (found < 0).any() and len(wanted) == len(table):
+        return match_in_order(source, n_features, free, nodes)
+    _check_strangers(source, wanted, found, table)
+    match.ranks[penalised] = found
+    return match
+
+
+def match_in_order(
+    source: Graph | Flows, n_features: int, free: np.ndarray, nodes: pa.Array | None = None
+) -> Match:
+    """Match unnamed columns to the vertices in position order, or to `nodes`."""
+    match, penalised = _unmatched(source, n_features, free)
+    table, count = match.table(), n_features - len(free)
     if count != len(table):
         what = "sources" if isinstance(source, Flows) else "vertices"
         raise InputError(
@@ -53,6 +64,14 @@ def match_columns(graph: Any, names: pa.Array | None, n_features: int, free: np.
         )
     match.ranks[penalised] = np.arange(count) if nodes is None else table.find(nodes)
     return match
+
+
+def _unmatched(
+    source: Graph | Flows, n_features: int, free: np.ndarray
+) -> tuple[Match, np.ndarray]:
+    penalised = np.ones(n_features, bool)
+    penalised[free] = False
+    return Match(source, np.full(n_features, -1, np.int32)), penalised
 
 
 def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
@@ -80,10 +99,6 @@ def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
     )
 
 
-def _counts_up(names: pa.Array) -> bool:
-    return names.type == pa.int64() and (names.to_numpy() == np.arange(len(names))).all()
-
-
 def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, table: Any) -> None:
     strangers = names.filter(found < 0)
     if len(strangers) == len(names):
@@ -104,5 +119,5 @@ def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, 
             f"{len(strangers):,} of {len(names):,} columns of X are not in the graph, and are "
             f"treated as isolated vertices: {some(strangers[:6].to_pylist())}.",
             UserWarning,
-            stacklevel=2,
+            stacklevel=6,
         )

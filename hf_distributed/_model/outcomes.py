@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._runtime.errors import InputError, check_choice, check_number, some
-from .._solve.losses import Huber, Logistic, Loss, Poisson, Squared
-from .base import HeatFlowModel
+from .._solve.losses import Huber, Logistic, Poisson, Squared
+from .base import HeatFlowModel, Outcome
 from .study import per_sample
 
 
@@ -23,7 +24,7 @@ class Regression(RegressorMixin, HeatFlowModel):
     loss: str = "squared"
     huber_delta: float | None = None
 
-    def _losses(self, y: np.ndarray, weights: np.ndarray) -> tuple[list[Loss], np.ndarray]:
+    def _outcome(self, y: np.ndarray, weights: np.ndarray) -> Outcome:
         loss = check_choice("loss", self.loss, ("squared", "huber", "poisson"))
         if y.dtype.kind in "US" or (y.dtype.kind == "O" and isinstance(y[0], str)):
             raise InputError(
@@ -38,10 +39,10 @@ class Regression(RegressorMixin, HeatFlowModel):
                 if given is None
                 else check_number("huber_delta", given, positive=True)
             )
-            return [Huber(y, delta)], weights
+            return [Huber(y, delta)], None, weights
         if loss == "poisson" and (y.min() < 0 or not weights @ y):
             raise InputError("The Poisson loss needs counts: y must be at least 0, and not all 0.")
-        return [Poisson(y) if loss == "poisson" else Squared(y)], weights
+        return [Poisson(y) if loss == "poisson" else Squared(y)], None, weights
 
     def predict(self, X: Any, offset: Any = None) -> Any:
         """Predict the response: with the Poisson loss, its mean.
@@ -59,7 +60,25 @@ class Regression(RegressorMixin, HeatFlowModel):
             For a LongTable, a Series indexed by sample id.
         """
         scores, index = self._scores(X, offset)
-        return _indexed(np.exp(scores[:, 0]) if self.loss == "poisson" else scores[:, 0], index)
+        return _indexed(self._respond(scores), index)
+
+    def _respond(self, scores: np.ndarray) -> np.ndarray:
+        return np.exp(scores[:, 0]) if self._loss == "poisson" else scores[:, 0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination of the predictions.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        scores, weights = self._scores_for(X, y, sample_weight)
+        return float(r2_score(np.asarray(y), self._respond(scores), sample_weight=weights))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -73,7 +92,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
 
     class_weight: Any = None
 
-    def _losses(self, y: np.ndarray, weights: np.ndarray) -> tuple[list[Loss], np.ndarray]:
+    def _outcome(self, y: np.ndarray, weights: np.ndarray) -> Outcome:
         check_classification_targets(y)
         classes = np.unique(y[weights > 0])
         if self.class_weight is not None:
@@ -88,9 +107,8 @@ class Classification(ClassifierMixin, HeatFlowModel):
             raise InputError(
                 f"y has only one class, {some(classes)}. A classifier needs two or more."
             )
-        self.classes_ = classes
         positives = classes[1:] if len(classes) == 2 else classes
-        return [Logistic((y == label).astype(float)) for label in positives], weights
+        return [Logistic((y == label).astype(float)) for label in positives], classes, weights
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
         """The log-odds of the second class or, with several, of each against the rest.
@@ -138,8 +156,26 @@ class Classification(ClassifierMixin, HeatFlowModel):
             For a LongTable, a Series indexed by sample id.
         """
         scores, index = self._scores(X, offset)
+        return _indexed(self._respond(scores), index)
+
+    def _respond(self, scores: np.ndarray) -> np.ndarray:
         best = (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
-        return _indexed(self.classes_[best], index)
+        return np.asarray(self.classes_[best])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the samples whose class is predicted.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        scores, weights = self._scores_for(X, y, sample_weight)
+        return float(accuracy_score(np.asarray(y), self._respond(scores), sample_weight=weights))
 
 
 def probabilities(scores: np.ndarray) -> np.ndarray:

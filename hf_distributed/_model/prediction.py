@@ -14,7 +14,7 @@ from .._runtime.scratch import Parcel
 from .._runtime.tasks import run_tasks, worker_threads
 from .._tables.ids import same_type
 from .._tables.long import read_long
-from .features import check_matrix, column_names, dask_pieces, is_dask
+from .features import check_matrix, column_names, dask_pieces, is_bare, is_dask
 from .long_table import LongTable, look_up
 
 
@@ -55,10 +55,8 @@ class Linear:
                 warnings.warn(message, UserWarning, stacklevel=4)
             return None
         found = look_up(self.ids, names)
-        if not self.named and (found < 0).any():
-            return None
-        if not self.named and isinstance(X.columns, pd.RangeIndex):
-            return None  # a frame made from a bare array names nothing
+        if not self.named and (is_bare(X) or (found < 0).all()):
+            return None  # these names say nothing about the model's vertices
         if (missing := found < 0).any():
             raise InputError(
                 f"X lacks {missing.sum():,} of the model's {len(found):,} features: "

@@ -22,8 +22,8 @@ from .._solve.problem import Problem
 from .._tables.ids import as_ids
 from .design import Design, Walking, fits_driver
 from .features import Features, Matrix, as_features, is_dask
-from .long_table import LongFeatures, LongTable
-from .matching import Match, match_columns
+from .long_table import LongFeatures, LongTable, look_up
+from .matching import Match, match_in_order
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Study:
 
     features: Features
     losses: list[Loss]
+    classes: np.ndarray | None
     weights: np.ndarray
     offset: np.ndarray
     free: np.ndarray  # the unpenalised columns
@@ -57,7 +58,7 @@ class Study:
             X = X.iloc[:, kept] if hasattr(X, "iloc") else X[:, kept]
         weights = None if np.ptp(self.weights) == 0 else self.weights
         graph = graph_in_memory(estimate_adjacency(X, **self.graph_options, sample_weight=weights))
-        return replace(self, match=match_columns(graph, None, self.features.n_features, self.free))
+        return replace(self, match=match_in_order(graph, self.features.n_features, self.free))
 
     def design(self) -> Design:
         return Design(
@@ -85,7 +86,7 @@ def read_data(X: Any, y: Any, owner: str) -> tuple[Features, np.ndarray]:
         raise InputError(f"{owner} requires y to be passed, but the target y is None.")
     y = y.compute() if is_dask(y) else y
     if isinstance(X, LongTable):
-        samples = y.index if isinstance(y, pd.Series | pd.DataFrame) else pd.RangeIndex(len(y))
+        samples = sample_ids(y)
         if samples.has_duplicates:
             raise InputError(
                 f"The samples {some(samples[samples.duplicated()])} have several responses."
@@ -120,6 +121,33 @@ def per_sample(name: str, values: Any, count: int, default: float) -> np.ndarray
     return vector if vector.ndim else np.full(count, vector)
 
 
+def by_sample_id(values: Any, X: Any, y: Any) -> Any:
+    """A Series in the order of `y`, if X is a long table, whose samples have only their ids."""
+    if not (isinstance(X, LongTable) and isinstance(values, pd.Series)):
+        return values
+    return align(values, sample_ids(y))
+
+
+def align(values: pd.Series, samples: pd.Index) -> pd.Series:
+    """The values of these samples, in their order."""
+    if values.index.has_duplicates:
+        repeated = values.index[values.index.duplicated()]
+        raise InputError(f"A Series repeats the samples {some(repeated)}. Give each one value.")
+    found = look_up(as_ids(samples), as_ids(values.index))
+    if (found < 0).any():
+        raise InputError(
+            f"A Series has no value for the samples {some(samples[found < 0])}. With a long "
+            "table, index weights, offsets and groups by sample id."
+        )
+    return values.iloc[found]
+
+
+def sample_ids(y: Any) -> pd.Index:
+    """The samples of a long table, in the order of their responses."""
+    index = y.index if hasattr(y, "loc") else pd.RangeIndex(len(y))
+    return index.compute() if is_dask(index) else index
+
+
 def check_weights(sample_weight: Any, count: int) -> np.ndarray:
     weights = per_sample("sample_weight", sample_weight, count, 1.0)
     if weights.min() < 0:
@@ -131,12 +159,14 @@ def check_weights(sample_weight: Any, count: int) -> np.ndarray:
 
 def free_columns(unpenalized: Any, names: pa.Array | None, n_features: int) -> np.ndarray:
     """The indices of columns given by name or, if X has no integer names, by index."""
-    single = isinstance(unpenalized, str | int)
+    single = isinstance(unpenalized, str) or not np.iterable(unpenalized)
     wanted = [] if unpenalized is None else [unpenalized] if single else list(unpenalized)
     labels = pd.Index([] if names is None or not wanted else to_numpy(names))
     by_index = labels.inferred_type != "integer"
     found = set()
     for column in wanted:
+        if isinstance(column, bool | np.bool_):
+            raise InputError("unpenalized takes names or indices of columns, not True or False.")
         if by_index and isinstance(column, int | np.integer) and 0 <= column < n_features:
             found.add(int(column))
         elif column in labels:

@@ -11,6 +11,7 @@ from .._runtime.errors import DamagedError
 from .._runtime.output import Site
 from .._runtime.progress import log
 from .._runtime.spill import get_slot, put_slots
+from .alpha_max import alpha_max
 from .problem import Point, Problem
 from .selection import term_costs, two_means
 from .solver import Settings, Solution, least_squares, minimise
@@ -39,6 +40,13 @@ class Fit:
     converged: bool
     n_iter: int
     history: list[tuple[int, float]]
+
+
+def first_alpha(problems: Sequence[Problem]) -> float:
+    """The least alpha at which every one of these problems has all-zero coefficients."""
+    # If all columns are constant the gradient is rounding, and no fit converges on that scale.
+    live = [problem for problem in problems if len(problem.constant) < len(problem.scale)]
+    return max(map(alpha_max, live), default=0.0)
 
 
 def fit_path(
