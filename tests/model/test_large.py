@@ -1,0 +1,151 @@
+"""In memory, streamed through the driver or on the workers, a fit reaches the same optimum."""
+
+from contextlib import contextmanager
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from distributed import Client
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from solve.reference import Objective, sample, walk_kernel
+
+import hf_distributed as hf
+from hf_distributed._model.design import Design
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::sklearn.exceptions.ConvergenceWarning", "ignore:.*not in the graph"
+)
+PATHS = {"memory": "Blocks", "streamed": "StreamedBlocks", "workers": "WorkerBlocks"}
+TOL = 1e-4
+
+
+@pytest.fixture(params=PATHS)
+def path(request, monkeypatch):
+    """A context in which fits take one of the paths, and are seen to."""
+    used, blocks = set(), Design.blocks
+
+    def watched(design, flows):
+        found = blocks(design, flows)
+        used.add(type(found).__name__)
+        return found
+
+    @contextmanager
+    def context():
+        monkeypatch.setattr(Design, "blocks", watched)
+        with dask.config.set(
+            {"heatflow.driver-memory": 2**30 if request.param == "memory" else 64}
+        ):
+            if request.param == "workers":
+                with Client(request.getfixturevalue("cluster")):
+                    yield
+            else:
+                yield
+        assert used == {PATHS[request.param]}
+
+    return context
+
+
+def by_name(model, columns):
+    return pd.Series(model.coef_.ravel(), model.feature_names_in_)[columns].to_numpy()
+
+
+@pytest.mark.parametrize("form", ["scipy", "array", "frame", "long"])
+def test_every_form_of_x(path, form, flows, data, melt):
+    X, y = data[0][flows.vertex_ids()], data[1]
+    given = {
+        "scipy": lambda: sp.csr_array(X),
+        "array": lambda: da.from_array(X.to_numpy(), (25, 7)),
+        "frame": lambda: dd.from_pandas(X, 3),
+        "long": lambda: melt(X),
+    }[form]()
+    with path():
+        model = hf.HeatFlowRegressor(flows, alpha=0.05, tol=TOL).fit(given, y)
+        assert_allclose(model.predict(given), X @ model.coef_ + model.intercept_)
+    objective = Objective("squared", X.to_numpy(), y, walk_kernel(flows))
+    assert objective.of(model) - objective.minimum(0.05) <= model.dual_gap_ <= TOL * y.var() / 2
+
+
+class Lookup:
+    def __init__(self, network):
+        self.network = network
+
+    def edges_from(self, ids):
+        return [(id, other) for id in ids for other in self.network[id]]
+
+
+@pytest.fixture(scope="module")
+def few_features(tmp_path_factory, genes):
+    """Flows on a graph of which the features are a small part, and the rows of P for them."""
+    folder = tmp_path_factory.mktemp("large")
+    network = nx.relabel_nodes(nx.circulant_graph(3000, [1, 2]), "g{}".format)
+    graph, options = hf.ingest(network, folder / "graph"), {"n_walks": 8, "n_shards": 3}
+    everyone = hf.simulate(graph, folder / "all", **options)
+    forms = {
+        "graph": graph,
+        "flows": everyone,
+        "sources": hf.simulate(graph, folder / "some", sources=[*genes, "g100"], **options),
+        "oracle": hf.simulate(Lookup(network), folder / "oracle", sources=genes, **options),
+    }
+    return forms, walk_kernel(everyone, np.searchsorted(graph.vertex_ids(), genes))
+
+
+@pytest.mark.parametrize("form", ["graph", "flows", "sources", "oracle"])
+def test_few_features_with_strangers_covariates_weights_and_offsets(
+    path, form, few_features, genes
+):
+    (forms, P), strangers = few_features, [] if form == "oracle" else ["new", "other"]
+    columns = [*genes, *strangers, "age"]
+    X, y = sample("logistic", p=len(columns))
+    weights, offset = np.arange(60) % 3, np.sin(np.arange(60))
+    frame = dd.from_pandas(
+        pd.DataFrame(X, columns=columns).sample(frac=1, axis=1, random_state=0), 2
+    )
+    model = hf.HeatFlowClassifier(forms[form], alpha=0.02, n_walks=8, unpenalized="age", tol=1e-3)
+    with path():
+        model.fit(frame, y, weights, offset)
+    P = sp.block_diag([P, np.eye(len(strangers))]).toarray()
+    objective = Objective("logistic", X, y, P, weights, offset)
+    value = objective.at(0.02, by_name(model, columns), model.intercept_)
+    assert value - objective.minimum(0.02) <= model.dual_gap_ < 1e-3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"n_reweights": 1, "threshold": True}, {"refit": True}, {"t": 0}, {"alpha": 0}],
+    ids=str,
+)
+def test_what_follows_the_convex_fit(path, options, flows, genes, melt):
+    X, y = sample(p=19)
+    X = pd.DataFrame(X, columns=[*genes, "age"])
+    model = hf.HeatFlowRegressor(flows, alpha=0.05, unpenalized=["age"]).set_params(**options)
+    expected = clone(model).set_params(tol=1e-9).fit(X[sorted(X)], y)
+    with path():
+        model.fit(melt(X), y)
+    assert_allclose(model.coef_, expected.coef_, atol=5e-3)
+    assert_array_equal(model.support_, expected.support_)
+    assert model.communities()["size"].tolist() == expected.communities()["size"].tolist()
+
+
+@pytest.mark.parametrize("estimated", [False, True])
+def test_cross_validation(path, estimated, flows, data):
+    X, y = data
+    model = hf.HeatFlowRegressorCV(None if estimated else flows, alphas=[0.3], ts=[0, 2], cv=2)
+    expected = clone(model).set_params(tol=1e-8).fit(X, y)
+    with path():
+        model.set_params(tol=1e-3).fit(dd.from_pandas(X, 2), y)
+    assert_allclose(model.cv_loss_, expected.cv_loss_, rtol=0.02)
+    assert model.t_ == expected.t_
+    assert_allclose(model.coef_, expected.coef_, atol=0.02)
+
+
+def test_alpha_max_is_the_same_when_streamed(flows, data, request):
+    model = hf.HeatFlowRegressor(flows)
+    expected = model.alpha_max(*data)
+    request.getfixturevalue("little_memory")
+    assert model.alpha_max(*data) == pytest.approx(expected, rel=1e-5)
