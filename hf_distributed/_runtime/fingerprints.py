@@ -11,14 +11,20 @@ from .tasks import check_seen, run_tasks
 from .urls import redact, resolve
 
 
-def fingerprint_files(files: Sequence[str]) -> str:
+def fingerprint_files(files: Sequence[str], local: bool = False) -> str:
     """A hash of the files' contents, in order. Times do not count, nor do most names."""
-    if files:
-        check_seen(partial(_exists, files[0]), redact(files[0]))
-    hashes = run_tasks("fingerprint input", _hash_file, [(file,) for file in files])
+    if not local:
+        check_files_seen(files)
+    hashes = run_tasks("fingerprint input", _hash_file, [(file,) for file in files], local=local)
     # A Hive folder's name, such as src=7, is the value of a column.
     columns = [re.findall(r"(?<=/)[^/=]+=[^/]*(?=/)", file) for file in files]
     return fingerprint([hashes, columns])
+
+
+def check_files_seen(files: Sequence[str]) -> None:
+    """Refuse at the start if a worker cannot see an input."""
+    if files:
+        check_seen(partial(_exists, files[0]), redact(files[0]))
 
 
 def _exists(url: str) -> bool:

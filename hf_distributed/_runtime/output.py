@@ -8,6 +8,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from .progress import log
 from .tasks import check_visible, run_tasks
 
 _GENERATION = re.compile(r"data-[0-9a-f]{16}")
+_watcher: ContextVar[Callable[[Folder], None]] = ContextVar("watcher", default=lambda folder: None)
 
 
 @dataclass(frozen=True)
@@ -169,6 +171,7 @@ def open_output(
             output.amend(output.finished.info)
         yield output
         return
+    _watcher.get()(folder)
     with exclusive(folder) as confirm:
         output = Output(folder, recipe, overwrite)  # another job may have just finished
         output.confirm = confirm
@@ -185,6 +188,16 @@ def open_output(
                 confirm()
                 output.abandon()
             raise
+
+
+@contextmanager
+def before_writing(watcher: Callable[[Folder], None]) -> Iterator[None]:
+    """Call `watcher` with each output that has work left to do. It may raise to prevent that."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 def find_faults(folder: Folder, manifest: Manifest) -> list[str]:

@@ -1,0 +1,202 @@
+"""The commands. Each calls into the jobs layer and shows what comes back."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+import typer
+
+from .._jobs.options import Cluster, EstimateGraph, Fit, Ingest, Plan, Predict, Simulate
+from .._jobs.stages import STAGES
+from .._runtime.errors import DamagedError
+from .._runtime.version import __version__
+from .console import complain, say, say_facts, say_json, say_result
+from .flags import with_flags
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace a result of other input or options.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Stored = Annotated[str, typer.Argument(metavar="PATH", help="A stored graph, flows or model.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"heatflow {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def heatflow(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fit models that select communities of a graph of the features.
+
+    The usual order is ingest, simulate, fit, predict; `heatflow demo` shows it. Any path may be
+    a URL such as s3://bucket/key. Repeat an interrupted command to resume it.
+    """
+
+
+def _stage(name: str, options: Any, cluster: Cluster, overwrite: bool) -> None:
+    from .._jobs.cluster import open_cluster
+
+    STAGES[name].check(options)  # before a cluster takes its time to start
+    with open_cluster(cluster):
+        facts = STAGES[name].run(options, overwrite)
+    say_result(facts)
+
+
+@app.command()
+@with_flags
+def ingest(options: Ingest, cluster: Cluster, overwrite: Overwrite = False) -> None:
+    """Store an edge list as an undirected graph.
+
+    The columns and the layout of text are guessed, and the guesses are logged. Repeated or
+    reversed rows are one edge, and self-loops are dropped.
+    """
+    _stage("ingest", options, cluster, overwrite)
+
+
+@app.command()
+@with_flags
+def simulate(options: Simulate, cluster: Cluster, overwrite: Overwrite = False) -> None:
+    """Run random walks on a graph, and store where they end."""
+    _stage("simulate", options, cluster, overwrite)
+
+
+@app.command()
+@with_flags
+def fit(options: Fit, cluster: Cluster, overwrite: Overwrite = False) -> None:
+    """Fit a model to a table whose features are vertices.
+
+    Features are matched to vertices by name. --time 0 gives the lasso.
+    """
+    _stage("fit", options, cluster, overwrite)
+
+
+@app.command()
+@with_flags
+def predict(options: Predict, cluster: Cluster) -> None:
+    """Apply a stored model to a table.
+
+    OUT gets the id column, then `prediction`, and for a classifier each class's probability.
+    """
+    _stage("predict", options, cluster, True)
+
+
+@app.command()
+@with_flags
+def estimate_graph(options: EstimateGraph, cluster: Cluster, overwrite: Overwrite = False) -> None:
+    """Store a graph that joins the most correlated features."""
+    _stage("estimate-graph", options, cluster, overwrite)
+
+
+@app.command()
+def info(path: Stored, as_json: Json = False) -> None:
+    """Describe a stored graph, flows or model."""
+    from .._jobs.describe import describe
+
+    facts = describe(path)
+    if as_json:
+        say_json(facts)
+    else:
+        largest = {str(item["feature"]): item["coef"] for item in facts.pop("largest", [])}
+        # The members that end in _ mostly repeat a fact.
+        say_facts({name.rstrip("_"): value for name, value in facts.items()})
+        if largest:
+            say("largest")
+            for name, coef in largest.items():
+                say(f"  {coef:>+11.4g}  {name}")
+
+
+@app.command()
+@with_flags
+def verify(path: Stored, cluster: Cluster) -> None:
+    """Check every stored file against its checksum."""
+    from .._jobs import describe
+    from .._jobs.cluster import open_cluster
+
+    with open_cluster(cluster):
+        count, faults = describe.verify(path)
+    for fault in faults:
+        complain(fault)
+    if faults:
+        raise DamagedError(f"{len(faults):,} of the {count:,} files are damaged or missing.")
+    say(f"All {count:,} files are whole.")
+
+
+@app.command()
+@with_flags
+def plan(options: Plan, cluster: Cluster, as_json: Json = False) -> None:
+    """Show the jumps, storage and memory that a run needs.
+
+    No worker is started, so --workers and --memory-limit may describe another machine.
+    """
+    from .._jobs.plan import make_plan
+
+    (say_json if as_json else say_facts)(make_plan(options, cluster))
+
+
+@app.command()
+@with_flags
+def run(
+    job: Annotated[str, typer.Argument(metavar="JOB.toml", help="The job file.")],
+    cluster: Cluster,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the job, and say what would run.")
+    ] = False,
+) -> None:
+    """Run the stages of a job file that are not up to date.
+
+    The file has `output = "FOLDER"` and a table for each stage, such as [ingest], whose keys
+    are that command's arguments and flags. Cluster flags given here override its [cluster].
+    """
+    from .._jobs import job as jobs
+    from .._jobs.cluster import overridden
+    from .._jobs.job_file import read_job
+
+    given = read_job(job)
+    given = replace(given, cluster=overridden(given.cluster, cluster))
+    if dry_run:
+        say_facts(jobs.dry_run(given))
+        return
+    for facts in jobs.run_job(given)["stages"].values():
+        say_result(facts)
+    say(f"Report: {given.output}/{jobs.REPORT}")
+
+
+@app.command()
+def report(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A stored model.")],
+    out: Annotated[
+        str | None, typer.Argument(metavar="[OUT]", help="By default, MODEL.html.")
+    ] = None,
+) -> None:
+    """Write one HTML page about a stored model."""
+    from .._jobs.report import write_report
+
+    say(f"Report: {write_report(model, out)}")
+
+
+@app.command()
+@with_flags
+def demo(
+    cluster: Cluster,
+    folder: Annotated[
+        str, typer.Argument(metavar="[FOLDER]", help="Where to write.")
+    ] = "heatflow-demo",
+) -> None:
+    """Recover planted communities among 100,000 features."""
+    from .._jobs.demo import run_demo
+
+    for line in run_demo(folder, cluster):
+        say(line)

@@ -1,0 +1,115 @@
+"""Results on standard output, and logs, warnings and errors on standard error. All plain text."""
+
+import json
+import logging
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from .._runtime.summary import shown
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def _write(line: str, stream: TextIO) -> None:
+    from .._runtime.urls import redact
+
+    # A user's name must neither steer the terminal nor fail in its encoding.
+    line = _CONTROLS.sub(lambda found: repr(found[0])[1:-1], redact(line))
+    encoding = stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def say(line: str = "") -> None:
+    _write(line, sys.stdout)
+
+
+def complain(line: str) -> None:
+    _write(line, sys.stderr)
+
+
+class _Lines(logging.Handler):
+    """Shows each message once, as a table may be opened twice. Logs in a file get the time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = " ".join(record.getMessage().splitlines())
+        if record.levelno >= logging.WARNING:
+            complain(f"warning: {message}")
+        elif message not in self.seen:
+            self.seen.add(message)
+            when = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%d %H:%M:%S")
+            complain(f"{when} {message}".lstrip())
+
+
+@contextmanager
+def logging_to_stderr() -> Iterator[None]:
+    """Show our logs, warnings as one line each, and the deaths of the workers that we start."""
+    levels = {"hf_distributed": logging.INFO, "distributed.nanny": logging.WARNING}
+    loggers, handler = [logging.getLogger(name) for name in levels], _Lines()
+    before = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(levels[logger.name])
+        logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: loggers[0].warning("%s", message)
+            yield
+    finally:
+        for logger, level in zip(loggers, before, strict=True):
+            logger.setLevel(level)
+            logger.removeHandler(handler)
+
+
+def say_json(facts: Mapping[str, Any]) -> None:
+    print(json.dumps(facts, indent=1))
+
+
+def say_facts(facts: Mapping[str, Any], indent: str = "") -> None:
+    """A line for each fact, and a section for each group of them."""
+    from dask.utils import format_bytes
+
+    width = max(map(len, facts))
+    for name, value in facts.items():
+        if isinstance(value, Mapping):
+            say(f"{indent}{name}")
+            say_facts(value, f"{indent}  ")
+        elif value is not None:
+            text = format_bytes(value) if "bytes" in name else shown(value)
+            say(f"{indent}{name:<{width}}  {text}")
+
+
+def say_result(facts: Mapping[str, Any]) -> None:
+    """A short summary of what a stage made."""
+    if facts["kind"] == "graph":
+        counts = f"{facts['n_vertices']:,} vertices and {facts['n_edges']:,} edges"
+        say(f"Graph: {counts}, at {facts['path']}")
+    elif facts["kind"] == "flows":
+        counts = f"{facts['n_walks']:,} walks from each of {facts['n_sources']:,} vertices"
+        say(f"Flows: {counts}, t={facts['t']:.4g}, at {facts['path']}")
+    elif facts["kind"] == "predictions":
+        say(f"Predictions: {facts['n_samples']:,} samples, at {facts['path']}")
+    else:
+        _say_model(facts)
+
+
+def _say_model(facts: Mapping[str, Any]) -> None:
+    say(
+        f"Model: {facts['loss']} loss on {facts['n_samples']:,} samples, "
+        f"alpha={facts['alpha']:.4g}, t={facts['t']:.4g}, at {facts['path']}"
+    )
+    ending = "converged" if facts["converged"] else "NOT converged"
+    say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
+    say(
+        f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected, in "
+        f"{facts['n_communities']:,} communities" + (". The largest:" if facts["largest"] else "")
+    )
+    for item in facts["largest"]:
+        say(f"    {item['coef']:>+11.4g}  {item['feature']}")

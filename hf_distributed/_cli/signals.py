@@ -1,0 +1,68 @@
+"""Stopping promptly on SIGTERM and Ctrl-C, and leaving no process behind."""
+
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_GRACE_SECONDS = 4.0
+
+
+class Stopped(BaseException):
+    """Raised in the main thread by a signal. Typer would swallow a `KeyboardInterrupt`."""
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """On a signal, give the code within a few seconds to unwind, and then end the process."""
+    asked = threading.Event()
+
+    def stop(number: int, frame: Any) -> None:
+        if asked.is_set():
+            _end()
+        asked.set()
+        raise Stopped
+
+    # A handler waits for compiled code to return, but the wake-up socket is written at once.
+    ours, theirs = socket.socketpair()
+    theirs.setblocking(False)
+    signal.set_wakeup_fd(theirs.fileno())
+    threading.Thread(target=_watch, args=(ours,), daemon=True).start()
+    for number in _SIGNALS:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        if asked.is_set():
+            _end()  # a normal exit would wait for the tasks on our threads
+        signal.set_wakeup_fd(-1)
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
+        theirs.close()
+
+
+def _watch(wakeup: socket.socket) -> None:
+    with wakeup:
+        while received := wakeup.recv(1):
+            if received[0] in _SIGNALS:
+                time.sleep(_GRACE_SECONDS)
+                _end()
+
+
+def _end() -> NoReturn:
+    import psutil
+
+    children = psutil.Process().children(recursive=True)
+    for child in children:
+        with suppress(psutil.Error):
+            child.kill()
+    psutil.wait_procs(children, timeout=2)
+    with suppress(OSError, RuntimeError):
+        sys.stderr.flush()
+    os._exit(1)

@@ -1,0 +1,174 @@
+"""Starting or joining the Dask cluster that a command runs on."""
+
+import importlib
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes, parse_bytes
+
+from .._runtime.errors import InputError, check_integer
+from .._runtime.memory import WORKER_BASE_BYTES, usable
+from .._runtime.progress import log
+from .._runtime.tasks import current_client
+from .._runtime.version import __version__
+from .options import Cluster
+
+_WAIT_SECONDS = 1800  # for a first worker, which may be in a batch queue
+_LOOPBACK = "127.0.0.1"
+
+
+def overridden(written: Cluster, flags: Cluster) -> Cluster:
+    """A job file's cluster with the flags' changes. A flag may also switch the kind of cluster."""
+    given = {name: value for name, value in vars(flags).items() if value is not None}
+    if flags.scheduler:
+        written = replace(written, workers=None, memory_limit=None, threads=None)
+    elif _starts(flags):
+        written = replace(written, scheduler=None, tls_ca_file=None, tls_cert=None, tls_key=None)
+    return replace(written, **given)
+
+
+def _starts(options: Cluster) -> bool:
+    return (options.workers, options.memory_limit, options.threads) != (None, None, None)
+
+
+def scheduler_address(options: Cluster) -> str | None:
+    """The scheduler to join, if any. Refuses options that contradict each other."""
+    local = _starts(options)
+    if local and options.scheduler:
+        raise InputError(
+            "--scheduler joins a cluster, and --workers, --memory-limit and --threads start one. "
+            "Give one or the other."
+        )
+    address = None if local else options.scheduler or dask.config.get("scheduler-address", None)
+    files = [file for file in (options.tls_ca_file, options.tls_cert, options.tls_key) if file]
+    if files and not (address and options.tls_ca_file and options.tls_cert):
+        raise InputError("TLS needs all of --scheduler, --tls-ca-file and --tls-cert.")
+    for file in files:
+        if not os.path.isfile(file):
+            raise FileNotFoundError(f"No such file: {file}")
+    return str(address) if address else None
+
+
+def local_shape(options: Cluster) -> tuple[int, int, int] | None:
+    """The workers to start, and the threads and bytes of each, if any were asked for."""
+    if not _starts(options):
+        return None
+    from distributed.system import MEMORY_LIMIT
+
+    threads = 1 if options.threads is None else check_integer("--threads", options.threads, 1, 1024)
+    workers = max(CPU_COUNT // threads, 1) if options.workers is None else options.workers
+    check_integer("--workers", workers, 1, 1024)
+    try:
+        limit = parse_bytes(options.memory_limit or MEMORY_LIMIT // workers)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"--memory-limit must be a size such as 4GiB, not {options.memory_limit!r}."
+        ) from None
+    if not usable(limit):
+        raise InputError(
+            f"A worker with {format_bytes(limit)} has no room to work, as its libraries take "
+            f"{format_bytes(WORKER_BASE_BYTES)}. Give --memory-limit 1GiB or more."
+        )
+    return workers, threads, limit
+
+
+@contextmanager
+def open_cluster(options: Cluster) -> Iterator[None]:
+    """Make the cluster of `options` current. With none, work runs on this process's threads."""
+    address, shape = scheduler_address(options), local_shape(options)
+    if address:
+        with _join(address, options) as client:
+            _check_workers(client)
+            yield
+    elif shape:
+        with _start(*shape):
+            yield
+    else:
+        yield
+
+
+@contextmanager
+def _start(workers: int, threads: int, limit: int) -> Iterator[None]:
+    from distributed import Client, LocalCluster
+
+    # Whoever reaches one of these ports can run code as this user.
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        memory_limit=limit,
+        host=_LOOPBACK,
+        dashboard_address=f"{_LOOPBACK}:0",
+        worker_dashboard_address=f"{_LOOPBACK}:0",
+        silence_logs=logging.CRITICAL,  # a task's error is reported once, by the driver
+    )
+    try:
+        with Client(cluster):
+            log.info("started %d workers with %s each", workers, format_bytes(limit))
+            if cluster.scheduler.http_application.applications:
+                log.info("dashboard: %s", cluster.dashboard_link)
+            yield
+    finally:
+        with suppress(TimeoutError):  # workers end with this process in any case
+            cluster.close(timeout=10)
+
+
+def _join(address: str, options: Cluster) -> Any:
+    from distributed import Client, Security
+
+    try:
+        security = None
+        if options.tls_ca_file:
+            security = Security(
+                tls_ca_file=options.tls_ca_file,
+                tls_client_cert=options.tls_cert,
+                tls_client_key=options.tls_key,
+                require_encryption=True,
+            )
+            address = address if "://" in address else f"tls://{address}"
+        return Client(address, security=security)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot use the scheduler {address}: {error}. Give tcp://HOST:PORT, or "
+            "tls://HOST:PORT with --tls-ca-file, --tls-cert and --tls-key."
+        ) from None
+    except OSError as error:
+        raise ConnectionError(
+            f"Cannot join the scheduler at {address}: {error.__cause__ or error}. Check the "
+            "address and the TLS settings."
+        ) from None
+
+
+def _check_workers(client: Any) -> None:
+    if not client.nthreads():
+        log.info("waiting for a worker to join %s", client.scheduler.address)
+        client.wait_for_workers(1, timeout=_WAIT_SECONDS)
+    # A lambda travels as code, so it runs even where this package is missing.
+    found = client.run(
+        lambda: importlib.import_module("hf_distributed").__version__, on_error="return"
+    )
+    for worker, version in found.items():
+        if isinstance(version, ImportError | str) and version != __version__:
+            has = f"version {version} of" if isinstance(version, str) else "no"
+            raise InputError(
+                f"The worker at {worker} has {has} hf-distributed. Install version "
+                f"{__version__} on every worker."
+            )
+    log.info("joined %s, with %d workers", client.scheduler.address, len(found))
+
+
+def joined() -> bool:
+    """Whether the current cluster was started elsewhere, and so may not share our disks."""
+    client = current_client()
+    return client is not None and client.cluster is None
+
+
+def scratch_at(url: str) -> Any:
+    """A context in which temporary files go to `url`, unless the user has chosen a place."""
+    chosen = dask.config.get("heatflow.scratch", None)
+    return dask.config.set({"heatflow.scratch": chosen or url})

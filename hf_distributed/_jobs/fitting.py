@@ -1,0 +1,185 @@
+"""The stages that learn from a table: fitting a model, and estimating a graph."""
+
+from contextlib import nullcontext
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._flow.flows import Flows
+from .._graph.dictionary import convert
+from .._graph.estimate import estimate_graph
+from .._graph.graph import Graph
+from .._graph.ingest import refuse_overlap
+from .._model.cv import HeatFlowClassifierCV, HeatFlowRegressorCV
+from .._model.estimators import HeatFlowClassifier, HeatFlowRegressor
+from .._model.features import is_dask
+from .._model.long_table import LongFeatures
+from .._model.storage import stored_parameters, write_model
+from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
+from .._runtime.fingerprints import fingerprint_files
+from .._runtime.folder import LocalFolder, open_folder
+from .._runtime.output import Output, open_output
+from .._runtime.tasks import check_visible
+from .._tables.files import find_files
+from .._tables.wide import WideInput, open_wide
+from .cluster import joined, scratch_at
+from .describe import Facts, describe, open_stored
+from .graphs import text_options, walk_of
+from .options import LOSSES, EstimateGraph, Fit
+from .tables import Samples, long_table, looks_long, read_by_sample, read_samples
+
+_COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")
+
+
+def check_fit(options: Fit) -> None:
+    _estimator(options, None)
+    _open_data(options)
+    if options.responses:
+        _read_responses(options)
+
+
+def run_fit(options: Fit, overwrite: bool) -> Facts:
+    graph = _open_graph(options.graph)
+    model, opened = _estimator(options, graph), _open_data(options)
+    folder, files, roots = open_folder(options.model), {"data": opened.files}, list(opened.roots)
+    if options.responses:
+        found, places = find_files(options.responses)
+        files["responses"], roots = [file.url for file in found], roots + places
+    refuse_overlap(folder, roots + ([options.graph] if options.graph else []))
+    inputs = {name: fingerprint_files(urls) for name, urls in files.items()}
+    if graph is not None:
+        inputs["graph"] = graph._manifest.key if isinstance(graph, Flows) else graph._content
+    columns = {name: getattr(options, name) for name in _COLUMNS}
+    parameters = {"loss": options.loss} | stored_parameters(model) | columns
+    parameters |= asdict(text_options(options))
+    with open_output(folder, "model", parameters, inputs, overwrite) as output:
+        if not output.finished:
+            with _workplace(output, options):
+                _fit(model, output, options, opened)
+            columns["id"] = opened.id_name if isinstance(opened, WideInput) else options.id
+            write_model(output, model, {"columns": columns, "long": bool(options.responses)})
+    return describe(options.model)
+
+
+def _open_graph(path: str | None) -> Graph | Flows | None:
+    graph = None if path is None else open_stored(path)
+    if not isinstance(graph, Graph | Flows | None):
+        raise InputError(f"{path} holds a model. Give --graph a stored graph or flows.")
+    if isinstance(graph, Flows):
+        graph._graph()  # refuses stale flows, even if the model is finished
+    return graph
+
+
+def _estimator(options: Fit, graph: Graph | Flows | None) -> Any:
+    walk = walk_of(options)
+    walking = {"n_walks": walk.n_walks, "laplacian": walk.laplacian}
+    if isinstance(graph, Flows):
+        walking = {"n_walks": graph.n_walks, "laplacian": graph.laplacian}
+        for flag, used in zip(("walks", "laplacian"), walking.values(), strict=True):
+            if getattr(options, flag) not in (None, used):
+                raise InputError(
+                    f"The flows were simulated with --{flag} {used}. Leave --{flag} out, or give "
+                    "the graph in place of the flows."
+                )
+    parameters: dict[str, Any] = walking | {
+        "solver": options.solver,
+        "tol": options.tol,
+        "max_iter": options.max_iter,
+        "fit_intercept": options.intercept,
+        "standardize": options.standardize,
+        "threshold": options.threshold,
+        "refit": options.refit,
+        "n_reweights": options.reweights,
+        "unpenalized": options.unpenalized or None,
+        "random_state": options.seed,
+    }
+    if not (logistic := check_choice("--loss", options.loss, LOSSES) == "logistic"):
+        parameters["loss"] = options.loss
+    if options.alpha is not None:
+        check_number("--alpha", options.alpha)
+    kind: Any = HeatFlowClassifier if logistic else HeatFlowRegressor
+    if options.cv is None:
+        parameters |= {"alpha": options.alpha, "t": options.time}
+    else:
+        kind = HeatFlowClassifierCV if logistic else HeatFlowRegressorCV
+        parameters["cv"] = check_integer("--cv", options.cv, 2)
+        given = {"alphas": options.alpha, "ts": options.time}
+        parameters |= {name: [value] for name, value in given.items() if value is not None}
+    model = kind(graph, **parameters)
+    model._recipe()  # checks the parameters
+    return model
+
+
+def _others(options: Fit) -> dict[str, str]:
+    named = {"sample_weight": options.sample_weight, "offset": options.offset}
+    return {role: name for role, name in named.items() if name is not None}
+
+
+def _open_data(options: Fit) -> Any:
+    if options.responses:
+        return long_table(options.data, options)._open()
+    hint = "A long table's responses go in a second file: pass --responses FILE."
+    if options.sample or options.feature or options.value:
+        raise InputError(f"--sample, --feature and --value are for a long table. {hint}")
+    text, others = text_options(options), list(_others(options).values())
+    try:
+        return open_wide(
+            options.data, id=options.id, response=options.response, others=others, options=text
+        )
+    except InputError as error:
+        raise InputError(f"{error} {hint}") if looks_long(options.data, text) else error from None
+
+
+def _read_responses(options: Fit) -> tuple[pa.Array, list[np.ndarray]]:
+    wanted = [options.response, *_others(options).values()]
+    return read_by_sample(str(options.responses), options.id, options.sample, wanted, options)
+
+
+def _workplace(output: Output, options: Fit) -> Any:
+    """Keep temporary files with the unfinished model, where a rerun clears up after a kill."""
+    if options.cv:  # workers save the folds that they finish
+        check_visible(output.folder, f"{output.site.work}/_probe")
+    if not (joined() or isinstance(output.folder, LocalFolder)):
+        return nullcontext()  # our own disk is faster than an object store
+    output.folder.remove(f"{output.site.work}/scratch")
+    return scratch_at(f"{output.folder.url}/{output.site.work}/scratch")
+
+
+def _fit(model: Any, output: Output, options: Fit, opened: Any) -> None:
+    if isinstance(opened, WideInput):
+        samples = read_samples(opened)
+    else:
+        ids, columns = _read_responses(options)
+        samples = Samples(LongFeatures(long_table(options.data, options), ids), columns)
+    y, *others = samples.columns
+    if options.loss == "logistic" and y.dtype.kind == "f" and (y % 1).any():
+        raise InputError(
+            f"--loss logistic needs classes, but {options.response!r} holds numbers such as "
+            f"{some(y[y % 1 != 0], 3)}. Use --loss squared."
+        )
+    names = samples.features.names
+    if options.unpenalized and names is not None and names.type == pa.int64():
+        numbers = convert(pa.array(options.unpenalized, pa.large_string()), "integer").to_pylist()
+        pairs = zip(options.unpenalized, numbers, strict=True)
+        model.unpenalized = [name if number is None else number for name, number in pairs]
+    model._site = output.site
+    model.fit(samples.features, y, **dict(zip(_others(options), others, strict=True)))
+
+
+def check_estimate(options: EstimateGraph) -> WideInput:
+    text = text_options(options)
+    opened = open_wide(options.data, id=options.id, response=options.response, options=text)
+    refuse_overlap(open_folder(options.graph), opened.roots)
+    return opened
+
+
+def run_estimate(options: EstimateGraph, overwrite: bool) -> Facts:
+    opened = check_estimate(options)
+    X, names = read_samples(opened).features.matrix, opened.feature_names
+    frame = X.to_dask_dataframe(names) if is_dask(X) else pd.DataFrame(X, columns=names, copy=False)
+    rule = options.quantile, options.neighbors, options.covariance
+    estimate_graph(frame, *rule, path=options.graph, overwrite=overwrite)
+    return describe(options.graph)

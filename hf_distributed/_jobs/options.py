@@ -1,0 +1,129 @@
+"""What each stage takes. A field is both a command's argument or flag, and a job file's key.
+
+Nothing heavy is imported here, since ``heatflow --help`` is built from these classes.
+"""
+
+from dataclasses import MISSING, dataclass, field
+from typing import Any
+
+LOSSES = ("squared", "logistic", "huber", "poisson")
+
+
+def _place(about: str, *, written: bool = False) -> Any:
+    """A positional argument. All are paths or URLs."""
+    return field(default=MISSING, metadata={"help": about, "path": True, "written": written})
+
+
+def _flag(name: str | None, about: str, default: Any = None) -> Any:
+    """An option whose value the help calls `name`."""
+    metadata = {"help": about, "metavar": name, "path": name in ("FILE", "PATH")}
+    return field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    scheduler: str | None = _flag(
+        "ADDRESS", "Join this Dask scheduler. By default, DASK_SCHEDULER_ADDRESS if it is set."
+    )
+    workers: int | None = _flag("N", "Start this many worker processes on this machine.")
+    memory_limit: str | None = _flag("SIZE", "Memory for each of those workers, such as 4GiB.")
+    threads: int | None = _flag("N", "Threads for each of those workers. By default, 1.")
+    tls_ca_file: str | None = _flag("FILE", "The authority's certificate, for a tls:// scheduler.")
+    tls_cert: str | None = _flag("FILE", "This client's certificate.")
+    tls_key: str | None = _flag("FILE", "Its key, unless the certificate's file holds it.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Text:
+    sep: str | None = _flag("MARK", "The separator in text: one mark, tab or space.")
+    header: bool | None = _flag(None, "Whether the first row of text names the columns.")
+    encoding: str | None = _flag("NAME", "The encoding of text, such as cp1252.")
+    decimal: str | None = _flag("MARK", "The decimal mark in text: . or ,")
+    skip_rows: int | None = _flag("N", "Lines to pass over at the top of each text file.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Long(Text):
+    sample: str | None = _flag("COLUMN", "A long table's column of sample ids.")
+    feature: str | None = _flag("COLUMN", "A long table's column of feature ids.")
+    value: str | None = _flag("COLUMN", "A long table's column of values.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Walks:
+    time: float | None = _flag("T", "How long heat flows. By default, two expected jumps.")
+    walks: int | None = _flag("B", "Walks from each vertex. By default, 32.")
+    laplacian: str | None = _flag("KIND", "random-walk (the default) or combinatorial.")
+    seed: int = _flag("S", "The random seed.", 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ingest(Text):
+    edges: str = _place("A file, folder or glob: Parquet, delimited text or Matrix Market.")
+    graph: str = _place("The folder to write.", written=True)
+    source: str | None = _flag("COLUMN", "One end of each edge, by name or position from 0.")
+    target: str | None = _flag("COLUMN", "The other end.")
+    weight: str | None = _flag("COLUMN", "The weights. Without it, a table is unweighted.")
+    vertices: str | None = _flag("FILE", "Ids to keep as vertices even if no edge names them.")
+    partitions: int | None = _flag("N", "By default, one for each million edges.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateGraph(Text):
+    data: str = _place("A wide table: a row for each sample and a column for each feature.")
+    graph: str = _place("The folder to write.", written=True)
+    id: str | None = _flag("COLUMN", "The column that names the samples.")
+    response: str | None = _flag("COLUMN", "The response, which is left out of the graph.")
+    quantile: float = _flag("Q", "Join pairs whose correlation is above this quantile.", 0.75)
+    neighbors: int | None = _flag("K", "Instead, join each feature to its K most correlated.")
+    covariance: str = _flag(
+        "KIND", "empirical, thresholded, oas, ledoit-wolf or graphical-lasso.", "empirical"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulate(Walks):
+    graph: str = _place("A stored graph.")
+    flows: str = _place("The folder to write.", written=True)
+    sources: str | None = _flag("FILE", "Start walks only from the ids in this file.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(Long, Walks):
+    data: str = _place("A wide table, or with --responses a long one (sample, feature, value).")
+    model: str = _place("The folder to write.", written=True)
+    response: str = _flag("COLUMN", "The column to predict.", MISSING)
+    graph: str | None = _flag("PATH", "A stored graph or flows. By default, estimated from DATA.")
+    id: str | None = _flag("COLUMN", "The column that names the samples.")
+    responses: str | None = _flag("FILE", "For a long table: each sample's id and response.")
+    loss: str = _flag("KIND", "squared, logistic, huber or poisson.", "squared")
+    alpha: float | None = _flag("A", "The penalty's strength. By default, alpha_max / 20.")
+    cv: int | None = _flag("FOLDS", "Cross-validate alpha and time, unless they are given.")
+    reweights: int = _flag("N", "Refits that ease the penalty on what was found.", 0)
+    threshold: bool = _flag(None, "Zero the coefficients that are not selected.", False)
+    refit: bool = _flag(None, "Fit the selected features again, with no penalty.", False)
+    unpenalized: list[str] | None = _flag("COLUMN", "A feature to leave unpenalised. Repeatable.")
+    sample_weight: str | None = _flag("COLUMN", "The weights of the samples.")
+    offset: str | None = _flag("COLUMN", "A known part of the linear predictor.")
+    standardize: bool = _flag(None, "Penalise the features on a common scale.", True)
+    intercept: bool = _flag(None, "Fit an intercept.", True)
+    solver: str = _flag("KIND", "auto, cd (blocks, on the driver) or sd (subgradient).", "auto")
+    tol: float = _flag("TOL", "The duality gap to reach, relative to the null model.", 1e-4)
+    max_iter: int = _flag("N", "The most passes over the features.", 10_000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predict(Long):
+    model: str = _place("A stored model.")
+    data: str = _place("A wide or long table.")
+    out: str = _place("The .csv or .parquet file to write.", written=True)
+    id: str | None = _flag("COLUMN", "The column that names the samples. By default, the fit's.")
+    offsets: str | None = _flag("FILE", "For a long table: each sample's id and offset.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Walks):
+    graph: str = _place("A stored graph.")
+    sources: str | None = _flag("FILE", "Start walks only from the ids in this file.")
+    samples: int | None = _flag("N", "Rows of X. By default, a tenth of the features.")
+    entries: int | None = _flag("N", "Entries stored in X. By default, ten a feature.")
