@@ -18,7 +18,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
             given[name] = kind(**{item.name: given.pop(item.name) for item in fields(kind)})
         command(**given)
 
-    parameters = []
+    parameters: list[inspect.Parameter] = []
     for parameter in own:
         if kind := groups.get(parameter.name):
             parameters += map(_parameter, _own_first(kind))

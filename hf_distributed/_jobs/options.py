@@ -102,7 +102,9 @@ class Fit(Long, Walks):
     reweights: int = _flag("N", "Refits that ease the penalty on what was found.", 0)
     threshold: bool = _flag(None, "Zero the coefficients that are not selected.", False)
     refit: bool = _flag(None, "Fit the selected features again, with no penalty.", False)
-    unpenalized: list[str] | None = _flag("COLUMN", "A feature to leave unpenalised. Repeatable.")
+    unpenalized: list[str] | None = _flag(  # noqa: RUF009 (the default is None)
+        "COLUMN", "A feature to leave unpenalised. Repeatable."
+    )
     sample_weight: str | None = _flag("COLUMN", "The weights of the samples.")
     offset: str | None = _flag("COLUMN", "A known part of the linear predictor.")
     standardize: bool = _flag(None, "Penalise the features on a common scale.", True)

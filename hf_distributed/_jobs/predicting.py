@@ -3,6 +3,7 @@
 import posixpath
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -149,11 +150,11 @@ def _score_piece(piece: Any, parcel: Parcel) -> list[tuple[Any, np.ndarray]]:
 def _score_long(
     options: Predict, model: Any, fitted: dict[str, str], names: list[str]
 ) -> Iterator[Scored]:
-    roles = {
+    roles: dict[str, Any] = {
         role: getattr(options, role) or (fitted[role] if fitted.get(role) in names else None)
         for role in ("sample", "feature", "value")
     }
-    options = Predict(**vars(options) | roles)
+    options = replace(options, **roles)
     offset = None
     if ("offset" in fitted) != bool(options.offsets):
         raise InputError(
