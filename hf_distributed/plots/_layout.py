@@ -23,6 +23,7 @@ def lay_out(edges: np.ndarray, count: int) -> np.ndarray:
     shapes = [_shape(graph[piece][:, piece]) for piece in pieces]
     margin = 1 + 0.08 * np.sqrt(count)
     boxes = np.array([np.ptp(shape, axis=0) + margin for shape in shapes])
+    boxes[:, 0] = np.maximum(boxes[:, 0], np.sqrt(boxes.prod(axis=1).sum()) / 4)  # for a label
     width = max(boxes[:, 0].max(), 1.1 * np.sqrt(_ASPECT * boxes.prod(axis=1).sum()))
 
     points, x, top, height = np.empty((count, 2)), 0.0, 0.0, 0.0
