@@ -91,9 +91,9 @@ class Design:
         linked = linked[np.argsort(ranks[linked], kind="stable")]
         self.order = np.concatenate([linked, np.flatnonzero(alone)], dtype=np.int32)
         self.n_linked = len(linked)
-        self.means = None
+        # The intercept absorbs the means. Taking them out first saves digits.
+        self.centre, self.means = centre, None
         if centre and isinstance(features, Matrix) and not sp.issparse(features.matrix):
-            # The intercept absorbs the means. Taking them out first saves digits.
             self.means = features.matrix.mean(axis=0)
 
     @property
@@ -187,11 +187,20 @@ class Design:
         ends = [features.n_features] * bool(len(self.free))
         return features.blocks(np.concatenate([self.order, self.free]), self._bounds + ends)
 
-    def covariates(self) -> np.ndarray | None:
+    @cached_property
+    def covariates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The unpenalised columns, centred whatever the form of X, and what that took off."""
         if not len(self.free):
-            return None
+            return np.empty((self.features.n_samples, 0)), np.empty(0)
         matrix = self._columns[-1].load().matrix()
-        return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, float)
+        matrix = np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, float)
+        means = matrix.mean(axis=0) * self.centre
+        return matrix - means, means
+
+    def absorbed(self, coef: np.ndarray) -> float:
+        """What centring has added to the intercept."""
+        rest = self.covariates[1] @ coef[self.free]
+        return float(rest if self.means is None else rest + self.means @ coef)
 
     def blocks(self, flows: Flows | None) -> Blocks:
         """Everything in memory if it is small; otherwise blocks for the workers or the driver."""

@@ -12,6 +12,7 @@ from sklearn.base import is_classifier
 
 from .._graph.dictionary import ID_TYPES, flat
 from .._graph.hashing import hash_ids
+from .._runtime.errors import InputError
 from .._runtime.folder import Folder, checksum, open_folder
 from .._runtime.manifest import Manifest, fingerprint
 from .._runtime.output import Output, open_output
@@ -55,6 +56,8 @@ def save_model(model: Any, path: PathLike, overwrite: bool) -> None:
 
 def _info(model: Any) -> dict[str, Any]:
     classes = getattr(model, "classes_", None)
+    if classes is not None and classes.dtype.kind not in "biufUO":
+        raise InputError(f"Labels of type {classes.dtype} cannot be saved. Fit them as strings.")
     return model._facts() | {
         "estimator_parameters": stored_parameters(model),
         "intercept": np.atleast_1d(model.intercept_).tolist(),

@@ -66,7 +66,10 @@ class Study:
         )
 
     def problems(self, design: Design, flows: Flows | None, blocks: Any = None) -> list[Problem]:
-        free = FreeTerms(len(self.weights), self.intercept, design.covariates())
+        covariates = design.covariates[0]
+        if self.intercept:  # which a constant covariate would otherwise take any share of
+            covariates = covariates * (np.ptp(covariates[self.weights > 0], axis=0) > 0)
+        free = FreeTerms(len(self.weights), self.intercept, covariates)
         weights, blocks = self.weights / self.weights.sum(), blocks or design.blocks(flows)
         first = Problem.of(blocks, self.losses[0], weights, self.offset, free, self.standardize)
         return [replace(first, loss=loss) for loss in self.losses]
@@ -77,7 +80,7 @@ class Study:
         coef[design.order], support[design.order] = fit.beta, fit.support
         coef[self.free] = fit.gamma[int(self.intercept) :]
         intercept = float(fit.gamma[0]) if self.intercept else 0.0
-        return coef, intercept - (0.0 if design.means is None else design.means @ coef), support
+        return coef, intercept - design.absorbed(coef), support
 
 
 def read_data(X: Any, y: Any, owner: str) -> tuple[Features, np.ndarray]:

@@ -36,29 +36,38 @@ class FreeTerms:
         return FreeTerms(len(old), self.intercept, both)
 
     def regress(self, weights: np.ndarray, weighted_target: np.ndarray) -> np.ndarray:
-        """Weighted least squares. Redundant columns share their effect."""
-        Z = self.matrix
+        """Weighted least squares. Redundant columns share their effect; constant ones get none."""
         if len(self) == self.intercept:
             return np.full(len(self), weighted_target.sum() / weights.sum())
         root = np.sqrt(weights)
-        weighted = sp.csc_array(Z.multiply(root[:, None])) if sp.issparse(Z) else Z * root[:, None]
-        norms = np.sqrt((weighted * weighted).sum(axis=0))
-        norms[norms == 0] = 1
-        weighted = weighted * (1 / norms)
+        Z, means = self._centred(weights)
+        Z = sp.csc_array(Z.multiply(root[:, None])) if sp.issparse(Z) else Z * root[:, None]
+        norms = np.sqrt((Z * Z).sum(axis=0))
+        norms[norms <= 1e-12 * np.abs(means) * np.linalg.norm(root)] = np.inf
         target = weighted_target / np.where(root > 0, root, 1)
+        found = _least_squares(Z * (1 / norms), target) / norms
+        found[0] -= means @ found
+        return found
+
+    def _centred(self, weights: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The columns less their means, since one far from 0 would pass for the intercept."""
+        Z, means = self.matrix, np.zeros(len(self))
+        if not self.intercept:
+            return Z, means
+        means[1:] = (Z.T @ weights)[1:] / weights.sum()
         if not sp.issparse(Z):
-            return scipy.linalg.lstsq(weighted, target, 1e-11, lapack_driver="gelsy")[0] / norms
-        if len(self) > _DIRECT:
-            return lsmr(weighted, target, atol=1e-14, btol=1e-14, maxiter=10_000)[0] / norms
-        gram = (weighted.T @ weighted).toarray()
-        return (
-            scipy.linalg.lstsq(gram, weighted.T @ target, 1e-14, lapack_driver="gelsy")[0] / norms
-        )
+            return Z - means, means
+        counts = np.diff(Z.indptr)
+        means[counts < Z.shape[0]] = 0  # a column with zeros is near 0 already
+        return sp.csc_array((Z.data - means.repeat(counts), Z.indices, Z.indptr), Z.shape), means
 
     def fit(
-        self, loss: Loss, weights: np.ndarray, f: np.ndarray, gamma: np.ndarray, steps: int = 50
+        self, loss: Loss, weights: np.ndarray, f: np.ndarray, gamma: np.ndarray, steps: int = 100
     ) -> None:
         """Minimise the loss over these terms by Newton's method, updating `f` and `gamma`."""
+        if self.intercept and not gamma.any():
+            gamma[0] = loss.level(weights, f)
+            f += gamma[0]
         for _ in range(steps if len(self) else 0):
             gradient = weights * loss.slope(f)
             step = -self.regress(weights * loss.second_derivative(f), gradient)
@@ -66,7 +75,9 @@ class FreeTerms:
             if not loss.quadratic:
                 value, fall = weights @ loss.value(f), -gradient @ change
                 for _ in range(60):
-                    if weights @ loss.value(f + change) <= value * (1 + 1e-14):
+                    # A step that merely does no harm can swing across a Huber loss for ever.
+                    enough = value * (1 + 1e-14) + 0.2 * (gradient @ change)
+                    if weights @ loss.value(f + change) <= enough:
                         break
                     step, change = step / 2, change / 2
             f += change
@@ -84,3 +95,11 @@ class FreeTerms:
         if (limit := loss.steepest()) < np.inf:
             slope *= limit / max(np.abs(slope).max(), limit)
         return slope
+
+
+def _least_squares(Z: Any, target: np.ndarray) -> np.ndarray:
+    if not sp.issparse(Z):
+        return scipy.linalg.lstsq(Z, target, 1e-11, lapack_driver="gelsy")[0]
+    if Z.shape[1] > _DIRECT:
+        return lsmr(Z, target, atol=1e-14, btol=1e-14, maxiter=10_000)[0]
+    return scipy.linalg.lstsq((Z.T @ Z).toarray(), Z.T @ target, 1e-14, lapack_driver="gelsy")[0]

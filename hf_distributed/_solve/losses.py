@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import expit, logsumexp, xlogy
 
 _LEAST_CURVATURE = 1e-8
 _MOST_EXPONENT = 300.0
@@ -34,6 +34,10 @@ class Loss(ABC):
 
     def second_derivative(self, f: np.ndarray) -> np.ndarray:
         return self.curvature(f)
+
+    def level(self, weights: np.ndarray, f: np.ndarray) -> float:
+        """A shift of `f` to start from, for a loss on which Newton's method crawls from afar."""
+        return 0.0
 
     def steepest(self) -> float:
         """The largest slope at which `conjugate` is finite, if there is one for all samples."""
@@ -101,6 +105,9 @@ class Huber(Loss):
     def conjugate(self, slope: np.ndarray) -> np.ndarray:
         return slope * (slope / 2 + self.y)
 
+    def level(self, weights: np.ndarray, f: np.ndarray) -> float:
+        return float(np.quantile(self.y - f, 0.5, weights=weights, method="inverted_cdf"))
+
     def steepest(self) -> float:
         return self.delta
 
@@ -116,6 +123,10 @@ class Poisson(Loss):
 
     def curvature(self, f: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(f, _MOST_EXPONENT)) + _LEAST_CURVATURE * self.y + 1e-300
+
+    def level(self, weights: np.ndarray, f: np.ndarray) -> float:
+        mean = weights @ self.y
+        return float(np.log(mean) - logsumexp(f, b=weights)) if mean else 0.0
 
     def conjugate(self, slope: np.ndarray) -> np.ndarray:
         mean = self.y + slope

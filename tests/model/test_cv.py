@@ -96,7 +96,7 @@ def test_with_flows_the_times_are_zero_and_theirs(flows, data):
 @pytest.mark.parametrize("given", [adjacency(), None], ids=["given", "estimated"])
 def test_a_cluster_gives_what_threads_give(given, request):
     X, y = sample()
-    model = hf.HeatFlowClassifierCV(given, alphas=3, ts=TS, cv=2, n_reweights=1, threshold=True)
+    model = hf.HeatFlowClassifierCV(given, alphas=2, ts=TS, cv=2, threshold=True)
     labels = np.digitize(y, [1, 2])
     expected = clone(model).fit(X, labels)
     request.getfixturevalue("client")

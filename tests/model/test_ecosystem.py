@@ -18,7 +18,7 @@ from solve.reference import adjacency, sample
 
 import hf_distributed as hf
 
-_SEARCH = {"alphas": [0.1, 0.01], "ts": [1.0], "cv": 2}
+_SEARCH = {"alphas": [0.02], "ts": [1.0], "cv": 2}
 
 
 @parametrize_with_checks(

@@ -29,6 +29,7 @@ def test_a_fit_runs_where_no_cache_can_be_written(tmp_path):
     for module in list(package.rglob("__init__.py")):
         (module.parent / "__pycache__").touch()
     (home := tmp_path / "home").touch()
+    quick = {"HOME": str(home), "NUMBA_OPT": "0"}
     settings = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     script = (
         "import hf_distributed as hf\n"
@@ -36,7 +37,7 @@ def test_a_fit_runs_where_no_cache_can_be_written(tmp_path):
         "print(model.coef_[0], hf.__file__)"
     )
     printed = subprocess.check_output(
-        [sys.executable, "-c", script], cwd=tmp_path, env=settings | {"HOME": str(home)}, text=True
+        [sys.executable, "-c", script], cwd=tmp_path, env=settings | quick, text=True
     )
     slope, file = printed.strip().split(" ", 1)
     assert float(slope) == pytest.approx(2) and Path(file).parent == package

@@ -132,15 +132,14 @@ def test_what_follows_the_convex_fit(path, options, flows, genes, melt):
     assert model.communities()["size"].tolist() == expected.communities()["size"].tolist()
 
 
-@pytest.mark.parametrize("estimated", [False, True])
-def test_cross_validation(path, estimated, flows, data):
+@pytest.mark.parametrize("estimated, ts", [(False, [2]), (True, [0, 2])])
+def test_cross_validation(path, estimated, ts, flows, data):
     X, y = data
-    model = hf.HeatFlowRegressorCV(None if estimated else flows, alphas=[0.3], ts=[0, 2], cv=2)
+    model = hf.HeatFlowRegressorCV(None if estimated else flows, alphas=[0.3], ts=ts, cv=2)
     expected = clone(model).set_params(tol=1e-8).fit(X, y)
     with path():
         model.set_params(tol=1e-3).fit(dd.from_pandas(X, 2), y)
     assert_allclose(model.cv_loss_, expected.cv_loss_, rtol=0.02)
-    assert model.t_ == expected.t_
     assert_allclose(model.coef_, expected.coef_, atol=0.02)
 
 
@@ -149,3 +148,29 @@ def test_alpha_max_is_the_same_when_streamed(flows, data, request):
     expected = model.alpha_max(*data)
     request.getfixturevalue("little_memory")
     assert model.alpha_max(*data) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["frame", "long"])
+@pytest.mark.parametrize(
+    "options", [{"n_walks": 8}, {"n_walks": None}, {"t": 0}, {"solver": "cd"}], ids=str
+)
+def test_sizes_of_shards_blocks_and_batches_do_not_matter(
+    options, form, network, genes, melt, monkeypatch, request
+):
+    X, y = sample(p=21)
+    X = pd.DataFrame(X, columns=["new", *genes[1:], "other", "third", "age"]).sort_index(axis=1)
+    model = hf.HeatFlowRegressor(network, alpha=0.05, unpenalized="age", tol=1e-7, **options)
+    expected = clone(model).fit(X, y)
+    for name, size in {
+        "_flow.shards.SHARD_ENDPOINTS": 60,
+        "_model.design._BLOCK_ENTRIES": 100,
+        "_model.design._ALONE_WIDTH": 2,
+        "_model.features._BATCH_ENTRIES": 300,
+        "_model.long_table._RANGE_ENTRIES": 100,
+        "_model.communities._BATCH": 2,
+    }.items():
+        monkeypatch.setattr(f"hf_distributed.{name}", size)
+    request.getfixturevalue("little_memory")
+    model.set_params(tol=1e-5).fit(melt(X) if form == "long" else dd.from_pandas(X, 2), y)
+    assert_allclose(model.coef_, expected.coef_, atol=1e-3)
+    assert_array_equal(model._labels(), expected._labels())

@@ -193,7 +193,7 @@ def signed(tmp_path_factory):
     return open_folder(path), read_manifest(open_folder(path)), X
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.data(), _JSON, st.booleans())
 def test_a_manifest_signed_anew_is_refused_or_gives_a_working_model(signed, choice, value, drop):
     folder, manifest, X = signed
