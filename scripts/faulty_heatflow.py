@@ -8,7 +8,6 @@ import errno
 import json
 import os
 import signal
-from multiprocessing import parent_process
 from pathlib import Path
 
 from hf_distributed._cli import main
@@ -17,7 +16,7 @@ from hf_distributed._runtime.folder import LocalFolder
 
 FAULT = json.loads(os.environ["FAULT"])
 FOLDER = Path(FAULT["folder"])
-DRIVER = parent_process().pid if parent_process() else os.getpid()
+DRIVER = os.getpid() if __name__ == "__main__" else os.getppid()
 real_write = LocalFolder.write
 
 

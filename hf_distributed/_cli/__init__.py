@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from .._runtime.errors import InputError
 from .commands import app
 from .console import complain, logging_to_stderr
-from .signals import Stopped, stoppable
+from .signals import stoppable
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -20,9 +20,6 @@ def run(arguments: Sequence[str]) -> int:
     except (InputError, FileNotFoundError) as error:
         complain(f"error: {error}")
         return 2
-    except Stopped:
-        complain("stopped. Finished parts are kept: repeat the command to resume.")
-        return 1
     except Exception as error:
         _explain(error)
         return 1

@@ -41,6 +41,8 @@ class _Lines(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = " ".join(record.getMessage().splitlines())
+        if message.startswith("Worker process still alive"):
+            return  # it was only slow to leave, after its work was done
         if record.levelno >= logging.WARNING:
             complain(f"warning: {message}")
         elif message not in self.seen:

@@ -3,7 +3,6 @@
 import os
 import signal
 import socket
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 4.0
 
 
-class Stopped(BaseException):
+class _Stopped(BaseException):
     """Raised in the main thread by a signal. Typer would swallow a `KeyboardInterrupt`."""
 
 
@@ -27,7 +26,7 @@ def stoppable() -> Iterator[None]:
         if asked.is_set():
             _end()
         asked.set()
-        raise Stopped
+        raise _Stopped
 
     # A handler waits for compiled code to return, but the wake-up socket is written at once.
     ours, theirs = socket.socketpair()
@@ -63,6 +62,7 @@ def _end() -> NoReturn:
         with suppress(psutil.Error):
             child.kill()
     psutil.wait_procs(children, timeout=2)
-    with suppress(OSError, RuntimeError):
-        sys.stderr.flush()
+    with suppress(OSError):  # not by way of sys.stderr, whose lock another thread may hold
+        cursor = b"\x1b[?25h\n" if os.isatty(2) else b""  # a progress bar hides it
+        os.write(2, cursor + b"stopped. Finished parts are kept: repeat the command to resume.\n")
     os._exit(1)

@@ -3,9 +3,12 @@
 import importlib
 import logging
 import os
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from importlib.util import find_spec
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -97,25 +100,40 @@ def open_cluster(options: Cluster) -> Iterator[None]:
 def _start(workers: int, threads: int, limit: int) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
-    # Whoever reaches one of these ports can run code as this user.
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=threads,
-        memory_limit=limit,
-        host=_LOOPBACK,
-        dashboard_address=f"{_LOOPBACK}:0",
-        worker_dashboard_address=f"{_LOOPBACK}:0",
-        silence_logs=logging.CRITICAL,  # a task's error is reported once, by the driver
-    )
+    with _deaf_children():
+        # Whoever reaches one of these ports can run code as this user.
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            memory_limit=limit,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            silence_logs=logging.CRITICAL,  # a task's error is reported once, by the driver
+        )
     try:
         with Client(cluster):
             log.info("started %d workers with %s each", workers, format_bytes(limit))
-            if cluster.scheduler.http_application.applications:
+            if find_spec("bokeh"):
                 log.info("dashboard: %s", cluster.dashboard_link)
             yield
     finally:
         with suppress(TimeoutError):  # workers end with this process in any case
             cluster.close(timeout=10)
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Threads and processes started within never get Ctrl-C, which is the driver's to handle."""
+    if os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # which would lift the block if it started later
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _join(address: str, options: Cluster) -> Any:

@@ -50,7 +50,7 @@ def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
             options = Fit(model=f"{root}/{name}", graph=flows, time=time, alpha=alpha, **common)
             STAGES["fit"].run(options, False)
             rows.append(_scores(load(options.model), truth) | {"held-out MSE": f"{error:.2f}"})
-    yield f"From {len(y):,} samples, each method with the alpha that best predicts a held-out fifth:"
+    yield f"Fitted to {len(y):,} samples, each at the alpha that best predicts a held-out fifth:"
     yield ""
     yield f"{'':<22}" + "".join(f"{method:>12}" for method in _METHODS)
     for measure in rows[0]:

@@ -4,17 +4,18 @@ import json
 import platform
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
 from .._runtime.errors import InputError
 from .._runtime.fingerprints import fingerprint_files
-from .._runtime.folder import Folder, open_folder
+from .._runtime.folder import open_folder
 from .._runtime.output import before_writing
 from .._runtime.progress import log
+from .._runtime.shapes import fits
 from .._runtime.urls import contains, redact, resolve
 from .._runtime.version import __version__
 from .cluster import local_shape, open_cluster, scheduler_address
@@ -47,6 +48,7 @@ def check_job(job: Job) -> None:
 def dry_run(job: Job) -> dict[str, str]:
     """What each stage would do. Nothing is written, and no cluster is started or joined."""
     check_job(job)
+    last = _last_report(job)
     verdicts: dict[str, str] = {}
     pending: dict[str, str] = {}
     for name, options in job.stages.items():
@@ -57,7 +59,7 @@ def dry_run(job: Job) -> dict[str, str]:
                 verdicts[name] = "would run"
         else:
             try:
-                _run_stage(job, name, dry=True)
+                _run_stage(job, name, last, dry=True)
                 verdicts[name] = "up to date"
                 continue
             except _WorkToDo:
@@ -68,9 +70,9 @@ def dry_run(job: Job) -> dict[str, str]:
 
 def run_job(job: Job) -> Facts:
     """Run the stages that are not up to date. The report is written however the job ends."""
-    started = time.monotonic()
+    started, last = time.monotonic(), _last_report(job)
     report: Facts = {
-        "status": "stopped",
+        "status": "running",
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "seconds": 0.0,
         "stages": {},
@@ -83,37 +85,58 @@ def run_job(job: Job) -> Facts:
         report["seconds"] = round(time.monotonic() - started, 3)
         open_folder(job.output).write(REPORT, json.dumps(report, indent=1).encode())
 
-    try:
-        check_job(job)
-        with _noting(report["warnings"]), open_cluster(job.cluster):
+    # The report is saved before the cluster closes, as a stopped job has little time left.
+    with _noting(report["warnings"]), ExitStack() as stack:
+        try:
+            check_job(job)
+            stack.enter_context(open_cluster(job.cluster))
             for name in job.stages:
                 report["stages"][name] = {"status": "unfinished"}
-                report["stages"][name] = _run_stage(job, name, dry=False)
-    except BaseException as error:
-        if isinstance(error, Exception):
-            report |= {"status": "failed", "error": redact(error)}
-        with suppress(Exception):  # the storage may be what failed
-            if report["stages"] or open_folder(job.output).exists(REPORT):
-                save()
-        raise
-    report["status"] = "done"
-    save()
+                save()  # so that a killed job does not leave the last one's success on show
+                report["stages"][name] = _run_stage(job, name, last, dry=False)
+        except BaseException as error:
+            failed = isinstance(error, Exception)
+            report |= (
+                {"status": "failed", "error": redact(error)} if failed else {"status": "stopped"}
+            )
+            with suppress(Exception):  # the storage may be what failed
+                if report["stages"] or last:
+                    save()
+            raise
+        report["status"] = "done"
+        save()
     return report
 
 
-def _run_stage(job: Job, name: str, dry: bool) -> Facts:
-    stage, options, started = STAGES[name], job.stages[name], time.monotonic()
-    written: list[Folder] = []
+def _last_report(job: Job) -> Facts:
+    """The report of the run before, if there was one. Refuses a file that is not ours."""
+    folder = open_folder(job.output)
+    if REPORT not in folder.names():
+        return {}
+    with suppress(OSError, ValueError):
+        report = json.loads(bytes(folder.read(REPORT)))
+        if fits(report, {"versions": {"hf-distributed": str}, "stages": dict}):
+            return dict(report)
+    raise InputError(
+        f"{folder}/{REPORT} is not the report of a job, so it is never overwritten. Remove it, or "
+        "choose another output."
+    )
 
-    def note(folder: Folder) -> None:
+
+def _run_stage(job: Job, name: str, last: Facts, dry: bool) -> Facts:
+    stage, options, started = STAGES[name], job.stages[name], time.monotonic()
+    written = False
+
+    def note(*_: object) -> None:
+        nonlocal written
+        written = True
         if dry:
             raise _WorkToDo
-        written.append(folder)
 
     if not dry:
         log.info("%s: started", name)
     if name == "predict":
-        facts = _predict(job, options, note)
+        facts = _predict(options, last["stages"].get(name) if last else None, note)
     else:
         with before_writing(note):
             facts = stage.run(options, overwrite=True)
@@ -123,17 +146,15 @@ def _run_stage(job: Job, name: str, dry: bool) -> Facts:
     return {"status": status, "seconds": seconds} | facts
 
 
-def _predict(job: Job, options: Any, note: Any) -> Facts:
+def _predict(options: Any, last: Any, note: Callable[[], None]) -> Facts:
     """A file has no manifest, so the last report says what the predictions were made from."""
     from .predicting import predict_key
 
-    folder, key = open_folder(job.output), predict_key(options)
-    fs, path = resolve(options.out)
-    with suppress(FileNotFoundError, LookupError, TypeError, ValueError):
-        last = json.loads(bytes(folder.read(REPORT)))["stages"]["predict"]
-        if last["inputs"] == key and fs.isfile(path) and last["content"] == _content(options.out):
-            return {name: last[name] for name in ("kind", "path", "n_samples", "inputs", "content")}
-    note(folder)
+    key, (fs, path) = predict_key(options), resolve(options.out)
+    shape = {"kind": str, "path": str, "n_samples": int, "inputs": (key,), "content": str}
+    if fits(last, shape) and fs.isfile(path) and last["content"] == _content(options.out):
+        return {name: last[name] for name in shape} | {"path": redact(options.out)}
+    note()
     facts = STAGES["predict"].run(options, overwrite=True)
     return facts | {"inputs": key, "content": _content(options.out)}
 
