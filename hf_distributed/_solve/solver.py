@@ -97,7 +97,8 @@ class _Run:
             gap = self.gap(descent.point)
             self.history.append((self.n_iter, gap))
             spent = self.n_iter >= settings.max_iter
-            if gap <= self.target or spent:
+            # A warm start may pass as it is, but a path that stood still there would be jagged.
+            if (gap <= self.target and (self.n_iter or not descent.point.beta.any())) or spent:
                 point = self.tidy(certificate, max(gap, self.target))
                 if (gap := self.gap(point)) <= self.target or spent:
                     self.history[-1] = (self.n_iter, gap)
@@ -115,7 +116,7 @@ class _Run:
             ):
                 descent.step()
                 self.spent += _pass_seconds(self.problem)
-                self.bar.advance(f"gap {gap / self.null_loss:.1e} of {settings.tol:.0e}")
+                self.bar.advance(f"relative gap {gap / self.null_loss:.1e} of {settings.tol:.0e}")
 
     def set_floor(self, certificate: Certificate, gap: float) -> None:
         descent, share = self.descent, gap / self.null_loss
