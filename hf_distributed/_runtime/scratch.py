@@ -1,6 +1,7 @@
 """Temporary folders that the driver and the workers share."""
 
 import tempfile
+import threading
 import uuid
 import weakref
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ import dask
 import pyarrow as pa
 
 from .errors import InputError
-from .folder import Folder, open_folder
+from .folder import Folder, LocalFolder, open_folder
 from .spill import get_slot, put_slots
 from .tasks import check_visible, current_client
 
@@ -19,7 +20,7 @@ def scratch_folder() -> Folder:
     """A new folder under ``heatflow.scratch``, removed when nothing refers to it any more."""
     base = str(dask.config.get("heatflow.scratch", None) or tempfile.gettempdir())
     folder = open_folder(f"{base.rstrip('/')}/heatflow-{uuid.uuid4().hex}")
-    weakref.finalize(folder, open_folder(folder.url).remove, "")
+    weakref.finalize(folder, _discard, open_folder(folder.url))
     try:
         check_visible(folder, "_probe")
     except InputError as error:
@@ -28,6 +29,13 @@ def scratch_folder() -> Folder:
             "(DASK_HEATFLOW__SCRATCH) points."
         ) from None
     return folder
+
+
+def _discard(folder: Folder) -> None:
+    if isinstance(folder, LocalFolder) or threading.current_thread() is threading.main_thread():
+        folder.remove("")
+    else:  # the garbage collector may run on fsspec's own thread, which cannot wait for itself
+        threading.Thread(target=folder.remove, args=("",), daemon=False).start()
 
 
 class Parcel:

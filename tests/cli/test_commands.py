@@ -45,7 +45,8 @@ def test_fit_and_predict(heatflow, flows, table, command, data, memory):
     assert_coefficients(model)
     for out, read in (("p.csv", pd.read_csv), ("p.parquet", pd.read_parquet)):
         heatflow(f"predict model {data} {out}")
-        assert list(found := read(out)) == ["name", "prediction"]
+        found = read(out)
+        assert list(found) == ["name", "prediction"]
         assert list(found["name"]) == list(table.index)
         np.testing.assert_allclose(found["prediction"], model.predict(table), atol=1e-3)
 

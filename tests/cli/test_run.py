@@ -21,7 +21,8 @@ def redone(heatflow):
 
 
 def edit(old, new, file="job.toml"):
-    assert old in (text := Path(file).read_text())
+    text = Path(file).read_text()
+    assert old in text
     Path(file).write_text(text.replace(old, new, 1))
 
 

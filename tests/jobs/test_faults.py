@@ -16,7 +16,7 @@ def sweep(tmp_path_factory):
 @pytest.mark.parametrize(
     "stage, fault, write, workers, reused",
     [
-        ("ingest", "full-disk", 36, False, "files_kept"),
+        ("ingest", "full-disk", 50, False, "files_kept"),
         ("simulate", "kill-driver", 13, True, "files_kept"),
         ("simulate-in-rounds", "kill-worker", 9, True, "files_kept"),
         ("simulate", "interrupt", 13, True, "files_kept"),

@@ -1,0 +1,34 @@
+# A scheduler, two workers and one job, which share the folder DATA. It holds job.toml.
+#   DATA=/path/to/folder docker compose -f deploy/compose.yaml run --build --rm job
+#   DATA=/path/to/folder docker compose -f deploy/compose.yaml down
+name: heatflow
+
+x-node: &node
+  build:
+    context: ..
+    dockerfile: deploy/Dockerfile
+  init: true
+  user: "${OWNER:-1000}" # the user id that may write in DATA
+  volumes:
+    - "${DATA:?set DATA to the folder of job.toml}:/data"
+
+services:
+  scheduler:
+    <<: *node
+    command: [dask, scheduler]
+    ports:
+      - "127.0.0.1:8787:8787" # the dashboard. Whoever reaches port 8786 can run code.
+
+  worker:
+    <<: *node
+    command:
+      [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, 2GiB]
+    depends_on: [scheduler]
+    restart: on-failure
+    deploy:
+      replicas: 2
+
+  job:
+    <<: *node
+    command: [heatflow, run, /data/job.toml, --scheduler, "tcp://scheduler:8786"]
+    depends_on: [scheduler, worker]

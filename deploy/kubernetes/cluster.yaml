@@ -1,0 +1,38 @@
+# A standing cluster, for cronjob.yaml and for notebooks.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: heatflow
+spec:
+  scheduler:
+    spec:
+      containers:
+        - name: scheduler
+          image: hf-distributed:0.1.0
+          args: [dask, scheduler]
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+          readinessProbe:
+            httpGet: {port: http-dashboard, path: /health}
+    service:
+      type: ClusterIP # whoever reaches the scheduler can run code on the cluster
+      selector:
+        dask.org/cluster-name: heatflow
+        dask.org/component: scheduler
+      ports:
+        - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
+        - {name: http-dashboard, protocol: TCP, port: 8787, targetPort: http-dashboard}
+  worker:
+    replicas: 4
+    spec:
+      containers:
+        - name: worker
+          image: hf-distributed:0.1.0
+          # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
+          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "2", --memory-limit, 4GiB]
+          envFrom:
+            - secretRef: {name: heatflow-s3}
+          resources:
+            requests: {cpu: "2", memory: 4Gi}
+            limits: {memory: 4Gi}

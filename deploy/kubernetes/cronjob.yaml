@@ -1,0 +1,34 @@
+# A run each night, on the cluster of cluster.yaml.
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: heatflow-nightly
+spec:
+  schedule: "0 2 * * *"
+  concurrencyPolicy: Forbid
+  jobTemplate:
+    spec:
+      backoffLimit: 4 # each try resumes the one before
+      podFailurePolicy:
+        rules:
+          - action: FailJob # bad input will not mend itself
+            onExitCodes: {containerName: driver, operator: In, values: [2]}
+          - action: Ignore # being preempted is not a try
+            onPodConditions:
+              - {type: DisruptionTarget, status: "True"}
+      template:
+        spec:
+          restartPolicy: Never
+          containers:
+            - name: driver
+              image: hf-distributed:0.1.0
+              args: [heatflow, run, /job/nightly.toml, --scheduler, "tcp://heatflow-scheduler:8786"]
+              envFrom:
+                - secretRef: {name: heatflow-s3}
+              resources:
+                requests: {cpu: "1", memory: 4Gi}
+              volumeMounts:
+                - {name: job, mountPath: /job, readOnly: true}
+          volumes:
+            - name: job
+              configMap: {name: heatflow-job}

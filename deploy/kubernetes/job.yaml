@@ -1,0 +1,57 @@
+# One run, on a cluster that lasts as long as it does.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: heatflow-once
+spec:
+  job:
+    spec:
+      # The operator sets DASK_SCHEDULER_ADDRESS. A restart resumes the job.
+      restartPolicy: OnFailure
+      containers:
+        - name: driver
+          image: hf-distributed:0.1.0
+          args: [heatflow, run, /job/nightly.toml]
+          envFrom:
+            - secretRef: {name: heatflow-s3}
+          resources:
+            requests: {cpu: "1", memory: 4Gi}
+          volumeMounts:
+            - {name: job, mountPath: /job, readOnly: true}
+      volumes:
+        - name: job
+          configMap: {name: heatflow-job}
+  cluster:
+    spec:
+      scheduler:
+        spec:
+          containers:
+            - name: scheduler
+              image: hf-distributed:0.1.0
+              args: [dask, scheduler]
+              ports:
+                - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+              readinessProbe:
+                httpGet: {port: http-dashboard, path: /health}
+        service:
+          type: ClusterIP # whoever reaches the scheduler can run code on the cluster
+          selector:
+            dask.org/cluster-name: heatflow-once
+            dask.org/component: scheduler
+          ports:
+            - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
+            - {name: http-dashboard, protocol: TCP, port: 8787, targetPort: http-dashboard}
+      worker:
+        replicas: 4
+        spec:
+          containers:
+            - name: worker
+              image: hf-distributed:0.1.0
+              # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
+              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "2", --memory-limit, 4GiB]
+              envFrom:
+                - secretRef: {name: heatflow-s3}
+              resources:
+                requests: {cpu: "2", memory: 4Gi}
+                limits: {memory: 4Gi}

@@ -1,0 +1,12 @@
+#!/bin/bash
+# From the project's root, with its environment active:
+#   sbatch deploy/slurm/heatflow.sbatch JOB.toml --jobs 8 --queue compute
+#SBATCH --job-name=heatflow
+#SBATCH --cpus-per-task=2
+#SBATCH --mem=8G
+#SBATCH --time=08:00:00
+#SBATCH --requeue
+set -euo pipefail
+
+# This allocation holds the scheduler and the driver. A requeued job resumes.
+exec python deploy/slurm/run_job.py "$@"

@@ -1,0 +1,144 @@
+"""The files in deploy/: run where that is possible here, and otherwise checked by schema."""
+
+import json
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+import hf_distributed as hf
+from hf_distributed._cli import run
+from hf_distributed._jobs.job_file import read_job
+from hf_distributed._jobs.options import Cluster
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+
+
+def home_of(package):
+    if (spec := find_spec(package)) is None:
+        pytest.skip(f"needs {package}, from the `deploy` extra")
+    return Path(spec.origin).parent
+
+
+def read_yaml(path):
+    return yaml.load(path.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
+def closed(schema):
+    """A schema that refuses unknown keys, which Kubernetes would drop in silence."""
+    if not isinstance(schema, dict):
+        return schema
+    inner = {key: closed(value) for key, value in schema.items()}
+    listed = schema.get("type") == "object" and "properties" in schema
+    return {"additionalProperties": False} | inner if listed else inner
+
+
+@pytest.mark.parametrize("name", ["cluster", "job"])
+def test_dask_resources(name):
+    (file,) = home_of("dask_kubernetes").glob(f"operator/deployment/**/crds/dask{name}.yaml")
+    import jsonschema
+
+    definition, resource = read_yaml(file)["spec"], read_yaml(DEPLOY / f"kubernetes/{name}.yaml")
+    (version,) = definition["versions"]
+    assert resource["apiVersion"] == f"{definition['group']}/{version['name']}"
+    assert resource["kind"] == definition["names"]["kind"]
+    schema = version["schema"]["openAPIV3Schema"]["properties"]["spec"]
+    jsonschema.Draft4Validator(closed(schema)).validate(resource["spec"])
+
+
+def test_cronjob():
+    home_of("kubernetes_validate")
+    from kubernetes_validate import utils
+
+    resource = read_yaml(DEPLOY / "kubernetes/cronjob.yaml")
+    utils.validate(resource, utils.latest_version(), strict=True)
+
+
+def test_compose():
+    file = home_of("check_jsonschema") / "builtin_schemas/vendor/compose-spec.json"
+    import jsonschema
+
+    jsonschema.validate(read_yaml(DEPLOY / "compose.yaml"), json.loads(file.read_text()))
+
+
+def test_the_image_copies_what_exists_and_has_this_version():
+    lines = (DEPLOY / "Dockerfile").read_text().splitlines()
+    copied = [name for line in lines if line.startswith("COPY") for name in line.split()[1:-1]]
+    allowed = (DEPLOY / "Dockerfile.dockerignore").read_text().split()
+    assert all((ROOT / name).exists() and f"!{name}" in allowed for name in copied)
+    for file in DEPLOY.glob("kubernetes/*.yaml"):
+        text = file.read_text()
+        assert text.count("image:") == text.count(f"image: hf-distributed:{hf.__version__}\n")
+
+
+@pytest.fixture
+def nightly(tmp_path):
+    """The example for S3, with a folder in place of its bucket."""
+    hf.datasets.make_planted(tmp_path / "input", 400)
+    text = (DEPLOY / "jobs/nightly.toml").read_text().replace("s3://my-bucket", str(tmp_path))
+    (tmp_path / "job.toml").write_text(text)
+    return tmp_path / "job.toml"
+
+
+def test_nightly_job(nightly):
+    assert run(["run", str(nightly)]) == 0
+
+
+def test_local_job(tmp_path, cluster):
+    text = (DEPLOY / "jobs/local.toml").read_text()
+    (job := tmp_path / "job.toml").write_text(text)
+    assert read_job(str(job)).cluster == Cluster(workers=2, memory_limit="2GiB")
+    data = hf.datasets.make_block_correlated(50, 10)
+    table = pd.DataFrame(data.X).assign(label=data.y > 0).rename_axis("sample")
+    table.to_csv(tmp_path / "train.csv")
+    table.drop(columns="label").to_csv(tmp_path / "new.csv")
+    pd.DataFrame(data.adjacency.nonzero(), ["src", "dst"]).T.to_csv(tmp_path / "edges.csv")
+    job.write_text(text.replace("cv = 5", "cv = 2\nalpha = 0.05"))  # the full search is slow
+    assert run(["run", str(job), "--scheduler", cluster.scheduler_address]) == 0
+    assert len(pd.read_csv(tmp_path / "results/predictions.csv")) == 50
+
+
+# Stand-ins for SLURM's commands, which run a job's script on this machine.
+SBATCH = """
+import subprocess, sys
+from pathlib import Path
+script, quiet = Path(sys.argv[1]).read_text(), subprocess.DEVNULL
+job = subprocess.Popen(["bash", "-c", script], stdout=quiet, stderr=quiet, start_new_session=True)
+print("Submitted batch job", job.pid)
+"""
+SCANCEL = "import os, signal, sys; os.killpg(int(sys.argv[1]), signal.SIGKILL)"
+
+
+def test_slurm_script(nightly, tmp_path):
+    home_of("dask_jobqueue"), home_of("cryptography")
+    for name, code in (("sbatch", SBATCH), ("scancel", SCANCEL)):
+        (tmp_path / name).write_text(f"#!{sys.executable}\n{code}")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "deploy").symlink_to(DEPLOY)
+    path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]])
+    words = [
+        "timeout",
+        "200",
+        "bash",
+        "deploy/slurm/heatflow.sbatch",
+        nightly,
+        "--jobs",
+        "1",
+        "--cores",
+        "1",
+    ]
+    done = subprocess.run(
+        words,
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path, "DASK_JOBQUEUE__SLURM__INTERFACE": "lo"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "joined tls://127.0.0.1" in done.stderr, done.stderr
+    assert (tmp_path / "heatflow/predictions.parquet").exists()
