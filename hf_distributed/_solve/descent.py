@@ -186,6 +186,6 @@ def _reweigh(
         steady = momentum & ((new * grip[i] - cost[i]) * (new - eta[i]) > 0)
         root = np.sqrt(factor)
         ahead = root * np.sqrt(root * np.sqrt(root)) if steady else one  # factor ** (7 / 8)
-        drift += (factor - one) ** 2
+        drift += float(factor - one) ** 2
         eta[i], grip[i] = new, cost[i] / max(new * ahead, floor)
     return np.sqrt(drift)

@@ -39,6 +39,10 @@ class Loss(ABC):
         """A shift of `f` to start from, for a loss on which Newton's method crawls from afar."""
         return 0.0
 
+    def rounding(self, weights: np.ndarray) -> float:
+        """How far above 0 the mean of `value` can be at a perfect fit, by cancellation."""
+        return 0.0
+
     def steepest(self) -> float:
         """The largest slope at which `conjugate` is finite, if there is one for all samples."""
         return np.inf
@@ -127,6 +131,9 @@ class Poisson(Loss):
     def level(self, weights: np.ndarray, f: np.ndarray) -> float:
         mean = weights @ self.y
         return float(np.log(mean) - logsumexp(f, b=weights)) if mean else 0.0
+
+    def rounding(self, weights: np.ndarray) -> float:
+        return 1e-15 * float(weights @ (self.y + np.abs(xlogy(self.y, self.y))))
 
     def conjugate(self, slope: np.ndarray) -> np.ndarray:
         mean = self.y + slope

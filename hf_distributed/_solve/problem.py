@@ -97,7 +97,12 @@ class Problem:
 
     def fits_already(self) -> bool:
         """Whether the all-zero model leaves nothing but rounding to explain."""
-        return self.null_loss() <= 1e-28 * self.mean_loss(self.offset)
+        if "fits" not in self.memo:
+            f = self.point().f
+            error = 1e-14 * (np.abs(f) + np.abs(self.offset))
+            blur = self.weights @ (self.loss.curvature(f) * error**2)
+            self.memo["fits"] = self.null_loss() <= blur + self.loss.rounding(self.weights)
+        return bool(self.memo["fits"])
 
     def objective(self, point: Point, alpha: float, floor: float = 0.0) -> float:
         """F, or with a `floor` the smooth version of it that the solvers descend."""
