@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from common import WORK, fresh, main, peers, real_data, stash, table, workers
 from scipy.sparse.csgraph import laplacian
 from sklearn.cluster import spectral_clustering
-from sklearn.linear_model import LassoCV, LogisticRegressionCV
-from sklearn.model_selection import train_test_split
+from sklearn.linear_model import LassoCV, LogisticRegression
+from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -32,12 +32,15 @@ def lasso(X, y, logistic):
     model = LassoCV(max_iter=20_000)
     if logistic:
         grid = np.geomspace(1, 1000, 15) / (len(y) * 0.4)  # from about alpha_max down
-        model = LogisticRegressionCV(
-            Cs=grid, l1_ratios=[1.0], solver="liblinear", scoring="neg_log_loss",
-            intercept_scaling=100, random_state=0, use_legacy_attributes=False,
-        )  # fmt: skip
+        # liblinear penalises the intercept unless it is scaled up, and LogisticRegressionCV
+        # drops that scaling when it refits.
+        single = LogisticRegression(
+            l1_ratio=1, solver="liblinear", intercept_scaling=100, random_state=0
+        )
+        model = GridSearchCV(single, {"C": grid}, scoring="neg_log_loss")
     with warnings.catch_warnings(action="ignore"):
         scaler = make_pipeline(StandardScaler(), model).fit(X, y)[0]
+    model = getattr(model, "best_estimator_", model)
     coef = model.coef_.ravel() / scaler.scale_
     return np.r_[np.ravel(model.intercept_) - scaler.mean_ @ coef, coef]
 

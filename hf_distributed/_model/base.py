@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
-from .._runtime.errors import InputError, check_choice, check_integer, check_number
+from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
 from .._runtime.output import Site
 from .._runtime.summary import html_summary
 from .._runtime.tasks import inside_task
@@ -253,7 +253,9 @@ class HeatFlowModel(BaseEstimator):
         diagram = str(super()._repr_html_inner())
         if not self.__sklearn_is_fitted__():
             return diagram
-        table = self.communities().head().to_html(float_format="{:.4g}".format)
+        strongest = self.communities().head()
+        strongest["features"] = [some(members, 8) for members in strongest["features"]]
+        table = strongest.to_html(float_format="{:.4g}".format)
         return html_summary("Fitted model", self._facts()) + table + diagram
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:

@@ -104,7 +104,10 @@ def read_data(X: Any, y: Any, owner: str) -> tuple[Features, np.ndarray]:
         raise InputError(f"X has {len(values):,} samples; the limit is {MAX_SAMPLES:,}.")
     if (missing := pd.isna(values)).any():
         raise InputError(f"y contains NaN or a missing value, first in row {missing.argmax()}.")
-    if not isinstance(features, Matrix) and fits_driver(2 * features.n_entries):
+    # Room for X twice over, as it is copied, and for the usual number of walks.
+    if not isinstance(features, Matrix) and fits_driver(
+        2 * features.n_entries + 32 * features.n_features
+    ):
         features = features.in_memory()
     return features, values
 
