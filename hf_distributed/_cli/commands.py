@@ -9,7 +9,7 @@ from .._jobs.options import Cluster, EstimateGraph, Fit, Ingest, Plan, Predict, 
 from .._jobs.stages import STAGES
 from .._runtime.errors import DamagedError
 from .._runtime.version import __version__
-from .console import complain, say, say_facts, say_json, say_result
+from .console import complain, say, say_facts, say_json, say_largest, say_result
 from .flags import with_flags
 
 app = typer.Typer(
@@ -109,13 +109,12 @@ def info(path: Stored, as_json: Json = False) -> None:
     if as_json:
         say_json(facts)
     else:
-        largest = {str(item["feature"]): item["coef"] for item in facts.pop("largest", [])}
+        largest = facts.pop("largest", [])
         # The members that end in _ mostly repeat a fact.
         say_facts({name.rstrip("_"): value for name, value in facts.items()})
         if largest:
             say("largest")
-            for name, coef in largest.items():
-                say(f"  {coef:>+11.4g}  {name}")
+            say_largest(largest)
 
 
 @app.command()

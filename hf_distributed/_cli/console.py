@@ -109,9 +109,13 @@ def _say_model(facts: Mapping[str, Any]) -> None:
     )
     ending = "converged" if facts["converged"] else "NOT converged"
     say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
-    say(
-        f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected, in "
-        f"{facts['n_communities']:,} communities" + (". The largest:" if facts["largest"] else "")
-    )
-    for item in facts["largest"]:
+    count = facts["n_communities"]
+    where = f", in {count:,} {'community' if count == 1 else 'communities'}. The largest:"
+    selected = f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected"
+    say(selected + where if count else selected)
+    say_largest(facts["largest"])
+
+
+def say_largest(largest: list[dict[str, Any]]) -> None:
+    for item in largest:
         say(f"    {item['coef']:>+11.4g}  {item['feature']}")

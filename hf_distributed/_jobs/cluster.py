@@ -113,7 +113,7 @@ def _start(workers: int, threads: int, limit: int) -> Iterator[None]:
         )
     try:
         with Client(cluster):
-            log.info("started %d workers with %s each", workers, format_bytes(limit))
+            log.info("started a local cluster: %d x %s", workers, format_bytes(limit))
             if find_spec("bokeh"):
                 log.info("dashboard: %s", cluster.dashboard_link)
             yield

@@ -155,11 +155,7 @@ def _fit(model: Any, output: Output, options: Fit, opened: Any) -> None:
         ids, columns = _read_responses(options)
         samples = Samples(LongFeatures(long_table(options.data, options), ids), columns)
     y, *others = samples.columns
-    if options.loss == "logistic" and y.dtype.kind == "f" and (y % 1).any():
-        raise InputError(
-            f"--loss logistic needs classes, but {options.response!r} holds numbers such as "
-            f"{some(y[y % 1 != 0], 3)}. Use --loss squared."
-        )
+    _check_response(y, options)
     names = samples.features.names
     if options.unpenalized and names is not None and names.type == pa.int64():
         numbers = convert(pa.array(options.unpenalized, pa.large_string()), "integer").to_pylist()
@@ -167,6 +163,21 @@ def _fit(model: Any, output: Output, options: Fit, opened: Any) -> None:
         model.unpenalized = [name if number is None else number for name, number in pairs]
     model._site = output.site
     model.fit(samples.features, y, **dict(zip(_others(options), others, strict=True)))
+
+
+def _check_response(y: np.ndarray, options: Fit) -> None:
+    if options.loss == "logistic" and y.dtype.kind == "f" and (y % 1).any():
+        raise InputError(
+            f"--loss logistic needs classes, but {options.response!r} holds numbers such as "
+            f"{some(y[y % 1 != 0], 3)}. Use --loss squared."
+        )
+    if options.loss != "logistic" and y.dtype.kind == "O":
+        words = pd.unique(y[pd.isna(pd.to_numeric(y, errors="coerce"))])
+        raise InputError(
+            f"The response {options.response!r} holds text, such as "
+            f"{some(words if len(words) else y, 3)}. Write numbers plainly, or for classes use "
+            "--loss logistic."
+        )
 
 
 def check_estimate(options: EstimateGraph) -> WideInput:

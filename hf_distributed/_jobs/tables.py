@@ -1,5 +1,6 @@
 """A command's tables, read into what the estimators take."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -90,6 +91,9 @@ def read_samples(opened: WideInput) -> Samples:
     names = pa.array(opened.feature_names, pa.large_string())
     if all(kept is not None for _, _, kept in found):
         X = np.concatenate([matrix for _, _, kept in found for matrix in kept or ()])
+        if len(X) > 3 and X[-1].any() and np.allclose(X[-1], X[:-1].sum(axis=0), 1e-6, 0):
+            message = "The last row is the sum of the others. If it is a total, remove it."
+            warnings.warn(message, UserWarning, stacklevel=2)
         return Samples(Matrix(X, names), columns)
     features = RowChunks(_matrices, opened.pieces, [(n, n * width) for n in rows], width, names)
     features.matrix = _lazy_matrix(opened.pieces, rows, width)

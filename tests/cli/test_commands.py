@@ -232,3 +232,11 @@ def test_demo_and_the_commands_that_it_prints(heatflow, monkeypatch):
     monkeypatch.chdir("heatflow-demo")
     for line in shown.split("  heatflow ")[1:-1]:
         assert "up to date" in heatflow(line).err
+
+
+def test_spreadsheet_habits_are_named(heatflow, flows, table):
+    pd.concat([table, table.sum().to_frame("Total").T]).rename_axis("name").to_csv("wide.csv")
+    assert "If it is a total" in heatflow(WIDE).err
+    table["y"] = (table["y"] - 5).astype(str).str.replace("-", "\N{MINUS SIGN}")
+    table.to_csv("wide.csv")
+    assert "such as '\N{MINUS SIGN}" in heatflow(f"{WIDE} --overwrite", 2).err
