@@ -1,5 +1,6 @@
 """Stopping promptly on SIGTERM and Ctrl-C, and leaving no process behind."""
 
+import multiprocessing
 import os
 import signal
 import socket
@@ -55,13 +56,10 @@ def _watch(wakeup: socket.socket) -> None:
 
 
 def _end() -> NoReturn:
-    import psutil
-
-    children = psutil.Process().children(recursive=True)
-    for child in children:
-        with suppress(psutil.Error):
-            child.kill()
-    psutil.wait_procs(children, timeout=2)
+    for worker in multiprocessing.active_children():
+        with suppress(ValueError):  # Dask has just closed it
+            worker.kill()
+            worker.join(1)
     with suppress(OSError):  # not by way of sys.stderr, whose lock another thread may hold
         cursor = b"\x1b[?25h\n" if os.isatty(2) else b""  # a progress bar hides it
         os.write(2, cursor + b"stopped. Finished parts are kept: repeat the command to resume.\n")

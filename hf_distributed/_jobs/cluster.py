@@ -4,6 +4,7 @@ import importlib
 import logging
 import os
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -128,7 +129,11 @@ def _deaf_children() -> Iterator[None]:
     if os.name != "posix":
         yield
         return
-    resource_tracker.ensure_running()  # which would lift the block if it started later
+    # The tracker would lift the block if it started later. It frees the semaphores of a job that
+    # was stopped, and this keeps it from calling them leaks.
+    sys.warnoptions.append("ignore:resource_tracker")
+    resource_tracker.ensure_running()
+    sys.warnoptions.pop()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
