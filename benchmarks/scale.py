@@ -117,7 +117,7 @@ def ingest(repeats):
             hf.ingest(planted.files(200_000).edges, fresh("ingested"))
             ours = statistics.median(
                 timed(lambda e=edges, path=fresh("ingested"): hf.ingest(e, path))[1]
-                for _ in range(repeats)  # noqa: B008
+                for _ in range(repeats)
             )
         with peers() as peer:
             answers = [

@@ -5,18 +5,21 @@ region, advances the walkers waiting there until they end or leave, and spills t
 region or for their shard. A round reads the adjacency once and each waiting walker once.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from .._graph.buckets import sort_into
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
-from .._runtime.jit import kernel
 from .._runtime.manifest import Part
+from .._runtime.memory import cached
 from .._runtime.output import Output, Site
 from .._runtime.spill import get_slot, put_slots
 from .._runtime.tasks import worker_threads
@@ -69,16 +72,17 @@ def walk_in_rounds(
         waiting[int(region)].append((chunks[k], k, len(chunks[k]) * walk.n_walks))
     ended: dict[int, list[Slot]] = defaultdict(list)
     number = 0
-    while waiting:
-        jobs = [(course, number, *job) for job in _share_out(waiting, layout["threads"])]
-        results = output.prepare(f"walk round {number}", _visit_region, jobs)
-        output.folder.remove(f"{output.site.spill}/waiting-{number - 1}")
-        waiting = defaultdict(list)
-        for result in results:
-            for places, kind in ((waiting, "waiting"), (ended, "ended")):
-                for place, *slot in result[kind]:
-                    places[place].append(tuple(slot))
-        number += 1
+    with ThreadPoolExecutor(1) as cleaner:  # so that workers do not wait while files are deleted
+        while waiting:
+            jobs = [(course, number, *job) for job in _share_out(waiting, layout["threads"])]
+            results = output.prepare(f"walk round {number}", _visit_region, jobs)
+            cleaner.submit(output.folder.remove, f"{output.site.spill}/waiting-{number - 1}")
+            waiting = defaultdict(list)
+            for result in results:
+                for places, kind in ((waiting, "waiting"), (ended, "ended")):
+                    for place, *slot in result[kind]:
+                        places[place].append(tuple(slot))
+            number += 1
     last = [(course, chunk, ended[k]) for k, chunk in enumerate(chunks)]
     return output.produce("write shards", _assemble, last)
 
@@ -91,8 +95,10 @@ def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[in
     """Cut each region's work into tasks, so that every thread has some."""
     for region, items in sorted(waiting.items()):
         walkers = sum(item[2] for item in items)
-        busy = min(-(-threads // len(waiting)), walkers // BATCH_WALKERS)
-        count = min(max(busy, walkers // _TASK_WALKERS, 1), len(items))
+        # With few regions, a number of tasks that the threads divide leaves none of them idle.
+        even = threads // math.gcd(threads, len(waiting)) if len(waiting) < 4 * threads else 1
+        count = even * max(walkers // (even * _TASK_WALKERS), 1)
+        count = max(min(count, walkers // (2 * BATCH_WALKERS), len(items)), 1)
         for k in range(count):
             yield region, items[k * len(items) // count : (k + 1) * len(items) // count]
 
@@ -104,7 +110,8 @@ def _visit_region(
     low, high = course.regions[region : region + 2]
     stragglers = sum(item[2] for item in items) * max(walk.t, 1) * FETCH_BYTES * 4
     few = not walk.timed and stragglers < oracle.sizes()[low:high].sum()
-    lists = None if few else oracle.span(low, high)
+    job = course.graph._content, *oracle.starts[[low, high]].tolist()
+    lists = None if few else cached(job, "adjacency", lambda: oracle.span(low, high), np.inf)
     result: Part = {"waiting": [], "ended": []}
     batches = _gather(site, items) if number else _launch(course, items)
     for b, (walkers, index, draft) in enumerate(batches):
@@ -116,14 +123,13 @@ def _visit_region(
         name = f"{site.spill}/waiting-{number}/{k}-{b}"
         columns = walkers._asdict() | {"index": index}
         result["waiting"] += _spill(site, name, columns, "vertex", course.region_starts, going)
+        name = f"{site.spill}/ended-{number}/{k}-{b}"
         if draft is None:
-            name = f"{site.spill}/ended-{number}/{k}-{b}"
             columns = {"index": index, "vertex": walkers.vertex}
             result["ended"] += _spill(site, name, columns, "index", course.shard_starts, ~going)
-        else:  # walks are still in order, so they need no index; -1 marks those under way
-            name = f"{site.spill}/ended-{number}/{k}-{b}"
-            put_slots(site.folder, name, {"vertex": np.where(going, np.int32(-1), walkers.vertex)})
-            result["ended"].append([draft, name, 0, len(index)])
+        else:  # walks are still in order, so they need no index; later rounds correct them
+            put_slots(site.folder, name, {"vertex": walkers.vertex})
+            result["ended"].append([draft, name, 0, len(index) - int(np.count_nonzero(going))])
     return result
 
 
@@ -157,52 +163,23 @@ def _spill(
     site: Site, name: str, columns: dict[str, np.ndarray], by: str, starts: np.ndarray, keep: Any
 ) -> list[list[Any]]:
     """Write the kept rows, a slot for each range of `starts` that their column `by` falls in."""
-    shift = max(int(starts[-1]).bit_length() - 14, 0)
-    coarse = np.searchsorted(starts, np.arange(0, starts[-1], 2**shift), "right") - 1
-    order, bounds = _sort_into(columns[by], keep, starts, coarse, shift)
+    rows, bounds = sort_into(columns, columns[by], starts, keep)
     places = np.flatnonzero(np.diff(bounds))
     if len(places):
-        rows = {key: column.take(order, mode="clip") for key, column in columns.items()}
-        put_slots(site.folder, name, rows, np.r_[bounds[places], len(order)])
+        put_slots(site.folder, name, rows, np.r_[bounds[places], bounds[-1]])
     return [[int(k), name, slot, int(bounds[k + 1] - bounds[k])] for slot, k in enumerate(places)]
-
-
-@kernel
-def _sort_into(
-    values: np.ndarray, keep: np.ndarray, starts: np.ndarray, coarse: np.ndarray, shift: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """A counting sort of the kept rows by range: their order, and each range's bounds in it."""
-    kept, count = np.empty(len(values), np.uint32), 0
-    for row in range(len(values)):
-        kept[count] = row
-        count += keep[row]
-    place, bounds = np.empty(count, np.uint32), np.zeros(len(starts), np.int64)
-    for at in range(count):
-        value = values[kept[at]]
-        k = coarse[value >> shift]
-        while value >= starts[k + 1]:
-            k += 1
-        place[at] = k
-        bounds[k + 1] += 1
-    for k in range(1, len(bounds)):
-        bounds[k] += bounds[k - 1]
-    ends, order = bounds.copy(), np.empty(count, np.int64)
-    for at in range(count):
-        order[ends[place[at]]] = kept[at]
-        ends[place[at]] += 1
-    return order, bounds
 
 
 def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slot]) -> Part:
     first, last = course.shard_starts[k : k + 2]
-    endpoints, drafted = np.full(last - first, -1, np.int32), 0
-    for name, slot, rows in slots:
+    if sum(count for _, _, count in slots) != last - first:
+        raise site.folder.damaged(site.spill, f"has lost walks of shard {k}")
+    endpoints, drafted = np.empty(last - first, np.int32), 0
+    for name, slot, _ in slots:
         table = get_slot(site.folder, name, slot)
         if "index" in table.column_names:
             endpoints[table["index"].to_numpy() - first] = table["vertex"].to_numpy()
         else:
-            endpoints[drafted : drafted + rows] = table["vertex"].to_numpy()
-            drafted += rows
-    if endpoints.min() < 0:
-        raise site.folder.damaged(f"{site.spill}", f"has lost walks of shard {k}")
+            endpoints[drafted : drafted + len(table)] = table["vertex"].to_numpy()
+            drafted += len(table)
     return put_shard(site, k, chunk.positions, chunk.ids(course.graph._vertices), endpoints)

@@ -168,15 +168,15 @@ def _write_shards(output: Output, graph: Graph, walk: Walk, chunks: list[Chunk])
     n_sources = sum(len(chunks[k]) for k in todo)
     plan = plan_simulation(graph, walk, n_sources, *worker_memory(local=not shared))
     check_space(output.folder, plan.stored_bytes)
-    if plan.strategy == "rounds":
-        return walk_in_rounds(output, graph, walk, chunks, todo, plan.regions)
-    if plan.strategy == "exact":
-        return output.produce("exact kernel", _exact_shard, [(graph, walk, chunks[0])])
     resident = plan.strategy == "resident"
     try:
+        if plan.strategy == "rounds":
+            return walk_in_rounds(output, graph, walk, chunks, todo, plan.regions)
+        if plan.strategy == "exact":
+            return output.produce("exact kernel", _exact_shard, [(graph, walk, chunks[0])])
         return output.produce("walk", _walk_shard, [(graph, walk, c, resident) for c in chunks])
     finally:
-        on_every_process(release, local=not (shared and resident))
+        on_every_process(release, local=not (shared and plan.regions))
 
 
 def _walk_shard(site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk, resident: bool) -> Part:

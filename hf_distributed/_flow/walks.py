@@ -55,7 +55,12 @@ class Walk:
     def start(self, id_hashes: np.ndarray, vertices: np.ndarray) -> Walkers:
         """`n_walks` new walkers at each of `vertices`."""
         keys = _keys(np.uint64(self.seed), id_hashes, self.n_walks)
-        left = np.full(len(keys), self.t) if self.timed else _jump_counts(keys, *self._poisson)
+        if self.timed:
+            left = np.full(len(keys), self.t)
+        else:
+            least, cdf, guide = self._poisson
+            left = np.empty(len(keys), np.uint8 if least + len(cdf) < 256 else np.int32)
+            _count_jumps(keys, least, cdf, guide, left)
         return Walkers(keys, np.repeat(vertices.astype(np.int32), self.n_walks), left)
 
     def within(self, lists: Neighborhoods, first: int, walkers: Walkers) -> None:
@@ -99,15 +104,15 @@ def _keys(seed: np.uint64, id_hashes: np.ndarray, n_walks: int) -> np.ndarray:
 
 
 @kernel
-def _jump_counts(keys: np.ndarray, least: int, cdf: np.ndarray, guide: np.ndarray) -> np.ndarray:
-    counts = np.empty(len(keys), np.float32)
+def _count_jumps(
+    keys: np.ndarray, least: int, cdf: np.ndarray, guide: np.ndarray, counts: np.ndarray
+) -> None:
     for w in range(len(keys)):
         u = _uniform(keys[w])
         k = guide[np.uint64(np.int64(u * _GUIDE))]
         while cdf[np.uint64(k)] <= u:
             k += 1
         counts[w] = least + k
-    return counts
 
 
 @kernel

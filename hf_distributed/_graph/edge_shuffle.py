@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._runtime.jit import kernel
 from .._runtime.manifest import Part
 from .._runtime.output import Site
 from .._runtime.spill import get_slot, get_slots, put_slots
 from .._tables.edges import read_edges
+from .buckets import sort_into
 from .id_shuffle import Dictionary, code_chunk
 from .partitions import put_partition
-
-_COARSE = 10  # bits of a position that the partition look-up table ignores
 
 
 def scan(site: Site, k: int, piece: Any) -> Part:
@@ -42,44 +40,13 @@ def route(site: Site, c: int, chunk: dict[str, Any], ids: Dictionary, weighted: 
     table = get_slot(site.folder, f"{site.spill}/coded/{chunk['name']}")
     positions = ids.ranks(c, chunk)
     source, target = (positions[table[name].to_numpy()] for name in ("source", "target"))
-    weight = np.ones(len(source) if weighted else 0)
-    if chunk["weighted"]:
-        weight[:] = table["weight"].to_numpy()
-    coarse = np.searchsorted(ids.starts, np.arange(0, ids.starts[-1], 2**_COARSE), "right") - 1
-    bounds, keys, weights = _bucket(source, target, weight, ids.starts, coarse)
-    columns = {"key": keys} | ({"weight": weights} if weighted else {})
-    put_slots(site.folder, f"{site.spill}/routed/{c}", columns, bounds)
+    ends = np.concatenate([source, target])
+    columns = {"key": ends.astype(np.int64) << 32 | np.concatenate([target, source])}
+    if weighted:
+        given = table["weight"].to_numpy() if chunk["weighted"] else np.ones(len(source))
+        columns["weight"] = np.tile(given, 2)
+    put_slots(site.folder, f"{site.spill}/routed/{c}", *sort_into(columns, ends, ids.starts))
     return {}
-
-
-@kernel
-def _partition(position: int, starts: np.ndarray, coarse: np.ndarray) -> int:
-    k = coarse[position >> _COARSE]
-    while position >= starts[k + 1]:
-        k += 1
-    return k
-
-
-@kernel
-def _bucket(
-    source: np.ndarray, target: np.ndarray, weight: np.ndarray, starts: Any, coarse: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    bounds = np.zeros(len(starts), np.int64)
-    for row in range(len(source)):
-        bounds[_partition(source[row], starts, coarse) + 1] += 1
-        bounds[_partition(target[row], starts, coarse) + 1] += 1
-    for k in range(1, len(bounds)):
-        bounds[k] += bounds[k - 1]
-    ends = bounds.copy()
-    keys, weights = np.empty(2 * len(source), np.int64), np.empty(2 * len(weight))
-    for row in range(len(source)):
-        for u, v in ((source[row], target[row]), (target[row], source[row])):
-            k = _partition(u, starts, coarse)
-            keys[ends[k]] = np.int64(u) << 32 | v
-            if len(weight):
-                weights[ends[k]] = weight[row]
-            ends[k] += 1
-    return bounds, keys, weights
 
 
 def build(site: Site, k: int, ids: Dictionary, n_chunks: int) -> Part:

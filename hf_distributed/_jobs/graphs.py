@@ -10,7 +10,7 @@ from .._flow.simulate import simulate
 from .._flow.walks import Walk
 from .._graph.ingest import ingest
 from .._runtime.errors import InputError
-from .._tables.edges import _open_vertices, open_edges, read_edges
+from .._tables.edges import open_edges, open_vertices, read_edges
 from .._tables.ids import same_type
 from .._tables.options import GUESS, TextOptions
 from .describe import Facts, describe
@@ -47,7 +47,7 @@ def read_sources(file: str | None) -> pa.Array | None:
     """The ids in a file that is laid out like a list of vertices."""
     if file is None:
         return None
-    pieces = _open_vertices(file, GUESS, False).pieces
+    pieces = open_vertices(file, GUESS, False).pieces
     found = [batch.vertices for piece in pieces for batch in read_edges(piece)]
     if not sum(map(len, found)):
         raise InputError(f"{file} has no ids. Leave --sources out to start from every vertex.")

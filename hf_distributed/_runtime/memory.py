@@ -13,7 +13,7 @@ from .errors import InputError
 from .tasks import current_client
 
 WORKER_BASE_BYTES = 300 * 2**20  # a worker with NumPy, Arrow, numba and Dask loaded
-_USABLE = 0.8  # Dask pauses a worker at this share of its limit
+_USABLE = 0.7  # Dask warns at this share of a worker's limit, and soon after pauses it
 
 
 def setting(name: str) -> int | None:

@@ -12,6 +12,7 @@ import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
+from .allocator import reuse_freed_memory
 from .errors import InputError
 from .folder import Folder
 from .progress import Bar, progress, silenced
@@ -92,6 +93,7 @@ class _Call:
             job[k] = value
         outer = getattr(_state, "inside", False)
         _state.inside = True
+        reuse_freed_memory()
         try:
             with silenced():
                 return self.task(*job)

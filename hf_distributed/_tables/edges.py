@@ -67,7 +67,7 @@ def open_edges(
         )
     if vertices is None:
         return found
-    extra = _open_vertices(vertices, options, found.weighted)
+    extra = open_vertices(vertices, options, found.weighted)
     return EdgeInput(
         found.pieces + extra.pieces,
         found.files + extra.files,
@@ -204,7 +204,7 @@ def _check_numeric_ids(table: Table, ends: list[int]) -> None:
     table.notes.append(f"read the ids as text, as {odd[0][:60]!r} is not a plain integer.")
 
 
-def _open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:
+def open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:
     if isinstance(vertices, list | tuple) or not (is_path(vertices) or is_frame(vertices)):
         parts = table_parts(pa.table({"vertex": as_ids(vertices)}), "the vertices")
         return Input(pack(parts, weighted), [], [], [])
