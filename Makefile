@@ -32,7 +32,7 @@ accuracy speed: .venv/ready .venv-peers/ready
 
 .venv-dev/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-dev
-	.venv-dev/bin/pip install --quiet -e '.[test,lint]'
+	.venv-dev/bin/pip install --quiet -e '.[test,lint,deploy]'
 	touch $@
 
 # graph-walker does not declare what it needs to build, so it comes last.

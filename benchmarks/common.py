@@ -105,8 +105,6 @@ def main(description, parts, repeats):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     WORK.mkdir(parents=True, exist_ok=True)
     memory = psutil.virtual_memory().total / 2**30
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}"
-    )
+    print(f"{os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}")
     for name in arguments.parts or parts:
         parts[name](arguments.repeats or repeats.get(name, 3))

@@ -102,10 +102,12 @@ def speed(repeats):
     rows = [["DBLP, reweighted", "Leiden and adelie", ours, theirs, ours / theirs]]
     note = f"errors {error(model.coef_, truth):.3f} and {min(errors):.3f}"
 
-    dense = hf.datasets.make_block_correlated(2000, 2000)
+    plain = hf.datasets.make_block_correlated(2000, 5000, correlations=(0, 0, 0, 0))
+    alike = hf.datasets.make_block_correlated(500, 500)
     for name, (data, response) in {
         "DBLP": (X.tocsc(), y),
-        "dense 2000 x 2000": (dense.X, dense.y),
+        "independent 2000 x 5000": (plain.X, plain.y),
+        "correlated 500 x 500": (alike.X, alike.y),
     }.items():
         rows.append([f"Lasso, {name}", "scikit-learn", *_lasso(data, response, repeats)])
     table(f"Fitting ({note})", ["Task", "Peer", "Ours, s", "Peer, s", "Ratio"], rows)

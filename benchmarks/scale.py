@@ -5,6 +5,7 @@ import statistics
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -109,16 +110,18 @@ def pipeline(repeats):
         )
 
 
+def _median_writing(stage, name, repeats):
+    """The seconds that a stage takes to write a new folder."""
+    return statistics.median(timed(partial(stage, fresh(name)))[1] for _ in range(repeats))
+
+
 def ingest(repeats):
     rows = []
     for size in (planted.MILLION, 10 * planted.MILLION):
         edges = planted.files(size).edges
         with workers(2, "1GiB"):
             hf.ingest(planted.files(200_000).edges, fresh("ingested"))
-            ours = statistics.median(
-                timed(lambda e=edges, path=fresh("ingested"): hf.ingest(e, path))[1]
-                for _ in range(repeats)
-            )
+            ours = _median_writing(partial(hf.ingest, edges), "ingested", repeats)
         with peers() as peer:
             answers = [
                 peer("duckdb_ingest", edges=edges, out=WORK / "duck.parquet", threads=2)

@@ -100,28 +100,31 @@ class StoredOracle:
 
     def neighborhoods(self, vertices: np.ndarray) -> Neighborhoods:
         """The lists of distinct, ascending `vertices`, reading little else."""
-        bounds = np.searchsorted(vertices, self.starts)
-        found = [
-            self._fetch(k, vertices[bounds[k] : bounds[k + 1]].astype(np.int64))
-            for k in np.flatnonzero(np.diff(bounds)).tolist()
-        ]
-        counts, targets, weights = (np.concatenate(column) for column in zip(*found, strict=True))
-        return Neighborhoods.of(np.r_[0, np.cumsum(counts)], targets, weights)
+        owners = np.searchsorted(self.starts, vertices, "right") - 1
 
-    def _fetch(self, k: int, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        files, rows = self.files[k], vertices - self.starts[k]
-        entries = get_rows(self.folder, files["index"], "entry", rows, rows + 2)
-        low, high = entries[::2] >> 32, entries[1::2] >> 32
-        sound = low[0] >= 0 and high[-1] <= files["edges"]["rows"]
-        if sound and (low <= high).all() and (high[:-1] <= low[1:]).all():
-            targets = get_rows(self.folder, files["edges"], "target", low, high)
-            weights = np.empty(0)
-            if self.weighted:
-                weights = get_rows(self.folder, files["edges"], "weight", low, high)
-            offsets = np.concatenate(([0], np.cumsum(high - low)))
-            hashes = _hashes(vertices, offsets, targets, weights).view(np.int64)
-            if not ((hashes ^ entries[::2]) & _LOW).any():
-                self._check_bounds(files, offsets, targets, len(offsets))
-                return high - low, targets, weights
-        self.folder.get(files["index"])  # raises if the index is the damaged one
-        raise self.folder.damaged(files["edges"]["path"])
+        def fetch(role: str, column: str, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+            entries = [files[role] for files in self.files]
+            return get_rows(self.folder, entries, column, owners, low, high)
+
+        rows = vertices - self.starts[owners]
+        index = fetch("index", "entry", rows, rows + 2)
+        low, high = index[::2] >> 32, index[1::2] >> 32
+        wrong = (low < 0) | (low > high) | (high > np.diff(self.edge_starts)[owners])
+        wrong[1:] |= (high[:-1] > low[1:]) & (owners[:-1] == owners[1:])
+        self._refuse(owners[wrong])
+        targets = fetch("edges", "target", low, high)
+        weights = fetch("edges", "weight", low, high) if self.weighted else np.empty(0)
+        offsets = np.r_[0, np.cumsum(high - low)]
+        hashes = _hashes(vertices, offsets, targets, weights).view(np.int64)
+        self._refuse(owners[(hashes ^ index[::2]) & _LOW != 0])
+        outside = np.flatnonzero(targets.view(np.uint32) >= self.starts[-1])
+        self._refuse(owners[np.searchsorted(offsets, outside, "right") - 1])
+        return Neighborhoods.of(offsets, targets, weights)
+
+    def _refuse(self, partitions: np.ndarray) -> None:
+        """Name the damaged file of the first of these partitions, if there are any."""
+        if len(partitions):
+            files = self.files[partitions[0]]
+            for role in ("index", "edges"):
+                self.folder.get(files[role])
+            raise self.folder.damaged(files["edges"]["path"], "does not fit its graph")

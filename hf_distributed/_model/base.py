@@ -135,6 +135,7 @@ class HeatFlowModel(BaseEstimator):
         for k, problem in enumerate(problems):
             first = None if start is None else start[k, design.order]
             fits += fit_path(problem, [alpha], recipe, first, self._checkpoints(f"class-{k}"))
+        problem.blocks.close()
         del problems, problem
         coefs, intercepts, supports = zip(
             *(study.coefficients(design, fit) for fit in fits), strict=True

@@ -51,7 +51,7 @@ class BlockSource:
     n_features: int
     n_entries: int
     shard: Shard | None
-    rows: slice | np.ndarray
+    rows: slice | np.ndarray  # a run, or a packed bit for each row, which is quick to send
     first_term: int
     terms: np.ndarray | None = None  # the vertices that get heat, if they are renumbered
     solo: np.ndarray | None = None  # the features that share no heat, if that is known
@@ -60,10 +60,15 @@ class BlockSource:
         if self.shard is None:
             return Heat.alone(self.first_term, self.n_features)
         endpoints, shares = self.shard.read()
-        heat = Heat.of(endpoints[self.rows], None if shares is None else shares[self.rows])
+        heat = Heat.of(self._own(endpoints), None if shares is None else self._own(shares))
         if self.terms is None:
             return heat
         return replace(heat, terms=np.searchsorted(self.terms, heat.terms).astype(np.uint32))
+
+    def _own(self, table: np.ndarray) -> np.ndarray:
+        if isinstance(self.rows, slice):
+            return table[self.rows]
+        return table.take(np.flatnonzero(np.unpackbits(self.rows)), axis=0, mode="clip")
 
     def load(self) -> Block:
         solo = np.full(self.n_features, self.shard is None) if self.solo is None else self.solo
@@ -247,7 +252,9 @@ class Design:
             if flows is not None and low < linked:
                 shard = int(np.searchsorted(starts, rows[low], "right")) - 1
                 local = rows[low:high] - starts[shard]
-                run = slice(local[0], local[-1] + 1) if local[-1] - local[0] == count - 1 else local
+                run: Any = slice(local[0], local[-1] + 1)
+                if local[-1] - local[0] >= count:
+                    run = np.packbits(np.bincount(local))
                 entries = source.n_entries + count * (self.width - 1)
                 source = replace(source, shard=flows._shards[shard], rows=run, n_entries=entries)
             sources.append(source)

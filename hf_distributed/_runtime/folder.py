@@ -140,12 +140,13 @@ class LocalFolder(Folder):
             return data[: file.readinto(data.data)].data
 
     def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
-        found = []
-        with open(f"{self.url}/{name}", "rb", buffering=0) as file:
-            for start, stop in zip(starts, stops, strict=True):
-                file.seek(start)
-                found.append(file.read(stop - start))
-        return found
+        if not hasattr(os, "pread"):
+            return super().read_ranges(name, starts, stops)
+        handle = os.open(f"{self.url}/{name}", os.O_RDONLY)
+        try:
+            return [os.pread(handle, b - a, a) for a, b in zip(starts, stops, strict=True)]
+        finally:
+            os.close(handle)
 
     def write(self, name: str, *buffers: Any) -> None:
         parent, base = os.path.split(f"{self.url}/{name}")

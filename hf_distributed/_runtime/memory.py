@@ -9,6 +9,7 @@ import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from .allocator import return_freed_memory
 from .errors import InputError
 from .tasks import current_client
 
@@ -90,3 +91,4 @@ def release() -> None:
     """Empty the cache that this process's tasks share."""
     global _shared
     _shared = Cache()
+    return_freed_memory()

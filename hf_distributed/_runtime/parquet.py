@@ -6,6 +6,7 @@ it with no decoding, or fetch just the bytes of a few rows.
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -73,22 +74,28 @@ def get_columns(folder: Folder, entry: Entry) -> dict[str, np.ndarray]:
 
 
 def get_rows(
-    folder: Folder, entry: Entry, column: str, starts: np.ndarray, stops: np.ndarray
+    folder: Folder,
+    entries: Sequence[Entry],
+    column: str,
+    files: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
 ) -> np.ndarray:
-    """The rows ``starts[k]:stops[k]`` of a raw column, end to end. The ranges must ascend.
+    """The rows ``starts[k]:stops[k]`` of a raw column of ``entries[files[k]]``, end to end.
 
-    Nothing is verified here, as a file's checksum covers the whole file.
+    The ranges must ascend. Nothing is verified here, as a checksum covers a whole file.
     """
-    place = entry["raw"][column]
-    dtype = _numeric(place["dtype"])
-    if not len(starts):
-        return np.empty(0, dtype)
-    opens = np.r_[True, (starts[1:] - stops[:-1]) * dtype.itemsize > folder.seek_bytes]
-    low, high = starts[opens], stops[np.r_[opens[1:], True]]
-    spans = [(place["offset"] + edge * dtype.itemsize).tolist() for edge in (low, high)]
-    values = np.frombuffer(b"".join(folder.get_ranges(entry["path"], *spans)), dtype)
+    dtype = _numeric(entries[0]["raw"][column]["dtype"])
+    far = (starts[1:] - stops[:-1]) * dtype.itemsize > folder.seek_bytes
+    opens = np.r_[True, far | (files[1:] != files[:-1])]
+    low, high, owners = starts[opens], stops[np.r_[opens[1:], True]], files[opens]
+    origins = np.array([entry["raw"][column]["offset"] for entry in entries])[owners]
+    first, last = ((origins + edge * dtype.itemsize).tolist() for edge in (low, high))
+    data = []
+    for a, b in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(owners)]):
+        data += folder.get_ranges(entries[owners[a]]["path"], first[a:b], last[a:b])
     shift = (np.cumsum(high - low) - high)[np.cumsum(opens) - 1]
-    return values[ranges(starts + shift, stops - starts)]
+    return np.frombuffer(b"".join(data), dtype)[ranges(starts + shift, stops - starts)]
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

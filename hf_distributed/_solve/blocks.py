@@ -75,6 +75,9 @@ class Blocks:
         """Run a pass. With `rng`, the blocks come in random order."""
         return function(self.visits(rng), common, features)
 
+    def close(self) -> None:
+        """Free whatever other processes hold."""
+
 
 class StreamedBlocks(Blocks):
     """Blocks that the driver fetches as it samples them, and keeps within `budget` bytes."""

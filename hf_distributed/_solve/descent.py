@@ -51,7 +51,7 @@ class Descent:
             self.grip = fresh
         else:
             self.grip[changed] = fresh[changed]
-        self.history = [point]
+        self.history = [point] if len(point.beta) <= _ANDERSON_FEATURES else []
         self.streak, self.before = 0, point
 
     def step(self) -> None:
@@ -74,7 +74,7 @@ class Descent:
         free_rate = self.steps.learning_rate is None
         self.drift = _reweigh(heat, self.floor, problem.cost, self.eta, self.grip, free_rate)
         self.grip[problem.solo_terms] = problem.cost[problem.solo_terms] / problem.solo_eta
-        if free_rate and self.steps.together is not None and len(found.beta) <= _ANDERSON_FEATURES:
+        if free_rate and self.steps.together is not None and self.history:
             self._extrapolate()
 
     def _look_ahead(self) -> Point:
@@ -104,14 +104,17 @@ class Descent:
         if "even" not in problem.memo:
             problem.memo["even"] = loss.quadratic and np.ptp(problem.weights) == 0
         unit = 1 / weights[0] if problem.memo["even"] else 1.0
+        narrow = problem.narrowed(self.grip, self.floor)
+        heat_unit = 1.0 if narrow is None else self.floor
         common = {
             "errors": errors + lift,
             "weights": None if problem.memo["even"] else weights,
             "centring": problem.free.intercept / (total * unit),
             "stiffness": 1.0 if in_turn else self.caution,
-            "alpha": self.alpha * unit,
+            "alpha": self.alpha * unit / heat_unit,
+            "heat_unit": heat_unit,
             "unit": unit,
-            "grip": self.grip,
+            "grip": self.grip if narrow is None else narrow,
             "together": steps.together,
             "rate": rate,
             "seed": int(self.rng.integers(2**62)),
@@ -137,7 +140,10 @@ class Descent:
                 return None
         gamma = start.gamma.copy()
         gamma[: problem.free.intercept] += shift + lift
-        return Point(each["beta"], gamma, start.f + change, sums["heat"])
+        heat = (
+            sums["heat"] if narrow is None else np.multiply(sums["heat"], heat_unit**2, dtype=float)
+        )
+        return Point(each["beta"], gamma, start.f + change, heat)
 
     def _extrapolate(self) -> None:
         """Anderson's step: the mix of the last points whose changes cancel best, if it pays."""

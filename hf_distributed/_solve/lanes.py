@@ -15,8 +15,8 @@ from dask.utils import format_bytes
 
 from .._runtime.errors import InputError
 from .._runtime.folder import Entry, Folder
-from .._runtime.memory import cached, worker_memory
-from .._runtime.tasks import run_tasks, worker_threads
+from .._runtime.memory import cached, release, worker_memory
+from .._runtime.tasks import on_every_process, run_tasks, worker_threads
 from .blocks import Pass, Source, StreamedBlocks, Vectors
 
 _BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
@@ -85,6 +85,9 @@ class WorkerBlocks(StreamedBlocks):
             return self._combine(results, places)
         finally:
             self.scratch.remove(stem)
+
+    def close(self) -> None:
+        on_every_process(release)
 
     def _combine(self, results: list[Any], places: list[slice]) -> tuple[Vectors, Vectors]:
         sums: Vectors = {}

@@ -67,6 +67,7 @@ def lay_out(
         on_every_process(release)
     jobs = [(site, k, names, n_samples, *edges[k : k + 2].tolist()) for k in range(len(edges) - 1)]
     blocks = run_tasks("write column blocks", _build, jobs)
+    on_every_process(release)
     site.folder.remove(site.spill)
     # A scratch folder lasts as long as the driver's own object for it does.
     return [replace(block, folder=site.folder) for block in blocks]

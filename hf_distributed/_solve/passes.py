@@ -61,7 +61,7 @@ def descend(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors
     coordinates step from the same point: 1, more, or None for all.
     """
     errors, together = common["errors"].copy(), common["together"]
-    beta, heat = features["beta"].copy(), np.zeros(len(common["grip"]))
+    beta, heat = features["beta"].copy(), np.zeros_like(common["grip"])
     rng = np.random.default_rng([common["seed"], common.get("lane", 0)])
     moved = np.zeros(len(errors)) if together is None else None
     totals = np.zeros(3)  # the intercept's change, the model's fall, and its second-order term
@@ -88,7 +88,7 @@ def descend(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors
         else:
             for group in np.split(rng.permutation(count), range(together, count, together)):
                 totals += _step_together(block, group, beta[at], model, errors)
-        block.heat.push(beta[at] * scale, heat)
+        block.heat.push(beta[at] * scale / common["heat_unit"], heat)
     change = errors - common["errors"] if moved is None else moved
     change += totals[0] if together in (1, None) else 0.0
     if moved is None:

@@ -14,6 +14,8 @@ from .blocks import Block, Blocks
 from .free import FreeTerms
 from .losses import Loss
 
+_NARROW_TERMS = 2**21
+
 
 @dataclass
 class Point:
@@ -73,6 +75,10 @@ class Problem:
         cost, eta = np.ones(blocks.n_terms), np.sqrt(sums["solo_heat"][solo])
         return cls(blocks, loss, weights, offset, free, scale, constant, cost, solo, eta)
 
+    @property
+    def is_lasso(self) -> bool:
+        return len(self.solo_terms) == len(self.cost)
+
     def point(self, beta: np.ndarray | None = None, gamma: np.ndarray | None = None) -> Point:
         """The point at `beta` (0 by default), with the best unpenalised coefficients."""
         gamma = np.zeros(len(self.free)) if gamma is None else gamma.copy()
@@ -117,6 +123,16 @@ class Problem:
         eta[self.solo_terms] = self.solo_eta
         return np.divide(self.cost, eta, out=eta)
 
+    def narrowed(self, grip: np.ndarray, floor: float) -> np.ndarray | None:
+        """``grip * floor`` in single precision, if that is allowed and the vector is long.
+
+        Look-ups in a long vector miss the cache less at half the size. Any positive grip is
+        valid, so the rounding only limits how small a gap can get.
+        """
+        if not (self.memo.get("coarse") and len(grip) > _NARROW_TERMS and 1e-20 < floor < 1e20):
+            return None
+        return np.multiply(grip, floor, out=np.empty(len(grip), np.float32), casting="same_kind")
+
     def pull(self, values: np.ndarray) -> np.ndarray:
         return self.blocks.run(passes.pull_back, {"values": values}, _index(self.blocks))[1][
             "pulled"
@@ -140,7 +156,10 @@ class Problem:
         """Shrink the loss's gradient until it is dual feasible, and evaluate the dual there."""
         self.free.fit(self.loss, self.weights, point.f, point.gamma)
         dual = self.free.dual_point(self.loss, self.weights, point.f)
-        ratio, weight = self.norm_bounds(dual, self.grip(self.eta(point.heat, floor)), floor)
+        grip, unit = self.grip(self.eta(point.heat, floor)), floor
+        if (narrow := self.narrowed(grip, floor)) is not None:
+            grip, unit = narrow, 1.0
+        ratio, weight = self.norm_bounds(dual, grip, unit)
         ratio /= alpha
         bound = self.dual_value(dual / max(ratio.max(), 1.0))
         return Certificate(bound, ratio, weight, self.dual_value(dual))

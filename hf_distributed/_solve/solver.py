@@ -70,6 +70,7 @@ class _Run:
         self.target = settings.tol * self.null_loss
         self.floor_unit = self.null_loss / (alpha * problem.cost.sum())
         self.precision = max(settings.tol, 1e-4)
+        problem.memo["coarse"] = settings.tol >= 1e-5
         start = problem.point() if start is None else start.copy()
         rng = np.random.default_rng(settings.seed)
         self.descent = Descent(
@@ -99,7 +100,7 @@ class _Run:
             spent = self.n_iter >= settings.max_iter
             # A warm start may pass as it is, but a path that stood still there would be jagged.
             if (gap <= self.target and (self.n_iter or not descent.point.beta.any())) or spent:
-                point = self.tidy(certificate, max(gap, self.target))
+                point = self.tidy(certificate.weight, max(gap, self.target))
                 if (gap := self.gap(point)) <= self.target or spent:
                     self.history[-1] = (self.n_iter, gap)
                     return Solution(point, gap, self.target, self.n_iter, self.history)
@@ -130,7 +131,21 @@ class _Run:
 
     def passes_due(self, gap: float) -> int:
         """How many passes to make before the next certificate, which costs about one."""
-        return 10 + self.n_iter // 20 if gap > 30 * self.target else 5 + self.n_iter // 50
+        most = 10 + self.n_iter // 20 if gap > 30 * self.target else 5 + self.n_iter // 50
+        if len(self.history) < 2:
+            return most
+        before, earlier = self.history[-2]
+        if not 0 < self.target < gap < earlier:
+            return most
+        needed = (self.n_iter - before) * np.log(gap / self.target) / np.log(earlier / gap)
+        return int(np.clip(1.2 * needed + 1, 2, most))
+
+    def still_to_go(self, gap: float) -> float:
+        """The work that remains at the rate so far, as a share of the work done. At most 1."""
+        first = self.history[0][1]
+        if not 0 < self.target < gap < first:
+            return 1.0
+        return min(float(np.log(gap / self.target) / np.log(first / gap)), 1.0)
 
     def shortcut(self, certificate: Certificate, gap: float) -> int | None:
         """Try something better than full passes. Returns how many of those should follow."""
@@ -140,14 +155,12 @@ class _Run:
         if not (in_memory and self.newton_pays(everything, 0.0)):
             value = gap + self.bound
             settled = self.n_iter > 0 and abs(value - certificate.hope) < precision * self.null_loss
-            if descent.floor <= descent.least_floor * 3 or len(problem.solo_terms) == len(
-                problem.cost
-            ):
+            if descent.floor <= descent.least_floor * 3 or problem.is_lasso:
                 chosen = working_set.choose(
                     problem, descent.point, certificate, precision / 2, settled, driver_memory()
                 )
         count = everything if chosen is None else int(chosen.sum())
-        second_order = self.newton_pays(count, self.spent)
+        second_order = self.newton_pays(count, self.spent * self.still_to_go(gap))
         if second_order:
             problem.memo["spent"] = 0.9 * self.spent
         if chosen is not None:
@@ -157,7 +170,7 @@ class _Run:
             )
             self.spent += steps * (1e-4 + _pass_seconds(problem) * count / everything)
             self.newton_steps += 1
-            return 0 if len(problem.solo_terms) == len(problem.cost) else 3
+            return 0 if problem.is_lasso else 3
         if not (second_order and in_memory):
             return None
         again = self.newton_steps > 0
@@ -180,7 +193,7 @@ class _Run:
         cost = _NEWTON_STEPS * newton.step_seconds(self.problem, count)
         return count <= newton.MAX_FEATURES and cost <= max(spent, _CHEAP_SECONDS)
 
-    def tidy(self, certificate: Certificate, allowed: float) -> Point:
+    def tidy(self, weight: np.ndarray, allowed: float) -> Point:
         """Make exact the zeros that the floor has blurred, as far as the gap allows."""
         problem, descent = self.problem, self.descent
         point = descent.point
@@ -191,14 +204,15 @@ class _Run:
             last = Descent(problem, point, self.alpha, descent.floor, Steps(), descent.rng)
             last.step()  # soft-thresholds what Newton, Anderson or shortened steps left tiny
             point = last.point
-        beta = point.beta.copy()
+        beta = point.beta
         beta[problem.constant] = 0
         for least_weight in (0.03, 0.3):
-            blurred = certificate.weight > least_weight
+            blurred = weight > least_weight
             if blurred.any():
                 trial = problem.point(np.where(blurred, 0.0, beta), point.gamma)
                 if self.gap(trial) <= allowed:
                     return trial
+                del trial  # two long vectors
         return problem.point(beta, point.gamma)  # afresh, without the drift of running sums
 
 

@@ -7,6 +7,7 @@ from .newton import newton
 from .problem import Certificate, Point, Problem
 
 _LARGEST_SHARE = 0.3  # of all features; beyond it, full passes are about as cheap
+_LASSO_SHARE = 0.6
 _ENTRY_BYTES = 40  # an entry of X or P, while a working set is put together
 _MOST_PASSES = 300
 
@@ -25,17 +26,19 @@ def choose(
     is above ``1 + slack``. Then the features that heat those terms are enough.
     """
     blocks, ratio = problem.blocks, certificate.ratio
-    fits = budget / (_ENTRY_BYTES * blocks.n_entries)
-    most = min(_LARGEST_SHARE, fits) * blocks.n_features
+    dense = blocks.whole is not None and blocks.whole.columns.rows is None
+    fits = 1.0 if dense else budget / (_ENTRY_BYTES * blocks.n_entries)
+    # The lasso's working set needs no full passes around it, so a larger one still pays.
+    most = min(_LASSO_SHARE if problem.is_lasso else _LARGEST_SHARE, fits) * blocks.n_features
     # A feature whose terms all sit at the floor has a ridge weight of about 1 / floor.
     active = (certificate.weight < 0.3) & (point.beta != 0)
     count = int(active.sum())
     worst = np.flatnonzero(ratio > 1 + slack)
-    if count > most:
+    if count > 0.9 * most:  # which leaves no room to grow
         if not settled or len(worst) > len(ratio) // 100:
             return None
         active, count = np.zeros(len(active), bool), len(worst)
-    if len(worst) > (limit := max(count, len(ratio) // 1000, 30)):
+    if len(worst) > (limit := max(2 * count, len(ratio) // 1000, 100)):
         worst = worst[np.argpartition(ratio[worst], -limit)[-limit:]]
     chosen = active
     if len(worst):
@@ -63,7 +66,7 @@ def improve(
         found, steps = newton(smaller, start, alpha, floor, precision, precision * null_loss, 60)
     else:
         inner = Descent(smaller, start, alpha, floor, Steps(), descent.rng)
-        while inner.n_passes < min(_MOST_PASSES, 6 / share):
+        while inner.n_passes < min(_MOST_PASSES, (15 if problem.is_lasso else 6) / share):
             inner.step()
             # A gap is about the root of the distance to the optimum.
             if inner.drift < precision and inner.fall < precision**2 * null_loss:

@@ -85,7 +85,7 @@ def _fit(loss, variant, **more):
 @pytest.mark.parametrize("loss", LOSSES)
 def test_the_objective_is_cvxpys(loss, variant, solver, record_property):
     model, excess = _fit(loss, variant, solver=solver, tol=1e-7)
-    record_property("excess", excess)
+    record_property("excess", float(excess))
     assert abs(excess) < 1e-6
     assert excess <= model.dual_gap_ + 1e-13
 
@@ -172,7 +172,7 @@ def test_a_long_flow_on_disjoint_groups_is_the_group_lasso(record_property):
             A, alpha=alpha, solver=solver, standardize=False, fit_intercept=False, **options
         ).fit(X, y)
         excess = objective.of(model) - objective.at(alpha, expected, 0)
-        record_property("skglm", excess)
+        record_property("skglm", float(excess))
         assert abs(excess) < 1e-8
         np.testing.assert_allclose(model.coef_, expected, atol=1e-5)
         assert (expected == 0).any()
