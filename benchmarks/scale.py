@@ -14,6 +14,8 @@ import psutil
 from common import WORK, fresh, median_seconds, peers, table, timed, workers
 
 import hf_distributed as hf
+from hf_distributed._solve.lanes import WorkerBlocks
+from hf_distributed._solve.passes import descend
 
 
 @contextmanager
@@ -56,11 +58,26 @@ def _warm_up():
     fit(small, hf.simulate(graph, fresh("warm-flows")), tol=0.5)
 
 
+def _time_passes():
+    """Record the seconds of each descent pass on the workers, in this process from now on."""
+    run, seconds = WorkerBlocks.run, []
+
+    def recording(blocks, function, *arguments):
+        result, taken = timed(partial(run, blocks, function, *arguments))
+        if function is descend:
+            seconds.append(taken)
+        return result
+
+    WorkerBlocks.run = recording
+    return seconds
+
+
 def _pipeline(n_vertices):
     """Seconds and peak memory of each stage. It runs in a process of its own, as a driver would."""
     files, found = planted.files(n_vertices), {}
     with workers(2, "1GiB") as client:
         _warm_up()
+        passes = _time_passes()
         paths = fresh("scale-graph"), fresh("scale-flows")
         stages = {
             "ingest": lambda: hf.ingest(files.edges, paths[0]),
@@ -71,9 +88,7 @@ def _pipeline(n_vertices):
             with peaks(client) as memory:
                 result, seconds = timed(stage)
             found[name] = {"seconds": seconds, "passes": getattr(result, "n_iter_", 1), **memory}
-    truth = pd.read_parquet(files.truth)
-    active = np.isin(result.feature_names_in_.astype(int), truth["feature"])
-    found["fit"]["sensitivity"] = hf.metrics.sensitivity(result.support_, active)
+    found["one pass"] = found["fit"] | {"seconds": statistics.median(passes), "passes": 1}
     assert result._certificate["converged"]
     return found
 
@@ -87,7 +102,7 @@ def pipeline(repeats):
         ) as pool:
             runs[size] = list(pool.map(_pipeline, [size] * repeats))
     rows = []
-    for stage in ("ingest", "simulate", "fit"):
+    for stage in ("ingest", "simulate", "fit", "one pass"):
         small, large = ([run[stage] for run in found] for found in runs.values())
         seconds = [statistics.median(r["seconds"] for r in found) for found in (small, large)]
         passes = [found[0]["passes"] for found in (small, large)]

@@ -1,6 +1,7 @@
-"""A wheel and a git URL each install outside the checkout, and run the demo."""
+"""A wheel and a git URL each install outside the checkout, and run the demo and the notebooks."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -31,3 +32,10 @@ def test_install_and_demo(tmp_path, source):
     shown = call(tmp_path / "venv/bin/heatflow", "demo")
     ours, lasso = (int(n) for n in shown.split("true features found")[1].split()[:2])
     assert ours > lasso
+
+    call(python, "-m", "pip", "install", "ipykernel", "nbclient", "pytest", "pytest-timeout")
+    shutil.copytree(ROOT / "notebooks", tmp_path / "notebooks")
+    (tmp_path / "tests").mkdir()
+    shutil.copy(ROOT / "tests/test_notebooks.py", tmp_path / "tests")
+    count = len(list(ROOT.glob("notebooks/*.ipynb")))
+    assert f"{count} passed" in call(python, "-m", "pytest", "tests", "-k", "runs_and_draws")
