@@ -28,6 +28,7 @@ from .shards import Chunk, put_shard
 from .walks import Walk, Walkers
 
 _TASK_WALKERS = 2**25  # at least this many share one load of a region, if there are so many
+_BANDS = 32  # a slot is ordered by these many bands of vertices, so its reader sweeps the memory
 
 Slot = tuple[str, int, int]  # a spill file, a slot of it, and how many walkers are there
 
@@ -75,6 +76,8 @@ def walk_in_rounds(
     with ThreadPoolExecutor(1) as cleaner:  # so that workers do not wait while files are deleted
         while waiting:
             jobs = [(course, number, *job) for job in _share_out(waiting, layout["threads"])]
+            if number % 2:  # to begin with the region that the workers still hold
+                jobs.reverse()
             results = output.prepare(f"walk round {number}", _visit_region, jobs)
             cleaner.submit(output.folder.remove, f"{output.site.spill}/waiting-{number - 1}")
             waiting = defaultdict(list)
@@ -163,7 +166,10 @@ def _spill(
     site: Site, name: str, columns: dict[str, np.ndarray], by: str, starts: np.ndarray, keep: Any
 ) -> list[list[Any]]:
     """Write the kept rows, a slot for each range of `starts` that their column `by` falls in."""
-    rows, bounds = sort_into(columns, columns[by], starts, keep)
+    bands = np.linspace(0, starts[-1], _BANDS if by == "vertex" else 0).astype(np.int64)
+    bands = np.union1d(starts, bands)
+    rows, bounds = sort_into(columns, columns[by], bands, keep)
+    bounds = bounds[np.searchsorted(bands, starts)]
     places = np.flatnonzero(np.diff(bounds))
     if len(places):
         put_slots(site.folder, name, rows, np.r_[bounds[places], bounds[-1]])

@@ -49,6 +49,8 @@ class Heat:
     def join(cls, parts: "list[Heat]") -> "Heat":
         """One after another, merged."""
         parts = [part.merged() for part in parts]
+        if len(parts) == 1:
+            return parts[0]
         unit = min(part.unit for part in parts)
         lengths = np.concatenate([np.diff(part.starts) for part in parts])
         counts = np.concatenate([part.counts * round(part.unit / unit) for part in parts])

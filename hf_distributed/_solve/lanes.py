@@ -6,7 +6,8 @@ again elsewhere, and neither the scheduler nor the driver holds more than one la
 """
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from .._runtime.errors import InputError
 from .._runtime.folder import Entry, Folder
 from .._runtime.memory import cached, release, worker_memory
 from .._runtime.tasks import on_every_process, run_tasks, worker_threads
-from .blocks import Pass, Source, StreamedBlocks, Vectors
+from .blocks import Block, Pass, Source, StreamedBlocks, Vectors
 
 _BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
 
@@ -55,6 +56,8 @@ class WorkerBlocks(StreamedBlocks):
     ) -> None:
         super().__init__(sources, n_terms, 0)
         self.scratch, self.job = scratch, uuid.uuid4().hex
+        # Dask keeps its last thousand messages, so a task that is sent every pass must be small.
+        self.parked = _send(scratch, f"sources/{self.job}/array", list(sources))
         room, threads = worker_memory()
         n_workers = len(set(worker_threads()))
         self.each = count_lanes(n_terms, self.n_features, n_samples, n_workers, room, threads)
@@ -77,7 +80,7 @@ class WorkerBlocks(StreamedBlocks):
                 places.append(slice(self.bounds[low], self.bounds[high]))
                 own = {name: vector[places[-1]] for name, vector in features.items()}
                 own = _send(self.scratch, f"{stem}/in-{k}", own)
-                blocks = self.sources[low:high], (self.job, low, self.budget)
+                blocks = self.parked[low:high], (self.job, low, self.budget)
                 jobs.append((function, *blocks, self.scratch, f"{stem}/out-{k}", shared, own))
             workers = list(dict.fromkeys(worker_threads()))
             homes = [workers[k % len(workers)] for k in range(self.lanes)]
@@ -88,6 +91,7 @@ class WorkerBlocks(StreamedBlocks):
 
     def close(self) -> None:
         on_every_process(release)
+        self.scratch.remove(f"sources/{self.job}")
 
     def _combine(self, results: list[Any], places: list[slice]) -> tuple[Vectors, Vectors]:
         sums: Vectors = {}
@@ -105,25 +109,38 @@ class WorkerBlocks(StreamedBlocks):
         return sums, joined
 
 
-def _send(folder: Folder, stem: str, vectors: Vectors) -> Vectors:
-    return {
-        name: _Parcel(
-            folder.put(f"{stem}-{name}", np.ascontiguousarray(value).view("u1").data),
-            value.dtype.str,
-        )
-        if isinstance(value, np.ndarray)
-        else value
-        for name, value in vectors.items()
-    }
+def _send(folder: Folder, stem: str, value: Any) -> Any:
+    """Store every array within `value`, and leave a parcel in its place."""
+    sent: dict[int, _Parcel] = {}
+
+    def put(array: np.ndarray) -> _Parcel:
+        if id(array) not in sent:
+            data = np.ascontiguousarray(array).view("u1").data
+            sent[id(array)] = _Parcel(folder.put(f"{stem}-{len(sent)}", data), array.dtype.str)
+        return sent[id(array)]
+
+    return _swap(value, np.ndarray, put)
 
 
-def _receive(folder: Folder, parcels: Vectors) -> Vectors:
-    return {
-        name: np.require(np.frombuffer(folder.get(item.entry), item.dtype), requirements=["A", "W"])
-        if isinstance(item, _Parcel)
-        else item
-        for name, item in parcels.items()
-    }
+def _receive(folder: Folder, value: Any) -> Any:
+    def get(parcel: _Parcel) -> np.ndarray:
+        array = np.frombuffer(folder.get(parcel.entry), parcel.dtype)
+        return np.require(array, requirements=["A", "W"])
+
+    return _swap(value, _Parcel, get)
+
+
+def _swap(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    """`value` with `change` applied to each `kind` in its dicts, lists and dataclasses."""
+    if isinstance(value, kind):
+        return change(value)
+    if isinstance(value, dict):
+        return {name: _swap(item, kind, change) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_swap(item, kind, change) for item in value]
+    if is_dataclass(value):
+        return type(value)(**_swap(vars(value), kind, change))
+    return value
 
 
 def _lane(
@@ -137,10 +154,11 @@ def _lane(
 ) -> tuple[Vectors, Vectors]:
     job, first, budget = cache
     bounds = np.cumsum([0] + [source.n_features for source in sources])
-    visits = (
-        (slice(bounds[k], bounds[k + 1]), cached(job, first + k, source.load, budget))
-        for k, source in enumerate(sources)
-    )
+
+    def fetch(k: int) -> Block:
+        return cached(job, first + k, lambda: _receive(scratch, sources[k]).load(), budget)
+
+    visits = ((slice(bounds[k], bounds[k + 1]), fetch(k)) for k in range(len(sources)))
     common = _receive(scratch, common) | {"lane": first}
     added, listed = function(visits, common, _receive(scratch, features))
     return _send(scratch, f"{stem}-sum", added), _send(scratch, f"{stem}-each", listed)

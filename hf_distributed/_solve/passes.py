@@ -49,9 +49,9 @@ def certify(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors
 
 
 def extract(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:
-    """The chosen features, as blocks in order."""
-    chosen = features["chosen"]
-    return {"blocks": [block.take(np.flatnonzero(chosen[at])) for at, block in blocks]}, {}
+    """The chosen features, as a block for each lane."""
+    parts = [block.take(np.flatnonzero(features["chosen"][at])) for at, block in blocks]
+    return {"blocks": [Block.join(parts)]}, {}
 
 
 def descend(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:

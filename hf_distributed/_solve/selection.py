@@ -2,21 +2,33 @@
 
 import numpy as np
 
+from .._runtime.jit import kernel
+
 
 def two_means(values: np.ndarray) -> np.ndarray:
     """The upper of the two clusters of ``abs(values)``. In one dimension a sort makes it exact."""
     size = np.abs(values)
-    ordered = np.sort(size[size > 0])
+    ordered = size[size > 0]
+    ordered.sort()
     zeros = len(size) - len(ordered)
     if not len(ordered) or (not zeros and ordered[0] == ordered[-1]):
         return size > 0
-    # The lower cluster is the zeros and the first k of the rest.
-    sums = np.r_[0, np.cumsum(ordered / ordered[-1])]
-    below = zeros + np.arange(len(ordered))
-    explained = sums[:-1] ** 2 / np.maximum(below, 1) + (sums[-1] - sums[:-1]) ** 2 / (
-        len(size) - below
-    )
-    return size >= ordered[explained.argmax()]
+    return size >= ordered[_best_cut(ordered, zeros)]
+
+
+@kernel
+def _best_cut(ordered: np.ndarray, zeros: int) -> int:
+    """How many of `ordered` join the zeros in the lower cluster."""
+    total = 0.0
+    for value in ordered:
+        total += value / ordered[-1]
+    lower, most, cut = 0.0, -1.0, 0
+    for k in range(len(ordered)):
+        explained = lower**2 / max(zeros + k, 1) + (total - lower) ** 2 / (len(ordered) - k)
+        if explained > most:
+            most, cut = explained, k
+        lower += ordered[k] / ordered[-1]
+    return cut
 
 
 def term_costs(heat: np.ndarray, n_features: int) -> np.ndarray:

@@ -107,8 +107,9 @@ class _Run:
             if self.n_iter:
                 checkpoint(descent.point)
             self.set_floor(certificate, gap)
-            count = self.shortcut(certificate, gap) if settings.shortcuts else None
+            chosen = self.choose(certificate, gap) if settings.shortcuts else None
             del certificate  # two long vectors
+            count = self.shortcut(chosen, gap) if settings.shortcuts else None
             for _ in range(
                 min(
                     self.passes_due(gap) if count is None else count,
@@ -147,18 +148,23 @@ class _Run:
             return 1.0
         return min(float(np.log(gap / self.target) / np.log(first / gap)), 1.0)
 
-    def shortcut(self, certificate: Certificate, gap: float) -> int | None:
+    def choose(self, certificate: Certificate, gap: float) -> np.ndarray | None:
+        """A working set, if one would pay."""
+        problem, descent, precision = self.problem, self.descent, self.precision
+        if problem.blocks.whole is not None and self.newton_pays(problem.blocks.n_features, 0.0):
+            return None
+        if descent.floor > descent.least_floor * 3 and not problem.is_lasso:
+            return None
+        value = gap + self.bound
+        settled = self.n_iter > 0 and abs(value - certificate.hope) < precision * self.null_loss
+        return working_set.choose(
+            problem, descent.point, certificate, precision / 2, settled, driver_memory()
+        )
+
+    def shortcut(self, chosen: np.ndarray | None, gap: float) -> int | None:
         """Try something better than full passes. Returns how many of those should follow."""
         problem, descent, precision = self.problem, self.descent, self.precision
-        everything = problem.blocks.n_features
-        in_memory, chosen = problem.blocks.whole is not None, None
-        if not (in_memory and self.newton_pays(everything, 0.0)):
-            value = gap + self.bound
-            settled = self.n_iter > 0 and abs(value - certificate.hope) < precision * self.null_loss
-            if descent.floor <= descent.least_floor * 3 or problem.is_lasso:
-                chosen = working_set.choose(
-                    problem, descent.point, certificate, precision / 2, settled, driver_memory()
-                )
+        everything, in_memory = problem.blocks.n_features, problem.blocks.whole is not None
         count = everything if chosen is None else int(chosen.sum())
         second_order = self.newton_pays(count, self.spent * self.still_to_go(gap))
         if second_order:
