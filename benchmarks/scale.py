@@ -1,12 +1,14 @@
 """The whole pipeline on two workers of 1 GiB, at 100 million edge rows and at a tenth of that."""
 
 import multiprocessing
+import shutil
 import statistics
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 
+import dask
 import numpy as np
 import pandas as pd
 import planted
@@ -20,8 +22,9 @@ from hf_distributed._solve.passes import descend
 
 @contextmanager
 def peaks(client):
-    """Watch the resident size of the driver and the workers. Yields their peaks, in GiB."""
-    found, stop = {"driver": 0.0, "worker": 0.0}, threading.Event()
+    """Watch the driver's and workers' resident size, and the disk. Yields their peaks, in GiB."""
+    found, stop = {"driver": 0.0, "worker": 0.0, "disk": 0.0}, threading.Event()
+    used = shutil.disk_usage(WORK).used
     pids = client.run(lambda: psutil.Process().pid)
     watched = [
         ("driver", psutil.Process()),
@@ -30,6 +33,7 @@ def peaks(client):
 
     def watch():
         while not stop.wait(0.02):
+            found["disk"] = max(found["disk"], (shutil.disk_usage(WORK).used - used) / 2**30)
             for role, process in watched:
                 with suppress(psutil.Error):
                     found[role] = max(found[role], process.memory_info().rss / 2**30)
@@ -75,7 +79,9 @@ def _time_passes():
 def _pipeline(n_vertices):
     """Seconds and peak memory of each stage. It runs in a process of its own, as a driver would."""
     files, found = planted.files(n_vertices), {}
-    with workers(2, "1GiB") as client:
+    # Only the larger graph outgrows a worker. Less memory does that to the smaller.
+    squeezed = {"heatflow.worker-memory": "135MB"} if n_vertices == planted.MILLION else None
+    with workers(2, "1GiB") as client, dask.config.set({"heatflow.scratch": str(WORK)}):
         _warm_up()
         passes = _time_passes()
         paths = fresh("scale-graph"), fresh("scale-flows")
@@ -88,6 +94,11 @@ def _pipeline(n_vertices):
             with peaks(client) as memory:
                 result, seconds = timed(stage)
             found[name] = {"seconds": seconds, "passes": getattr(result, "n_iter_", 1), **memory}
+        found["simulate, both in rounds"] = found["simulate"]
+        if squeezed:
+            with dask.config.set(squeezed):
+                seconds = _median_writing(partial(hf.simulate, paths[0]), "walked", 3)
+            found["simulate, both in rounds"] = found["simulate"] | {"seconds": seconds}
     found["one pass"] = found["fit"] | {"seconds": statistics.median(passes), "passes": 1}
     assert result._certificate["converged"]
     return found
@@ -102,12 +113,12 @@ def pipeline(repeats):
         ) as pool:
             runs[size] = list(pool.map(_pipeline, [size] * repeats))
     rows = []
-    for stage in ("ingest", "simulate", "fit", "one pass"):
+    for stage in ("ingest", "simulate", "simulate, both in rounds", "fit", "one pass"):
         small, large = ([run[stage] for run in found] for found in runs.values())
         seconds = [statistics.median(r["seconds"] for r in found) for found in (small, large)]
         passes = [found[0]["passes"] for found in (small, large)]
         ratio = seconds[1] / passes[1] / (10 * seconds[0] / passes[0])
-        memory = [max(r[role] for r in large) for role in ("worker", "driver")]
+        memory = [max(r[role] for r in large) for role in ("worker", "driver", "disk")]
         rows.append([stage, *seconds, "{} and {}".format(*passes), ratio, *memory])
     head = [
         "Stage",
@@ -117,6 +128,7 @@ def pipeline(repeats):
         "Time per edge and pass, 10M / 1M",
         "Worker peak, GiB",
         "Driver peak, GiB",
+        "Disk peak, GiB",
     ]
     table("Two workers of 1 GiB", head, rows)
     for name in ("scale-graph", "scale-flows"):
@@ -152,14 +164,16 @@ def speedup(repeats):
     files, graph = planted.files(planted.MILLION), planted.graph(planted.MILLION)
     flows = hf.simulate(graph, fresh("flows"))
     stages = {
-        "simulate, t=10": lambda: hf.simulate(graph, fresh("walked"), t=10),
-        "fit": lambda: fit(files, flows),
+        "simulate, t=10": lambda: _median_writing(
+            partial(hf.simulate, graph, t=10), "walked", 2 * repeats + 1
+        ),
+        "fit": lambda: median_seconds(partial(fit, files, flows), repeats),
     }
     seconds = {}
     for count in (1, 2):
         with workers(count):
             _warm_up()
-            seconds[count] = [median_seconds(stage, repeats) for stage in stages.values()]
+            seconds[count] = [measure() for measure in stages.values()]
     rows = [
         [name, one, two, one / two]
         for name, one, two in zip(stages, *seconds.values(), strict=True)

@@ -39,7 +39,7 @@ class Descent:
         self.n_passes = 0
         self.fall = self.drift = np.inf  # of the last pass: the objective's, and eta's
         self.caution = 1.0  # multiplies the curvature, when steps prove too long
-        self.pause = 0
+        self.pause = self.seed = 0
         self.move_to(point)
 
     def move_to(self, point: Point, changed: np.ndarray | None = None) -> None:
@@ -58,6 +58,9 @@ class Descent:
         """Make one pass over all coordinates."""
         problem, loss = self.problem, self.problem.loss
         self.n_passes += 1
+        # The lasso keeps one order between Anderson steps, which extrapolate a fixed map best.
+        if len(self.history) < 2 or not problem.is_lasso:
+            self.seed = int(self.rng.integers(2**62))
         start = self._look_ahead()
         if len(problem.free) > problem.free.intercept:
             problem.free.fit(loss, problem.weights, start.f, start.gamma, steps=1)
@@ -117,7 +120,7 @@ class Descent:
             "grip": self.grip if narrow is None else narrow,
             "together": steps.together,
             "rate": rate,
-            "seed": int(self.rng.integers(2**62)),
+            "seed": self.seed,
         }
         features = {"beta": start.beta, "scale": problem.scale}
         sums, each = problem.blocks.run(passes.descend, common, features, self.rng)

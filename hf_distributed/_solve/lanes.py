@@ -138,7 +138,7 @@ def _swap(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
         return {name: _swap(item, kind, change) for name, item in value.items()}
     if isinstance(value, list):
         return [_swap(item, kind, change) for item in value]
-    if is_dataclass(value):
+    if is_dataclass(value) and not isinstance(value, type):
         return type(value)(**_swap(vars(value), kind, change))
     return value
 

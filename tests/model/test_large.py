@@ -1,5 +1,6 @@
 """In memory, streamed through the driver or on the workers, a fit reaches the same optimum."""
 
+import pickle
 from contextlib import contextmanager
 
 import dask
@@ -17,6 +18,7 @@ from solve.reference import Objective, sample, walk_kernel
 
 import hf_distributed as hf
 from hf_distributed._model.design import Design
+from hf_distributed._solve import lanes, problem
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning", "ignore:.*not in the graph"
@@ -69,6 +71,43 @@ def test_every_form_of_x(path, form, flows, data, melt):
         assert_allclose(model.predict(given), X @ model.coef_ + model.intercept_)
     objective = Objective("squared", X.to_numpy(), y, walk_kernel(flows))
     assert objective.of(model) - objective.minimum(0.05) <= model.dual_gap_ <= TOL * y.var() / 2
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_single_precision_passes_keep_a_true_gap(path, unit, flows, data, monkeypatch):
+    monkeypatch.setattr(problem, "_NARROW_TERMS", 0)
+    kinds, narrowed = set(), problem.Problem.narrowed
+
+    def watched(*arguments):
+        found = narrowed(*arguments)
+        kinds.add(getattr(found, "dtype", None))
+        return found
+
+    monkeypatch.setattr(problem.Problem, "narrowed", watched)
+    X, y = data[0][flows.vertex_ids()], data[1]
+    with path():
+        model = hf.HeatFlowRegressor(flows, alpha=0.05 * unit, tol=TOL).fit(X, y * unit)
+    assert np.dtype("float32") in kinds
+    model.coef_, model.intercept_ = model.coef_ / unit, model.intercept_ / unit
+    model.alpha_, gap = 0.05, model.dual_gap_ / unit**2
+    objective = Objective("squared", X.to_numpy(), y, walk_kernel(flows))
+    assert objective.of(model) - objective.minimum(0.05) <= gap <= TOL * y.var() / 2
+
+
+def test_no_array_passes_through_the_scheduler_in_a_pass(cluster, flows, data, monkeypatch):
+    messages, run = [], lanes.run_tasks
+
+    def watched(label, task, jobs, **options):
+        results = run(label, task, jobs, **options)
+        messages.append((label, pickle.dumps((jobs, results))))
+        return results
+
+    monkeypatch.setattr(lanes, "run_tasks", watched)
+    X = data[0][flows.vertex_ids()[::2]]  # so that blocks need a mask of their shards' rows
+    with Client(cluster), dask.config.set({"heatflow.driver-memory": 64}):
+        hf.HeatFlowRegressor(flows, tol=1e-2, refit=True).fit(X, data[1])
+    assert {"descend", "extract"} <= {label for label, _ in messages}
+    assert not any(b"ndarray" in sent or b"_frombuffer" in sent for _, sent in messages)
 
 
 class Lookup:
