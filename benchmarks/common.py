@@ -63,12 +63,12 @@ def peers(threads=1):
 
 
 @contextmanager
-def workers(count, memory_limit="8GiB"):
-    """A client of `count` one-thread worker processes."""
+def workers(count, memory_limit="8GiB", threads=1):
+    """A client of `count` worker processes."""
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(
-            n_workers=count, threads_per_worker=1, memory_limit=memory_limit, **addresses
+            n_workers=count, threads_per_worker=threads, memory_limit=memory_limit, **addresses
         ) as cluster,
         Client(cluster) as client,
     ):

@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 
+import costs
 import dask
 import numpy as np
 import pandas as pd
@@ -94,6 +95,8 @@ def _pipeline(n_vertices):
             with peaks(client) as memory:
                 result, seconds = timed(stage)
             found[name] = {"seconds": seconds, "passes": getattr(result, "n_iter_", 1), **memory}
+        for name, path in zip(("ingest", "simulate"), paths, strict=True):
+            found[name]["stored"] = sum(file.stat().st_size for file in path.rglob("*")) / 2**30
         found["simulate, both in rounds"] = found["simulate"]
         if squeezed:
             with dask.config.set(squeezed):
@@ -131,10 +134,7 @@ def pipeline(repeats):
         "Disk peak, GiB",
     ]
     table("Two workers of 1 GiB", head, rows)
-    for name in ("scale-graph", "scale-flows"):
-        print(
-            f"{name}: {sum(f.stat().st_size for f in (WORK / name).rglob('*')) / 1e9:.2f} GB stored"
-        )
+    costs.report(sorted(runs[size], key=lambda run: run["fit"]["seconds"])[repeats // 2])
 
 
 def _median_writing(stage, name, repeats):
@@ -181,6 +181,16 @@ def speedup(repeats):
     table(
         "One worker and two, on a million vertices", ["Stage", "One, s", "Two, s", "Speed-up"], rows
     )
+
+
+def lanes(_):
+    """Passes against lanes. Threads make lanes as workers do, so two cores can count them."""
+    files, rows = planted.files(200_000), []
+    flows = hf.simulate(planted.graph(200_000), fresh("flows"), n_shards=32)
+    for count, threads in (1, 1), (2, 1), (2, 4), (2, 16):
+        with workers(count, threads=threads), dask.config.set({"heatflow.driver-memory": "64MiB"}):
+            rows.append([count * threads, fit(files, flows).n_iter_])
+    table("Passes to the default tol, on 200,000 vertices", ["Lanes", "Passes"], rows)
 
 
 def locality(repeats):

@@ -12,6 +12,7 @@ if __name__ == "__main__":
         "ingest": scale.ingest,
         "dblp": dblp.speed,
         "speedup": scale.speedup,
+        "lanes": scale.lanes,
         "locality": scale.locality,
         "scale": scale.pipeline,
     }
