@@ -6,6 +6,7 @@ weights come from the heat of the pass before.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -155,15 +156,18 @@ class Descent:
         if len(self.history) <= _MEMORY:
             return
         problem, points = self.problem, self.history
-        betas = np.array([point.beta for point in points])
-        changes = np.diff(betas, axis=0) * problem.scale
+        changes = np.empty((_MEMORY, len(problem.scale)))  # in place, as workers wait meanwhile
+        for change, (old, new) in zip(changes, pairwise(points), strict=True):
+            np.subtract(new.beta, old.beta, out=change)
+        changes *= problem.scale
         gram = changes @ changes.T
         self.history = [self.point]
         if not 0 < (size := gram.trace()) < np.inf:
             return
         mix = np.linalg.solve(gram / size + 1e-10 * np.eye(_MEMORY), np.ones(_MEMORY))
         mix /= mix.sum()
-        trial = problem.point(mix @ betas[1:], mix @ [point.gamma for point in points[1:]])
+        betas = np.stack([point.beta for point in points[1:]], out=changes)
+        trial = problem.point(mix @ betas, mix @ [point.gamma for point in points[1:]])
         before, now, then = (
             problem.objective(point, self.alpha, self.floor)
             for point in (points[-2], self.point, trial)

@@ -13,7 +13,7 @@ from .._runtime.jit import kernel, prefetch, vector_kernel
 from .columns import take_lists
 
 _AHEAD = np.uint64(64)
-_CACHED = 2**16  # a vector this short is near enough not to need prefetching
+_CACHED = 2**19  # a vector this short is near enough not to need prefetching
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,17 @@ class Heat:
 
     def pull(self, values: np.ndarray) -> np.ndarray:
         """``P @ values``."""
-        return _pull(self.starts, self.terms, self.counts, self.unit, values)
+        return _pull(self.starts, self.terms, self.counts, self.unit, values, _ahead(values))
 
     def push(self, amounts: np.ndarray, heat: np.ndarray) -> np.ndarray:
         """``heat += P.T @ amounts**2``. Returns `heat`."""
-        _push(self.starts, self.terms, self.counts, self.unit, amounts, heat)
+        _push(self.starts, self.terms, self.counts, self.unit, amounts, heat, _ahead(heat))
         return heat
+
+
+def _ahead(vector: np.ndarray) -> np.uint64 | None:
+    """How many entries ahead to prefetch. With None, numba compiles the prefetch away."""
+    return _AHEAD if len(vector) > _CACHED else None
 
 
 @kernel
@@ -122,14 +127,15 @@ def _merge(endpoints: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @vector_kernel
 def _pull(
-    starts: np.ndarray, terms: np.ndarray, counts: Any, unit: float, values: np.ndarray
+    starts: np.ndarray, terms: np.ndarray, counts: Any, unit: float, values: np.ndarray, ahead: Any
 ) -> np.ndarray:
     found = np.empty(len(starts) - 1)
-    last = np.uint64(len(terms) - 1 if len(values) > _CACHED else 0)
+    last = np.uint64(len(terms) - 1)
     for j in range(len(found)):
         total = 0.0
         for at in range(starts[j], starts[j + 1]):
-            prefetch(values, terms[min(at + _AHEAD, last)])
+            if ahead is not None:
+                prefetch(values, terms[min(at + ahead, last)])
             total += values[terms[at]] if counts is None else values[terms[at]] * counts[at]
         found[j] = total * unit
     return found
@@ -137,12 +143,19 @@ def _pull(
 
 @vector_kernel
 def _push(
-    starts: np.ndarray, terms: np.ndarray, counts: Any, unit: float, amounts: Any, heat: Any
+    starts: np.ndarray,
+    terms: np.ndarray,
+    counts: Any,
+    unit: float,
+    amounts: Any,
+    heat: Any,
+    ahead: Any,
 ) -> None:
-    last = np.uint64(len(terms) - 1 if len(heat) > _CACHED else 0)
+    last = np.uint64(len(terms) - 1)
     for j in range(len(amounts)):
         if amounts[j] != 0:
             amount = amounts[j] ** 2 * unit
             for at in range(starts[j], starts[j + 1]):
-                prefetch(heat, terms[min(at + _AHEAD, last)])
+                if ahead is not None:
+                    prefetch(heat, terms[min(at + ahead, last)])
                 heat[terms[at]] += amount if counts is None else amount * counts[at]
