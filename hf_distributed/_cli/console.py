@@ -114,6 +114,8 @@ def _say_model(facts: Mapping[str, Any]) -> None:
     selected = f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected"
     say(selected + where if count else selected)
     say_largest(facts["largest"])
+    if count and len(classes := facts.get("classes_", ())) == 2:
+        say(f"  A positive coefficient favours {classes[1]!r} over {classes[0]!r}.")
 
 
 def say_largest(largest: list[dict[str, Any]]) -> None:

@@ -1,8 +1,11 @@
 """A planted problem, taken through the stages and compared with the lasso."""
 
 import shlex
+import shutil
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -83,6 +86,8 @@ def _scores(model: Any, truth: pd.DataFrame) -> dict[str, str]:
 def _commands(root: str, alpha: str) -> Iterator[str]:
     yield "The same stages as commands, and a page about the model:"
     yield ""
+    if not shutil.which("heatflow") and (script := Path(sys.prefix, "bin/activate")).exists():
+        yield f"  . {shlex.quote(str(script))}"  # as after `make demo`
     yield f"  cd {root}"
     yield "  heatflow ingest input/edges graph"
     yield "  heatflow simulate graph flows"

@@ -66,7 +66,8 @@ def communities(model: Any, *, ax: Axes | None = None) -> Axes:
 
     names = [short(name) for name in ids.take(drawn).to_pylist()]
     numbers, leaders = np.unique(labels[drawn], return_index=True)
-    texts = {k: f"#{number}: {names[k]}" for number, k in zip(numbers, leaders, strict=True)}
+    word = "feature " if pa.types.is_integer(ids.type) else ""  # a bare number reads as a size
+    texts = {k: f"#{number}: {word}{names[k]}" for number, k in zip(numbers, leaders, strict=True)}
     anchors = points.copy()
     if len(drawn) <= _ALL_NAMED:
         texts |= {k: name for k, name in enumerate(names) if k not in texts}

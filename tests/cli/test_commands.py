@@ -65,7 +65,7 @@ def test_classes(heatflow, flows, table):
     table["y"] = np.where(table["y"] > 3, "high", "low")
     table.to_csv("wide.csv")
     assert "--loss logistic" in heatflow(WIDE, 2).err
-    heatflow(f"{WIDE} --loss logistic")
+    assert "A positive coefficient favours" in heatflow(f"{WIDE} --loss logistic").out
     heatflow("predict model wide.csv p.csv")
     found, model = pd.read_csv("p.csv"), expected(table, hf.HeatFlowClassifier)
     assert list(found) == ["name", "prediction", "probability_high", "probability_low"]
@@ -227,7 +227,12 @@ def test_estimated_graphs(heatflow, table, memory):
 def test_demo_and_the_commands_that_it_prints(heatflow, monkeypatch):
     monkeypatch.setattr(demo, "N_VERTICES", 5000)
     monkeypatch.setattr(demo, "_WORKERS", None)
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setattr("sys.prefix", str(Path("env").absolute()))
+    Path("env/bin").mkdir(parents=True)
+    Path("env/bin/activate").touch()
     shown = heatflow("demo").out.replace("\\\n", "")
+    assert "env/bin/activate\n  cd " in shown
     assert "lasso" in shown and "true features found" in shown
     monkeypatch.chdir("heatflow-demo")
     for line in shown.split("  heatflow ")[1:-1]:
