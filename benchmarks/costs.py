@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from common import table
 
+from hf_distributed._runtime.memory import usable
+
 GIB = 2**30
 WALKS, T = 32, 2
 BASE = 0.4 * GIB  # a driver that has loaded everything and holds its own scheduler
@@ -28,8 +30,7 @@ def model(size):
     m, p, lanes, memory = size
     samples, entries, walks = p / 10, 10 * p, WALKS * p
     chunks, partitions = math.ceil(m / 2**21), math.ceil(m / 1e6)
-    room = 0.7 * memory - 300 * 2**20
-    regions = math.ceil(8 * (m + p) / (room - 96 * 2**20))
+    regions = math.ceil(8 * (m + p) / (usable(memory) - 96 * 2**20))
     leaving = (1 - (1 + T) * math.exp(-T)) * (1 - 1 / regions)  # with a second jump to make
     spilled = (4 + 34 * leaving) * walks if regions > 1 else 0
     return {
