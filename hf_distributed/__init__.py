@@ -22,6 +22,9 @@ _HOMES = {
     "HeatFlowClassifier": "_model.estimators",
     "HeatFlowRegressorCV": "_model.cv",
     "HeatFlowClassifierCV": "_model.cv",
+    "HeatFlowSurvival": "_model.estimators",
+    "HeatFlowSurvivalCV": "_model.cv",
+    "stability": "_model.stability",
     "LongTable": "_model.long_table",
     "load": "_model.load",
 }

@@ -1,9 +1,10 @@
-"""What all four estimators share: parameters, fitting at a chosen alpha and t, and results."""
+"""What all the estimators share: their parameters, the fit at a chosen penalty, and its results."""
 
 import numbers
 import warnings
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache
 from typing import Any, Self, cast
 
@@ -12,52 +13,47 @@ import pandas as pd
 import pyarrow as pa
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 from threadpoolctl import ThreadpoolController
 
 from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
+from .._graph.graph import Graph
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
 from .._runtime.output import Site
 from .._runtime.summary import html_summary
 from .._runtime.tasks import inside_task
 from .._runtime.urls import PathLike
-from .._solve.descent import Steps
-from .._solve.fit import Checkpoints, Fit, Recipe, first_alpha, fit_path
-from .._solve.losses import Loss
-from .._solve.solver import SOLVERS, Settings
+from .._solve.goal import SOLVERS, Settings
+from .._solve.penalty import Penalty
 from .._tables.ids import as_ids
-from .communities import community_table, find_links, label_communities
-from .design import Design, Walking, simulate_for
+from .checkpoints import Checkpoints
+from .column_roles import column_roles
+from .communities import find_links
+from .data import Response, TrainingData, check_graph_options
+from .design import Design, WalkSettings, simulate_for
 from .features import is_bare
+from .fitted import Certificate, Fitted
 from .long_table import look_up
 from .matching import match_columns
-from .prediction import Linear
-from .storage import save_model
-from .study import (
-    Study,
-    align,
-    by_sample_id,
-    check_graph_options,
-    check_weights,
-    free_columns,
-    per_sample,
-    read_data,
-    sample_ids,
-)
-
-# The loss of each model to fit, the classes if there are any, and the final sample weights.
-Outcome = tuple[list[Loss], np.ndarray | None, np.ndarray]
+from .path import Fit, FitOptions, Path, default_alpha, select
+from .samples import by_sample_id, check_weights, per_sample, read_data, sample_ids
+from .search_record import SearchRecord
+from .storage import from_pickled, save_model
 
 
 @dataclass(repr=False, eq=False)
 class HeatFlowModel(BaseEstimator):
-    """The base of the estimators. Subclasses supply `_outcome` and `fit`."""
+    """The base of the estimators. Subclasses supply `_read_y`, `_response` and `fit`."""
 
     graph: Any = None
     _: KW_ONLY
+    balance: bool = False
+    l1_ratio: float = 1.0
+    smoothness: float = 0.0
+    penalty_factor: Any = None
     n_walks: int | None = 32
     laplacian: str = "random-walk"
     solver: str = "auto"
@@ -76,139 +72,175 @@ class HeatFlowModel(BaseEstimator):
 
     _site = cast(Site | None, None)  # where a job lets this fit keep checkpoints
 
-    def _outcome(self, y: np.ndarray, weights: np.ndarray) -> Outcome:
+    def _read_y(self, y: Any) -> np.ndarray:
+        """y as an array with a row for each sample."""
         raise NotImplementedError
 
-    def _recipe(self) -> Recipe:
+    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
+        raise NotImplementedError
+
+    def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
+        """The record with what this kind of response adds, given the training predictions."""
+        return record
+
+    def _has_intercept(self) -> bool:
+        return bool(self.fit_intercept)
+
+    def _penalty(self) -> Penalty:
+        l1_ratio, smoothness = (check_number(n, getattr(self, n)) for n in ("l1_ratio", "smoothness"))
+        if l1_ratio > 1:
+            raise InputError(f"l1_ratio must be from 0 to 1, not {self.l1_ratio!r}.")
+        if smoothness >= 1:
+            raise InputError(f"smoothness must be under 1, such as 0.99, not {self.smoothness!r}.")
+        return Penalty(_check_flag("balance", self.balance), l1_ratio, smoothness)
+
+    def _options(self) -> FitOptions:
+        """Check the parameters that need no data."""
+        self._penalty()
         for name in ("fit_intercept", "standardize", "threshold", "refit"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+            _check_flag(name, getattr(self, name))
         solver = check_choice("solver", self.solver, SOLVERS)
         if solver == "auto" and (self.learning_rate is not None or self.block_size is not None):
             raise InputError("learning_rate and block_size need solver='cd' or solver='sd'.")
         size = 1 if self.block_size is None else check_integer("block_size", self.block_size, 1)
-        steps = Steps(None if solver == "sd" else size, _schedule(self.learning_rate))
         tol, most = check_number("tol", self.tol), check_integer("max_iter", self.max_iter, 1)
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        settings = Settings(
-            tol, most, steps, solver == "auto", check_integer("random_state", seed, 0)
-        )
+        seed, schedule = check_integer("random_state", seed, 0), _schedule(self.learning_rate)
         rounds = check_integer("n_reweights", self.n_reweights, 0, 100)
-        return Recipe(settings, rounds, bool(self.threshold), bool(self.refit))
+        settings = Settings(tol, most, solver, size, schedule, seed)
+        return FitOptions(settings, rounds, bool(self.threshold), bool(self.refit))
 
-    def _study(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Study, Recipe]:
-        recipe, options = self._recipe(), check_graph_options(self.graph_options)
-        walking = Walking(self.n_walks, self.laplacian, recipe.settings.seed)
-        make_walk(0.0, walking.n_walks, walking.laplacian, walking.seed, 1.0)  # checks them
-        features, values = read_data(X, y, type(self).__name__)
+    def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any, seed: int) -> TrainingData:
+        """Check the arguments of `fit` against each other, and against the graph."""
+        estimating = check_graph_options(self.graph_options)
+        walks = WalkSettings(self.n_walks, self.laplacian, seed)
+        make_walk(0.0, walks.n_walks, walks.laplacian, walks.seed, 1.0)  # checks them
+        features, values = read_data(X, y, type(self).__name__, self._read_y)
         weights = check_weights(by_sample_id(sample_weight, X, y), len(values))
         offset = per_sample("offset", by_sample_id(offset, X, y), len(values), 0.0)
-        losses, classes, weights = self._outcome(values, weights)
-        free = free_columns(self.unpenalized, features.names, features.n_features)
+        response = self._response(values, weights, y)
+        if response.losses[0].name == "multinomial" and offset.any():
+            raise InputError("An offset shared by all the classes cancels in a multinomial model.")
+        roles = column_roles(self.unpenalized, self.penalty_factor, features.names, features.n_features)
         match = None
         if self.graph is not None:
-            match = match_columns(self.graph, features, free, is_bare(X))
-        data = features, losses, classes, weights, offset, free, match
-        flags = bool(self.fit_intercept), bool(self.standardize)
-        return Study(*data, options, walking, self.solver, *flags), recipe
+            match = match_columns(self.graph, features, roles.covariates, is_bare(X))
+        intercept, weights = self._has_intercept(), response.weights
+        centring = weights if intercept else None
+        return TrainingData(
+            Design(features, match, roles, walks, self.solver == "cd", centring),
+            response,
+            weights,
+            offset,
+            estimating if match is None else None,
+            self.solver,
+            intercept,
+            bool(self.standardize),
+        )
 
     def _checkpoints(self, prefix: str) -> Checkpoints | None:
         return None if self._site is None else Checkpoints(self._site, prefix)
 
     def _fit_at(
         self,
-        study: Study,
-        design: Design,
-        recipe: Recipe,
+        data: TrainingData,
+        options: FitOptions,
         alpha: float | None,
-        t: float | None,
-        start: Any = None,
+        t: float,
+        penalty: Penalty,
+        start: np.ndarray | None = None,
+        search: SearchRecord | None = None,
     ) -> Self:
-        t = design.time(t)
-        flows = design.flows(t)
-        problems = study.problems(design, flows)
-        if alpha is None:
-            alpha = first_alpha(problems) / 20
-        fits: list[Fit] = []
-        for k, problem in enumerate(problems):
-            first = None if start is None else start[k, design.order]
-            fits += fit_path(problem, [alpha], recipe, first, self._checkpoints(f"class-{k}"))
-        problem.blocks.close()
-        del problems, problem
-        coefs, intercepts, supports = zip(
-            *(study.coefficients(design, fit) for fit in fits), strict=True
+        """Fit all the data. An error leaves the last fit whole."""
+        design, problems = data.design, data.problems(t, penalty)
+        alpha = default_alpha(problems) if alpha is None else alpha
+        starts = np.split(start[:, design.order], len(problems)) if start is not None else None
+        paths = [
+            Path(problem, options, starts and starts[k], self._checkpoints(f"class-{k}"))
+            for k, problem in enumerate(problems)
+        ]
+        fits = [path.fit(alpha, tol=search and search.tol) for path in paths]
+        supports = select(fits, data.factor, search and search.n_selected)
+        coef, intercept, f = finish(data, paths, fits, supports)
+        support, flows = data.support_in_columns(np.any(supports, axis=0)), data.place(t).flows
+        source = design.match and design.match.source
+        lasso_graph = source if flows is None and isinstance(source, Graph) else None
+        record = Fitted(
+            type(self).__name__,
+            problems[0].loss.name,
+            data.feature_ids(),
+            design.features.names is not None,
+            coef,
+            intercept,
+            support,
+            find_links(design.match, support),
+            float(alpha),
+            t,
+            penalty,
+            _certificate(fits),
+            len(data.weights),
+            classes=data.response.classes,
+            search=search,
+            flows=flows or design.given,
+            graph=lasso_graph,
+            positions=None if lasso_graph is None else design.ranks,
         )
-        support, worst = np.any(supports, axis=0), max(fits, key=lambda fit: fit.gap)
-        ids, links = feature_ids(study, self.graph is not None), find_links(study.match, support)
         warn_unless_converged(fits, self.max_iter)
-        # Nothing below can fail, so an error leaves the last fit whole.
-        named = study.features.names is not None
-        self._keep(ids, named, study.classes, np.array(coefs), np.array(intercepts))
-        self.support_, self._links, self._loss = support, links, getattr(self, "loss", "logistic")
-        self.alpha_, self.t_, self._flows = float(alpha), t, flows or design.given
-        self._lasso_graph: Any = (
-            None if self._flows or not study.match else (study.match.source, design.ranks)
-        )
-        self.dual_gap_, self.n_iter_ = float(worst.gap), max(fit.n_iter for fit in fits)
-        self._certificate = {
-            "converged": all(fit.converged for fit in fits),
-            "target": min(float(worst.target), np.finfo(float).max),
-            "history": [[int(passes), float(gap)] for passes, gap in worst.history],
-            "n_samples": len(study.weights),
-        }
+        self._keep(self._completed(record, data, f))
         return self
 
-    def _keep(
-        self, ids: pa.Array, named: bool, classes: Any, coefs: np.ndarray, intercepts: np.ndarray
-    ) -> None:
-        """Set the coefficients, which have a row for each model, in scikit-learn's shapes."""
-        self._ids, self._named, self.n_features_in_ = ids, named, len(ids)
-        if not (single := classes is None):
-            self.classes_: np.ndarray = classes
-        self.coef_: np.ndarray = coefs[0] if single else coefs
-        self.intercept_: Any = float(intercepts[0]) if single else intercepts
+    def _keep(self, record: Fitted) -> None:
+        """Take a record as this estimator's own, and show it in scikit-learn's shapes."""
+        self._fitted, self.n_features_in_ = record, len(record.ids)
+        single = record.classes is None and len(record.coef) == 1
+        if record.classes is not None:
+            self.classes_: np.ndarray = record.classes
+        self.coef_: np.ndarray = record.coef[0] if single else record.coef
+        self.intercept_: Any = float(record.intercept[0]) if single else record.intercept
+        self.support_, self.alpha_, self.t_ = record.support, record.alpha, record.t
+        self.dual_gap_, self.n_iter_ = record.certificate.gap, record.certificate.n_iter
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        record = from_pickled(type(self).__name__, state)
+        super().__setstate__(state)
+        if record is not None:
+            self._keep(record)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
         """The names of the columns of X, as strings, if it had any."""
-        if not getattr(self, "_named", False):
+        if not (self.__sklearn_is_fitted__() and self._fitted.named):
             raise AttributeError("X had no feature names.")
-        return to_numpy(self._ids.cast(pa.large_string()))
+        return to_numpy(self._fitted.ids.cast(pa.large_string()))
 
     @property
     def flows_(self) -> Flows | None:
         """The flows of the fit. None for a loaded model, and for the lasso with no graph."""
-        if not hasattr(self, "_flows"):
+        if not self.__sklearn_is_fitted__():
             raise AttributeError("The model is not fitted.")
-        if self._flows is None and self._lasso_graph is not None:
-            graph, positions = self._lasso_graph  # the lasso needs no walks, so none were made
-            walk = make_walk(0.0, self.n_walks, self.laplacian, 0, 1.0)
-            self._flows = simulate_for(graph, walk, positions, True)
-        return self._flows
+        record = self._fitted
+        if record.flows is None and record.graph is not None and record.positions is not None:
+            walk = make_walk(0.0, self.n_walks, self.laplacian, 0, 1.0)  # the lasso made no walks
+            flows = simulate_for(record.graph, walk, record.positions, True)
+            self._fitted = replace(record, flows=flows)
+        return self._fitted.flows
 
-    def _scores(self, X: Any, offset: Any) -> tuple[np.ndarray, pd.Index | None]:
-        check_is_fitted(self)
-        linear = Linear(self._ids, self._named, np.atleast_2d(self.coef_).T, type(self).__name__)
-        scores, index = linear.times(X)
-        if index is not None and isinstance(offset, pd.Series):
-            offset = align(offset, index)
-        offset = per_sample("offset", offset, len(scores), 0.0)
-        return scores + self.intercept_ + offset[:, None], index
-
-    def _scores_for(self, X: Any, y: Any, sample_weight: Any) -> tuple[np.ndarray, Any]:
+    def _scores_for(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """The scores and weights in the order of `y`, which a long table does not know."""
-        scores, index = self._scores(X, None)
+        record = fitted_record(self)
+        scores, index = record.scores(X)
         if index is not None:
             rows = look_up(as_ids(sample_ids(y)), as_ids(index))
             # A sample with no row in the table is all zeros.
-            scores = np.where(rows[:, None] < 0, self.intercept_, scores[rows])
+            scores = np.where(rows[:, None] < 0, record.intercept, scores[rows])
+        scores += per_sample("offset", by_sample_id(offset, X, y), len(scores), 0.0)[:, None]
         weights = by_sample_id(sample_weight, X, y)
         return scores, None if weights is None else np.asarray(weights)
-
-    def _labels(self) -> np.ndarray:
-        return label_communities(np.atleast_2d(self.coef_), self.support_, self._links)
 
     def communities(self) -> pd.DataFrame:
         """The selected features, grouped into the connected pieces that they form in the graph.
@@ -219,8 +251,7 @@ class HeatFlowModel(BaseEstimator):
             A row for each community, strongest first: its ``size``, its ``strength`` (the norm
             of its coefficients), its ``mean_coef``, and its ``features``, largest first.
         """
-        check_is_fitted(self)
-        return community_table(self._ids, np.atleast_2d(self.coef_), self._labels())
+        return fitted_record(self).communities()
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the fitted model. `load` opens it, and it predicts without its graph.
@@ -232,23 +263,7 @@ class HeatFlowModel(BaseEstimator):
         overwrite : bool, default False
             Replace a different stored result.
         """
-        check_is_fitted(self)
-        save_model(self, path, overwrite)
-
-    def _facts(self) -> dict[str, Any]:
-        return {
-            "estimator": type(self).__name__,
-            "loss": self._loss,
-            "n_samples": self._certificate["n_samples"],
-            "n_features": self.n_features_in_,
-            "n_selected": int(self.support_.sum()),
-            "n_communities": int(self._labels().max()) + 1,
-            "alpha": self.alpha_,
-            "t": self.t_,
-            "dual_gap": self.dual_gap_,
-            "converged": self._certificate["converged"],
-            "n_iter": self.n_iter_,
-        }
+        save_model(fitted_record(self), self.get_params(deep=False), path, overwrite)
 
     def _repr_html_inner(self) -> str:
         diagram = str(super()._repr_html_inner())
@@ -257,18 +272,50 @@ class HeatFlowModel(BaseEstimator):
         strongest = self.communities().head()
         strongest["features"] = [some(members, 8) for members in strongest["features"]]
         table = strongest.to_html(float_format="{:.4g}".format)
-        return html_summary("Fitted model", self._facts()) + table + diagram
+        return html_summary("Fitted model", fitted_record(self).facts()) + table + diagram
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_certificate")
+        return hasattr(self, "_fitted")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def fitted_record(model: HeatFlowModel) -> Fitted:
+    """A fitted model's record, with any change that its user has made to the coefficients."""
+    check_is_fitted(model)
+    coef, intercept = np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)
+    return replace(model._fitted, coef=coef, intercept=intercept, support=model.support_)
+
+
+def check_parameters(model: HeatFlowModel) -> None:
+    """Refuse the parameters that would be wrong for any data."""
+    model._options()
+
+
+def keep_checkpoints(model: HeatFlowModel, site: Site) -> None:
+    """Let the model's next fit keep its checkpoints at a job's site."""
+    model._site = site
+
+
+def finish(
+    data: TrainingData, paths: list[Path], fits: list[Fit], supports: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coefficients, intercepts and training predictions, after any threshold or refit."""
+    points = [path.finish(*pair) for path, *pair in zip(paths, fits, supports, strict=True)]
+    coef = np.vstack([path.problem.coef(point) for path, point in zip(paths, points, strict=True)])
+    gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
+    if fits[0].problem.loss.name == "multinomial":  # only the differences between classes matter
+        coef, gamma = coef - coef.mean(axis=0), gamma - gamma.mean(axis=0)
+    if fits[0].problem.loss.name == "cox":  # the baseline hazard is that of the average sample
+        mean = np.average(f - data.offset, axis=1, weights=data.weights)[:, None]
+        gamma[:, :1], f = gamma[:, :1] - mean, f - mean
+    return *data.in_columns(coef, gamma), f
 
 
 @cache
@@ -276,9 +323,22 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Dask supplies the threads, and BLAS's own only slow down matrices as small as ours."""
-    return nullcontext() if inside_task() else _libraries().limit(limits=1, user_api="blas")
+    with nullcontext() if inside_task() else _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+def _certificate(fits: list[Fit]) -> Certificate:
+    worst = max(fits, key=lambda fit: fit.gap)
+    return Certificate(
+        all(fit.converged for fit in fits),
+        float(worst.gap),
+        min(float(worst.target), np.finfo(float).max),
+        [[int(passes), float(gap)] for passes, gap in worst.history],
+        max(int(fit.history[-1][0]) for fit in fits),
+    )
 
 
 def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
@@ -291,7 +351,13 @@ def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
         )
 
 
-def _schedule(learning_rate: Any) -> Any:
+def _check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _schedule(learning_rate: Any) -> Callable[[int], float] | None:
     if learning_rate is None:
         return None
     if not callable(learning_rate):
@@ -302,18 +368,3 @@ def _schedule(learning_rate: Any) -> Any:
         return check_number("learning_rate", value, positive=True)
 
     return rate
-
-
-def feature_ids(study: Study, given: bool) -> pa.Array:
-    """The columns' names; failing those their vertices' ids; failing those their indices."""
-    features, match = study.features, study.match
-    if features.names is not None:
-        return features.names
-    if match is None or not given:
-        return pa.array(np.arange(features.n_features))
-    ids = match.table().ids()
-    if not len(study.free):
-        return ids.take(match.ranks)
-    names = to_numpy(ids.cast(pa.large_string()))[match.ranks]
-    names[study.free] = [f"unpenalized_{column}" for column in study.free]
-    return pa.array(names, pa.large_string())

@@ -1,136 +1,162 @@
-"""The estimators that choose alpha and t by cross-validation."""
+"""The estimators that choose their penalty by cross-validation."""
 
 import warnings
-from dataclasses import dataclass
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import is_classifier
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import check_cv
 
-from .._flow.plan import time_of
-from .._runtime.errors import InputError, check_number
+from .._runtime.errors import InputError, check_choice, check_number
+from . import auto_search, paper_search
 from .base import HeatFlowModel, one_blas_thread
-from .design import Design
 from .documentation import documented
 from .estimators import check_alphas
-from .features import is_dask
-from .folds import Fold, Search
+from .fitted import Fitted
+from .folds import Folded, Runner, Tried, fold_data
 from .outcomes import Classification, Regression
-from .study import Study, by_sample_id
+from .path import FitOptions
+from .samples import check_groups
+from .scoring import Scorer
+from .search_record import Candidate, SearchRecord
+from .splits import make_folds
+from .survival import Survival
+from .validation import validate
 
-_JUMPS = (0.0, 0.5, 2.0, 8.0)
+SEARCHES = ("paper", "auto")
+SELECTIONS = ("two-means", "held-out")
+_FEW_ALPHAS = 10
+_STEEP_EDGE = 0.05  # a last step that gains this share of the loss shows a grid that is too short
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class _Searching(HeatFlowModel):
+class Searching(HeatFlowModel):
+    """The base of the estimators that search."""
+
+    search: str = "paper"
     alphas: Any = 30
     ts: Any = None
     cv: Any = 5
     one_se: bool = False
+    scoring: Any = None
+    selection: str | None = None
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> Self:
-        """Choose alpha and t by held-out loss, and fit all the data with them.
+        """Choose the penalty by held-out loss, and fit all the data with it.
 
         Parameters
         ----------
         X : array, sparse matrix, data frame, Dask collection or LongTable
             Named columns are matched to vertices by name, and unnamed ones by position.
-        y : array-like of shape (n_samples,)
-            The response.
+        y : array-like
+            The response, with a row for each sample.
         sample_weight, offset : array-like of shape (n_samples,), optional
             Weights of the rows, and a known part of the linear predictor.
         groups : array-like of shape (n_samples,), optional
-            For splitters that keep groups together.
+            Samples of one group, such as a patient's, stay in one fold.
 
         Returns
         -------
         self
         """
-        alphas = check_alphas(self.alphas)
-        ts = (
-            None
-            if self.ts is None
-            else [check_number("Each of ts", t) for t in np.atleast_1d(self.ts)]
-        )
+        options, auto = self._options(), self.search == "auto"
+        ts, alphas = self._grids()
+        with one_blas_thread(), ExitStack() as stack:
+            plain = self._data(X, y, sample_weight, offset, options.settings.seed)
+            folds = make_folds(self.cv, plain, X, check_groups(groups, X, y, len(plain.weights)))
+            data = plain.with_graph(ts or [None])
+            jumps = auto_search.JUMPS if auto else paper_search.JUMPS
+            ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
+            training = fold_data(data, folds, ts)
+            for own in (data, *training):
+                stack.enter_context(closing(own))
+            by_loss = (self.selection or SELECTIONS[auto]) == "held-out"
+            # Held-out selection follows the search, so the search itself scores whole models.
+            searched = replace(options, threshold=False, refit=False) if by_loss else options
+            folded = Folded(data, folds, training, searched, self._scorer())
+            runner = Runner(folded, data.small)
+            record = self._choose(folded, self._search(folded, runner, ts, alphas))
+            record = validate(folded, runner, record, by_loss)
+            best = record.candidates[record.best[0]]
+            alpha = record.alphas[record.best]
+            return self._fit_at(data, options, alpha, best.t, best.penalty, search=record)
+
+    def _options(self) -> FitOptions:
+        check_choice("search", self.search, SEARCHES)
+        if self.selection is not None:
+            check_choice("selection", self.selection, SELECTIONS)
+        self._scorer()
+        return super()._options()
+
+    def _scorer(self) -> Scorer | None:
+        return Scorer.of(self.scoring, isinstance(self, Survival))
+
+    def _grids(self) -> tuple[list[float] | None, int | np.ndarray]:
+        """The checked times, and a count of alphas, one grid of them, or a grid for each time."""
+        ts = self.ts if self.ts is None else [check_number("Each of ts", t) for t in np.ravel(self.ts)]
         if ts == []:
             raise InputError("ts is empty. Give some times, or leave it out.")
-        with one_blas_thread():
-            plain, recipe = self._study(X, y, sample_weight, offset)
-            folds = self._folds(plain, X, by_sample_id(groups, X, y))
-            study = plain.with_graph(ts or [None])
-            design = study.design()
-            ts = [design.time(t) for t in ts or _default_times(design)]
-            search = Search(plain, study, design, recipe, folds, self._checkpoints("folds"))
-            grids, losses, short = search.run(ts, alphas)
-            if short:
-                warnings.warn(
-                    f"{short} of the {losses.size} fits in cross-validation did not reach tol "
-                    f"within max_iter={self.max_iter} passes. Raise max_iter or tol.",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
-            weights = [plain.weights[held].sum() for _, held in folds]
-            best_t, best_alpha = _choose(losses, np.array(weights), self.one_se)
-            self._fit_at(study, design, recipe, grids[best_t, best_alpha], ts[best_t])
-        self.ts_, self.alphas_, self.cv_loss_ = np.array(ts), grids, losses
-        return self
+        if np.ndim(self.alphas) < 2:
+            return ts, check_alphas(self.alphas)
+        if ts is None or len(ts) != len(self.alphas):
+            raise InputError("alphas has a grid in each row, so ts must give a time for each row.")
+        return ts, np.array([check_alphas(row) for row in np.asarray(self.alphas)])
 
-    def _folds(self, study: Study, X: Any, groups: Any) -> list[Fold]:
-        count, classifier = len(study.weights), is_classifier(self)
-        y = (
-            study.losses[0].y
-            if len(study.losses) == 1
-            else np.argmax([loss.y for loss in study.losses], axis=0)
-        )
-        if not hasattr(X, "shape") or is_dask(X):
-            X = np.empty((count, 0))  # most splitters only count the rows
-        groups = None if groups is None else np.asarray(groups)
-        try:
-            splitter = check_cv(self.cv, y, classifier=classifier)
-            folds = list(splitter.split(X, y, groups))
-        except ValueError as error:
-            raise InputError(
-                f"Cannot split {count} samples (rows) into folds with cv={self.cv!r:.80}: {error}"
-            ) from None
-        rows = np.arange(count)
-        folds = [(rows[train], rows[held]) for train, held in folds if study.weights[held].any()]
-        for train, _ in folds:
-            seen = np.unique(y[train][study.weights[train] > 0])
-            if len(seen) < (len(np.unique(y[study.weights > 0])) if classifier else 1):
-                raise InputError(
-                    "A training fold is empty, or lacks one of the classes. Use fewer folds or a "
-                    "stratified splitter, or drop the rarest class."
-                )
-        if not folds:
-            raise InputError("cv gave no fold with rows to hold out.")
-        return folds
+    def _search(
+        self, folded: Folded, runner: Runner, ts: list[float], alphas: int | np.ndarray
+    ) -> Tried:
+        checkpoints, penalty = self._checkpoints("folds"), self._penalty()
+        if self.search == "auto":
+            grid = alphas if isinstance(alphas, np.ndarray) and alphas.ndim == 1 else None
+            return auto_search.auto_search(folded, runner, ts, penalty, grid, checkpoints)
+        candidates = [Candidate(t, penalty) for t in ts]
+        return paper_search.paper_search(folded, runner, candidates, alphas, checkpoints)
 
+    def _choose(self, folded: Folded, tried: Tried) -> SearchRecord:
+        weights = np.array([folded.held_weights(k).sum() for k in range(len(folded.folds))])
+        scores = None if folded.scorer is None else tried.scores
+        record = SearchRecord(tried.candidates, tried.alphas, tried.losses, weights, scores)
+        record = replace(record, best=record.choose(self.one_se))
+        if tried.n_unconverged:
+            warnings.warn(
+                f"{tried.n_unconverged} of the {np.isfinite(tried.losses).sum()} fits in "
+                f"cross-validation did not reach tol within max_iter={self.max_iter} passes. "
+                "Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        # A grid of the user's own, or of only a few alphas, is coarse on purpose.
+        whole_range = np.ndim(self.alphas) == 0 and record.alphas.shape[1] >= _FEW_ALPHAS
+        if whole_range and (fall := record.fall_at_edge()) > _STEEP_EDGE:
+            warnings.warn(
+                f"The best alpha, {record.alphas[record.best]:.3g}, is the smallest that was "
+                f"tried, and the held-out loss was still falling by {fall:.0%} a step. Give "
+                "smaller alphas, or use search='auto', which goes on until the loss turns.",
+                UserWarning,
+                stacklevel=3,
+            )
+        if tried.objectives is None:
+            return record
+        objective = float(tried.objectives[record.best].mean())
+        return replace(record, tol=auto_search.final_tol(self.tol, objective))
 
-def _default_times(design: Design) -> list[float]:
-    if design.given is not None:
-        return sorted({0.0, design.given.t})
-    degree = getattr(design.match and design.match.source, "_mean_degree", 1.0)
-    return [time_of(jumps, design.walking.laplacian, degree) for jumps in _JUMPS]
-
-
-def _choose(losses: np.ndarray, weights: np.ndarray, one_se: bool) -> tuple[int, int]:
-    """The indices of the best t and alpha. Of those that tie, the first."""
-    mean = np.average(losses, axis=2, weights=weights)
-    t, alpha = np.unravel_index(np.argmax(mean <= mean.min() * (1 + 1e-9)), mean.shape)
-    if one_se and len(weights) > 1:
-        spread = np.average((losses[t, alpha] - mean[t, alpha]) ** 2, weights=weights)
-        alpha = np.argmax(mean[t] <= mean[t, alpha] + np.sqrt(spread / (len(weights) - 1)))
-    return int(t), int(alpha)
+    def _keep(self, record: Fitted) -> None:
+        super()._keep(record)
+        if (search := record.search) is not None:
+            self.ts_ = np.array([candidate.t for candidate in search.candidates])
+            self.alphas_, self.cv_loss_ = search.alphas, search.losses
+            self.best_params_ = search.best_parameters()
+            self.cv_results_: pd.DataFrame = search.table()
 
 
 @documented
 @dataclass(repr=False, eq=False, kw_only=True)
-class HeatFlowRegressorCV(Regression, _Searching):
-    """`HeatFlowRegressor` with alpha and t chosen by cross-validation.
+class HeatFlowRegressorCV(Regression, Searching):
+    """`HeatFlowRegressor` with its penalty chosen by cross-validation.
 
     {objective}
 
@@ -150,10 +176,10 @@ class HeatFlowRegressorCV(Regression, _Searching):
 
 @documented
 @dataclass(repr=False, eq=False, kw_only=True)
-class HeatFlowClassifierCV(Classification, _Searching):
-    """`HeatFlowClassifier` with alpha and t chosen by cross-validation.
+class HeatFlowClassifierCV(Classification, Searching):
+    """`HeatFlowClassifier` with its penalty chosen by cross-validation.
 
-    {objective} Three or more classes are each fitted against the rest.
+    {objective}
 
     Parameters
     ----------
@@ -166,6 +192,28 @@ class HeatFlowClassifierCV(Classification, _Searching):
     ----------
     classes_ : ndarray
         The labels, sorted.
+    {search_attributes}
+    {attributes}
+    """
+
+
+@documented
+@dataclass(repr=False, eq=False, kw_only=True)
+class HeatFlowSurvivalCV(Survival, Searching):
+    """`HeatFlowSurvival` with its penalty chosen by cross-validation.
+
+    {objective} {cox}
+
+    Parameters
+    ----------
+    {graph}
+    {search}
+    {survival}
+    {shared}
+
+    Attributes
+    ----------
+    {survival_attributes}
     {search_attributes}
     {attributes}
     """

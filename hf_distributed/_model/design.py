@@ -1,15 +1,15 @@
 """Lining the columns of X up with the shards of the flows, as blocks for the solver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._flow.flows import Flows
-from .._flow.plan import make_walk
+from .._flow.plan import Walk, make_walk, time_of
 from .._flow.shards import Shard, shard_bounds
 from .._flow.simulate import simulate_positions
 from .._graph.graph import Graph
@@ -17,25 +17,27 @@ from .._runtime.errors import InputError
 from .._runtime.folder import MemoryFolder
 from .._runtime.memory import driver_memory
 from .._runtime.scratch import scratch_folder
-from .._runtime.tasks import current_client
-from .._solve.blocks import Block, Blocks, StreamedBlocks
-from .._solve.heat import Heat
-from .._solve.lanes import WorkerBlocks
-from .._solve.layout import store
+from .._solve.columns import ROUNDING, Columns
+from .._solve.executors import Block, Source
+from .._solve.heat_rows import HeatRows
+from .column_roles import ColumnRoles
 from .features import Features, Matrix
 from .matching import Match
 
 _BLOCK_ENTRIES = 2**21
-_ALONE_WIDTH = 2**16
+_ALONE_WIDTH = 2**16  # columns in a block of features that have no vertex
+_ENTRY_BYTES = 16  # of X or P, with the copies that a fit makes
+_FAR_FROM_ZERO = 100  # standard deviations, from which a column's mean costs digits
+_SPARSE_TERMS = 4  # vertices for each endpoint, from which only the heated ones get numbers
 
 
 def fits_driver(entries: float) -> bool:
     """Whether this many entries of X and P are few enough to hold on the driver at once."""
-    return 16 * entries <= driver_memory()
+    return _ENTRY_BYTES * entries <= driver_memory()
 
 
 @dataclass(frozen=True)
-class Walking:
+class WalkSettings:
     """The estimator's parameters for the walks that it simulates itself."""
 
     n_walks: int | None
@@ -44,35 +46,36 @@ class Walking:
 
 
 @dataclass(frozen=True)
-class BlockSource:
-    """Some columns, and the rows of one shard. With no shard, each column keeps its own heat."""
+class ShardRows:
+    """Some rows of one shard, as rows of P."""
 
-    columns: Any
-    n_features: int
-    n_entries: int
-    shard: Shard | None
+    shard: Shard
     rows: slice | np.ndarray  # a run, or a packed bit for each row, which is quick to send
-    first_term: int
+    n_entries: int
     terms: np.ndarray | None = None  # the vertices that get heat, if they are renumbered
-    solo: np.ndarray | None = None  # the features that share no heat, if that is known
 
-    def heat(self) -> Heat:
-        if self.shard is None:
-            return Heat.alone(self.first_term, self.n_features)
+    def load(self) -> HeatRows:
         endpoints, shares = self.shard.read()
-        heat = Heat.of(self._own(endpoints), None if shares is None else self._own(shares))
+        rows = HeatRows.of(self._own(endpoints), None if shares is None else self._own(shares))
         if self.terms is None:
-            return heat
-        return replace(heat, terms=np.searchsorted(self.terms, heat.terms).astype(np.uint32))
+            return rows
+        return replace(rows, terms=np.searchsorted(self.terms, rows.terms).astype(np.uint32))
 
     def _own(self, table: np.ndarray) -> np.ndarray:
         if isinstance(self.rows, slice):
             return table[self.rows]
         return table.take(np.flatnonzero(np.unpackbits(self.rows)), axis=0, mode="clip")
 
-    def load(self) -> Block:
-        solo = np.full(self.n_features, self.shard is None) if self.solo is None else self.solo
-        return Block(self.columns.load(), self.heat(), solo)
+
+@dataclass(frozen=True)
+class LoneRows:
+    """Features that each keep their heat, in terms numbered from `first`."""
+
+    first: int
+    n_entries: int
+
+    def load(self) -> HeatRows:
+        return HeatRows.alone(self.first, self.n_entries)
 
 
 class Design:
@@ -82,32 +85,35 @@ class Design:
         self,
         features: Features,
         match: Match | None,
-        free: np.ndarray,
-        walking: Walking,
-        solver: str,
-        centre: bool,
+        roles: ColumnRoles,
+        walks: WalkSettings,
+        by_shard: bool,
+        centring: np.ndarray | None,
     ) -> None:
-        self.features, self.match, self.free = features, match, free
-        self.walking, self.solver = walking, solver
-        ranks = np.full(features.n_features, -1, np.int32) if match is None else match.ranks
-        alone = ranks < 0
-        alone[free] = False
-        linked = np.flatnonzero(ranks >= 0)
-        linked = linked[np.argsort(ranks[linked], kind="stable")]
+        """`by_shard` keeps blocks apart even if X is small. `centring` weighs the column means."""
+        self.features, self.match, self.roles, self.free = features, match, roles, roles.free
+        self.walks, self.by_shard, self.centring = walks, by_shard, centring
+        penalised = roles.penalised(features.n_features)
+        linked, alone = np.empty(0, int), penalised
+        if match is not None:
+            linked, alone = np.flatnonzero(penalised & (match.ranks >= 0)), penalised & (match.ranks < 0)
+            ranks = match.ranks[linked]
+            if not (ranks[1:] > ranks[:-1]).all():
+                linked = linked[np.argsort(ranks, kind="stable")]
         self.order = np.concatenate([linked, np.flatnonzero(alone)], dtype=np.int32)
         self.n_linked = len(linked)
-        # The intercept absorbs the means. Taking them out first saves digits.
-        self.centre, self.means = centre, None
-        if centre and isinstance(features, Matrix) and not sp.issparse(features.matrix):
-            self.means = features.matrix.mean(axis=0)
+        self.means = np.zeros(0)  # what was taken off dense columns, once they are laid out
+
+    def on(self, match: Match) -> "Design":
+        """The same columns on another graph."""
+        return Design(self.features, match, self.roles, self.walks, self.by_shard, self.centring)
 
     @property
     def ranks(self) -> np.ndarray:
-        return (
-            np.empty(0, int)
-            if self.match is None
-            else self.match.ranks[self.order[: self.n_linked]]
-        )
+        """Each linked column's row among the graph's vertices or the flows' sources."""
+        if self.match is None:
+            return np.empty(0, int)
+        return self.match.ranks[self.order[: self.n_linked]]
 
     @property
     def given(self) -> Flows | None:
@@ -117,9 +123,8 @@ class Design:
     @property
     def width(self) -> int:
         """Entries of P for each feature."""
-        source = self.match and self.match.source
-        walks = self.given.n_walks if self.given else self.walking.n_walks
-        return walks or getattr(source, "n_vertices", 1)
+        walks = self.given.n_walks if self.given else self.walks.n_walks
+        return walks or (self.match.source.n_vertices if self.match else 1)
 
     @cached_property
     def small(self) -> bool:
@@ -137,13 +142,24 @@ class Design:
             return self.given.t if t is None else float(t)
         return self._walk(t).t
 
-    def _walk(self, t: float | None) -> Any:
-        degree = getattr(self.match and self.match.source, "_mean_degree", 1.0)
-        return make_walk(t, self.walking.n_walks, self.walking.laplacian, self.walking.seed, degree)
+    def times_of(self, jumps: Sequence[float]) -> list[float]:
+        """The times of these expected numbers of jumps. Given flows have only their own."""
+        if self.given is not None:
+            return sorted({self.given.t if count else 0.0 for count in jumps})
+        return [time_of(count, self.walks.laplacian, self._mean_degree) for count in jumps]
+
+    @property
+    def _mean_degree(self) -> float:
+        source = self.match and self.match.source
+        return source._mean_degree if isinstance(source, Graph) else 1.0
+
+    def _walk(self, t: float | None) -> Walk:
+        walks = self.walks
+        return make_walk(t, walks.n_walks, walks.laplacian, walks.seed, self._mean_degree)
 
     def flows(self, t: float) -> Flows | None:
         """The flows at time `t`, simulated if they were not given. None stands for the lasso."""
-        if t == 0 or self.match is None:
+        if t == 0 or self.match is None or not self.n_linked:
             return None
         source = self.match.source
         if isinstance(source, Flows):
@@ -154,126 +170,122 @@ class Design:
         """Where each shard starts among the flows' sources, and each linked column's row there."""
         if self.given is not None:
             return self.given._sources.starts, self.ranks
-        walks = self.walking.n_walks
-        bounds = (
-            shard_bounds(self.n_linked, walks or 1, None if walks else 1) if self.n_linked else []
-        )
-        return np.array([0] + [high for _, high in bounds]), np.arange(self.n_linked)
+        walks, count = self.walks.n_walks, self.n_linked
+        bounds = shard_bounds(count, walks or 1, None if walks else 1) if count else []
+        return np.array([0] + [high for _, high in bounds]), np.arange(count, dtype=np.int32)
 
     @cached_property
     def _bounds(self) -> list[int]:
         """Blocks end where shards do, and sooner where the columns are long."""
         count = len(self.order)
-        if self.small and self.solver != "cd":
+        if self.small and not self.by_shard:
             return [0, count]
         starts, rows = self._shard_rows()
-        cuts: list[Any] = [
-            np.searchsorted(rows, starts),
+        cuts = [
+            np.searchsorted(rows, starts.astype(rows.dtype)),
             np.arange(self.n_linked, count, _ALONE_WIDTH),
-            [count],
+            np.array([count]),
         ]
         if not isinstance(self.features, Matrix):
-            sizes = np.cumsum(self.features.column_sizes()[self.order])
+            sizes = self.features.column_sizes()
             for low, high in pairwise(np.unique(np.concatenate(cuts)).astype(int)):
-                if (pieces := int(sizes[high - 1] - sizes[low]) // _BLOCK_ENTRIES + 1) > 1:
-                    cuts.append(
-                        np.searchsorted(
-                            sizes, np.linspace(sizes[low], sizes[high - 1], pieces + 1)[1:-1]
-                        )
-                    )
+                running = np.cumsum(sizes[self.order[low:high]])
+                if (pieces := int(running[-1] - running[0]) // _BLOCK_ENTRIES + 1) > 1:
+                    even = np.linspace(running[0], running[-1], pieces + 1)[1:-1]
+                    cuts.append(low + np.searchsorted(running, even))
         return np.unique(np.concatenate(cuts)).astype(int).tolist()
 
     @cached_property
-    def _columns(self) -> list[Any]:
-        """The blocks of columns, laid out once for every fit. Unpenalised ones are the last."""
-        features = self.features
-        if self.means is not None:
-            features = Matrix(np.subtract(features.matrix, self.means, order="F"), None)
-        ends = [features.n_features] * bool(len(self.free))
-        return features.blocks(np.concatenate([self.order, self.free]), self._bounds + ends)
+    def columns(self) -> Sequence[Source[Columns]]:
+        """The blocks of columns, laid out once for every fit. The free ones follow the others."""
+        features, count = self.features, len(self.order)
+        dense = isinstance(features, Matrix) and not sp.issparse(features.matrix)
+        if dense and self.centring is not None:
+            matrix, self.means = _centred(features.matrix, self.centring, _FAR_FROM_ZERO)
+            features = Matrix(matrix, None)
+        rest = np.flatnonzero(~self.roles.penalised(features.n_features))
+        order = np.concatenate([self.order, self.free, np.setdiff1d(rest, self.free)], dtype=np.int32)
+        ends = sorted({count + len(self.free), features.n_features} - {count})
+        return features.blocks(order, self._bounds + ends)
 
     @cached_property
     def covariates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The unpenalised columns, centred whatever the form of X, and what that took off."""
+        """The free columns, centred whatever the form of X, and what that took off."""
         if not len(self.free):
             return np.empty((self.features.n_samples, 0)), np.empty(0)
-        matrix = self._columns[-1].load().matrix()
+        matrix = self.columns[len(self._bounds) - 1].load().matrix()
         matrix = np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix, float)
-        means = matrix.mean(axis=0) * self.centre
-        return matrix - means, means
+        if self.centring is None:
+            return matrix, np.zeros(len(self.free))
+        return _centred(matrix, self.centring, 0)
 
-    def absorbed(self, coef: np.ndarray) -> float:
-        """What centring has added to the intercept."""
-        rest = self.covariates[1] @ coef[self.free]
-        return float(rest if self.means is None else rest + self.means @ coef)
+    def absorbed(self, coef: np.ndarray) -> np.ndarray:
+        """What centring has added to each intercept."""
+        found = coef[:, self.free] @ self.covariates[1]
+        return found + coef @ self.means if len(self.means) else found
 
-    def blocks(self, flows: Flows | None) -> Blocks:
-        """Everything in memory if it is small; otherwise blocks for the workers or the driver."""
-        if self.small and self.solver != "cd":
-            heat, terms = self._whole_heat(flows).renumbered()
-            return Blocks(Block(self._columns[0].load(), heat, _solo(heat)), len(terms))
-        sources, n_terms = self._sources(flows, self._bounds, self._columns)
-        if self.small:
-            parts = np.split(_solo(self._whole_heat(flows).renumbered()[0]), self._bounds[1:-1])
-            sources = [replace(s, solo=solo) for s, solo in zip(sources, parts, strict=True)]
-        if self.solver == "cd" or current_client() is None:
-            return StreamedBlocks(sources, n_terms, driver_memory())
-        scratch = scratch_folder()
-        if isinstance(self.features, Matrix):
-            sources = [
-                replace(s, columns=store(scratch, f"X/{k}", s.columns.load()))
-                for k, s in enumerate(sources)
-            ]
-        return WorkerBlocks(sources, n_terms, self.features.n_samples, scratch)
-
-    def _whole_heat(self, flows: Flows | None) -> Heat:
+    def whole_rows(self, flows: Flows | None) -> tuple[HeatRows, int]:
+        """All of P in memory, with only the terms that get heat; and their number."""
         if flows is None:
-            return Heat.alone(0, len(self.order))
+            return HeatRows.alone(0, len(self.order)), len(self.order)
         starts, rows = self._shard_rows()
         bounds = np.unique(np.r_[np.searchsorted(rows, starts), len(self.order)]).tolist()
-        sources, _ = self._sources(flows, bounds, None)
-        return Heat.join([source.heat() for source in sources])
+        sources = self._rows(flows, bounds, flows.n_vertices)
+        joined, terms = HeatRows.join([source.load() for source in sources]).renumbered()
+        return joined, len(terms)
 
-    def _sources(
-        self, flows: Flows | None, bounds: list[int], columns: Any
-    ) -> tuple[list[BlockSource], int]:
-        starts, rows = self._shard_rows()
-        linked, sources = self.n_linked if flows else 0, []
-        for k, (low, high) in enumerate(pairwise(bounds)):
-            block, count = columns and columns[k], high - low
-            source = BlockSource(
-                block,
-                count,
-                count + (block.n_entries if block else 0),
-                None,
-                slice(0),
-                low - linked,
-            )
-            if flows is not None and low < linked:
-                shard = int(np.searchsorted(starts, rows[low], "right")) - 1
-                local = rows[low:high] - starts[shard]
-                run: Any = slice(local[0], local[-1] + 1)
-                if local[-1] - local[0] >= count:
-                    run = np.packbits(np.bincount(local))
-                entries = source.n_entries + count * (self.width - 1)
-                source = replace(source, shard=flows._shards[shard], rows=run, n_entries=entries)
-            sources.append(source)
-        heated, terms = flows.n_vertices if flows else 0, None
-        if columns and 4 * linked * self.width < heated:  # few features on a large graph
-            terms = np.unique(
-                np.concatenate([np.unique(s.heat().terms) for s in sources if s.shard])
-            )
+    def blocks(self, flows: Flows | None) -> tuple[list[Block], int]:
+        """The blocks, each of which reads one shard; and the number of terms."""
+        heated, linked = (flows.n_vertices, self.n_linked) if flows else (0, 0)
+        sources = self._rows(flows, self._bounds, heated)
+        if _SPARSE_TERMS * linked * self.width < heated:  # few features on a large graph
+            walked = [np.unique(s.load().terms) for s in sources if isinstance(s, ShardRows)]
+            terms = np.unique(np.concatenate(walked))
             heated = len(terms)
-        sources = [replace(s, terms=terms, first_term=s.first_term + heated) for s in sources]
-        return sources, heated + len(self.order) - linked
+            sources = [
+                replace(source, terms=terms) if isinstance(source, ShardRows) else source
+                for source in self._rows(flows, self._bounds, heated)
+            ]
+        parts = zip(np.diff(self._bounds).tolist(), self.columns, sources, strict=False)
+        return [Block(*part) for part in parts], heated + len(self.order) - linked
+
+    def _rows(
+        self, flows: Flows | None, bounds: list[int], heated: int
+    ) -> list[ShardRows | LoneRows]:
+        starts, rows = self._shard_rows()
+        linked = self.n_linked if flows else 0
+        sources: list[ShardRows | LoneRows] = []
+        for low, high in pairwise(bounds):
+            if flows is None or low >= linked:
+                sources.append(LoneRows(heated + low - linked, high - low))
+                continue
+            shard = int(np.searchsorted(starts, rows[low], "right")) - 1
+            local = rows[low:high] - starts[shard]
+            run: slice | np.ndarray = slice(int(local[0]), int(local[-1]) + 1)
+            if local[-1] - local[0] >= high - low:
+                run = np.packbits(np.bincount(local))
+            sources.append(ShardRows(flows._shards[shard], run, (high - low) * self.width))
+        return sources
 
 
-def simulate_for(graph: Graph, walk: Any, positions: np.ndarray, held: bool) -> Flows:
+def simulate_for(graph: Graph, walk: Walk, positions: np.ndarray, held: bool) -> Flows:
     """Flows that nobody asked to store: in memory if `held`, and otherwise temporary."""
     folder = MemoryFolder() if held else scratch_folder()
     return simulate_positions(graph, folder, walk, positions.astype(np.int64))
 
 
-def _solo(heat: Heat) -> np.ndarray:
-    """The features that share their heat with no other, and so can be soft-thresholded."""
-    return heat.pull((np.bincount(heat.terms) > 1).astype(float)) == 0
+def _centred(X: np.ndarray, weights: np.ndarray, far: float) -> tuple[np.ndarray, np.ndarray]:
+    """X with the means taken off the columns that are `far` standard deviations from 0.
+
+    The intercept absorbs them, and taking them off first saves digits. A column that is constant
+    up to rounding becomes exactly 0, since nothing would then tell its rounding from a signal.
+    """
+    columns = Columns.of(X)
+    means, spreads = columns.moments(weights / weights.sum())
+    means[np.abs(means) <= far * spreads] = 0
+    found = columns.matrix()
+    if means.any():
+        found = np.subtract(found, means, order="F")
+        flat = np.flatnonzero(spreads <= ROUNDING * np.abs(means))
+        found[np.ix_(np.flatnonzero(weights), flat)] = 0
+    return found, means

@@ -1,4 +1,4 @@
-"""The parts of the docstring that the four estimators share."""
+"""The parts of the docstring that the estimators share."""
 
 from typing import TypeVar
 
@@ -6,29 +6,53 @@ T = TypeVar("T", bound=type)
 
 _SECTIONS = {
     "objective": """\
-It minimises ``mean loss + alpha * sum(sqrt(P.T @ beta**2))``, where ``P[j, i]`` is the share
-    of the walks from feature j that end at vertex i, and `beta` holds the coefficients of the
-    standardised features. At ``t=0`` that is the lasso.""",
+By default it minimises ``mean loss + alpha * sum(sqrt(P.T @ beta**2))``, where ``P[j, i]`` is
+    the share of the walks from feature j that end at vertex i, and `beta` holds the coefficients
+    of the standardised features. At ``t=0`` that is the lasso. `balance`, `l1_ratio` and
+    `smoothness` widen the penalty.""",
+    "cox": """\
+The loss is the negative log partial likelihood over the number of samples, with
+    Breslow's ties. y is a data frame or a structured array with a time and an event.""",
     "graph": """\
 graph : Flows, Graph, path, SciPy matrix, NetworkX graph or None
         Flows are used as they are, and then `n_walks` and `laplacian` are theirs. On a graph,
         walks are simulated from the features. With None, the graph is estimated from X.""",
     "single": """\
 alpha : float, optional
-        The strength of the penalty. By default, ``alpha_max / 20``.
+        The strength of the penalty. By default, ``alpha_max / 20``. A pure ridge has no
+        ``alpha_max``, and takes a twentieth of the loss's curvature along its gradient.
     t : float, optional
         How long the heat flows. By default, the time of two expected jumps.""",
     "search": """\
-alphas : int or array-like, default 30
+search : {"paper", "auto"}, default "paper"
+        "paper" scores every alpha at every time, for the penalty that is set. "auto" also chooses
+        among the lasso, the elastic net, ridge and the graph's penalties, on grids of its own.
+        It keeps an `l1_ratio` or a `smoothness` that is not the default.
+    alphas : int or array-like, default 30
         The values to try, or how many, spaced evenly in logarithm from ``alpha_max`` to a
-        thousandth of it.
+        thousandth of it. A table has a row of values for each of `ts`. "auto" uses only a plain
+        list of values.
     ts : array-like, optional
         The times to try. By default 0 and those of 0.5, 2 and 8 expected jumps; with Flows, 0
         and their own.
-    cv : int, splitter or iterable, default 5
+    cv : int, splitter, iterable of splits or array of fold numbers, default 5
         As in scikit-learn. The graph, if estimated, and the scaling are fitted in each fold.
     one_se : bool, default False
-        Take the largest alpha whose held-out loss is within one standard error of the best.""",
+        Take the largest alpha whose held-out loss is within one standard error of the best.
+    scoring : str or callable, optional
+        A scikit-learn scorer or its name, to choose by in place of the held-out loss. A survival
+        model takes "concordance".
+    selection : {"two-means", "held-out"}, optional
+        How `support_` is found. "two-means" is Algorithm 5, and the default under "paper".
+        "held-out" is the default under "auto": the fewest largest coefficients whose held-out
+        loss is within a standard error of the whole model's.""",
+    "survival": """\
+event_value : optional
+        The value in y's event column that means the event was seen. By default it is 1, True,
+        2 of the codes 1 and 2, or a word such as "dead".""",
+    "survival_attributes": """\
+baseline_survival_ : pandas.Series
+        The chance that the average training sample lasts beyond each event time.""",
     "regression": """\
 loss : {"squared", "huber", "poisson"}, default "squared"
         Squared loss is ``(y - f)**2 / 2``. Poisson loss is half the deviance, with a log link.
@@ -36,9 +60,22 @@ loss : {"squared", "huber", "poisson"}, default "squared"
         Where the Huber loss turns linear. By default, 1.345 robust standard deviations of y.""",
     "classification": """\
 class_weight : dict or "balanced", optional
-        Multiplies the sample weights of each class.""",
+        Multiplies the sample weights of each class.
+    multi_class : {"ovr", "multinomial"}, default "ovr"
+        With three or more classes, fit each against the rest, or fit one softmax model whose
+        classes share their communities.""",
     "shared": """\
-n_walks : int or None, default 32
+balance : bool, default False
+        Charge less for a term that many features share, so that the fit does not favour the
+        features with the fewest edges.
+    l1_ratio : float, default 1.0
+        The share of the penalty that selects. The rest is a ridge, as in the elastic net.
+    smoothness : float, default 0.0
+        From 0 to under 1: how much of the penalty is waived when neighbours' coefficients agree.
+    penalty_factor : array-like, dict or Series, optional
+        A multiplier of each coefficient inside the penalty, by position or by name. 0 frees the
+        feature, and infinity drops it. A feature that is not named has 1.
+    n_walks : int or None, default 32
         Walks from each feature. None uses the exact kernel, for up to 5,000 vertices.
     laplacian : {"random-walk", "combinatorial"}, default "random-walk"
         Whether a walk leaves a vertex at rate 1, or at the rate of its weighted degree.
@@ -48,7 +85,7 @@ n_walks : int or None, default 32
     tol : float, default 1e-4
         Stop once the duality gap is under `tol` times the all-zero model's objective.
     max_iter : int, default 10000
-        The most passes over the features in one convex solve.
+        The most passes over the endpoints in one convex solve.
     fit_intercept : bool, default True
         Fit an unpenalised intercept.
     standardize : bool, default True
@@ -76,22 +113,27 @@ coef_ : ndarray
     intercept_ : float or ndarray
         0 if none is fitted.
     support_ : ndarray of bool, shape (n_features,)
-        The selected features: the upper of two clusters of ``abs(beta)`` (Algorithm 5).
+        The selected features: the upper of two clusters of ``abs(beta)`` (Algorithm 5), unless a
+        search selects by held-out loss.
     alpha_, t_ : float
         The values used.
     dual_gap_ : float
         A bound on how far the objective is above its minimum, before `threshold` or `refit`.
     n_iter_ : int
-        Passes over the features, and Newton steps.
+        Passes over the endpoints.
     flows_ : Flows or None
         The flows used.""",
     "search_attributes": """\
-ts_ : ndarray of shape (n_ts,)
-        The times tried.
-    alphas_ : ndarray of shape (n_ts, n_alphas)
-        The alphas tried at each time, descending.
-    cv_loss_ : ndarray of shape (n_ts, n_alphas, n_folds)
-        The mean loss on each held-out fold.""",
+best_params_ : dict
+        The arguments that give the same fit in the estimator that does not search.
+    cv_results_ : pandas.DataFrame
+        A row for each penalty and alpha that was tried, with its held-out loss and score.
+    ts_ : ndarray of shape (n_paths,)
+        The time of each path. Under "paper" there is one path for each time.
+    alphas_ : ndarray of shape (n_paths, n_alphas)
+        The alphas of each path, descending.
+    cv_loss_ : ndarray of shape (n_paths, n_alphas, n_folds)
+        The mean loss on each held-out fold. It is NaN at the alphas that "auto" passed over.""",
 }
 
 

@@ -1,5 +1,7 @@
-"""The estimators at one alpha and t, and their regularisation paths."""
+"""The estimators at one alpha and one penalty, and their regularisation paths."""
 
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,12 +11,12 @@ from sklearn.utils import Bunch
 from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, check_integer, check_number
 from .._runtime.progress import progress
-from .._solve.fit import first_alpha, fit_path
-from .base import HeatFlowModel, feature_ids, one_blas_thread, warn_unless_converged
+from .base import HeatFlowModel, finish, one_blas_thread, warn_unless_converged
+from .data import TrainingData
 from .documentation import documented
 from .outcomes import Classification, Regression
-
-_PATH_SPAN = 1e-3
+from .path import FitOptions, Path, alpha_grid, first_alpha, select
+from .survival import Survival
 
 
 def check_alphas(alphas: Any) -> int | np.ndarray:
@@ -24,13 +26,6 @@ def check_alphas(alphas: Any) -> int | np.ndarray:
     if not len(alphas):
         raise InputError("alphas is empty. Give some values, or how many to try.")
     return -np.sort([-check_number("Each of alphas", alpha) for alpha in alphas])
-
-
-def alpha_grid(alphas: int | np.ndarray, problems: list[Any]) -> np.ndarray:
-    """The values themselves, or that many from `alpha_max` down."""
-    if isinstance(alphas, np.ndarray):
-        return alphas
-    return first_alpha(problems) * np.geomspace(1, _PATH_SPAN, alphas)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -47,8 +42,8 @@ class _AtOnePoint(HeatFlowModel):
         ----------
         X : array, sparse matrix, data frame, Dask collection or LongTable
             Named columns are matched to vertices by name, and unnamed ones by position.
-        y : array-like of shape (n_samples,)
-            The response.
+        y : array-like
+            The response, with a row for each sample.
         sample_weight : array-like of shape (n_samples,), optional
             An integer weight is the same as repeating the row.
         offset : array-like of shape (n_samples,), optional
@@ -61,21 +56,25 @@ class _AtOnePoint(HeatFlowModel):
         self
         """
         alpha = None if self.alpha is None else check_number("alpha", self.alpha)
-        with one_blas_thread():
-            study, design, recipe = self._prepare(X, y, sample_weight, offset)
+        with self._prepared(X, y, sample_weight, offset) as (data, options, t):
             if coef_init is not None:
-                shape = len(study.losses), study.features.n_features
+                shape = data.response.n_rows, data.design.features.n_features
                 coef_init = np.atleast_2d(np.asarray(coef_init, float))
                 if coef_init.shape != shape or not np.isfinite(coef_init).all():
                     raise InputError(f"coef_init must be finite and shaped like coef_: {shape}.")
-            return self._fit_at(study, design, recipe, alpha, self.t, coef_init)
+            return self._fit_at(data, options, alpha, t, self._penalty(), coef_init)
 
-    def _prepare(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, Any, Any]:
+    @contextmanager
+    def _prepared(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any
+    ) -> Iterator[tuple[TrainingData, FitOptions, float]]:
         if self.t is not None:
             check_number("t", self.t)
-        study, recipe = self._study(X, y, sample_weight, offset)
-        study = study.with_graph([self.t])
-        return study, study.design(), recipe
+        options = self._options()
+        with one_blas_thread():
+            data = self._data(X, y, sample_weight, offset, options.settings.seed)
+            with closing(data.with_graph([self.t])) as data:
+                yield data, options, data.design.time(self.t)
 
     def alpha_max(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The least alpha at which every penalised coefficient is zero.
@@ -88,11 +87,10 @@ class _AtOnePoint(HeatFlowModel):
         Returns
         -------
         float
+            Infinity for a pure ridge, which never makes a coefficient zero.
         """
-        with one_blas_thread():
-            study, design, _ = self._prepare(X, y, sample_weight, offset)
-            problems = study.problems(design, design.flows(design.time(self.t)))
-            return first_alpha(problems)
+        with self._prepared(X, y, sample_weight, offset) as (data, _, t):
+            return first_alpha(data.problems(t, self._penalty()))
 
     def path(
         self, X: Any, y: Any, alphas: Any = 30, sample_weight: Any = None, offset: Any = None
@@ -114,26 +112,29 @@ class _AtOnePoint(HeatFlowModel):
             first axis along the alphas; and the ids of the ``features``.
         """
         alphas = check_alphas(alphas)
-        with one_blas_thread():
-            study, design, recipe = self._prepare(X, y, sample_weight, offset)
-            problems = study.problems(design, design.flows(design.time(self.t)))
+        with self._prepared(X, y, sample_weight, offset) as (data, options, t):
+            problems = data.problems(t, self._penalty())
             grid, steps = alpha_grid(alphas, problems), []
+            paths = [Path(problem, options) for problem in problems]
             with progress("path", len(grid)) as bar:
-                for fits in zip(*(fit_path(p, grid, recipe) for p in problems), strict=True):
-                    warn_unless_converged(list(fits), self.max_iter)
-                    steps.append([(*study.coefficients(design, fit), fit.gap) for fit in fits])
+                for alpha in grid:
+                    fits = [path.fit(alpha) for path in paths]
+                    warn_unless_converged(fits, self.max_iter)
+                    supports = select(fits, data.factor)
+                    coef, intercept, _ = finish(data, paths, fits, supports)
+                    support = data.support_in_columns(np.any(supports, axis=0))
+                    gap = max(fit.gap for fit in fits)
+                    steps.append((coef, intercept, support, gap))
                     bar.advance()
-        coefs, intercepts, supports, gaps = (
-            np.array([[m[k] for m in step] for step in steps]) for k in range(4)
-        )
-        models = 0 if study.classes is None else slice(None)
+        coefs, intercepts, selected, gaps = (np.array(part) for part in zip(*steps, strict=True))
+        rows = 0 if data.response.classes is None and data.response.n_rows == 1 else slice(None)
         return Bunch(
             alphas=grid,
-            coefs=coefs[:, models],
-            intercepts=intercepts[:, models],
-            supports=supports.any(axis=1),
-            dual_gaps=gaps.max(axis=1),
-            features=to_numpy(feature_ids(study, self.graph is not None)),
+            coefs=coefs[:, rows],
+            intercepts=intercepts[:, rows],
+            supports=selected,
+            dual_gaps=gaps,
+            features=to_numpy(data.feature_ids()),
         )
 
 
@@ -162,7 +163,7 @@ class HeatFlowRegressor(Regression, _AtOnePoint):
 class HeatFlowClassifier(Classification, _AtOnePoint):
     """Logistic regression that selects communities of a graph of the features.
 
-    {objective} Three or more classes are each fitted against the rest.
+    {objective}
 
     Parameters
     ----------
@@ -175,5 +176,26 @@ class HeatFlowClassifier(Classification, _AtOnePoint):
     ----------
     classes_ : ndarray
         The labels, sorted.
+    {attributes}
+    """
+
+
+@documented
+@dataclass(repr=False, eq=False, kw_only=True)
+class HeatFlowSurvival(Survival, _AtOnePoint):
+    """Cox's proportional hazards model, selecting communities of a graph of the features.
+
+    {objective} {cox}
+
+    Parameters
+    ----------
+    {graph}
+    {single}
+    {survival}
+    {shared}
+
+    Attributes
+    ----------
+    {survival_attributes}
     {attributes}
     """

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -17,23 +16,10 @@ from .._runtime.output import Site
 from .._runtime.scratch import scratch_folder
 from .._runtime.tasks import run_tasks
 from .._solve.columns import Columns
-from .._solve.layout import Entries, lay_out
+from .._solve.executors import Source
+from .layout import Entries, lay_out
 
 _BATCH_ENTRIES = 2**21
-
-
-@dataclass(frozen=True)
-class HeldColumns:
-    """A block that is in memory already."""
-
-    columns: Columns
-
-    @property
-    def n_entries(self) -> int:
-        return len(self.columns.values)
-
-    def load(self) -> Columns:
-        return self.columns
 
 
 class Features(ABC):
@@ -46,8 +32,8 @@ class Features(ABC):
     matrix: Any = None  # what a graph can be estimated from, if anything
 
     @abstractmethod
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[Any]:
-        """The columns ``order[bounds[k]:bounds[k + 1]]`` for each k, as objects with `load`."""
+    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
+        """The columns ``order[bounds[k]:bounds[k + 1]]`` for each k."""
 
     def column_sizes(self) -> np.ndarray:
         """About how many entries each column has."""
@@ -66,11 +52,11 @@ class Matrix(Features):
         self.n_samples, self.n_features = X.shape
         self.n_entries = X.nnz if sp.issparse(X) else X.size
 
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[Any]:
+    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
         whole = Columns.of(self.matrix)
-        if len(bounds) == 2 and (np.diff(order) == 1).all():
-            return [HeldColumns(whole)]
-        return [HeldColumns(whole.take(order[low:high])) for low, high in pairwise(bounds)]
+        if len(bounds) == 2 and bounds[1] == len(whole) and (np.diff(order) == 1).all():
+            return [whole]
+        return [whole.take(order[low:high]) for low, high in pairwise(bounds)]
 
 
 class RowChunks(Features):
@@ -89,7 +75,7 @@ class RowChunks(Features):
         self.firsts = np.cumsum([0] + [rows for rows, _ in sizes]).tolist()
         self.n_samples, self.n_entries = self.firsts[-1], sum(entries for _, entries in sizes)
 
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[Any]:
+    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
         jobs = [(self.read, *job) for job in zip(self.pieces, self.firsts[:-1], strict=True)]
         return lay_out(Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds)
 

@@ -1,138 +1,139 @@
-"""Fitting a path on each fold, and scoring it on the rows held out.
+"""Fitting paths on folds, and scoring them on the rows held out."""
 
-A fold is the same data with zero weight on its held-out rows. So X is laid out once, scaling
-and graph estimation see only the training rows, and the held-out predictions come for free.
-"""
-
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import numpy as np
 
 from .._runtime.progress import progress
 from .._runtime.tasks import current_client, run_tasks
-from .._solve.fit import Checkpoints, Recipe, fit_path
-from .._solve.problem import Problem
-from .design import Design
-from .estimators import alpha_grid
-from .features import Matrix
-from .study import Study
+from .data import TrainingData
+from .path import Fit, FitOptions, Path, select
+from .scoring import Scorer
+from .search_record import Candidate
 
-Fold = tuple[np.ndarray, np.ndarray]  # training rows and held-out rows
+T = TypeVar("T")
 
 
-@dataclass
-class Search:
-    """`plain` lacks an estimated graph, which each fold must find for itself."""
+class Fold(NamedTuple):
+    train: np.ndarray
+    held: np.ndarray
 
-    plain: Study
-    study: Study
-    design: Design
-    recipe: Recipe
-    folds: list[Fold]
-    checkpoints: Checkpoints | None
 
-    def run(self, ts: list[float], alphas: Any) -> tuple[np.ndarray, np.ndarray, int]:
-        """The alphas at each t, the held-out losses, and how many fits did not converge."""
-        small = self.design.small and isinstance(self.study.features, Matrix)
-        grids, found = (self._as_tasks if small else self._in_turn)(ts, alphas)
-        results = np.array(found).reshape(len(ts), len(self.folds), -1)
-        return np.array(grids), results[:, :, 1:].transpose(0, 2, 1), int(results[:, :, 0].sum())
+@dataclass(frozen=True, eq=False)
+class Folded:
+    """The whole data, and each fold's training data, on the graph that the fold estimated if any."""
 
-    def _as_tasks(self, ts: list[float], alphas: Any) -> tuple[list, list]:
-        """Each path is a task, since a worker can hold the whole problem."""
-        plain: Any = self.plain
-        if current_client() is not None:  # so that the data is sent once, not with every task
-            plain = dask.delayed(_Opaque(plain), traverse=False, pure=False).study
-        whole, matches = None, [None] * len(self.folds)  # a given graph travels with the data
-        if self.plain.match is not self.study.match:
-            whole = self.study.match
-            matches = run_tasks(
-                "estimate graphs", _fold_graph, [(plain, f, ts) for f in self.folds]
-            )
-        grids = [alphas] * len(ts)
-        if not isinstance(alphas, np.ndarray):
-            grids = run_tasks("find alpha_max", _grid, [(plain, whole, t, alphas) for t in ts])
-        jobs = [
-            (plain, match, fold, t, grid, self.recipe, self.checkpoints, f"{i}-{k}")
-            for i, (t, grid) in enumerate(zip(ts, grids, strict=True))
-            for k, (fold, match) in enumerate(zip(self.folds, matches, strict=True))
-        ]
-        return grids, run_tasks("cross-validate", _fold_task, jobs)
+    whole: TrainingData
+    folds: Sequence[Fold]
+    training: list[TrainingData]
+    options: FitOptions
+    scorer: Scorer | None
 
-    def _in_turn(self, ts: list[float], alphas: Any) -> tuple[list, list]:
-        """One path at a time, each with its passes on the cluster."""
-        grids, found = [], []
-        estimated = [_training(self.plain, f).with_graph(ts) for f in self.folds]
-        with progress("cross-validate", len(ts) * len(self.folds)) as bar:
-            for i, t in enumerate(ts):
-                blocks = self.design.blocks(self.design.flows(t))
-                grids.append(alpha_grid(alphas, self.study.problems(self.design, None, blocks)))
-                for k, (fold, study) in enumerate(zip(self.folds, estimated, strict=True)):
-                    if t == 0 or study.match is self.study.match:
-                        problems = study.problems(self.design, None, blocks)
-                    else:
-                        design = study.design()
-                        problems = study.problems(design, design.flows(t))
-                    held = _weights_on(self.plain, fold[1])
-                    found.append(
-                        _score(problems, held, grids[-1], self.recipe, self.checkpoints, f"{i}-{k}")
-                    )
-                    bar.advance()
-        return grids, found
+    def held_weights(self, k: int) -> np.ndarray:
+        return self.whole.weights_on(self.folds[k].held)
+
+    def held_loss(self, k: int, f: Sequence[np.ndarray]) -> float:
+        """The mean loss on fold k's held-out rows, given each problem's linear predictors."""
+        weights = self.training[k].weights, self.held_weights(k)
+        pairs = zip(self.whole.response.losses, f, strict=True)
+        return sum(loss.held_out(own, *weights) for loss, own in pairs)
 
 
 class _Opaque:
     """Hides a dataclass from Dask, which would take it apart."""
 
-    def __init__(self, study: Study) -> None:
-        self.study = study
+    def __init__(self, value: object) -> None:
+        self.value = value
 
 
-def _weights_on(study: Study, rows: np.ndarray) -> np.ndarray:
-    return study.weights * np.bincount(rows, minlength=len(study.weights))
+class Runner:
+    """Runs ``function(shared, *job)`` for many jobs on one data set.
+
+    If a task can hold the whole problem, each job is a task. Otherwise the jobs run in turn, and
+    each spreads its passes over the cluster.
+    """
+
+    def __init__(self, shared: object, small: bool) -> None:
+        self.shared, self.small = shared, small
+        if small and current_client() is not None:  # so that the data is sent once
+            lazy = dask.delayed(_Opaque(shared), traverse=False, pure=False).value
+            self.shared = current_client().persist(lazy)
+
+    def map(self, label: str, function: Callable[..., T], jobs: Sequence[tuple]) -> list[T]:
+        if self.small:
+            return run_tasks(label, function, [(self.shared, *job) for job in jobs])
+        found = []
+        with progress(label, len(jobs)) as bar:
+            for job in jobs:
+                found.append(function(self.shared, *job))
+                bar.advance()
+        return found
 
 
-def _training(study: Study, fold: Fold) -> Study:
-    return replace(study, weights=_weights_on(study, fold[0]))
+def fold_data(data: TrainingData, folds: Sequence[Fold], ts: Sequence[float]) -> list[TrainingData]:
+    """Each fold's training data. A graph that is estimated must not see the held-out rows."""
+    training = [data.on_rows(fold.train) for fold in folds]
+    if data.graph_options is None or not any(ts):
+        return training
+    jobs = [(fold.train,) for fold in folds]
+    matches = Runner(data, data.small).map("estimate graphs", _estimated_match, jobs)
+    pairs = zip(training, matches, strict=True)
+    return [replace(own, design=own.design.on(match), placed={}) for own, match in pairs]
 
 
-def _problems(study: Study, match: Any, t: float) -> list[Problem]:
-    study = replace(study, match=match or study.match)
-    design = study.design()
-    return study.problems(design, design.flows(t))
+def _estimated_match(data: TrainingData, rows: np.ndarray) -> Any:
+    return data.on_rows(rows).with_graph([None]).design.match
 
 
-def _fold_graph(study: Study, fold: Fold, ts: list[float]) -> Any:
-    return _training(study, fold).with_graph(ts).match
+class Step(NamedTuple):
+    """One fold's fit at one alpha. The last two are shares of the all-zero model's loss."""
+
+    loss: float
+    score: float
+    converged: bool
+    training_loss: float
+    objective: float
 
 
-def _grid(study: Study, match: Any, t: float, count: int) -> np.ndarray:
-    return alpha_grid(count, _problems(study, match, t))
+class FoldPath:
+    """One candidate's path on one fold."""
+
+    def __init__(self, folded: Folded, k: int, candidate: Candidate) -> None:
+        self.folded, self.k, self.data = folded, k, folded.training[k]
+        self.problems = self.data.problems(candidate.t, candidate.penalty)
+        self.paths = [Path(problem, folded.options) for problem in self.problems]
+
+    def fit(self, alpha: float, tol: float | None = None, exact_zeros: bool = False) -> list[Fit]:
+        return [path.fit(alpha, exact_zeros, tol) for path in self.paths]
+
+    def step(self, alpha: float, tol: float | None = None) -> Step:
+        folded, fits = self.folded, self.fit(alpha, tol)
+        points = [fit.point for fit in fits]
+        if folded.options.threshold or folded.options.refit:
+            chosen = zip(self.paths, fits, select(fits, self.data.factor), strict=True)
+            points = [path.finish(fit, support) for path, fit, support in chosen]
+        score = np.nan
+        if folded.scorer is not None:
+            score = folded.scorer(self.data, folded.held_weights(self.k), self.problems, points)
+        null = sum(problem.null.value for problem in self.problems) or 1.0
+        return Step(
+            folded.held_loss(self.k, [point.f for point in points]),
+            score,
+            all(fit.converged for fit in fits),
+            sum(fit.problem.loss.value(fit.point.f) for fit in fits) / null,
+            sum(fit.objective for fit in fits) / null,
+        )
 
 
-def _fold_task(study: Study, match: Any, fold: Fold, t: float, *rest: Any) -> np.ndarray:
-    return _score(_problems(_training(study, fold), match, t), _weights_on(study, fold[1]), *rest)
+class Tried(NamedTuple):
+    """What a search found. The arrays are those of a `SearchRecord`."""
 
-
-def _score(
-    problems: list[Problem],
-    held: np.ndarray,
-    grid: np.ndarray,
-    recipe: Recipe,
-    checkpoints: Checkpoints | None,
-    name: str,
-) -> np.ndarray:
-    """How many fits fell short, and then the held-out loss at each alpha."""
-    if checkpoints is not None and (saved := checkpoints.load(name)) is not None:
-        return saved
-    short, losses = np.zeros(len(grid), bool), np.zeros(len(grid))
-    for problem in problems:
-        for k, fit in enumerate(fit_path(problem, grid, recipe)):
-            short[k] |= not fit.converged
-            losses[k] += np.average(problem.loss.value(fit.f), weights=held)
-    found = np.r_[short.sum(), losses]
-    if checkpoints is not None:
-        checkpoints.save(name, found)
-    return found
+    candidates: list[Candidate]
+    alphas: np.ndarray
+    losses: np.ndarray
+    scores: np.ndarray
+    n_unconverged: int
+    objectives: np.ndarray | None = None  # each fit's, as a share of the all-zero model's

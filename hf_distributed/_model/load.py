@@ -8,17 +8,22 @@ from .._runtime.errors import InputError
 from .._runtime.folder import open_folder
 from .._runtime.manifest import NAME, read_manifest
 from .._runtime.urls import PathLike
-from .cv import HeatFlowClassifierCV, HeatFlowRegressorCV
-from .estimators import HeatFlowClassifier, HeatFlowRegressor
-from .storage import restore
+from .base import HeatFlowModel
+from .cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurvivalCV, Searching
+from .estimators import HeatFlowClassifier, HeatFlowRegressor, HeatFlowSurvival
+from .outcomes import Classification
+from .storage import read_model
+from .survival import Survival
 
-_ESTIMATORS = {
+_ESTIMATORS: dict[str, type[HeatFlowModel]] = {
     estimator.__name__: estimator
     for estimator in (
         HeatFlowRegressor,
         HeatFlowClassifier,
         HeatFlowRegressorCV,
         HeatFlowClassifierCV,
+        HeatFlowSurvival,
+        HeatFlowSurvivalCV,
     )
 }
 
@@ -40,8 +45,20 @@ def load(path: PathLike) -> Any:
     if manifest.kind != "model":
         return (Graph if manifest.kind == "graph" else Flows)(folder, manifest)
     try:
-        return restore(_ESTIMATORS[manifest.info["estimator"]], folder, manifest)
+        estimator = _ESTIMATORS[manifest.info["estimator"]]
+        record, parameters = read_model(folder, manifest)
+        model = estimator(**parameters)
+        if (record.kind, record.search is not None) != (_kind(model), isinstance(model, Searching)):
+            raise ValueError("The record is of another estimator.")
+        model._keep(record)
+        return model
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, OverflowError, NotImplementedError):
         raise folder.damaged(NAME, "does not describe a model") from None
+
+
+def _kind(model: HeatFlowModel) -> str:
+    if isinstance(model, Classification):
+        return "classification"
+    return "survival" if isinstance(model, Survival) else "regression"

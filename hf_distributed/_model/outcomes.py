@@ -1,48 +1,74 @@
 """What differs between regression and classification: the loss, and what is predicted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
 
 from .._runtime.errors import InputError, check_choice, check_number, some
-from .._solve.losses import Huber, Logistic, Poisson, Squared
-from .base import HeatFlowModel, Outcome
-from .study import per_sample
+from .._runtime.limits import MAX_CLASSES
+from .._solve.losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
+from .base import HeatFlowModel, fitted_record
+from .data import Response, TrainingData
+from .fitted import Fitted, log_probabilities
+from .samples import per_sample
+
+REGRESSION_LOSSES = (Squared.name, Huber.name, Poisson.name)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Regression(RegressorMixin, HeatFlowModel):
-    """A model of a numeric response."""
+    """A model of a numeric response, or of several that share their communities."""
 
     loss: str = "squared"
     huber_delta: float | None = None
 
-    def _outcome(self, y: np.ndarray, weights: np.ndarray) -> Outcome:
-        loss = check_choice("loss", self.loss, ("squared", "huber", "poisson"))
-        if y.dtype.kind in "US" or (y.dtype.kind == "O" and isinstance(y[0], str)):
+    def _read_y(self, y: Any) -> np.ndarray:
+        values = np.asarray(y)
+        several = values.ndim == 2 and values.shape[1] > 1
+        return values if several else np.asarray(column_or_1d(y, warn=True))
+
+    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
+        name = check_choice("loss", self.loss, REGRESSION_LOSSES)
+        if values.dtype.kind in "US" or any(isinstance(v, str) for v in values[:1].ravel()):
             raise InputError(
-                f"y holds text, such as {some(y[:1])}. For classes, use HeatFlowClassifier "
-                "(--loss logistic)."
+                f"y holds text, such as {some(values[:1].ravel())}. For classes, use "
+                "HeatFlowClassifier (--loss logistic)."
             )
-        y = per_sample("y", y, len(y), 0.0)
-        if loss == "huber":
-            given = self.huber_delta
-            delta = (
-                _robust_delta(y, weights)
-                if given is None
-                else check_number("huber_delta", given, positive=True)
-            )
-            return [Huber(y, delta)], None, weights
-        if loss == "poisson" and (y.min() < 0 or not weights @ y):
-            raise InputError("The Poisson loss needs counts: y must be at least 0, and not all 0.")
-        return [Poisson(y) if loss == "poisson" else Squared(y)], None, weights
+        count, shares = len(values), weights / weights.sum()
+        rows = np.array([per_sample("y", row, count, 0.0) for row in values.reshape(count, -1).T])
+        loss: Loss = Squared(rows, shares)
+        if name == Huber.name and self.huber_delta is None:
+            loss = Huber(rows, shares, np.array([_robust_delta(row, weights) for row in rows]))
+        elif name == Huber.name:
+            delta = check_number("huber_delta", self.huber_delta, positive=True)
+            loss = Huber(rows, shares, np.full(len(rows), delta))
+        elif name == Poisson.name:
+            if rows.min() < 0 or not (rows @ weights).all():
+                raise InputError(
+                    "The Poisson loss needs counts: y must be at least 0, and not all 0."
+                )
+            loss = Poisson(rows, shares)
+        if len(rows) == 1:
+            return Response([loss], rows[0], weights)
+        names = [str(name) for name in getattr(y, "columns", range(len(rows)))]
+        if len(set(names)) < len(names):
+            raise InputError("y repeats the name of a response. Give each a name of its own.")
+        return Response([loss], rows.T, weights, names=names)
+
+    def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
+        if (names := data.response.names) is None:
+            return record
+        y, found = data.response.labels, record.predictions(f.T)
+        shares = r2_score(y, found, sample_weight=data.weights, multioutput="raw_values")
+        return replace(record, response_r2=dict(zip(names, np.nan_to_num(shares).tolist(), strict=True)))
 
     def predict(self, X: Any, offset: Any = None) -> Any:
         """Predict the response: with the Poisson loss, its mean.
@@ -56,43 +82,51 @@ class Regression(RegressorMixin, HeatFlowModel):
 
         Returns
         -------
-        ndarray of shape (n_samples,)
-            For a LongTable, a Series indexed by sample id.
+        ndarray of shape (n_samples,) or (n_samples, n_responses)
+            For a LongTable, a Series or data frame indexed by sample id.
         """
-        scores, index = self._scores(X, offset)
-        return _indexed(self._respond(scores), index)
+        return predict(self, X, offset)
 
-    def _respond(self, scores: np.ndarray) -> np.ndarray:
-        return np.exp(scores[:, 0]) if self._loss == "poisson" else scores[:, 0]
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The coefficient of determination of the predictions.
 
         Parameters
         ----------
-        X, y, sample_weight
+        X, y, sample_weight, offset
             As for `fit`.
 
         Returns
         -------
         float
         """
-        scores, weights = self._scores_for(X, y, sample_weight)
-        return float(r2_score(np.asarray(y), self._respond(scores), sample_weight=weights))
+        scores, weights = self._scores_for(X, y, sample_weight, offset)
+        return float(r2_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.positive_only = self.loss == Poisson.name
+        tags.target_tags.multi_output = True
         return tags
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Classification(ClassifierMixin, HeatFlowModel):
-    """A logistic model of two classes, or one for each of several against the rest."""
+    """A logistic model of two classes; for more, one against the rest for each, or a softmax."""
 
     class_weight: Any = None
+    multi_class: str = "ovr"
 
-    def _outcome(self, y: np.ndarray, weights: np.ndarray) -> Outcome:
+    def _read_y(self, y: Any) -> np.ndarray:
+        return np.asarray(column_or_1d(y, warn=True))
+
+    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
+        softmax = check_choice("multi_class", self.multi_class, ("ovr", "multinomial")) != "ovr"
+        y, count = values, len(pd.unique(values[weights > 0]))
+        if count > MAX_CLASSES and not (y.dtype.kind == "f" and (y % 1).any()):
+            raise InputError(
+                f"y has {count:,} classes; the limit is {MAX_CLASSES:,}. If it is a quantity, use "
+                "HeatFlowRegressor (--loss squared). If it names the samples, it is no response."
+            )
         check_classification_targets(y)
         classes = np.unique(y[weights > 0])
         if self.class_weight is not None:
@@ -108,10 +142,15 @@ class Classification(ClassifierMixin, HeatFlowModel):
                 f"y has only one class, {some(classes)}. A classifier needs two or more."
             )
         positives = classes[1:] if len(classes) == 2 else classes
-        return [Logistic((y == label).astype(float)) for label in positives], classes, weights
+        rows, shares = np.array([y == label for label in positives], float), weights / weights.sum()
+        losses: list[Loss] = [Logistic(row[None], shares) for row in rows]
+        if softmax and len(rows) > 1:
+            losses = [Multinomial(rows, shares)]
+        strata = rows[0] if len(rows) == 1 else rows.argmax(axis=0)
+        return Response(losses, y, weights, classes, strata)
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
-        """The log-odds of the second class or, with several, of each against the rest.
+        """The log-odds of the second class or, with several, each class's linear predictor.
 
         Parameters
         ----------
@@ -122,8 +161,8 @@ class Classification(ClassifierMixin, HeatFlowModel):
         -------
         ndarray of shape (n_samples,) or (n_samples, n_classes)
         """
-        scores, index = self._scores(X, offset)
-        return _indexed(scores[:, 0] if scores.shape[1] == 1 else scores, index, self.classes_)
+        scores, index = fitted_record(self).scores(X, offset)
+        return indexed(scores[:, 0] if scores.shape[1] == 1 else scores, index, self.classes_)
 
     def predict_proba(self, X: Any, offset: Any = None) -> Any:
         """The probability of each class, in the order of `classes_`.
@@ -137,8 +176,23 @@ class Classification(ClassifierMixin, HeatFlowModel):
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        scores, index = self._scores(X, offset)
-        return _indexed(probabilities(scores), index, self.classes_)
+        scores, index = fitted_record(self).scores(X, offset)
+        return indexed(self._fitted.probabilities(scores), index, self.classes_)
+
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Any:
+        """The logarithm of `predict_proba`, which stays finite where that rounds to 0.
+
+        Parameters
+        ----------
+        X, offset
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        scores, index = fitted_record(self).scores(X, offset)
+        return indexed(log_probabilities(self._fitted.loss, scores), index, self.classes_)
 
     def predict(self, X: Any, offset: Any = None) -> Any:
         """Predict the most likely class.
@@ -155,37 +209,31 @@ class Classification(ClassifierMixin, HeatFlowModel):
         ndarray of shape (n_samples,)
             For a LongTable, a Series indexed by sample id.
         """
-        scores, index = self._scores(X, offset)
-        return _indexed(self._respond(scores), index)
+        return predict(self, X, offset)
 
-    def _respond(self, scores: np.ndarray) -> np.ndarray:
-        best = (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
-        return np.asarray(self.classes_[best])
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the samples whose class is predicted.
 
         Parameters
         ----------
-        X, y, sample_weight
+        X, y, sample_weight, offset
             As for `fit`.
 
         Returns
         -------
         float
         """
-        scores, weights = self._scores_for(X, y, sample_weight)
-        return float(accuracy_score(np.asarray(y), self._respond(scores), sample_weight=weights))
+        scores, weights = self._scores_for(X, y, sample_weight, offset)
+        return float(accuracy_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights))
 
 
-def probabilities(scores: np.ndarray) -> np.ndarray:
-    """Class probabilities from a column of log-odds for each model."""
-    if scores.shape[1] == 1:
-        return np.asarray(expit(scores * [-1, 1]))
-    return np.asarray(softmax(log_expit(scores), axis=1))
+def predict(model: HeatFlowModel, X: Any, offset: Any) -> Any:
+    record = fitted_record(model)
+    scores, index = record.scores(X, offset)
+    return indexed(record.predictions(scores), index, record.row_names)
 
 
-def _indexed(values: np.ndarray, index: pd.Index | None, columns: Any = None) -> Any:
+def indexed(values: np.ndarray, index: pd.Index | None, columns: Any = None) -> Any:
     if index is None:
         return values
     return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)

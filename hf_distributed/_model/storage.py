@@ -1,14 +1,12 @@
-"""Writing a fitted model as a stored folder, and reading its state back."""
+"""Writing a fitted model's record as a stored folder, and reading it back."""
 
-import json
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from sklearn.base import is_classifier
 
 from .._graph.dictionary import ID_TYPES, flat
 from .._graph.hashing import hash_ids
@@ -19,72 +17,86 @@ from .._runtime.output import Output, open_output
 from .._runtime.parquet import to_parquet
 from .._runtime.shapes import COUNT, amount, fits
 from .._runtime.urls import PathLike
+from .._solve.losses import LOSSES
+from .._solve.penalty import Penalty
+from .fitted import Baseline, Certificate, Fitted
+from .parameters import restored_parameters, stored_parameters
+from .search_storage import read_search, search_info, search_tables
 
 COEFFICIENTS = "coefficients.parquet"
-_SEARCH = ("ts_", "alphas_", "cv_loss_")
 
 
-def stored_parameters(model: Any) -> dict[str, Any]:
-    """The parameters that JSON can hold. Graphs, splitters and schedules are left out."""
-    kept = {}
-    for name, value in model.get_params(deep=False).items():
-        if name == "graph":
-            continue
-        if name == "class_weight" and isinstance(value, dict):
-            value = list(value.items())  # JSON would turn the labels into strings
-        try:
-            kept[name] = json.loads(json.dumps(value, default=_plain))
-        except (AttributeError, TypeError):
-            continue
-    return kept
-
-
-def _plain(value: Any) -> Any:
-    return list(value) if isinstance(value, range) else value.tolist()
-
-
-def save_model(model: Any, path: PathLike, overwrite: bool) -> None:
+def save_model(
+    record: Fitted, parameters: Mapping[str, Any], path: PathLike, overwrite: bool
+) -> None:
     """Store a model under a recipe that is its own content."""
-    arrays = np.ascontiguousarray(model.coef_), model.support_, hash_ids(model._ids), model._links
-    inputs = {"model": fingerprint([checksum(*arrays), _info(model)])}
-    with open_output(
-        open_folder(path), "model", stored_parameters(model), inputs, overwrite
-    ) as output:
+    arrays = np.ascontiguousarray(record.coef), record.support, hash_ids(record.ids), record.links
+    stored = stored_parameters(parameters)
+    inputs = {"model": fingerprint([checksum(*arrays), _identity(record, stored)])}
+    with open_output(open_folder(path), "model", stored, inputs, overwrite) as output:
         if not output.finished:
-            write_model(output, model)
+            write_model(output, record, parameters)
 
 
-def _info(model: Any) -> dict[str, Any]:
-    classes = getattr(model, "classes_", None)
+def _identity(record: Fitted, stored: dict[str, Any]) -> dict[str, Any]:
+    """The facts that every stored model has."""
+    classes, certificate, facts = record.classes, record.certificate, record.facts()
     if classes is not None and classes.dtype.kind not in "biufUO":
         raise InputError(f"Labels of type {classes.dtype} cannot be saved. Fit them as strings.")
-    return model._facts() | {
-        "estimator_parameters": stored_parameters(model),
-        "intercept": np.atleast_1d(model.intercept_).tolist(),
+    names = "estimator loss n_samples n_features n_selected n_communities alpha t dual_gap"
+    return {name: facts[name] for name in [*names.split(), "converged", "n_iter"]} | {
+        "estimator_parameters": stored,
+        "intercept": record.intercept.astype(float).tolist(),
         "classes": None if classes is None else np.array(classes.tolist()).tolist(),
-        "named": model._named,
-        "certificate": model._certificate,
-        "search": {name: getattr(model, name).tolist() for name in _SEARCH if hasattr(model, name)},
+        "named": record.named,
+        "certificate": {
+            "converged": certificate.converged,
+            "target": certificate.target,
+            "history": certificate.history,
+            "n_samples": record.n_samples,
+        },
+        "search": {} if record.search is None else search_info(record.search),
     }
 
 
-def write_model(output: Output, model: Any, notes: dict[str, Any] | None = None) -> None:
-    """Write `model` and commit it. `notes` are kept in the manifest."""
-    coefs, info = np.atleast_2d(model.coef_), _info(model) | (notes or {})
+def _tables(record: Fitted) -> dict[str, pa.Table]:
+    """The files beside the coefficients, by their roles."""
+    tables = {"links": pa.table(dict(zip(("source", "target"), record.links, strict=True)))}
+    if (baseline := record.baseline) is not None:
+        tables["baseline"] = pa.table({"time": baseline.times, "log_hazard": baseline.log_hazard})
+    return tables | ({} if record.search is None else search_tables(record.search))
+
+
+def write_model(
+    output: Output,
+    record: Fitted,
+    parameters: Mapping[str, Any],
+    notes: dict[str, Any] | None = None,
+) -> None:
+    """Write a model and commit it. `notes` are kept in the manifest."""
+    info = _identity(record, stored_parameters(parameters)) | (notes or {})
+    info["penalty"] = asdict(record.penalty)
+    if record.response_r2 is not None:
+        info["responses"] = [list(pair) for pair in record.response_r2.items()]
+    if record.baseline is not None:
+        info["n_events"] = record.baseline.n_events
+    n_rows, n_features = record.coef.shape
     columns = {
-        "feature": pa.chunked_array([model._ids] * len(coefs)),
-        "coef": coefs.ravel(),
-        "selected": np.tile(model.support_, len(coefs)),
-        "community": np.tile(model._labels(), len(coefs)),
+        "feature": pa.chunked_array([record.ids] * n_rows),
+        "coef": record.coef.ravel(),
+        "selected": np.tile(record.support, n_rows),
+        "community": np.tile(record.labels, n_rows),
     }
-    if len(coefs) > 1:
-        columns["class"] = pa.array(info["classes"]).take(
-            np.repeat(np.arange(len(coefs)), coefs.shape[1])
-        )
+    if n_rows > 1:
+        names = pa.array(info["classes"] or record.row_names)
+        role = "response" if record.classes is None else "class"
+        columns[role] = names.take(np.repeat(np.arange(n_rows), n_features))
     data = to_parquet(pa.table(columns), use_dictionary=False)
-    links = to_parquet(pa.table(dict(zip(("source", "target"), model._links, strict=True))))
     folder, generation = output.folder, output.site.data
-    files = {"links": folder.put(f"{generation}/links.parquet", links)}
+    files = {
+        role: folder.put(f"{generation}/{role}.parquet", to_parquet(table))
+        for role, table in _tables(record).items()
+    }
     draft = f"{generation}/{COEFFICIENTS}"
     if output.previous is not None:
         # The old manifest lists the file that is about to be replaced, so first switch to a copy.
@@ -95,32 +107,66 @@ def write_model(output: Output, model: Any, notes: dict[str, Any] | None = None)
     folder.remove(draft)
 
 
-def restore(estimator: Any, folder: Folder, manifest: Manifest) -> Any:
-    """The fitted model that `write_model` stored. Raises `ValueError` if it makes no sense."""
+def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, Any]]:
+    """A stored model's record and parameters. Raises `ValueError` if it makes no sense."""
     info, files = manifest.info, manifest.parts[0]["files"]
-    _require(_describes_model(info, estimator()))
-    model = estimator(**info["estimator_parameters"])
-    if isinstance(getattr(model, "class_weight", None), list):
-        model.class_weight = dict(model.class_weight)
-    table, links = (_parse(folder.get(files[role])) for role in ("coefficients", "links"))
-    count, intercepts = info["n_features"], np.array(info["intercept"], float)
-    coefs = np.array(table["coef"], float).reshape(len(intercepts), count)
+    _require(_describes_model(info))
+    tables = {role: _parse(folder.get(entry)) for role, entry in files.items()}
+    table, links = tables["coefficients"], tables["links"]
+    count, intercept = info["n_features"], np.array(info["intercept"], float)
+    coef = np.array(table["coef"], float).reshape(len(intercept), count)
     ids, support = flat(table["feature"][:count]), np.array(table["selected"][:count], bool)
     ends = np.array([links["source"].to_numpy(), links["target"].to_numpy()], np.int32)
-    _require(ids.type in ID_TYPES.values() and not ids.null_count and np.isfinite(coefs).all())
+    _require(ids.type in ID_TYPES.values() and not ids.null_count and np.isfinite(coef).all())
     _require(np.isin(ends, np.flatnonzero(support)).all())
-    classes = None if info["classes"] is None else np.array(info["classes"])
-    model._keep(ids, info["named"], classes, coefs, intercepts)
-    model.support_, model._links, model._loss = support, ends, info["loss"]
-    model.alpha_, model.t_ = float(info["alpha"]), float(info["t"])
-    model.dual_gap_, model.n_iter_ = float(info["dual_gap"]), info["n_iter"]
-    model._certificate, model._flows, model._lasso_graph = info["certificate"], None, None
-    if hasattr(model, "cv"):
-        ts, alphas, losses = (np.array(info["search"][name], float) for name in _SEARCH)
-        _require(losses.ndim == 3 and losses.shape[:2] == alphas.shape)
-        _require(ts.shape == alphas.shape[:1])
-        model.ts_, model.alphas_, model.cv_loss_ = ts, alphas, losses
-    return model
+    alpha, t, penalty = float(info["alpha"]), float(info["t"]), Penalty(**info.get("penalty", {}))
+    responses = {str(name): float(r2) for name, r2 in info.get("responses", [])}
+    search = read_search(info["search"], tables, alpha, t, count) if info["search"] else None
+    record = Fitted(
+        *(info["estimator"], info["loss"], ids, info["named"], coef, intercept, support, ends),
+        *(alpha, t, penalty, _certificate(info["certificate"], info["dual_gap"], info["n_iter"])),
+        info["certificate"]["n_samples"],
+        classes=None if info["classes"] is None else np.array(info["classes"]),
+        response_r2=responses or None,
+        baseline=_baseline(tables["baseline"], info["n_events"]) if info["loss"] == "cox" else None,
+        search=search,
+    )
+    return record, restored_parameters(info["estimator_parameters"])
+
+
+def _certificate(stored: dict[str, Any], gap: float, n_iter: int) -> Certificate:
+    return Certificate(stored["converged"], float(gap), stored["target"], stored["history"], n_iter)
+
+
+def _baseline(table: pa.Table, n_events: int) -> Baseline:
+    times, log_hazard = (np.array(table[name], float) for name in ("time", "log_hazard"))
+    _require((np.diff(times) > 0).all() and np.isfinite(log_hazard).all() and fits(n_events, COUNT))
+    return Baseline(times, log_hazard, n_events)
+
+
+def from_pickled(estimator: str, state: dict[str, Any]) -> Fitted | None:
+    """The record of a model that was pickled with its results as separate attributes.
+
+    Those attributes are taken out of `state`. Any other model gives None.
+    """
+    if "_certificate" not in state:
+        return None
+    ids, named, links, loss, stored, flows, lasso = (
+        state.pop(f"_{name}")
+        for name in ("ids", "named", "links", "loss", "certificate", "flows", "lasso_graph")
+    )
+    coef, intercept = np.atleast_2d(state["coef_"]), np.atleast_1d(state["intercept_"])
+    alpha, t, (graph, positions) = state["alpha_"], state["t_"], lasso or (None, None)
+    return Fitted(
+        *(estimator, loss, ids, named, coef, intercept, state["support_"], links, alpha, t),
+        *(Penalty(), _certificate(stored, state["dual_gap_"], state["n_iter_"])),
+        stored["n_samples"],
+        classes=state.get("classes_"),
+        search=read_search(state, {}, alpha, t, len(ids)) if "cv_loss_" in state else None,
+        flows=flows,
+        graph=graph if flows is None else None,
+        positions=positions,
+    )
 
 
 def _parse(data: Any) -> pa.Table:
@@ -135,11 +181,11 @@ def _require(condition: Any) -> None:
         raise ValueError("The stored model is inconsistent.")
 
 
-def _describes_model(info: dict[str, Any], blank: Any) -> bool:
-    classifier = is_classifier(blank)
+def _describes_model(info: dict[str, Any]) -> bool:
+    classifier = info["loss"] in ("logistic", "multinomial")
     shape = {
         "estimator_parameters": lambda given: isinstance(given, dict) and "graph" not in given,
-        "loss": ("logistic",) if classifier else ("squared", "huber", "poisson"),
+        "loss": tuple(LOSSES),
         "classes": _are_labels if classifier else (None,),
         "intercept": _list_of(lambda value: type(value) is float and np.isfinite(value)),
         "n_features": range(1, 2**31),
@@ -148,6 +194,7 @@ def _describes_model(info: dict[str, Any], blank: Any) -> bool:
         "alpha": amount,
         "t": amount,
         "dual_gap": amount,
+        "search": dict,
         "certificate": {
             "converged": bool,
             "target": amount,
@@ -155,10 +202,12 @@ def _describes_model(info: dict[str, Any], blank: Any) -> bool:
             "history": _list_of(lambda step: _list_of(amount)(step) and len(step) == 2),
         },
     }
-    if not fits(info, shape):
+    penalty = {"balance": bool, "l1_ratio": amount, "smoothness": amount}
+    if not fits(info, shape | ({"penalty": penalty} if "penalty" in info else {})):
         return False
     n_classes = len(info["classes"] or [])
-    return len(info["intercept"]) == (n_classes if n_classes > 2 else 1)
+    n_rows = n_classes if n_classes > 2 else len(info.get("responses", [])) or 1
+    return len(info["intercept"]) == n_rows
 
 
 def _list_of(shape: Any) -> Callable[[Any], bool]:

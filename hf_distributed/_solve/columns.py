@@ -13,7 +13,11 @@ import scipy.sparse as sp
 from .._runtime.jit import prefetch, vector_kernel
 from .._runtime.parquet import ranges
 
-_AHEAD = np.uint64(32)
+_AHEAD = np.uint64(32)  # entries to prefetch ahead, tuned on planted data
+_CACHED = 2**16  # a vector this short is near enough not to need prefetching
+ROUNDING = 1e-12  # a column that varies by less than this share of its mean is constant
+
+Rows = np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,19 @@ class Columns:
     def nbytes(self) -> int:
         return self.starts.nbytes + self.values.nbytes + getattr(self.rows, "nbytes", 0)
 
+    @property
+    def n_entries(self) -> int:
+        return len(self.values)
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """The first three arguments of every kernel."""
+        return self.starts, self.rows, self.values
+
+    def load(self) -> "Columns":
+        """Itself, so that a block in memory can stand in for a stored one."""
+        return self
+
     def matrix(self) -> Any:
         if self.rows is None:
             return self.values.reshape(len(self), self.n_samples).T
@@ -72,21 +89,45 @@ class Columns:
         starts, at = take_lists(self.starts, which)
         return Columns(self.n_samples, starts, self.rows[at], self.values[at])
 
-    def correlate(self, vector: np.ndarray) -> np.ndarray:
-        """``X.T @ vector``."""
-        return _correlate(self.starts, self.rows, self.values, vector)
+    def cut(self, low: int, high: int) -> "Columns":
+        """A run of the columns, without a copy."""
+        at = slice(int(self.starts[low]), int(self.starts[high]))
+        rows = None if self.rows is None else self.rows[at]
+        starts = self.starts[low : high + 1] - self.starts[low]
+        return Columns(self.n_samples, starts, rows, self.values[at])
 
-    def add_to(self, f: np.ndarray, beta: np.ndarray) -> None:
-        """``f += X @ beta``."""
-        _add_to(self.starts, self.rows, self.values, f, beta)
+    def _by_blas(self, vectors: np.ndarray) -> bool:
+        return self.rows is None and len(vectors) > 1
+
+    def correlate(self, vectors: np.ndarray) -> np.ndarray:
+        """``vectors @ X``."""
+        if self._by_blas(vectors):
+            return np.asarray(vectors @ self.matrix())
+        return np.stack([correlate(*self.arrays, vector) for vector in vectors])
+
+    def add_to(self, f: np.ndarray, coef: np.ndarray) -> None:
+        """``f += coef @ X.T``."""
+        if self._by_blas(f):
+            f += coef @ self.matrix().T
+        else:
+            for row, own in zip(f, coef, strict=True):
+                add_to(*self.arrays, row, np.ascontiguousarray(own))
+
+    def add_product(self, f: np.ndarray, d: np.ndarray, vectors: np.ndarray) -> None:
+        """``f += (d * (vectors @ X)) @ X.T``, reading each column once."""
+        if self._by_blas(f):
+            self.add_to(f, d * self.correlate(vectors))
+        else:
+            for row, vector in zip(f, vectors, strict=True):
+                add_product(*self.arrays, row, d, vector, None)
+
+    def add_squares(self, total: np.ndarray, d: np.ndarray, means: np.ndarray) -> None:
+        """``total += (X - means)**2 @ d``."""
+        add_squares(*self.arrays, total, d, means)
 
     def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each column's mean and standard deviation, under weights that sum to 1."""
         return _moments(self.starts, self.rows, self.values, weights)
-
-    def descend(self, *arguments: Any) -> tuple[float, float, float]:
-        """See `_descend`."""
-        return _descend(self.starts, self.rows, self.values, *arguments)
 
 
 def take_lists(starts: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,126 +137,99 @@ def take_lists(starts: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 @vector_kernel
-def _row(rows: Any, at: np.uint64, start: np.uint64) -> np.uint64:
+def row_at(rows: Rows, at: np.uint64, start: np.uint64) -> np.uint64:
     if rows is None:
         return at - start
     return np.uint64(rows[at])
 
 
 @vector_kernel
-def _fetch_ahead(rows: Any, start: np.uint64, stop: np.uint64, vector: np.ndarray) -> None:
+def fetch_ahead(rows: Rows, start: np.uint64, stop: np.uint64, vector: np.ndarray) -> None:
     """Prefetch what the next few sparse columns will read, if `vector` outgrows the cache."""
-    if rows is not None and len(vector) > 2**16:
+    if rows is not None and len(vector) > _CACHED:
         for at in range(start + _AHEAD, min(stop + _AHEAD, np.uint64(len(rows)))):
             prefetch(vector, rows[at])
 
 
 @vector_kernel
-def _correlate(starts: np.ndarray, rows: Any, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def correlate(starts: np.ndarray, rows: Rows, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
     found = np.empty(len(starts) - 1)
     for j in range(len(found)):
         start, stop, total = starts[j], starts[j + 1], 0.0
-        _fetch_ahead(rows, start, stop, vector)
+        fetch_ahead(rows, start, stop, vector)
         for at in range(start, stop):
-            total += values[at] * vector[_row(rows, at, start)]
+            total += values[at] * vector[row_at(rows, at, start)]
         found[j] = total
     return found
 
 
 @vector_kernel
-def _add_to(
-    starts: np.ndarray, rows: Any, values: np.ndarray, f: np.ndarray, beta: np.ndarray
+def add_to(
+    starts: np.ndarray, rows: Rows, values: np.ndarray, f: np.ndarray, beta: np.ndarray
 ) -> None:
     for j in range(len(beta)):
         start, coefficient = starts[j], beta[j]
         if coefficient != 0:
             for at in range(start, starts[j + 1]):
-                f[_row(rows, at, start)] += values[at] * coefficient
+                f[row_at(rows, at, start)] += values[at] * coefficient
+
+
+@vector_kernel
+def add_product(
+    starts: np.ndarray,
+    rows: Rows,
+    values: np.ndarray,
+    f: np.ndarray,
+    d: np.ndarray,
+    vector: np.ndarray,
+    dots: np.ndarray | None,
+) -> None:
+    """``f += X @ (d * (X.T @ vector))``. The inner product is kept in `dots`, if that is given."""
+    for j in range(len(d)):
+        start, stop, total = starts[j], starts[j + 1], 0.0
+        fetch_ahead(rows, start, stop, vector)
+        fetch_ahead(rows, start, stop, f)
+        for at in range(start, stop):
+            total += values[at] * vector[row_at(rows, at, start)]
+        if dots is not None:
+            dots[j] = total
+        total *= d[j]
+        for at in range(start, stop):
+            f[row_at(rows, at, start)] += values[at] * total
+
+
+@vector_kernel
+def add_squares(
+    starts: np.ndarray,
+    rows: Rows,
+    values: np.ndarray,
+    total: np.ndarray,
+    d: np.ndarray,
+    means: np.ndarray,
+) -> None:
+    everywhere = 0.0  # what the columns would add if they stored nothing
+    for j in range(len(d)):
+        start, stop, twice, weight = starts[j], starts[j + 1], 2 * means[j], d[j]
+        fetch_ahead(rows, start, stop, total)
+        everywhere += weight * means[j] ** 2
+        for at in range(start, stop):
+            total[row_at(rows, at, start)] += weight * values[at] * (values[at] - twice)
+    for i in range(len(total)):
+        total[i] += everywhere
 
 
 @vector_kernel
 def _moments(
-    starts: np.ndarray, rows: Any, values: np.ndarray, weights: np.ndarray
+    starts: np.ndarray, rows: Rows, values: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    means, spreads = _correlate(starts, rows, values, weights), np.empty(len(starts) - 1)
+    means, spreads = correlate(starts, rows, values, weights), np.empty(len(starts) - 1)
     for j in range(len(means)):
         start, mean, squares, seen = starts[j], means[j], 0.0, 0.0
         for at in range(start, starts[j + 1]):
-            weight = weights[_row(rows, at, start)]
+            weight = weights[row_at(rows, at, start)]
             squares += weight * (values[at] - mean) ** 2
             seen += weight
         if 1 - seen > 1e-11:  # the zeros that are not stored
             squares += (1 - seen) * mean**2
-        spreads[j] = np.sqrt(squares) if squares > (1e-12 * mean) ** 2 else 0.0
+        spreads[j] = np.sqrt(squares) if squares > (ROUNDING * mean) ** 2 else 0.0
     return means, spreads
-
-
-@vector_kernel
-def _descend(
-    starts: np.ndarray,
-    rows: Any,
-    values: np.ndarray,
-    order: np.ndarray,
-    beta: np.ndarray,
-    strength: np.ndarray,
-    solo: np.ndarray,
-    fixed_curvature: Any,
-    weights: Any,
-    centring: float,
-    stiffness: float,
-    errors: np.ndarray,
-    moved: Any,
-    shift: float,
-) -> tuple[float, float, float]:
-    """Minimise over each coordinate of `order` a model of the objective.
-
-    The model is ``sum(weights * errors**2) / 2``, plus ``strength * beta**2 / 2`` or, for `solo`
-    coordinates, ``strength * abs(beta)``. Weights of None are all 1.
-
-    With an intercept, `centring` is 1 / sum(weights) and the errors must have mean 0. Each step
-    then moves the intercept too, so columns act as if centred while staying sparse.
-
-    If `moved` is None, each step updates `errors` for the next. Otherwise all steps see the same
-    errors, their effect is added to `moved`, and curvatures are multiplied by `stiffness`.
-    With `fixed_curvature`, each is instead a plain subgradient step of that inverse length.
-
-    `shift` is the change of the intercept so far, which the errors still lack. Returns its new
-    value; the model's fall, at least; and the loss's part of the model's second-order term.
-    """
-    fall = second = 0.0
-    for j in order:
-        start, stop, old = starts[j], starts[j + 1], beta[j]
-        _fetch_ahead(rows, start, stop, errors)
-        gradient = total = squares = 0.0
-        for at in range(start, stop):
-            row = _row(rows, at, start)
-            weighted = np.float64(values[at]) if weights is None else values[at] * weights[row]
-            gradient += weighted * errors[row]
-            total += weighted
-            squares += weighted * values[at]
-        if moved is None:
-            gradient += shift * total
-        curvature = squares - total * total * centring
-        ridge = 0.0 if solo[j] else strength[j]
-        if curvature <= 1e-14 * squares:  # a constant column
-            new = curvature = 0.0
-        elif fixed_curvature is not None:
-            pull = strength[j] * np.sign(old) if solo[j] else ridge * old
-            new = old - (gradient + pull) / fixed_curvature[j]
-        else:
-            curvature *= stiffness
-            aim = curvature * old - gradient
-            if solo[j]:
-                aim = np.sign(aim) * max(abs(aim) - strength[j], 0.0)
-            new = aim / (curvature + ridge)
-        step = new - old
-        if step == 0:
-            continue
-        beta[j] = new
-        shift -= total * centring * step
-        fall += (curvature + ridge) * step * step / 2
-        second += curvature * step * step / 2
-        target = errors if moved is None else moved
-        for at in range(start, stop):
-            target[_row(rows, at, start)] += values[at] * step
-    return shift, fall, second

@@ -1,4 +1,4 @@
-"""Unpenalised terms: the intercept and covariates, or all columns when nothing is penalised."""
+"""Unpenalised columns: the intercept and covariates, or all columns when nothing is penalised."""
 
 from typing import Any
 
@@ -7,13 +7,17 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
+from .curvature import Curvature, Diagonal
 from .losses import Loss
 
 _DIRECT = 2000  # up to this many columns, their Gram matrix is small enough to factor
+_REDUNDANT = 1e-13  # an eigenvalue of a scaled Gram matrix that is under this is rounding
+_HALVINGS = 60
+_ARMIJO = 0.2  # a step that merely does no harm can swing across a Huber loss for ever
 
 
-class FreeTerms:
-    """Columns whose coefficients are not penalised. The intercept, if any, is the first."""
+class FreeColumns:
+    """Columns Z whose coefficients `gamma` are not penalised. The intercept, if any, is first."""
 
     def __init__(self, n_samples: int, intercept: bool, covariates: Any = None) -> None:
         self.intercept = intercept
@@ -25,22 +29,36 @@ class FreeTerms:
     def __len__(self) -> int:
         return int(self.matrix.shape[1])
 
-    def widened(self, columns: Any) -> "FreeTerms":
-        """These terms, and then some more."""
+    def widened(self, columns: Any) -> "FreeColumns":
+        """These columns, and then some more."""
         old = self.matrix[:, int(self.intercept) :]
         both = (
             sp.hstack([sp.csc_array(old), columns], "csc")
             if sp.issparse(columns)
             else np.hstack([old, columns])
         )
-        return FreeTerms(len(old), self.intercept, both)
+        return FreeColumns(len(old), self.intercept, both)
 
-    def regress(self, weights: np.ndarray, weighted_target: np.ndarray) -> np.ndarray:
+    def times(self, gamma: np.ndarray) -> np.ndarray:
+        """``gamma @ Z.T``."""
+        if len(self) == self.intercept == 1:  # BLAS is slow on a product this thin
+            return gamma.repeat(self.matrix.shape[0], axis=1)
+        return np.ascontiguousarray(gamma @ self.matrix.T)
+
+    def newton_step(self, curvature: Curvature, gradient: np.ndarray) -> np.ndarray:
+        """The change of `gamma` that minimises a quadratic model of the loss."""
+        if not len(self):
+            return np.empty((len(gradient), 0))
+        if not isinstance(curvature, Diagonal):
+            return -Projection(self, curvature).solve(gradient)
+        rows = zip(curvature.factor, gradient, strict=True)
+        return -np.stack([self._regress(root, own) for root, own in rows])
+
+    def _regress(self, root: np.ndarray, weighted_target: np.ndarray) -> np.ndarray:
         """Weighted least squares. Redundant columns share their effect; constant ones get none."""
         if len(self) == self.intercept:
-            return np.full(len(self), weighted_target.sum() / weights.sum())
-        root = np.sqrt(weights)
-        Z, means = self._centred(weights)
+            return np.full(len(self), weighted_target.sum() / (root @ root))
+        Z, means = self._centred(root**2)
         Z = sp.csc_array(Z.multiply(root[:, None])) if sp.issparse(Z) else Z * root[:, None]
         norms = np.sqrt((Z * Z).sum(axis=0))
         norms[norms <= 1e-12 * np.abs(means) * np.linalg.norm(root)] = np.inf
@@ -61,23 +79,20 @@ class FreeTerms:
         means[counts < Z.shape[0]] = 0  # a column with zeros is near 0 already
         return sp.csc_array((Z.data - means.repeat(counts), Z.indices, Z.indptr), Z.shape), means
 
-    def fit(
-        self, loss: Loss, weights: np.ndarray, f: np.ndarray, gamma: np.ndarray, steps: int = 100
-    ) -> None:
-        """Minimise the loss over these terms by Newton's method, updating `f` and `gamma`."""
+    def fit(self, loss: Loss, f: np.ndarray, gamma: np.ndarray, steps: int = 100) -> None:
+        """Minimise the loss over these columns by Newton's method, updating `f` and `gamma`."""
         if self.intercept and not gamma.any():
-            gamma[0] = loss.level(weights, f)
-            f += gamma[0]
+            gamma[:, 0] = loss.level(f)
+            f += gamma[:, :1]
         for _ in range(steps if len(self) else 0):
-            gradient = weights * loss.slope(f)
-            step = -self.regress(weights * loss.second_derivative(f), gradient)
-            change = self.matrix @ step
+            gradient = loss.gradient(f)
+            step = self.newton_step(loss.curvature(f), gradient)
+            change = self.times(step)
             if not loss.quadratic:
-                value, fall = weights @ loss.value(f), -gradient @ change
-                for _ in range(60):
-                    # A step that merely does no harm can swing across a Huber loss for ever.
-                    enough = value * (1 + 1e-14) + 0.2 * (gradient @ change)
-                    if weights @ loss.value(f + change) <= enough:
+                value, fall = loss.value(f), -np.vdot(gradient, change)
+                for _ in range(_HALVINGS):
+                    enough = value * (1 + 1e-14) + _ARMIJO * np.vdot(gradient, change)
+                    if loss.value(f + change) <= enough + loss.rounding():
                         break
                     step, change = step / 2, change / 2
             f += change
@@ -85,16 +100,41 @@ class FreeTerms:
             if loss.quadratic or fall <= 1e-16 * value:
                 return
 
-    def dual_point(self, loss: Loss, weights: np.ndarray, f: np.ndarray) -> np.ndarray:
-        """The loss's slopes at `f`, made orthogonal to these columns as the dual requires."""
-        slope = loss.slope(f)
+    def residual(self, loss: Loss, f: np.ndarray) -> np.ndarray:
+        """Minus the loss's gradient at `f`, made orthogonal to these columns as the dual asks."""
+        gradient = loss.gradient(f)
         if len(self):
-            curvature = loss.second_derivative(f)
-            slope -= curvature * (self.matrix @ self.regress(weights * curvature, weights * slope))
-        slope[weights == 0] = 0
-        if (limit := loss.steepest()) < np.inf:
-            slope *= limit / max(np.abs(slope).max(), limit)
-        return slope
+            curvature = loss.curvature(f)
+            change = self.times(self.newton_step(curvature, gradient))
+            gradient += curvature.root(curvature.root_t(change))
+        return -gradient
+
+
+class Projection:
+    """Solves ``Z.T @ B @ diag(metric) @ B.T @ Z @ gamma = Z.T @ z`` for many `z`."""
+
+    def __init__(
+        self, free: FreeColumns, curvature: Curvature, metric: np.ndarray | float = 1.0
+    ) -> None:
+        self.free, self.shape = free, (len(curvature.factor), len(free))
+        Z, weights = free.matrix, curvature.factor**2 * metric
+        if isinstance(curvature, Diagonal):
+            gram = scipy.linalg.block_diag(*((Z.T * row) @ Z for row in weights))
+        else:
+            units = np.eye(self.shape[0] * self.shape[1]).reshape(-1, *self.shape)
+            images = (curvature.root(metric * curvature.root_t(free.times(u))) for u in units)
+            gram = np.array([(image @ Z).ravel() for image in images])
+        sizes = np.sqrt(weights @ (Z * Z)).ravel()
+        self.whitener = np.empty((0, 0))
+        if len(free):
+            sizes[sizes == 0] = np.inf
+            values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+            kept = values > _REDUNDANT * max(values[-1], 1.0)
+            self.whitener = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+
+    def solve(self, z: np.ndarray) -> np.ndarray:
+        moments = (z @ self.free.matrix).ravel()
+        return (self.whitener @ (moments @ self.whitener)).reshape(self.shape)
 
 
 def _least_squares(Z: Any, target: np.ndarray) -> np.ndarray:

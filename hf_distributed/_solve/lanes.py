@@ -1,164 +1,257 @@
-"""Running a pass on the workers, each over its own run of blocks.
+"""Running passes as tasks: on the workers of a cluster, or on this process's threads.
 
-A *lane* is one task of a pass. It goes to the same worker every time, which keeps as many of its
-blocks as fit. Vectors travel through the scratch folder, so a lane whose worker dies simply runs
-again elsewhere, and neither the scheduler nor the driver holds more than one lane's result.
+Each lane goes to the same worker every time, which keeps as many of its blocks as fit. The arrays
+that a pass leaves with the lanes or the owners stay on shelves. The driver holds a handle to each,
+and the shelf is cleared once no handle to it is left.
 """
 
+import time
 import uuid
+import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import is_dataclass
-from itertools import pairwise
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import accumulate, pairwise
+from operator import add
+from typing import Any, Concatenate, cast
 
 import numpy as np
-from dask.utils import format_bytes
 
-from .._runtime.errors import InputError
-from .._runtime.folder import Entry, Folder
-from .._runtime.memory import cached, release, worker_memory
+from .._runtime.folder import Folder
+from .._runtime.memory import cached, driver_memory, release, worker_memory
 from .._runtime.tasks import on_every_process, run_tasks, worker_threads
-from .blocks import Block, Pass, Source, StreamedBlocks, Vectors
+from .columns import Columns
+from .exchange import Joined, Parked, Piece, Shelf, Summed, load_leaves, map_fields, map_leaves
+from .executors import Arguments, Block, Lane, Result, Source
+from .heat_rows import HeatRows
+from .roles import Role
+from .shares import Reach, count_lanes, lane_bytes, lane_cuts, localise, owner_bounds
 
-_BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
-
-
-def lane_bytes(n_terms: int, n_features: int, n_samples: int) -> int:
-    """The memory that one lane needs, apart from cached blocks."""
-    return 16 * n_terms + 24 * n_features + 40 * n_samples + _BLOCK_BYTES
-
-
-def count_lanes(
-    n_terms: int, n_features: int, n_samples: int, n_workers: int, room: int, threads: int
-) -> int:
-    """How many lanes each worker can run at once. Refuses if it cannot run one."""
-    for lanes in range(threads, 0, -1):
-        needed = lanes * lane_bytes(n_terms, n_features // (lanes * n_workers), n_samples)
-        if needed <= room:
-            return lanes
-    raise InputError(
-        f"This fit needs {format_bytes(needed)} of working memory on a worker, which has "
-        f"{format_bytes(room)} to spare. Raise --memory-limit, or use solver='cd' (--solver cd), "
-        "which runs on the driver."
-    )
+_LOOK_SECONDS = 1.0  # between two looks at who the workers are
+_GROWTH = 1.25  # the work is shared out anew once there are this many times the threads
+_FEW_LANES = 2  # this few heat most terms each, so finding which would not pay
 
 
-class _Parcel(NamedTuple):
-    entry: Entry
-    dtype: str
+@dataclass(frozen=True)
+class _Handle:
+    """A field of a pass's result. `pieces` has what each task left, and `bounds` where it lies."""
+
+    role: Role
+    pieces: list[Any]
+    bounds: list[int]
+    shelf: Shelf  # which lasts as long as something refers to it
+
+    def between(self, low: int, high: int) -> Joined:
+        spans = zip(self.pieces, pairwise(self.bounds), strict=True)
+        parts = [(p, slice(max(low - a, 0), high - a)) for p, (a, b) in spans if a < high and low < b]
+        return Joined(parts, high - low)
 
 
-class WorkerBlocks(StreamedBlocks):
-    """Blocks that stay on the workers."""
+@dataclass(frozen=True)
+class _LaneTask:
+    """What a task needs in order to rebuild its lane."""
+
+    blocks: Parked | list[Block]
+    reach: Reach
+    owners: list[int]
+    n_samples: int
+    cache: tuple[str, int, int]  # the job, the number of the lane's first block, and the budget
+
+    def open(self) -> Lane:
+        job, first, budget = self.cache
+
+        def fetch(key: tuple[str, int], source: Source) -> object:
+            if isinstance(source, Columns | HeatRows):  # in memory already
+                return source
+            return cached(job, (key[0], first + key[1]), source.load, budget)
+
+        blocks = self.blocks.load() if isinstance(self.blocks, Parked) else self.blocks
+        ids = None if self.reach.places[0] is None else self._term_ids
+        return Lane(blocks, self.n_samples, self.reach.cuts[-1], fetch, ids)
+
+    def _term_ids(self) -> np.ndarray:
+        found = zip(cast(list[Piece], self.reach.places), self.owners, strict=False)
+        return np.concatenate([places.load() + low for places, low in found]).astype(np.uint32)
+
+
+class Lanes:
+    """The executor for several lanes and owners. With no `scratch`, its tasks are threads."""
 
     def __init__(
-        self, sources: Sequence[Source], n_terms: int, n_samples: int, scratch: Folder
+        self, blocks: Sequence[Block], n_samples: int, n_terms: int, scratch: Folder | None
     ) -> None:
-        super().__init__(sources, n_terms, 0)
+        self.blocks, self.n_samples, self.n_terms = list(blocks), n_samples, n_terms
+        self.n_features = sum(block.n_features for block in blocks)
+        self.n_entries = sum(block.n_entries for block in blocks)
         self.scratch, self.job = scratch, uuid.uuid4().hex
-        # Dask keeps its last thousand messages, so a task that is sent every pass must be small.
-        self.parked = _send(scratch, f"sources/{self.job}/array", list(sources))
-        room, threads = worker_memory()
-        n_workers = len(set(worker_threads()))
-        self.each = count_lanes(n_terms, self.n_features, n_samples, n_workers, room, threads)
-        work = np.cumsum([0] + [source.n_entries for source in sources])
-        even = np.linspace(0, work[-1], self.each * n_workers + 1)
-        self.cuts = sorted(set(np.abs(work[:, None] - even).argmin(axis=0).tolist()))
-        self.lanes = len(self.cuts) - 1
-        self.budget = room - self.each * lane_bytes(
-            n_terms, self.n_features // self.lanes, n_samples
-        )
+        self.trash: list[str] = []  # shelves that the next tasks are to clear
+        self.exchanged = 0  # bytes that tasks have left for another task or for the driver
+        self.threads, self.looked = worker_threads(), time.monotonic()
+        self._share_out()
 
-    def run(
-        self, function: Pass, common: Vectors, features: Vectors, rng: Any = None
-    ) -> tuple[Vectors, Vectors]:
-        stem = f"passes/{uuid.uuid4().hex}"
-        try:
-            shared = _send(self.scratch, f"{stem}/common", common)
-            jobs, places = [], []
-            for k, (low, high) in enumerate(pairwise(self.cuts)):
-                places.append(slice(self.bounds[low], self.bounds[high]))
-                own = {name: vector[places[-1]] for name, vector in features.items()}
-                own = _send(self.scratch, f"{stem}/in-{k}", own)
-                blocks = self.parked[low:high], (self.job, low, self.budget)
-                jobs.append((function, *blocks, self.scratch, f"{stem}/out-{k}", shared, own))
-            workers = list(dict.fromkeys(worker_threads()))
-            homes = [workers[k % len(workers)] for k in range(self.lanes)]
-            results = run_tasks(function.__name__.replace("_", " "), _lane, jobs, workers=homes)
-            return self._combine(results, places)
-        finally:
-            self.scratch.remove(stem)
+    def _share_out(self) -> None:
+        self.planned, self.job, old = len(self.threads), uuid.uuid4().hex, self.job
+        on_every_process(release, old, local=self.scratch is None)
+        count, budget = self.planned, driver_memory()
+        if self.scratch is not None:
+            (room, threads), n_workers = worker_memory(), len(set(self.threads))
+            sizes = self.n_terms, self.n_features, self.n_samples
+            each = count_lanes(*sizes, n_workers, room, threads)
+            count = each * n_workers
+            budget = room - each * lane_bytes(sizes[0], sizes[1] // count, sizes[2])
+        cuts, self.owners = lane_cuts(self.blocks, count), owner_bounds(self.n_terms, count)
+        runs = [self.blocks[low:high] for low, high in pairwise(cuts)]
+        self.bounds = list(accumulate((sum(b.n_features for b in r) for r in runs), initial=0))
+        self.lane_shelf = shelf = self._shelf()
+        found = [(run, Reach.everything(self.owners)) for run in runs]
+        if len(runs) > _FEW_LANES:
+            found = self._run("number terms", localise, [(r, self.owners, shelf) for r in runs])
+        self.lanes = [
+            _LaneTask(
+                run if self.scratch is None else Parked.of(shelf, run),
+                reach,
+                self.owners,
+                self.n_samples,
+                (self.job, first, budget),
+            )
+            for (run, reach), first in zip(found, cuts, strict=False)
+        ]
+
+    def _look(self) -> None:
+        if self.scratch is not None and time.monotonic() > self.looked + _LOOK_SECONDS:
+            self.threads, self.looked = worker_threads(), time.monotonic()
+
+    def rebalance(self) -> None:
+        self._look()
+        if len(self.threads) >= _GROWTH * self.planned and len(self.lanes) < len(self.blocks):
+            self._share_out()
+
+    def _shelf(self) -> Shelf:
+        shelf = Shelf(self.scratch, f"passes/{uuid.uuid4().hex}")
+        if self.scratch is not None:
+            weakref.finalize(shelf, self.trash.append, shelf.stem)
+        return shelf
+
+    def _run(self, label: str, task: Callable[..., Any], jobs: list[tuple]) -> list[Any]:
+        self._look()
+        workers = list(dict.fromkeys(self.threads))
+        homes = [workers[k % len(workers)] for k in range(len(jobs))]
+        return run_tasks(label, task, jobs, local=self.scratch is None, workers=homes)
+
+    def _pass(
+        self, task: Callable, function: Callable, arguments: tuple, places: list, bounds: list[int]
+    ) -> Any:
+        """Run `task` at each place, with the arguments' handles replaced by that place's part."""
+        shelf, trash = self._shelf(), [self.trash.pop() for _ in range(len(self.trash))]
+        arguments = map_leaves(lambda x: shelf.put(x) if isinstance(x, np.ndarray) else x, arguments)
+        jobs = []
+        for k, place in enumerate(places):
+            own = map_leaves(partial(self._part, k, *bounds[k : k + 2]), arguments)
+            # A copy of the shelf travels, so that Dask's records do not keep ours in use.
+            where = Shelf(shelf.folder, shelf.stem), trash[k :: len(places)]
+            jobs.append((function, place, own, *where))
+        results = self._run(function.__name__.strip("_").replace("_", " "), task, jobs)
+        return map_fields(partial(self._combine, shelf, bounds), results)
+
+    def _part(self, k: int, low: int, high: int, value: Any) -> Any:
+        if not isinstance(value, _Handle):
+            return value
+        if value.role is Role.FOR_OWNERS:
+            sent = zip(value.pieces, self.lanes, strict=True)
+            return Summed([(pieces[k], lane.reach.places[k]) for pieces, lane in sent], high - low)
+        if value.role is Role.FOR_LANES:
+            parts = [(pieces[k], slice(None)) for pieces in value.pieces]
+            return Joined(parts, self.lanes[k].reach.cuts[-1])
+        return value.between(low, high)
+
+    def _combine(self, shelf: Shelf, bounds: list[int], role: Role | None, values: list) -> Any:
+        if role is Role.LARGEST:
+            return max(values)
+        if role is Role.LISTED:
+            return [item for items in values for item in items]
+        if role is None:
+            self.exchanged += sum(v.stored_bytes for v in values if isinstance(v, Piece))
+            return reduce(add, map(load_leaves, values))
+        if role in (Role.FOR_OWNERS, Role.FOR_LANES):
+            self.exchanged += sum(piece.stored_bytes for pieces in values for piece in pieces)
+        return _Handle(role, values, bounds, shelf)
+
+    def over_features(
+        self,
+        function: Callable[Concatenate[Lane, Arguments], Result],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Result:
+        return cast(Result, self._pass(_on_lane, function, arguments, self.lanes, self.bounds))
+
+    def over_terms(
+        self,
+        function: Callable[Concatenate[int, Arguments], Result],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Result:
+        owners = [
+            (high - low, [lane.reach.places[k] for lane in self.lanes])
+            for k, (low, high) in enumerate(pairwise(self.owners))
+        ]
+        return cast(Result, self._pass(_on_owner, function, arguments, owners, self.owners))
+
+    def collect(self, values: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
+        handle = cast(_Handle, values)
+        if places is None:
+            return handle.between(0, handle.bounds[-1]).load()
+        runs = np.split(places, np.searchsorted(places, handle.bounds[1:-1]))
+        found = zip(handle.pieces, runs, handle.bounds, strict=False)
+        return np.concatenate([piece.load().take(run - low, -1) for piece, run, low in found], -1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        shelf = self._shelf()
+        pieces = [shelf.put(values[..., low:high]) for low, high in pairwise(self.bounds)]
+        return cast(np.ndarray, _Handle(Role.PER_FEATURE, pieces, self.bounds, shelf))
 
     def close(self) -> None:
-        on_every_process(release)
-        self.scratch.remove(f"sources/{self.job}")
-
-    def _combine(self, results: list[Any], places: list[slice]) -> tuple[Vectors, Vectors]:
-        sums: Vectors = {}
-        joined: Vectors = {}
-        for (added, listed), place in zip(results, places, strict=True):
-            for name, value in _receive(self.scratch, added).items():
-                if name in sums:
-                    sums[name] += value
-                else:
-                    sums[name] = value
-            for name, value in _receive(self.scratch, listed).items():
-                if name not in joined:
-                    joined[name] = np.empty(self.n_features, value.dtype)
-                joined[name][place] = value
-        return sums, joined
+        on_every_process(release, self.job, local=self.scratch is None)
+        if self.scratch is not None:
+            self.scratch.remove("passes")
 
 
-def _send(folder: Folder, stem: str, value: Any) -> Any:
-    """Store every array within `value`, and leave a parcel in its place."""
-    sent: dict[int, _Parcel] = {}
-
-    def put(array: np.ndarray) -> _Parcel:
-        if id(array) not in sent:
-            data = np.ascontiguousarray(array).view("u1").data
-            sent[id(array)] = _Parcel(folder.put(f"{stem}-{len(sent)}", data), array.dtype.str)
-        return sent[id(array)]
-
-    return _swap(value, np.ndarray, put)
+def _clear(shelf: Shelf, stems: list[str]) -> None:
+    for stem in stems:
+        cast(Folder, shelf.folder).remove(stem)
 
 
-def _receive(folder: Folder, value: Any) -> Any:
-    def get(parcel: _Parcel) -> np.ndarray:
-        array = np.frombuffer(folder.get(parcel.entry), parcel.dtype)
-        return np.require(array, requirements=["A", "W"])
+def _shelve(shelf: Shelf, send: Callable[[np.ndarray], list[Piece]], result: Any) -> Any:
+    def put(role: Role | None, values: list[Any]) -> Any:
+        (value,) = values
+        if role in (Role.FOR_OWNERS, Role.FOR_LANES):
+            return send(value)
+        return shelf.put(value) if isinstance(value, np.ndarray) else value
 
-    return _swap(value, _Parcel, get)
-
-
-def _swap(value: Any, kind: type, change: Callable[[Any], Any]) -> Any:
-    """`value` with `change` applied to each `kind` in its dicts, lists and dataclasses."""
-    if isinstance(value, kind):
-        return change(value)
-    if isinstance(value, dict):
-        return {name: _swap(item, kind, change) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_swap(item, kind, change) for item in value]
-    if is_dataclass(value) and not isinstance(value, type):
-        return type(value)(**_swap(vars(value), kind, change))
-    return value
+    return map_fields(put, [result])
 
 
-def _lane(
-    function: Pass,
-    sources: Sequence[Source],
-    cache: tuple[str, int, int],
-    scratch: Folder,
-    stem: str,
-    common: Vectors,
-    features: Vectors,
-) -> tuple[Vectors, Vectors]:
-    job, first, budget = cache
-    bounds = np.cumsum([0] + [source.n_features for source in sources])
+def _on_lane(
+    function: Callable, task: _LaneTask, arguments: tuple, shelf: Shelf, trash: list[str]
+) -> Any:
+    def send(values: np.ndarray) -> list[Piece]:
+        return [shelf.put(values[..., low:high]) for low, high in pairwise(task.reach.cuts)]
 
-    def fetch(k: int) -> Block:
-        return cached(job, first + k, lambda: _receive(scratch, sources[k]).load(), budget)
+    _clear(shelf, trash)
+    return _shelve(shelf, send, function(task.open(), *load_leaves(arguments)))
 
-    visits = ((slice(bounds[k], bounds[k + 1]), fetch(k)) for k in range(len(sources)))
-    common = _receive(scratch, common) | {"lane": first}
-    added, listed = function(visits, common, _receive(scratch, features))
-    return _send(scratch, f"{stem}-sum", added), _send(scratch, f"{stem}-each", listed)
+
+def _on_owner(
+    function: Callable,
+    owner: tuple[int, list[Piece | None]],
+    arguments: tuple,
+    shelf: Shelf,
+    trash: list[str],
+) -> Any:
+    count, wanted = owner
+
+    def send(values: np.ndarray) -> list[Piece]:
+        everything = shelf.put(values) if any(own is None for own in wanted) else Piece(None)
+        return [everything if own is None else shelf.put(values[..., own.load()]) for own in wanted]
+
+    _clear(shelf, trash)
+    return _shelve(shelf, send, function(count, *load_leaves(arguments)))

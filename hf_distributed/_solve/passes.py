@@ -1,116 +1,235 @@
-"""The passes over blocks. The same functions run on the driver and on the workers.
+"""The passes over a lane's features. The same functions run in one process and on the workers.
 
-`beta` is in the units of X. The penalty applies to ``scale * beta``. `grip` is each term's cost
-divided by its `eta`, so that ``P @ grip`` is the weight of the ridge that majorises the penalty.
+`beta` holds the coefficients that the penalty sees, and ``coef = beta / scale`` those of X's own
+columns. Both have a row for each response or class. A pass never changes its arguments, so one
+that is lost can run again.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import Block, Vectors, Visits
+from .columns import Columns
+from .executors import Lane
+from .heat_rows import HeatRows
+from .penalty import Heat, Majoriser, Survey
+from .roles import Listed, PerFeature
 
 
-def measure_columns(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:
-    """Each column's standard deviation, and the heat of the solo features at 1."""
-    spread, heat = np.empty(len(features["index"])), np.zeros(common["n_terms"])
-    for at, block in blocks:
-        spread[at] = block.columns.moments(common["weights"])[1]
-        block.heat.push(block.solo.astype(float), heat)
-    return {"solo_heat": heat}, {"spread": spread}
+class Scaling(NamedTuple):
+    scale: PerFeature
+    means: PerFeature  # 0 without an intercept
+    constant: PerFeature  # the columns that the intercept makes useless, or that are all 0
+    n_constant: int
 
 
-def evaluate(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:
-    """``X @ beta``, and the heat."""
-    f, heat = np.zeros(common["n_samples"]), np.zeros(common["n_terms"])
-    for at, block in blocks:
-        beta = features["beta"][at]
-        block.columns.add_to(f, beta)
-        block.heat.push(beta * features["scale"][at], heat)
-    return {"f": f, "heat": heat}, {}
+class Ridge(NamedTuple):
+    """The majorising ridge. With residual r, its coefficients are ``centre + d * (r @ X)``."""
+
+    d: PerFeature
+    centre: PerFeature
 
 
-def pull_back(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:
-    """``P @ values``."""
-    found = np.empty(len(features["index"]))
-    for at, block in blocks:
-        found[at] = block.heat.pull(common["values"])
-    return {}, {"pulled": found}
+class Pulled(NamedTuple):
+    ridge: Ridge
+    f: np.ndarray  # X times the ridge's coefficients
+    diagonal: np.ndarray  # of ``X @ diag(d) @ X.T``
 
 
-def certify(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:
-    """The heat of ``gradient / ridge weight``, which bounds the dual norm; and those weights."""
-    heat, weights = np.zeros(len(common["grip"])), np.empty(len(features["scale"]), np.float32)
-    for at, block in blocks:
-        weight = block.heat.pull(common["grip"])
-        block.heat.push(
-            block.columns.correlate(common["dual"]) / (features["scale"][at] * weight), heat
-        )
-        weights[at] = np.where(block.solo, 0.0, weight * common["unit"])
-    return {"heat": heat}, {"weight": weights}
+class Pushed(NamedTuple):
+    beta: PerFeature
+    heat: Heat
 
 
-def extract(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:
-    """The chosen features, as a block for each lane."""
-    parts = [block.take(np.flatnonzero(features["chosen"][at])) for at, block in blocks]
-    return {"blocks": [Block.join(parts)]}, {}
+class Responded(NamedTuple):
+    freedom: PerFeature  # one over each feature's ridge weight
+    heat: Heat
 
 
-def descend(blocks: Visits, common: Vectors, features: Vectors) -> tuple[Vectors, Vectors]:
-    """One step on every coordinate (Algorithms 3 and 4), and the heat after it.
-
-    A block step touches that block's columns and endpoints alone. `together` is how many
-    coordinates step from the same point: 1, more, or None for all.
-    """
-    errors, together = common["errors"].copy(), common["together"]
-    beta, heat = features["beta"].copy(), np.zeros_like(common["grip"])
-    rng = np.random.default_rng([common["seed"], common.get("lane", 0)])
-    moved = np.zeros(len(errors)) if together is None else None
-    totals = np.zeros(3)  # the intercept's change, the model's fall, and its second-order term
-    for at, block in blocks:
-        scale, count = features["scale"][at], len(block.solo)
-        strength = common["alpha"] * block.heat.pull(common["grip"]) * scale
-        strength *= np.where(block.solo, 1.0, scale)
-        fixed = None if common["rate"] is None else common["unit"] * scale**2 / common["rate"]
-        model = (
-            strength,
-            block.solo,
-            fixed,
-            common["weights"],
-            common["centring"],
-            common["stiffness"],
-        )
-        if together in (1, None):
-            # Neighbouring dense columns are often alike, and a fixed order is then very slow.
-            order = rng.permutation(count) if block.columns.rows is None else np.arange(count)
-            totals[0], *rest = block.columns.descend(
-                order, beta[at], *model, errors, moved, totals[0]
-            )
-            totals[1:] += rest
-        else:
-            for group in np.split(rng.permutation(count), range(together, count, together)):
-                totals += _step_together(block, group, beta[at], model, errors)
-        block.heat.push(beta[at] * scale / common["heat_unit"], heat)
-    change = errors - common["errors"] if moved is None else moved
-    change += totals[0] if together in (1, None) else 0.0
-    if moved is None:
-        totals[2] = _curved(change, common["weights"])
-    return {"change": change, "heat": heat, "totals": totals}, {"beta": beta}
+class Predicted(NamedTuple):
+    f: np.ndarray
 
 
-def _curved(change: np.ndarray, weights: np.ndarray | None) -> float:
-    return float((change if weights is None else weights * change) @ change / 2)
+class Weighed(NamedTuple):
+    ridge: Ridge
 
 
-def _step_together(
-    block: Block, group: np.ndarray, beta: np.ndarray, model: tuple, errors: np.ndarray
-) -> np.ndarray:
-    """Step a group of coordinates from one point, as far as the model keeps falling."""
-    old, moved = beta[group], np.zeros(len(errors))
-    shift, fall, second = block.columns.descend(group, beta, *model, errors, moved, 0.0)
-    moved += shift
-    fixed, weights = model[2:4]
-    curved = _curved(moved, weights)
-    length = fall / (fall + curved - second) if fixed is None and curved > second else 1.0
-    if length < 1:
-        beta[group] = old + length * (beta[group] - old)
-    errors += length * moved
-    return length * np.array([shift, fall, second])
+class Values(NamedTuple):
+    values: PerFeature
+
+
+class Total(NamedTuple):
+    value: float
+
+
+class Tidied(NamedTuple):
+    beta: PerFeature
+    n_changed: int
+
+
+class Extracted(NamedTuple):
+    columns: Listed
+
+
+def survey(lane: Lane) -> Survey:
+    """How the features share each term."""
+    found = Survey(*np.zeros((3, lane.n_terms)))
+    for _, rows in lane.rows():
+        merged, ones = rows.merged(), np.ones(len(rows))
+        for total, exponent in zip(found, (1, 2, 0), strict=True):
+            merged.powered(exponent).push(ones, total)
+    return found
+
+
+def measure_columns(
+    lane: Lane, weights: np.ndarray, intercept: bool, standardize: bool, factor: PerFeature | None
+) -> Scaling:
+    """The columns' scales and means. `factor` multiplies the scales."""
+    means, spreads = np.empty((2, lane.n_features))
+    for at, columns in lane.columns():
+        means[at], spreads[at] = columns.moments(weights)
+    constant = (spreads == 0) & (intercept | (means == 0))
+    scale = np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(spreads))
+    scale = scale if factor is None else scale * factor
+    return Scaling(scale, means * intercept, constant, int(constant.sum()))
+
+
+def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> Weighed:
+    """The ridge of a majoriser. This reads the endpoints, and not X."""
+    d, centre = np.empty(lane.n_features), np.empty((len(majoriser.g_mu), lane.n_features))
+    for at, rows in lane.rows():
+        weight = rows.pull(majoriser.g) * scale[at]
+        d[at] = 1 / (alpha * weight * scale[at])
+        for row, g_mu in zip(centre, majoriser.g_mu, strict=True):
+            row[at] = rows.pull(g_mu) / weight
+    return Weighed(Ridge(d, centre))
+
+
+def pull(
+    lane: Lane, scaling: Scaling, majoriser: Majoriser, alpha: float, residual: np.ndarray
+) -> Pulled:
+    """The first half of a round: the ridge, and what conjugate gradients need to start on it."""
+    ridge = weigh(lane, scaling.scale, majoriser, alpha).ridge
+    f, diagonal = np.zeros(residual.shape), np.zeros(lane.n_samples)
+    for at, columns in lane.columns():
+        _add_ridge_fit(f, columns, ridge, at, residual)
+        columns.add_squares(diagonal, ridge.d[at], scaling.means[at])
+    return Pulled(ridge, f, diagonal)
+
+
+def _add_ridge_fit(
+    f: np.ndarray, columns: Columns, ridge: Ridge, at: slice, residual: np.ndarray
+) -> None:
+    columns.add_product(f, ridge.d[at], residual)
+    if len(ridge.centre):
+        columns.add_to(f, ridge.centre[:, at])
+
+
+def ridge_fit(lane: Lane, ridge: Ridge, residual: np.ndarray) -> Predicted:
+    """X times the ridge's coefficients at this residual."""
+    f = np.zeros(residual.shape)
+    for at, columns in lane.columns():
+        _add_ridge_fit(f, columns, ridge, at, residual)
+    return Predicted(f)
+
+
+def product(lane: Lane, d: PerFeature, vectors: np.ndarray) -> Predicted:
+    """One step of conjugate gradients: ``X @ diag(d) @ X.T`` times each of `vectors`."""
+    f = np.zeros(vectors.shape)
+    for at, columns in lane.columns():
+        columns.add_product(f, d[at], vectors)
+    return Predicted(f)
+
+
+def push(lane: Lane, scale: PerFeature, ridge: Ridge, residual: np.ndarray) -> Pushed:
+    """The second half of a round: the ridge's coefficients at this residual, and their heat."""
+    beta = correlate(lane, residual).values
+    beta *= ridge.d
+    if len(ridge.centre):
+        beta += ridge.centre
+    beta *= scale
+    return Pushed(beta, heat_of(lane, beta, len(ridge.centre) > 0))
+
+
+def heat_of(lane: Lane, beta: PerFeature, smooth: bool) -> Heat:
+    found = Heat(np.zeros(lane.n_terms), np.zeros((len(beta) * smooth, lane.n_terms)))
+    for at, rows in lane.rows():
+        add_heat(found, rows, beta[:, at])
+    return found
+
+
+def add_heat(total: Heat, rows: HeatRows, beta: np.ndarray) -> None:
+    rows.push(np.einsum("cj,cj->j", beta, beta), total.heat)
+    for first, own in zip(total.first, beta, strict=False):
+        rows.push(own, first)
+
+
+def correlate(lane: Lane, vectors: np.ndarray) -> Values:
+    """``vectors @ X``."""
+    found = np.empty((len(vectors), lane.n_features))
+    for at, columns in lane.columns():
+        found[:, at] = columns.correlate(vectors)
+    return Values(found)
+
+
+def scaled_gradient(lane: Lane, scale: PerFeature, residual: np.ndarray) -> Values:
+    """Minus the loss's gradient in `beta`."""
+    return Values(correlate(lane, residual).values / scale)
+
+
+def respond(lane: Lane, gradient: PerFeature, majoriser: Majoriser, alpha: float) -> Responded:
+    """A whole round for a gradient that is held fixed, in one read of the endpoints."""
+    freedom = np.empty(lane.n_features)
+    heat = Heat(np.zeros(lane.n_terms), np.zeros(majoriser.g_mu.shape))
+    for at, rows in lane.rows():
+        freedom[at], beta = 1 / rows.pull(majoriser.g), gradient[:, at] / alpha
+        for row, g_mu in zip(beta, majoriser.g_mu, strict=False):
+            row += rows.pull(g_mu)
+        add_heat(heat, rows, beta * freedom[at])
+    return Responded(freedom, heat)
+
+
+def predict(lane: Lane, beta: PerFeature, scale: PerFeature | None) -> Predicted:
+    """X times the coefficients. With no `scale`, they are in the units of X already."""
+    f = np.zeros((len(beta), lane.n_samples))
+    for at, columns in lane.columns():
+        columns.add_to(f, beta[:, at] if scale is None else beta[:, at] / scale[at])
+    return Predicted(f)
+
+
+def column_curvature(lane: Lane, weights: np.ndarray, centred: bool) -> Values:
+    """Each column's weighted sum of squares, for each row of `weights`."""
+    found = np.empty((len(weights), lane.n_features))
+    for at, columns in lane.columns():
+        for row, own in zip(found, weights, strict=True):
+            means, spreads = columns.moments(own / (own.sum() or 1.0))
+            row[at] = own.sum() * (spreads**2 + (not centred) * means**2)
+    return Values(found)
+
+
+def total_curvature(lane: Lane, scale: PerFeature, weights: np.ndarray, centred: bool) -> Total:
+    return Total(float((column_curvature(lane, weights, centred).values / scale**2).sum()))
+
+
+def zeros(lane: Lane, n_rows: int) -> Values:
+    return Values(np.zeros((n_rows, lane.n_features)))
+
+
+def mix(lane: Lane, last: PerFeature, before: PerFeature, share: float) -> Values:
+    """``last + share * (last - before)``."""
+    return Values(last + share * (last - before))
+
+
+def tidy(
+    lane: Lane, beta: PerFeature, scaling: Scaling, ridge: Ridge, least_freedom: float
+) -> Tidied:
+    """Zero the coefficients that the ridge holds tightly, and those of useless columns."""
+    blurred = ridge.d * scaling.scale**2 < least_freedom
+    if not len(ridge.centre):  # with smoothness, a constant column follows its neighbours
+        blurred |= scaling.constant
+    return Tidied(np.where(blurred, 0.0, beta), int(np.count_nonzero(beta[:, blurred])))
+
+
+def extract(lane: Lane, chosen: PerFeature) -> Extracted:
+    """The chosen features' columns."""
+    return Extracted([columns.take(np.flatnonzero(chosen[at])) for at, columns in lane.columns()])

@@ -1,202 +1,163 @@
 """The objective, and the certificate that bounds its minimum from below.
 
-F = sum(weights * loss(f)) + alpha * sum(cost * sqrt(heat))
-f = offset + free @ gamma + X @ beta,    heat = P.T @ (scale * beta)**2
+F = loss(f) + alpha * penalty(beta),    f = offset + gamma @ Z.T + (beta / scale) @ X.T
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from . import passes
-from .blocks import Block, Blocks
-from .free import FreeTerms
+from . import penalty as terms_pass
+from .columns import Columns
+from .executors import Executor
+from .free import FreeColumns
 from .losses import Loss
+from .penalty import Anchor, Assessment, Penalty, Terms
+from .roles import PerFeature
 
-_NARROW_TERMS = 2**21
+MOST_STRETCH = 1.01  # a residual with slack to spare is stretched, but by no more than this
 
 
-@dataclass
+@dataclass(frozen=True)
 class Point:
-    """Coefficients, with the predictions and heat that they give."""
+    """Coefficients, the predictions that they give, and where the ridge touches the penalty."""
 
-    beta: np.ndarray
+    beta: PerFeature
     gamma: np.ndarray
     f: np.ndarray
-    heat: np.ndarray
-
-    def copy(self) -> "Point":
-        return Point(self.beta.copy(), self.gamma.copy(), self.f.copy(), self.heat.copy())
+    anchor: Anchor
 
 
-@dataclass
-class Certificate:
-    """`bound` is at most min F. It is tight when no term's `ratio` is above 1."""
+class NullModel(NamedTuple):
+    """The best fit with every penalised coefficient at zero."""
 
-    bound: float
-    ratio: np.ndarray
-    weight: np.ndarray  # each feature's ridge weight, in units of 1 / floor; 0 if it is solo
-    hope: float  # what `bound` would be if no ratio were above 1
+    gamma: np.ndarray
+    f: np.ndarray
+    value: float
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
-    """Everything but alpha. `weights` sum to 1."""
+    """Everything but alpha."""
 
-    blocks: Blocks
+    executor: Executor
     loss: Loss
-    weights: np.ndarray
+    penalty: Penalty
+    terms: Terms
+    free: FreeColumns
     offset: np.ndarray
-    free: FreeTerms
-    scale: np.ndarray
-    constant: np.ndarray  # columns that the intercept makes useless
-    cost: np.ndarray
-    solo_terms: np.ndarray  # terms that only a solo feature heats ...
-    solo_eta: np.ndarray  # ... and the eta at which its ridge weight is its lasso weight
-    outside_heat: Any = 0.0  # from features that a restricted problem holds fixed
-    memo: dict[str, Any] = field(default_factory=dict, init=False)
+    scaling: passes.Scaling
 
     @classmethod
     def of(
         cls,
-        blocks: Blocks,
+        executor: Executor,
         loss: Loss,
-        weights: np.ndarray,
+        penalty: Penalty,
+        free: FreeColumns,
         offset: np.ndarray,
-        free: FreeTerms,
         standardize: bool,
+        factor: np.ndarray | None = None,
     ) -> "Problem":
-        common = {"weights": weights, "n_terms": blocks.n_terms}
-        sums, each = blocks.run(passes.measure_columns, common, _index(blocks))
-        spread, solo = each["spread"], np.flatnonzero(sums["solo_heat"])
-        constant = np.flatnonzero((spread == 0) & free.intercept)
-        scale = np.where(spread > 0, spread, 1.0) if standardize else np.ones(len(spread))
-        cost, eta = np.ones(blocks.n_terms), np.sqrt(sums["solo_heat"][solo])
-        return cls(blocks, loss, weights, offset, free, scale, constant, cost, solo, eta)
+        """Measure the columns and the terms. `factor` multiplies each penalised coefficient."""
+        factor = None if factor is None else executor.spread(factor)
+        scaling = executor.over_features(
+            passes.measure_columns, loss.weights, free.intercept, standardize, factor
+        )
+        survey = executor.over_features(passes.survey) if penalty.needs_survey else None
+        terms = executor.over_terms(terms_pass.make_terms, penalty, survey, executor.n_features)
+        return cls(executor, loss, penalty, terms, free, offset, scaling)
 
     @property
-    def is_lasso(self) -> bool:
-        return len(self.solo_terms) == len(self.cost)
+    def n_smooth_rows(self) -> int:
+        """How many rows `mu` has."""
+        return self.loss.shape[0] if self.penalty.smoothness else 0
 
-    def point(self, beta: np.ndarray | None = None, gamma: np.ndarray | None = None) -> Point:
-        """The point at `beta` (0 by default), with the best unpenalised coefficients."""
-        gamma = np.zeros(len(self.free)) if gamma is None else gamma.copy()
-        f, heat = self.offset + self.free.matrix @ gamma, np.zeros(self.blocks.n_terms)
-        if beta is None:
-            beta = np.zeros(self.blocks.n_features)
-        elif beta.any():
-            common = {"n_samples": len(f), "n_terms": len(heat)}
-            sums, _ = self.blocks.run(passes.evaluate, common, {"beta": beta, "scale": self.scale})
-            f, heat = f + sums["f"], sums["heat"]
-        self.free.fit(self.loss, self.weights, f, gamma)
-        return Point(beta, gamma, f, heat)
+    @cached_property
+    def null(self) -> NullModel:
+        gamma = np.zeros((self.loss.shape[0], len(self.free)))
+        f = self.offset + np.zeros(self.loss.shape)
+        self.free.fit(self.loss, f, gamma)
+        return NullModel(gamma, f, max(self.loss.value(f), 0.0))
 
-    def mean_loss(self, f: np.ndarray) -> float:
-        return float(self.weights @ self.loss.value(f))
+    @cached_property
+    def nothing_to_fit(self) -> bool:
+        """Whether the all-zero model leaves only rounding to explain, or no column varies."""
+        error = 1e-14 * (np.abs(self.null.f) + np.abs(self.offset))
+        blur = np.vdot(self.loss.diagonal(self.null.f), error**2) + self.loss.rounding()
+        return self.null.value <= blur or self.scaling.n_constant == self.executor.n_features
 
-    def null_loss(self) -> float:
-        """The objective of the all-zero model."""
-        if "null_loss" not in self.memo:
-            self.memo["null_loss"] = self.mean_loss(self.point().f)
-        return float(self.memo["null_loss"])
+    def mean_curvature(self) -> float:
+        """The loss's curvature in one coefficient at the all-zero model, averaged over those."""
+        weights = self.loss.diagonal(self.null.f).mean(axis=0, keepdims=True)
+        found = self.executor.over_features(
+            passes.total_curvature, self.scaling.scale, weights, self.free.intercept
+        )
+        return found.value / (self.executor.n_features - self.scaling.n_constant)
 
-    def fits_already(self) -> bool:
-        """Whether the all-zero model leaves nothing but rounding to explain."""
-        if "fits" not in self.memo:
-            f = self.point().f
-            error = 1e-14 * (np.abs(f) + np.abs(self.offset))
-            blur = self.weights @ (self.loss.curvature(f) * error**2)
-            self.memo["fits"] = self.null_loss() <= blur + self.loss.rounding(self.weights)
-        return bool(self.memo["fits"])
+    def zero(self) -> Point:
+        """The all-zero model."""
+        beta = self.executor.over_features(passes.zeros, self.loss.shape[0]).values
+        anchor = self.executor.over_terms(terms_pass.even_anchor, 0.0, self.n_smooth_rows)
+        return Point(beta, self.null.gamma, self.null.f, anchor)
 
-    def objective(self, point: Point, alpha: float, floor: float = 0.0) -> float:
-        """F, or with a `floor` the smooth version of it that the solvers descend."""
-        return self.mean_loss(point.f) + alpha * float(self.cost @ self.eta(point.heat, floor))
+    def evaluate(
+        self, beta: PerFeature, gamma: np.ndarray | None = None, terms: Terms | None = None
+    ) -> tuple[Point, float]:
+        """The point at `beta` with the best unpenalised coefficients, and its penalty."""
+        executor = self.executor
+        gamma = np.zeros_like(self.null.gamma) if gamma is None else gamma.copy()
+        f = executor.over_features(passes.predict, beta, self.scaling.scale).f
+        f += self.offset + self.free.times(gamma)
+        self.free.fit(self.loss, f, gamma)
+        heat = executor.over_features(passes.heat_of, beta, self.n_smooth_rows > 0)
+        ratio, terms = self.penalty.l1_ratio, terms or self.terms
+        anchor, value = executor.over_terms(terms_pass.measure, ratio, terms, heat)
+        return Point(beta, gamma, f, anchor), value
 
-    def eta(self, heat: np.ndarray, floor: float) -> np.ndarray:
-        eta = heat + (self.outside_heat + floor**2)
-        return np.sqrt(eta, out=eta)
+    def point_at(self, coef: np.ndarray, gamma: np.ndarray | None = None) -> Point:
+        """The point whose coefficients are `coef`, in the units of X."""
+        scale = self.executor.collect(self.scaling.scale)
+        return self.evaluate(self.executor.spread(coef * scale), gamma)[0]
 
-    def grip(self, eta: np.ndarray) -> np.ndarray:
-        """``cost / eta``, in place."""
-        eta[self.solo_terms] = self.solo_eta
-        return np.divide(self.cost, eta, out=eta)
+    def coef(self, point: Point) -> np.ndarray:
+        """A point's coefficients in the units of X, brought into this process."""
+        return self.executor.collect(point.beta) / self.executor.collect(self.scaling.scale)
 
-    def narrowed(self, grip: np.ndarray, floor: float) -> np.ndarray | None:
-        """``grip * floor`` in single precision, if that is allowed and the vector is long.
+    def extrapolate(self, last: Point, before: Point, share: float) -> Point:
+        """A guess of the next point of a path."""
+        executor = self.executor
+        return Point(
+            executor.over_features(passes.mix, last.beta, before.beta, share).values,
+            last.gamma + share * (last.gamma - before.gamma),
+            last.f + share * (last.f - before.f),
+            executor.over_terms(terms_pass.extrapolated, last.anchor, before.anchor, share),
+        )
 
-        Look-ups in a long vector miss the cache less at half the size. Any positive grip is
-        valid, so the rounding only limits how small a gap can get.
+    def lower_bound(self, alpha: float, residual: np.ndarray, assessment: Assessment) -> float:
+        """A bound on min F, from a residual that is orthogonal to the free columns.
+
+        The residual is dual feasible once it is shrunk until no term exceeds its limit. With a
+        ridge part it is feasible as it is, at a price. The better of the two is returned.
         """
-        if not (self.memo.get("coarse") and len(grip) > _NARROW_TERMS and 1e-20 < floor < 1e20):
-            return None
-        return np.multiply(grip, floor, out=np.empty(len(grip), np.float32), casting="same_kind")
+        l1_ratio, most = self.penalty.l1_ratio, self.loss.largest_share(-residual)
+        feasible = min(l1_ratio / assessment.ratio if assessment.ratio else np.inf, most)
+        bound = self.dual_value(min(feasible, MOST_STRETCH) * residual)
+        if feasible > 1:
+            bound = max(bound, self.dual_value(residual))
+        elif l1_ratio < 1:
+            price = alpha * assessment.excess / (2 * (1 - l1_ratio))
+            bound = max(bound, self.dual_value(min(most, 1.0) * residual) - price)
+        return bound
 
-    def pull(self, values: np.ndarray) -> np.ndarray:
-        return self.blocks.run(passes.pull_back, {"values": values}, _index(self.blocks))[1][
-            "pulled"
-        ]
-
-    def norm_bounds(
-        self, dual: np.ndarray, grip: np.ndarray, unit: float = 1.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each term, a number whose maximum bounds the dual norm of ``X.T @ dual``.
-
-        That holds for any positive `grip`. Also returns the ridge weights, times `unit`.
-        """
-        common = {"grip": grip, "dual": self.weights * dual, "unit": unit}
-        sums, each = self.blocks.run(passes.certify, common, {"scale": self.scale})
-        bounds = np.sqrt(sums["heat"], out=sums["heat"])
-        bounds *= grip
-        bounds /= self.cost
-        return bounds, each["weight"]
-
-    def certify(self, point: Point, alpha: float, floor: float) -> Certificate:
-        """Shrink the loss's gradient until it is dual feasible, and evaluate the dual there."""
-        self.free.fit(self.loss, self.weights, point.f, point.gamma)
-        dual = self.free.dual_point(self.loss, self.weights, point.f)
-        grip, unit = self.grip(self.eta(point.heat, floor)), floor
-        if (narrow := self.narrowed(grip, floor)) is not None:
-            grip, unit = narrow, 1.0
-        ratio, weight = self.norm_bounds(dual, grip, unit)
-        ratio /= alpha
-        bound = self.dual_value(dual / max(ratio.max(), 1.0))
-        return Certificate(bound, ratio, weight, self.dual_value(dual))
-
-    def dual_value(self, dual: np.ndarray) -> float:
-        value = float(self.weights @ (dual * self.offset - self.loss.conjugate(dual)))
+    def dual_value(self, residual: np.ndarray) -> float:
+        value = -self.loss.conjugate(-residual) - float((residual * self.offset).sum())
         return value if np.isfinite(value) else 0.0  # no loss is negative, so 0 is a bound
 
-    def extract(self, chosen: np.ndarray) -> Block:
-        """The chosen features in memory."""
-        return Block.join(self.blocks.run(passes.extract, {}, {"chosen": chosen})[0]["blocks"])
-
-    def restrict(self, point: Point, chosen: np.ndarray) -> "tuple[Problem, Point, np.ndarray]":
-        """The problem in the chosen features alone, `point` in it, and its terms' numbers here."""
-        block = self.extract(chosen)
-        heat, terms = block.heat.renumbered()
-        beta, scale = point.beta[chosen], self.scale[chosen]
-        own = heat.push(beta * scale, np.zeros(len(terms)))
-        solo_heat = heat.push(block.solo.astype(float), np.zeros(len(terms)))
-        offset = point.f - self.free.matrix @ point.gamma
-        block.columns.add_to(offset, -beta)
-        outside = point.heat[terms] - own
-        outside[outside < 1e-13 * own] = 0  # rounding, which would act as a floor
-        smaller = replace(
-            self,
-            blocks=Blocks(replace(block, heat=heat), len(terms)),
-            offset=offset,
-            scale=scale,
-            constant=np.empty(0, int),
-            cost=self.cost[terms],
-            solo_terms=np.flatnonzero(solo_heat),
-            solo_eta=np.sqrt(solo_heat[solo_heat > 0]),
-            outside_heat=outside,
-        )
-        return smaller, Point(beta, point.gamma.copy(), point.f.copy(), own), terms
-
-
-def _index(blocks: Blocks) -> dict[str, np.ndarray]:
-    """A cheap vector from which a pass learns how many features it has."""
-    return {"index": np.zeros(blocks.n_features, bool)}
+    def unpenalised(self, chosen: np.ndarray) -> "Problem":
+        """With the chosen features among the free columns. They must fit in memory."""
+        found = self.executor.over_features(passes.extract, self.executor.spread(chosen))
+        return replace(self, free=self.free.widened(Columns.join(found.columns).matrix()))

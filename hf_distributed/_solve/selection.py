@@ -3,6 +3,9 @@
 import numpy as np
 
 from .._runtime.jit import kernel
+from . import penalty
+from .penalty import Terms
+from .problem import Point, Problem
 
 
 def two_means(values: np.ndarray) -> np.ndarray:
@@ -31,14 +34,17 @@ def _best_cut(ordered: np.ndarray, zeros: int) -> int:
     return cut
 
 
-def term_costs(heat: np.ndarray, n_features: int) -> np.ndarray:
-    """Weights that ease the penalty where the last fit put heat: ``1 / (1 + s / delta)``.
+def eased_terms(problem: Problem, point: Point) -> Terms:
+    """The problem's terms, each with its cost divided by ``1 + norm / delta`` at this point.
 
-    `delta` is a tenth of the 99.95th percentile of ``s = sqrt(heat)``. That is counted in
+    `delta` is a tenth of the 99.95th percentile of the terms' norms. That is counted in
     features, so that terms which get no heat do not matter.
     """
-    strength = np.sqrt(heat)
-    rank = min(n_features // 2000 + 1, len(heat))
+    executor = problem.executor
+    rank = min(executor.n_features // 2000 + 1, executor.n_terms)
+    norms = np.sort(executor.over_terms(penalty.strongest, point.anchor, rank).norms)
     # Under a very sparse fit the percentile is all but 0, and would lift the penalty altogether.
-    high = max(np.partition(strength, -rank)[-rank], strength.max() / 10)
-    return 1 / (1 + strength / (high / 10)) if high else np.ones(len(heat))
+    high = max(norms[-rank], norms[-1] / 10)
+    if not high:
+        return problem.terms
+    return executor.over_terms(penalty.eased, problem.terms, point.anchor, high / 10)

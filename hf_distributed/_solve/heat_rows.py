@@ -1,23 +1,24 @@
 """A block of rows of the heat kernel P, and the kernels that pass over it.
 
-The penalty has a *term* ``sqrt(h[i])`` for each vertex i, where ``h = P.T @ beta**2``.
+The penalty has a *term* for each vertex i, which depends on ``heat = P.T @ beta**2`` there.
 Feature j needs row j of P alone, both to push its heat out and to pull its ridge weight back.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._runtime.jit import kernel, prefetch, vector_kernel
 from .columns import take_lists
 
-_AHEAD = np.uint64(64)
+_AHEAD = np.uint64(64)  # entries to prefetch ahead, tuned on planted data
 _CACHED = 2**19  # a vector this short is near enough not to need prefetching
+
+Counts = np.ndarray | None
 
 
 @dataclass(frozen=True)
-class Heat:
+class HeatRows:
     """Feature j sends ``unit * counts[k]`` to ``terms[k]``, for k in ``starts[j]:starts[j + 1]``.
 
     `counts` is None for endpoints as they are stored, where each counts once.
@@ -25,11 +26,11 @@ class Heat:
 
     starts: np.ndarray
     terms: np.ndarray
-    counts: Any
+    counts: Counts
     unit: float
 
     @classmethod
-    def of(cls, endpoints: np.ndarray, shares: np.ndarray | None = None) -> "Heat":
+    def of(cls, endpoints: np.ndarray, shares: np.ndarray | None = None) -> "HeatRows":
         """From a row of endpoints for each feature, with their shares unless all are equal."""
         count, width = endpoints.shape
         terms = np.ascontiguousarray(endpoints, np.int32).view(np.uint32)
@@ -41,19 +42,19 @@ class Heat:
         return cls(starts, terms[kept], shares[kept], 1.0)
 
     @classmethod
-    def alone(cls, first: int, count: int) -> "Heat":
+    def alone(cls, first: int, count: int) -> "HeatRows":
         """Features that each keep their heat, in terms numbered from `first`."""
         return cls.of(np.arange(first, first + count)[:, None]).merged()
 
     @classmethod
-    def join(cls, parts: "list[Heat]") -> "Heat":
+    def join(cls, parts: "list[HeatRows]") -> "HeatRows":
         """One after another, merged."""
         parts = [part.merged() for part in parts]
         if len(parts) == 1:
             return parts[0]
         unit = min(part.unit for part in parts)
         lengths = np.concatenate([np.diff(part.starts) for part in parts])
-        counts = np.concatenate([part.counts * round(part.unit / unit) for part in parts])
+        counts = np.concatenate([np.multiply(p.counts, round(p.unit / unit)) for p in parts])
         starts = np.concatenate([np.zeros(1, np.uint64), np.cumsum(lengths)])
         return cls(starts, np.concatenate([part.terms for part in parts]), counts, unit)
 
@@ -64,23 +65,46 @@ class Heat:
     def nbytes(self) -> int:
         return self.starts.nbytes + self.terms.nbytes + getattr(self.counts, "nbytes", 0)
 
-    def shares(self) -> np.ndarray:
-        """The entries of P."""
-        return np.full(len(self.terms), self.unit) * (1 if self.counts is None else self.counts)
+    @property
+    def n_entries(self) -> int:
+        return len(self.terms)
 
-    def owners(self) -> np.ndarray:
-        """The feature of each entry."""
-        return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts).astype(int))
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, Counts, float]:
+        """The first four arguments of `pull` and `push`."""
+        return self.starts, self.terms, self.counts, self.unit
 
-    def merged(self) -> "Heat":
+    @property
+    def is_identity(self) -> bool:
+        """Whether each feature has one term to itself, as in the lasso."""
+        return self.n_entries == len(self) and np.bincount(self.terms).max(initial=0) <= 1
+
+    def load(self) -> "HeatRows":
+        """Itself, so that a block in memory can stand in for a stored one."""
+        return self
+
+    def powered(self, exponent: int) -> "HeatRows":
+        """With each entry of P raised to a power. The power 0 counts a term's features."""
+        rows = self.merged()
+        assert rows.counts is not None
+        return replace(rows, counts=rows.counts**exponent, unit=rows.unit**exponent)
+
+    def cut(self, low: int, high: int) -> "HeatRows":
+        """A run of the rows, without a copy."""
+        at = slice(int(self.starts[low]), int(self.starts[high]))
+        counts = None if self.counts is None else self.counts[at]
+        starts = self.starts[low : high + 1] - self.starts[low]
+        return HeatRows(starts, self.terms[at], counts, self.unit)
+
+    def merged(self) -> "HeatRows":
         """With each feature's repeated endpoints counted, which shortens every pass."""
         if self.counts is not None:
             return self
         width = round(1 / self.unit)
         starts, terms, counts = _merge(np.sort(self.terms.reshape(len(self), width), axis=1))
-        return Heat(starts, terms, counts, self.unit)
+        return HeatRows(starts, terms, counts, self.unit)
 
-    def renumbered(self) -> "tuple[Heat, np.ndarray]":
+    def renumbered(self) -> "tuple[HeatRows, np.ndarray]":
         """With only the terms that get heat, numbered from 0; and their old numbers."""
         if (most := int(self.terms.max(initial=0))) > 8 * len(self.terms):
             old, new = np.unique(self.terms, return_inverse=True)
@@ -90,19 +114,18 @@ class Heat:
         rank = np.cumsum(used, dtype=np.uint32) - np.uint32(1)
         return replace(self, terms=rank[self.terms]), np.flatnonzero(used)
 
-    def take(self, which: np.ndarray) -> "Heat":
+    def take(self, which: np.ndarray) -> "HeatRows":
         starts, at = take_lists(self.starts, which)
         counts = None if self.counts is None else self.counts[at]
-        return Heat(starts, self.terms[at], counts, self.unit)
+        return HeatRows(starts, self.terms[at], counts, self.unit)
 
     def pull(self, values: np.ndarray) -> np.ndarray:
         """``P @ values``."""
-        return _pull(self.starts, self.terms, self.counts, self.unit, values, _ahead(values))
+        return pull(*self.arrays, values, _ahead(values))
 
-    def push(self, amounts: np.ndarray, heat: np.ndarray) -> np.ndarray:
-        """``heat += P.T @ amounts**2``. Returns `heat`."""
-        _push(self.starts, self.terms, self.counts, self.unit, amounts, heat, _ahead(heat))
-        return heat
+    def push(self, amounts: np.ndarray, total: np.ndarray) -> None:
+        """``total += P.T @ amounts``."""
+        push(*self.arrays, np.ascontiguousarray(amounts), total, _ahead(total))
 
 
 def _ahead(vector: np.ndarray) -> np.uint64 | None:
@@ -126,8 +149,13 @@ def _merge(endpoints: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @vector_kernel
-def _pull(
-    starts: np.ndarray, terms: np.ndarray, counts: Any, unit: float, values: np.ndarray, ahead: Any
+def pull(
+    starts: np.ndarray,
+    terms: np.ndarray,
+    counts: Counts,
+    unit: float,
+    values: np.ndarray,
+    ahead: np.uint64 | None,
 ) -> np.ndarray:
     found = np.empty(len(starts) - 1)
     last = np.uint64(len(terms) - 1)
@@ -142,20 +170,20 @@ def _pull(
 
 
 @vector_kernel
-def _push(
+def push(
     starts: np.ndarray,
     terms: np.ndarray,
-    counts: Any,
+    counts: Counts,
     unit: float,
-    amounts: Any,
-    heat: Any,
-    ahead: Any,
+    amounts: np.ndarray,
+    total: np.ndarray,
+    ahead: np.uint64 | None,
 ) -> None:
     last = np.uint64(len(terms) - 1)
     for j in range(len(amounts)):
         if amounts[j] != 0:
-            amount = amounts[j] ** 2 * unit
+            amount = amounts[j] * unit
             for at in range(starts[j], starts[j + 1]):
                 if ahead is not None:
-                    prefetch(heat, terms[min(at + ahead, last)])
-                heat[terms[at]] += amount if counts is None else amount * counts[at]
+                    prefetch(total, terms[min(at + ahead, last)])
+                total[terms[at]] += amount if counts is None else amount * counts[at]

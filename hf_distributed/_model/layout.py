@@ -12,7 +12,7 @@ from .._runtime.memory import cached, release
 from .._runtime.output import Site
 from .._runtime.spill import get_slot, get_slots, put_slots
 from .._runtime.tasks import on_every_process, run_tasks
-from .columns import Columns
+from .._solve.columns import Columns
 
 Entries = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # rows, columns and values
 

@@ -1,0 +1,71 @@
+"""Real responses on real graphs of the features, split into training and test rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from common import real_data
+
+_GAP = 12  # rows left out between training and test rows that are in time order
+
+
+@dataclass(frozen=True)
+class Source:
+    """A task's folder and training rows. `classes` lists the positive and the negative ones."""
+
+    folder: str
+    n: int
+    standardize: bool = True
+    classes: tuple[list[int], list[int] | None] | None = None
+    in_time_order: bool = False
+
+
+NINE = {
+    "digits 4 and 9": Source("mnist5k", 150, False, ([4], [9])),
+    "digits 3 and 8": Source("mnist5k", 150, False, ([3], [8])),
+    "brain": Source("haxby_8class", 270, True, ([0, 5, 7], [1, 2])),
+    "soil": Source("nir_soil", 300),
+    "traffic": Source("la_traffic", 800, in_time_order=True),
+    "gut": Source("crohn_taxonomy", 80, True, ([1], [0])),
+    "pages": Source("facebook_pages", 2000, False, ([0], None)),
+    "tumours": Source("tcga_tumour_type", 1000, False, ([0], None)),
+    "cells": Source("pbmc_humannet", 150, True, ([4], [2, 3, 5])),
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    graph: sp.csr_array
+    X: np.ndarray | sp.csr_array
+    y: np.ndarray
+    groups: np.ndarray | None
+    X_test: np.ndarray | sp.csr_array
+    y_test: np.ndarray
+    source: Source
+
+
+def load(source, seed=0):
+    """One split of a task. A group's rows stay on one side."""
+    folder, rng = real_data() / "tasks" / source.folder, np.random.default_rng(seed)
+    dense = (folder / "X.npy").exists()
+    X = np.load(folder / "X.npy") if dense else sp.csr_array(sp.load_npz(folder / "X.npz"))
+    X, y = X.astype(float), np.load(folder / "y.npy")
+    groups = np.load(folder / "groups.npy") if (folder / "groups.npy").exists() else None
+    rows = np.arange(len(y))
+    if source.classes:
+        positive, negative = source.classes
+        rows = rows if negative is None else rows[np.isin(y, positive + negative)]
+        y = np.isin(y, positive).astype(int)
+    if source.in_time_order:  # each split starts a day's third later
+        rows = rows[96 * seed :]
+        train, test = rows[: source.n], rows[source.n + _GAP :]
+    else:
+        rows = rng.permutation(rows)
+        if groups is not None:
+            rows = rows[np.argsort(rng.permutation(groups.max() + 1)[groups[rows]], kind="stable")]
+        train, test = rows[: source.n], rows[source.n :]
+        if groups is not None:
+            test = test[~np.isin(groups[test], groups[train])]
+    graph = sp.csr_array(sp.load_npz(folder / "graph.npz"))
+    kept = None if groups is None else groups[train]
+    return Task(graph, X[train], y[train], kept, X[test], y[test], source)

@@ -1,0 +1,91 @@
+"""Which columns of X the penalty sees, and how strongly."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._graph.dictionary import to_numpy
+from .._runtime.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """`covariates` are free and are no vertices. Other columns are freed or dropped by `factor`."""
+
+    covariates: np.ndarray
+    factor: np.ndarray | None = None
+
+    @property
+    def free(self) -> np.ndarray:
+        if self.factor is None:
+            return self.covariates
+        return np.union1d(self.covariates, np.flatnonzero(self.factor == 0))
+
+    def penalised(self, n_features: int) -> np.ndarray:
+        """A mask of the columns that the penalty sees."""
+        factor = self.factor
+        found = np.ones(n_features, bool) if factor is None else (factor > 0) & (factor < np.inf)
+        found[self.covariates] = False
+        return found
+
+
+def column_roles(
+    unpenalized: Any, penalty_factor: Any, names: pa.Array | None, n_features: int
+) -> ColumnRoles:
+    """Check the estimator's two parameters against the columns."""
+    single = isinstance(unpenalized, str) or not np.iterable(unpenalized)
+    wanted = [] if unpenalized is None else [unpenalized] if single else list(unpenalized)
+    covariates = np.unique(_find("unpenalized", wanted, names, n_features))
+    roles = ColumnRoles(covariates, _factors(penalty_factor, names, n_features))
+    if not roles.penalised(n_features).any():
+        raise InputError("Every column is unpenalized or dropped. For no penalty, use alpha=0.")
+    return roles
+
+
+def _factors(given: Any, names: pa.Array | None, n_features: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    by_name = isinstance(given, Mapping | pd.Series)
+    try:
+        values = np.array(list(dict(given).values()) if by_name else given, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"penalty_factor must hold numbers: {error}.") from None
+    if not (values >= 0).all():
+        raise InputError("Each penalty_factor must be at least 0, and not NaN.")
+    if by_name:
+        if isinstance(given, pd.Series) and given.index.has_duplicates:
+            raise InputError("penalty_factor names a column twice. Give each one factor.")
+        positional = isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex)
+        if positional and len(given) != n_features:
+            raise InputError(f"penalty_factor has {len(given):,} values for {n_features:,} columns.")
+        factor = np.ones(n_features)
+        factor[_find("penalty_factor", dict(given), names, n_features)] = values
+        return factor
+    if values.shape != (n_features,):
+        raise InputError(
+            f"penalty_factor must have one value for each of the {n_features:,} columns of X, "
+            f"not the shape {values.shape}. To set only some, give a dict from name to factor."
+        )
+    return values
+
+
+def _find(what: str, wanted: Iterable[Any], names: pa.Array | None, n_features: int) -> np.ndarray:
+    """The indices of columns given by name or, if X has no integer names, by index."""
+    wanted, found = list(wanted), []
+    labels = pd.Index([] if names is None or not wanted else to_numpy(names))
+    by_index = labels.inferred_type != "integer"
+    for column in wanted:
+        if isinstance(column, bool | np.bool_):
+            raise InputError(f"{what} takes names or indices of columns, not True or False.")
+        if by_index and isinstance(column, int | np.integer) and 0 <= column < n_features:
+            found.append(int(column))
+        elif column in labels:
+            found.append(labels.get_loc(column))
+        else:
+            hint = suggestion(column, labels[:10_000])
+            raise InputError(f"The {what} column {column!r} is not a column of X.{hint}")
+    return np.array(found, int)

@@ -1,0 +1,155 @@
+"""The checked training data, and the solver's problems that are made from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .._graph.dictionary import to_numpy
+from .._graph.estimate import estimate_adjacency
+from .._graph.ingest import graph_in_memory
+from .._runtime.errors import InputError, check_choice
+from .._solve.free import FreeColumns
+from .._solve.losses import Loss
+from .._solve.penalty import Penalty
+from .._solve.problem import Problem
+from .design import Design
+from .features import Matrix
+from .matching import match_in_order
+from .placement import Placed, place
+
+
+@dataclass(frozen=True)
+class Response:
+    """y as the solver takes it.
+
+    `losses` has one item, or one for each of several classes that is fitted against the rest.
+    `labels` is y as a scorer takes it. Folds and halves keep the shares of the `strata`.
+    """
+
+    losses: list[Loss]
+    labels: np.ndarray
+    weights: np.ndarray
+    classes: np.ndarray | None = None
+    strata: np.ndarray | None = None
+    names: list[str] | None = None  # of several responses
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of the coefficients."""
+        return sum(loss.shape[0] for loss in self.losses)
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """A fold is the same data with no weight on its held-out rows.
+
+    So X is laid out once, scaling and graph estimation see only the training rows, and the
+    held-out predictions come with the fit.
+    """
+
+    design: Design
+    response: Response
+    weights: np.ndarray
+    offset: np.ndarray
+    graph_options: dict[str, Any] | None  # for estimating a graph; None if one was given
+    solver: str
+    intercept: bool
+    standardize: bool
+    placed: dict[float, Placed] = field(default_factory=dict)  # by time, and shared by the folds
+
+    @property
+    def small(self) -> bool:
+        """Whether one task can hold the whole problem."""
+        return self.design.small and isinstance(self.design.features, Matrix)
+
+    def on_rows(self, rows: np.ndarray) -> "TrainingData":
+        return replace(self, weights=self.weights_on(rows))
+
+    def weights_on(self, rows: np.ndarray) -> np.ndarray:
+        return self.weights * np.bincount(rows, minlength=len(self.weights))
+
+    def with_graph(self, ts: Sequence[float | None]) -> "TrainingData":
+        """With a graph estimated from the rows that have weight, if one is needed."""
+        if self.graph_options is None or all(t == 0 for t in ts):
+            return self
+        features, covariates = self.design.features, self.design.roles.covariates
+        if (X := features.matrix) is None:
+            raise InputError(
+                "X is too large to estimate a graph from its files. Give a graph (--graph), or "
+                "load X as a Dask array."
+            )
+        if len(covariates):
+            kept = np.setdiff1d(np.arange(features.n_features), covariates)
+            X = X.iloc[:, kept] if hasattr(X, "iloc") else X[:, kept]
+        weights = None if np.ptp(self.weights) == 0 else self.weights
+        graph = graph_in_memory(estimate_adjacency(X, **self.graph_options, sample_weight=weights))
+        match = match_in_order(graph, features.n_features, covariates)
+        return replace(self, design=self.design.on(match), placed={})
+
+    def place(self, t: float) -> Placed:
+        """The flows and the executor at time `t`. A large problem keeps only the latest."""
+        if t not in self.placed:
+            if not self.small:
+                self.close()
+            self.placed[t] = place(self.design, t, self.solver)
+        return self.placed[t]
+
+    def close(self) -> None:
+        """Free whatever the executors hold."""
+        while self.placed:
+            self.placed.popitem()[1].executor.close()
+
+    def problems(self, t: float, penalty: Penalty) -> list[Problem]:
+        design, covariates = self.design, self.design.covariates[0]
+        if self.intercept:  # which a constant covariate would otherwise take any share of
+            covariates = covariates * (np.ptp(covariates[self.weights > 0], axis=0) > 0)
+        free = FreeColumns(len(self.weights), self.intercept, covariates)
+        first, *others = (loss.weighted(self.weights) for loss in self.response.losses)
+        problem = Problem.of(
+            self.place(t).executor, first, penalty, free, self.offset, self.standardize, self.factor
+        )
+        return [problem, *(replace(problem, loss=loss) for loss in others)]
+
+    @property
+    def factor(self) -> np.ndarray | None:
+        """The penalty factors, in the solver's order."""
+        factor = self.design.roles.factor
+        return None if factor is None else factor[self.design.order]
+
+    def in_columns(self, coef: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The solver's coefficients in the columns of X, and the intercepts."""
+        design = self.design
+        found = np.zeros((len(coef), design.features.n_features))
+        found[:, design.order], found[:, design.free] = coef, gamma[:, int(self.intercept) :]
+        intercept = gamma[:, 0] if self.intercept else np.zeros(len(coef))
+        return found, intercept - design.absorbed(found)
+
+    def support_in_columns(self, support: np.ndarray) -> np.ndarray:
+        found = np.zeros(self.design.features.n_features, bool)
+        found[self.design.order] = support
+        return found
+
+    def feature_ids(self) -> pa.Array:
+        """The columns' names; failing those their vertices' ids; failing those their indices."""
+        features, match = self.design.features, self.design.match
+        if features.names is not None:
+            return features.names
+        if match is None or self.graph_options is not None:
+            return pa.array(np.arange(features.n_features))
+        ids, covariates = match.table().ids(), self.design.roles.covariates
+        if not len(covariates):
+            return ids.take(match.ranks)
+        names = to_numpy(ids.cast(pa.large_string()))[match.ranks]
+        names[covariates] = [f"unpenalized_{column}" for column in covariates]
+        return pa.array(names, pa.large_string())
+
+
+def check_graph_options(options: Any) -> dict[str, Any]:
+    if options is not None and not isinstance(options, dict):
+        raise InputError(f"graph_options must be a dict, not {options!r}.")
+    for key in options or {}:
+        check_choice("A key of graph_options", key, ("quantile", "n_neighbors", "covariance"))
+    return dict(options or {})

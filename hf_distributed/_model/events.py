@@ -1,0 +1,118 @@
+"""Reading a survival response: which column is the time, and which value is the event."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime.errors import InputError, some
+
+_EVENT_NAME = re.compile(r"event|status|cens|dead|death|died|deceased|observed|fail|relapse")
+_TIME_NAME = re.compile(r"time|duration|day|week|month|year|follow")
+_EVENT_WORDS = {"dead", "deceased", "died", "death", "event", "failed", "failure", "yes"}
+_CENSORED_WORDS = {"alive", "living", "censored", "no event", "no"}
+_CODED = re.compile(r"([01])\s*:.+")  # as in cBioPortal's "1:DECEASED"
+_ASK = "Say which value is the event with event_value (--event-value)."
+
+
+def read_events(y: Any, event_value: Any) -> np.ndarray:
+    """A row for each sample: its time, and 1 if the event was seen then or 0 if it was censored."""
+    frame = _as_frame(y)
+    which = _event_column(frame)
+    return np.column_stack([_times(frame.iloc[:, 1 - which]), _events(frame.iloc[:, which], event_value)])
+
+
+def _as_frame(y: Any) -> pd.DataFrame:
+    if not isinstance(y, pd.DataFrame):
+        if hasattr(y, "to_pandas"):
+            y = y.to_pandas()
+        elif hasattr(y, "__array__"):
+            y = np.asarray(y)
+        try:
+            y = pd.DataFrame(y)
+        except (ValueError, TypeError):
+            y = pd.DataFrame()
+    if y.shape[1] != 2:
+        raise InputError(
+            f"y must have two columns, a time and an event, but it has {y.shape[1]}. Give a data "
+            "frame or a structured array (on the command line, --response TIME --event COLUMN)."
+        )
+    return y.infer_objects()
+
+
+def _event_column(frame: pd.DataFrame) -> int:
+    """The strongest sign that tells the two columns apart decides."""
+    columns = [frame.iloc[:, k].dropna() for k in range(2)]
+    names = [str(name).lower() for name in frame.columns]
+    numeric = [column.dtype.kind in "iufm" for column in columns]
+    signs = [
+        [name in ("event", "status") for name in names],
+        [not own for own in numeric],
+        [not _TIME_NAME.search(name) for name in names],
+        [bool(_EVENT_NAME.search(name)) for name in names],
+        [column.isin([0, 1]).all() for column in columns],
+        [column.isin([0, 1, 2]).all() for column in columns],
+    ]
+    for first, second in signs:
+        if first != second:
+            return int(second)
+    raise InputError(
+        f"Cannot tell which of y's columns, {some(frame.columns)}, is the time. Name them 'time' "
+        "and 'event'."
+    )
+
+
+def _times(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
+    if column.dtype.kind not in "iuf":
+        raise InputError(
+            f"The times of y, in {column.name!r}, must be numbers, not {some(column, 3)}. For "
+            "dates, subtract the date at which each sample entered."
+        )
+    times = column.to_numpy(float, na_value=np.nan)
+    if (bad := ~((times >= 0) & (times < np.inf))).any():
+        raise InputError(
+            f"The time in row {bad.argmax()} of y is {times[bad.argmax()]}. A time must be a "
+            "finite number of at least 0. Drop the samples whose time is unknown."
+        )
+    return times
+
+
+def _events(column: pd.Series, event_value: Any) -> np.ndarray:
+    if (missing := column.isna().to_numpy()).any():
+        raise InputError(f"The event in row {missing.argmax()} of y is missing. Drop that sample.")
+    codes, values = pd.factorize(column)
+    words = [_word(value) for value in values]
+    if event_value is not None:
+        if _word(event_value) not in words and len(words) > 1:
+            raise InputError(
+                f"event_value={event_value!r} is not among y's events, which are {some(values)}."
+            )
+        return np.array([word == _word(event_value) for word in words], float)[codes]
+    listed = f"y's event column, {column.name!r}, holds {some(values)}."
+    if "cens" in str(column.name).lower() and not {"censored", "event"} & set(words):
+        raise InputError(f"{listed} Such a name is used both ways round. {_ASK}")
+    if len(words) > 2:
+        raise InputError(f"{listed} {_ASK} The others then count as censored.")
+    if "2" in words and set(words) <= {"1", "2"}:  # R's codes
+        return np.array([word == "2" for word in words], float)[codes]
+    meanings = [_meaning(word) for word in words]
+    if None in meanings or len(set(meanings)) < len(meanings):
+        raise InputError(f"{listed} {_ASK}")
+    return np.array(meanings, float)[codes]
+
+
+def _word(value: Any) -> str:
+    """A value as text, so that 1, 1.0, True and "1" are alike."""
+    word = str(value).strip().lower()
+    return {"true": "1", "false": "0"}.get(word, word.removesuffix(".0"))
+
+
+def _meaning(word: str) -> bool | None:
+    if coded := _CODED.fullmatch(word):
+        word = coded[1]
+    if word == "1" or word in _EVENT_WORDS:
+        return True
+    return False if word == "0" or word in _CENSORED_WORDS else None

@@ -1,0 +1,153 @@
+"""The record of a fitted model, which plots, jobs and storage read."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy.special import expit, log_expit, softmax
+
+from .._flow.flows import Flows
+from .._graph.graph import Graph
+from .._solve.penalty import Penalty
+from .communities import community_table, label_communities
+from .long_table import LongTable
+from .prediction import Linear
+from .samples import align, per_sample
+from .search_record import SearchRecord
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The worst class's gap and target, and its gap after each number of passes."""
+
+    converged: bool
+    gap: float
+    target: float
+    history: list[list[float]]
+    n_iter: int
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Breslow's cumulative hazard at each event time, for a linear predictor of 0."""
+
+    times: np.ndarray
+    log_hazard: np.ndarray
+    n_events: int
+
+    def survival(self, scores: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The chance of lasting beyond each of `times`, with a row for each score."""
+        steps = np.r_[-np.inf, self.log_hazard][np.searchsorted(self.times, times, "right")]
+        with np.errstate(over="ignore"):  # an infinite hazard is a chance of 0
+            return np.asarray(np.exp(-np.exp(scores[:, None] + steps)))
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`coef` and `intercept` have a row for each response, for each of several classes, or one."""
+
+    estimator: str
+    loss: str
+    ids: pa.Array
+    named: bool  # whether X named its columns
+    coef: np.ndarray
+    intercept: np.ndarray
+    support: np.ndarray
+    links: np.ndarray  # the edges among the selected features, as two rows of column indices
+    alpha: float
+    t: float
+    penalty: Penalty
+    certificate: Certificate
+    n_samples: int
+    classes: np.ndarray | None = None
+    response_r2: dict[str, float] | None = None  # of each of several, on the training rows
+    baseline: Baseline | None = None
+    search: SearchRecord | None = None
+    flows: Flows | None = None  # these last three are not stored
+    graph: Graph | None = None  # where the fit needed no flows ...
+    positions: np.ndarray | None = None  # ... and the features' positions in it
+
+    @property
+    def kind(self) -> Literal["regression", "classification", "survival"]:
+        if self.classes is not None:
+            return "classification"
+        return "regression" if self.baseline is None else "survival"
+
+    @property
+    def row_names(self) -> list[Any] | None:
+        """What each row of `coef` stands for, if there are several."""
+        if len(self.coef) == 1:
+            return None
+        return list(self.response_r2 or {}) if self.classes is None else self.classes.tolist()
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Each feature's community, numbered from the strongest; -1 if it is not selected."""
+        return label_communities(self.coef, self.support, self.links)
+
+    def communities(self) -> pd.DataFrame:
+        return community_table(self.ids, self.coef, self.labels)
+
+    def scores(self, X: Any, offset: Any = None) -> tuple[np.ndarray, pd.Index | None]:
+        """The linear predictors, with a row for each sample; and a long table's sample ids."""
+        scores, index = Linear(self.ids, self.named, self.coef.T, self.estimator).times(X)
+        if isinstance(X, LongTable) and isinstance(offset, pd.Series):
+            offset = align(offset, index)
+        offset = per_sample("offset", offset, len(scores), 0.0)
+        return scores + self.intercept + offset[:, None], index
+
+    def predictions(self, scores: np.ndarray) -> np.ndarray:
+        return predictions(self.loss, self.classes, scores)
+
+    def probabilities(self, scores: np.ndarray) -> np.ndarray:
+        return probabilities(self.loss, scores)
+
+    def facts(self) -> dict[str, Any]:
+        """What every summary shows."""
+        found = {
+            "estimator": self.estimator,
+            "loss": self.loss,
+            "n_samples": self.n_samples,
+            "n_features": len(self.ids),
+            "n_selected": int(self.support.sum()),
+            "n_used_to_predict": int(self.coef.any(axis=0).sum()),
+            "n_communities": int(self.labels.max()) + 1,
+            "alpha": self.alpha,
+            "t": self.t,
+            "dual_gap": self.certificate.gap,
+            "converged": self.certificate.converged,
+            "n_iter": self.certificate.n_iter,
+        }
+        if self.penalty != Penalty():
+            found |= asdict(self.penalty)
+        if self.baseline is not None:
+            found["n_events"] = self.baseline.n_events
+        if self.response_r2 is not None:
+            found["training_r2"] = self.response_r2
+        return found | ({} if self.search is None else self.search.facts())
+
+
+def predictions(loss: str, classes: np.ndarray | None, scores: np.ndarray) -> np.ndarray:
+    """What `predict` gives for linear predictors with a row for each sample."""
+    if classes is not None:
+        best = (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
+        return np.asarray(classes[best])
+    scores = scores[:, 0] if scores.shape[1] == 1 else scores
+    return np.exp(scores) if loss == "poisson" else scores
+
+
+def log_probabilities(loss: str, scores: np.ndarray) -> np.ndarray:
+    """The logarithm of each class's probability. Fits against the rest are normalised."""
+    if scores.shape[1] == 1:
+        return np.asarray(log_expit(scores * [-1, 1]))
+    odds = scores if loss == "multinomial" else log_expit(scores)
+    return np.asarray(odds - np.logaddexp.reduce(odds, axis=1, keepdims=True))
+
+
+def probabilities(loss: str, scores: np.ndarray) -> np.ndarray:
+    if scores.shape[1] == 1:
+        return np.asarray(expit(scores * [-1, 1]))
+    return np.asarray(softmax(log_probabilities(loss, scores), axis=1))

@@ -1,0 +1,58 @@
+"""Choosing where a fit's passes run."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from .._flow.flows import Flows
+from .._runtime.memory import driver_memory
+from .._runtime.scratch import scratch_folder
+from .._runtime.tasks import current_client, inside_task, worker_threads
+from .._solve.columns import Columns
+from .._solve.executors import Block, Executor, InProcess
+from .._solve.heat_rows import HeatRows
+from .._solve.lanes import Lanes
+from .design import Design
+from .features import Matrix
+from .layout import store
+
+_THREADED_ENTRIES = 4_000_000  # from which a pass in memory outweighs handing it to threads
+
+
+@dataclass(frozen=True)
+class Placed:
+    flows: Flows | None
+    executor: Executor
+
+
+def place(design: Design, t: float, solver: str) -> Placed:
+    """Simulate the flows at time `t`, and give them and X to the executor that suits them.
+
+    A small problem is held in memory. A large one runs on the workers, or with no cluster on this
+    process's threads. The paper's solvers take the blocks one at a time, on the driver.
+    """
+    flows, n_samples = design.flows(t), design.features.n_samples
+    if design.small and not design.by_shard:
+        columns, (rows, n_terms) = design.columns[0].load(), design.whole_rows(flows)
+        entries, sparse = columns.n_entries + rows.n_entries, columns.rows is not None
+        shared = solver == "auto" and flows is not None and sparse and entries > _THREADED_ENTRIES
+        if shared and current_client() is None and (threads := len(worker_threads())) > 1:
+            return Placed(flows, Lanes(_cut(columns, rows, threads), n_samples, n_terms, None))
+        return Placed(flows, InProcess.holding(columns, rows, n_terms))
+    blocks, n_terms = design.blocks(flows)
+    if solver != "auto" or inside_task():
+        return Placed(flows, InProcess.streaming(blocks, n_samples, n_terms, driver_memory()))
+    scratch = None if current_client() is None else scratch_folder()
+    if scratch is not None and isinstance(design.features, Matrix):
+        blocks = [
+            replace(block, columns=store(scratch, f"X/{k}", block.columns.load()))
+            for k, block in enumerate(blocks)
+        ]
+    return Placed(flows, Lanes(blocks, n_samples, n_terms, scratch))
+
+
+def _cut(columns: Columns, rows: HeatRows, count: int) -> list[Block]:
+    work = columns.starts + rows.starts
+    cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1))).tolist()
+    return [Block.of(columns.cut(*run), rows.cut(*run)) for run in pairwise(cuts)]

@@ -1,0 +1,110 @@
+"""How often each feature is selected, over many halves of the samples."""
+
+import warnings
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from .._graph.dictionary import to_numpy
+from .._runtime.errors import InputError, check_integer
+from .base import HeatFlowModel, fitted_record, one_blas_thread
+from .cv import Searching
+from .data import TrainingData
+from .folds import Runner
+from .path import FitOptions, Path, select
+from .samples import check_groups
+from .search_record import Candidate
+from .splits import make_halves
+
+_MOST_HALVES = 100_000
+
+
+class _Choice(NamedTuple):
+    """What every half is fitted with."""
+
+    options: FitOptions
+    candidate: Candidate
+    alpha: float
+    tol: float | None
+    n_selected: int | None
+
+
+def stability(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    n_halves: int = 50,
+    groups: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    random_state: int = 0,
+) -> pd.DataFrame:
+    """The share of half-samples that select each feature.
+
+    Each half is fitted with the model's penalty and alpha, and selects by the model's rule. The
+    halves run on the current Dask cluster if there is one, and otherwise on threads.
+
+    Parameters
+    ----------
+    model : estimator
+        One of this package's. If it is not fitted, a copy is first fitted to all the data, which
+        settles a default alpha or runs its search. The model is left as it is.
+    X, y, sample_weight, offset
+        As for the model's `fit`.
+    n_halves : int, default 50
+        How many halves to fit. They come in pairs that share no sample, and keep the shares of
+        the classes or of the events.
+    groups : array-like of shape (n_samples,), optional
+        Samples of one group stay in one half.
+    random_state : int, default 0
+        Seeds the halves.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each column of X, indexed by ``feature``. ``share`` is the share of the halves
+        that select it. ``selected`` and ``community`` are those of the fit to all the data, where
+        -1 is no community.
+    """
+    if not isinstance(model, HeatFlowModel):
+        raise InputError(f"model must be a heat-flow estimator, not a {type(model).__name__}.")
+    count = check_integer("n_halves", n_halves, 1, _MOST_HALVES)
+    rng = np.random.default_rng(check_integer("random_state", random_state, 0))
+    if not model.__sklearn_is_fitted__():
+        grouped = {"groups": groups} if isinstance(model, Searching) else {}
+        model = clone(model).fit(X, y, sample_weight, offset, **grouped)
+    record, options = fitted_record(model), model._options()
+    search = record.search
+    rule = (None, None) if search is None else (search.tol, search.n_selected)
+    choice = _Choice(options, Candidate(record.t, record.penalty), record.alpha, *rule)
+    with one_blas_thread():
+        data = model._data(X, y, sample_weight, offset, options.settings.seed)
+        if not data.feature_ids().equals(record.ids):
+            raise InputError("X must have the columns that the model was fitted to, in that order.")
+        halves = make_halves(data, check_groups(groups, X, y, len(data.weights)), count, rng)
+        with closing(data):
+            jobs = [(rows, choice) for rows in halves]
+            found = Runner(data, data.small).map("stability", _select_in_half, jobs)
+    if short := sum(not converged for _, converged in found):
+        message = f"{short} of the {count} halves did not reach tol. Raise max_iter or tol."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    times = np.bincount(np.concatenate([chosen for chosen, _ in found]), minlength=len(record.ids))
+    columns = {"share": times / count, "selected": record.support, "community": record.labels}
+    return pd.DataFrame(columns, pd.Index(to_numpy(record.ids), name="feature"))
+
+
+def _select_in_half(data: TrainingData, rows: np.ndarray, choice: _Choice) -> tuple[np.ndarray, bool]:
+    """The columns that one half selects, and whether its fit converged."""
+    candidate = choice.candidate
+    half = data.on_rows(rows).with_graph([candidate.t])
+    paths = [Path(problem, choice.options) for problem in half.problems(candidate.t, candidate.penalty)]
+    fits = [path.fit(choice.alpha, tol=choice.tol) for path in paths]
+    support = np.any(select(fits, half.factor, choice.n_selected), axis=0)
+    if half.design is not data.design:  # it has a graph and executors of its own
+        half.close()
+    return half.design.order[support], all(fit.converged for fit in fits)

@@ -1,0 +1,131 @@
+"""Cox's model of the time to an event: its baseline, its curves and its score."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Tags
+
+from .._runtime.errors import InputError
+from .._solve.losses import Cox
+from .base import HeatFlowModel, fitted_record
+from .concordance import concordance
+from .data import Response, TrainingData
+from .events import read_events
+from .fitted import Baseline, Fitted
+from .outcomes import predict
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Survival(HeatFlowModel):
+    """A proportional hazards model."""
+
+    event_value: Any = None
+
+    def _has_intercept(self) -> bool:
+        return True  # the baseline hazard absorbs any constant, as an intercept would
+
+    def _read_y(self, y: Any) -> np.ndarray:
+        return read_events(y, self.event_value)
+
+    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
+        times, events = np.ascontiguousarray(values.T)
+        if not events @ weights:
+            raise InputError(
+                "y has no event: every sample is censored. If its codes mean otherwise, say which "
+                "is the event with event_value (--event-value)."
+            )
+        labels = np.rec.fromarrays([events.astype(bool), times], names="event,time").view(np.ndarray)
+        loss = Cox(events[None], weights / weights.sum(), times)
+        return Response([loss], labels, weights, strata=events.astype(int))
+
+    def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
+        kept = data.weights > 0
+        y = data.response.labels[kept]
+        return replace(record, baseline=breslow(y["time"], y["event"], f[0, kept], data.weights[kept]))
+
+    def _baseline(self) -> Baseline:
+        baseline = fitted_record(self).baseline
+        assert baseline is not None
+        return baseline
+
+    @property
+    def baseline_survival_(self) -> pd.Series:
+        """The chance that the average training sample lasts beyond each event time."""
+        baseline = self._baseline()
+        curve = baseline.survival(np.zeros(1), baseline.times)[0]
+        return pd.Series(curve, pd.Index(baseline.times, name="time"), name="survival")
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """The log hazard ratio against the average training sample. Higher is riskier.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, Dask collection or LongTable
+            Named columns are matched by name, and extra ones are ignored.
+        offset : array-like of shape (n_samples,), optional
+            Added to the log hazard ratio.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            For a LongTable, a Series indexed by sample id.
+        """
+        return predict(self, X, offset)
+
+    def predict_survival_function(self, X: Any, times: Any = None, offset: Any = None) -> pd.DataFrame:
+        """Each sample's chance of lasting beyond some times.
+
+        Parameters
+        ----------
+        X, offset
+            As for `predict`.
+        times : array-like, optional
+            By default, the event times of the training data. The chance is 1 before the first
+            of those, and keeps its last value after the last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each sample, and a column for each time.
+        """
+        baseline, (scores, index) = self._baseline(), fitted_record(self).scores(X, offset)
+        times = baseline.times if times is None else np.asarray(times, float).ravel()
+        if np.isnan(times).any():
+            raise InputError("times contains NaN. Give the times at which to read the curves.")
+        index = X.index if isinstance(X, pd.DataFrame) else index
+        curves = baseline.survival(scores[:, 0], times)
+        return pd.DataFrame(curves, index, pd.Index(times, name="time"))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Harrell's concordance: the share of comparable pairs that are put in the right order.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        scores, weights = self._scores_for(X, y, sample_weight, offset)
+        times, events = self._read_y(y).T
+        if len(times) != len(scores):
+            raise InputError(f"X has {len(scores):,} samples but y has {len(times):,}.")
+        return concordance(times, events, scores[:, 0], weights)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+def breslow(times: np.ndarray, events: np.ndarray, f: np.ndarray, weights: np.ndarray) -> Baseline:
+    """The baseline hazard, worked out in logarithms so that no risk can overflow."""
+    order = np.argsort(times, kind="stable")
+    at_risk = np.logaddexp.accumulate((f + np.log(weights))[order][::-1])[::-1]
+    when, which = np.unique(times[events], return_inverse=True)
+    steps = np.log(np.bincount(which, weights[events])) - at_risk[np.searchsorted(times[order], when)]
+    return Baseline(when, np.logaddexp.accumulate(steps), int(events.sum()))

@@ -1,0 +1,71 @@
+"""The general solver, for any loss and any executor.
+
+A *round* pulls the ridge that majorises the penalty, solves it, and pushes the heat of the
+solution back to the terms. The same heat gives the certificate and the next round's ridge.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from . import passes, penalty
+from .goal import Goal, Report, lower_floor, step_length
+from .problem import Point, Problem
+from .ridge import NewtonModel, RidgeFit, is_tall, solve_over_features, solve_over_samples
+
+_NEWTON_STEPS = 30  # in one round; more than one is needed only far from the optimum
+
+
+class Rounds:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.solve_ridge = solve_over_features if is_tall(problem) else solve_over_samples
+
+    def descend(self, goal: Goal, start: Point) -> Iterator[Report]:
+        problem, executor = self.problem, self.problem.executor
+        l1_ratio, floor, momentum = problem.penalty.l1_ratio, goal.first_floor, 0.0
+        state, majoriser = executor.over_terms(
+            penalty.start, l1_ratio, goal.terms, start.anchor, floor
+        )
+        f, gamma, gap = start.f, start.gamma, problem.null.value
+        residual = problem.free.residual(problem.loss, f)
+        for n_iter in count(1):
+            pulled = executor.over_features(
+                passes.pull, problem.scaling, majoriser, goal.alpha, residual
+            )
+            executor.rebalance()
+            fit = RidgeFit(residual, pulled.f, gamma)
+            f = self._newton(pulled, fit, f, gap)
+            residual, gamma = fit.residual, fit.gamma
+            beta, heat = executor.over_features(
+                passes.push, problem.scaling.scale, pulled.ridge, residual
+            )
+            floor = lower_floor(floor, goal.least_floor)
+            assessment, state, majoriser, overshoot = executor.over_terms(
+                penalty.renew, l1_ratio, goal.terms, state, heat, floor, momentum
+            )
+            del heat
+            momentum = penalty.next_momentum(momentum, overshoot, problem.penalty.smoothness)
+            point = Point(beta, gamma, fit.predictions(problem), state.plain)
+            value = problem.loss.value(point.f) + goal.alpha * assessment.value
+            bound = problem.lower_bound(goal.alpha, residual, assessment)
+            gap = max(min(gap, value - bound), goal.gap)
+            yield Report(point, value, bound, n_iter, pulled.ridge)
+
+    def _newton(
+        self, pulled: passes.Pulled, fit: RidgeFit, f: np.ndarray, gap: float
+    ) -> np.ndarray:
+        """Solve the ridge until a full Newton step is safe. Returns where to expand the loss next."""
+        problem, loss = self.problem, self.problem.loss
+        for _ in range(_NEWTON_STEPS):
+            model = NewtonModel(f, loss.gradient(f), loss.curvature(f))
+            self.solve_ridge(problem, pulled, model, fit, gap)
+            change = fit.predictions(problem) - f
+            if loss.quadratic:
+                return f + change
+            length = step_length(loss, f, model.gradient, model.curvature, change)
+            f = f + length * change
+            if length == 1:
+                break
+        return f
