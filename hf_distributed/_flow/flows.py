@@ -15,7 +15,7 @@ from .._runtime.errors import InputError, some
 from .._runtime.folder import Folder, open_folder
 from .._runtime.manifest import NAME, Manifest, read_manifest
 from .._runtime.summary import html_summary
-from .._runtime.urls import resolve
+from .._runtime.urls import is_local, relocate, resolve
 from .shards import Shard, describes_flows
 
 
@@ -246,9 +246,10 @@ def relative_location(flows: Folder, graph: Folder) -> str | None:
 
 def _beside(folder: Folder, relative: str) -> Folder:
     # Joined onto our own path, so a manifest cannot name another protocol or host.
-    path = resolve(folder.url)[1]
-    other = posixpath.normpath(f"/{path.lstrip('/')}/{relative.replace('::', '_')}")
-    return open_folder(folder.url.removesuffix(path) + other[0 if path[0] == "/" else 1 :])
+    fs, path = resolve(folder.url)
+    relative = relative.replace("://", "_") if is_local(fs) else relative.replace("::", "_")
+    other = posixpath.normpath(f"/{path.lstrip('/')}/{relative}")
+    return open_folder(relocate(folder.url, other[0 if path[0] == "/" else 1 :]))
 
 
 def _vector(name: str, values: ArrayLike, lengths: set[int]) -> np.ndarray:

@@ -1,18 +1,19 @@
 """A folder of files that are written whole and checked when read."""
 
 import os
-import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import xxhash
 
 from .errors import DamagedError, InputError
+from .stores import draft_of, read_spans, remove_tree, write_whole
 from .urls import PathLike, absolute, is_local, redact, resolve
 
 Entry = dict[str, Any]  # a file's path, size and checksum, and where its raw columns lie
+_ONE_READ = 2**30  # Linux returns under 2 GiB from one call, and macOS refuses to be asked for more
 
 
 def checksum(*buffers: Any) -> str:
@@ -55,8 +56,8 @@ class Folder:
         fs, path = self._locate(name)
         try:
             found = [item.rstrip("/") for item in fs.ls(path, detail=False)]
-        except FileNotFoundError:
-            return []
+        except FileNotFoundError:  # over SFTP, that is also the answer for a plain file
+            return [path.rsplit("/", 1)[-1]] if not fs.async_impl and fs.isfile(path) else []
         except NotADirectoryError:
             raise InputError(f"{self} lies under a file. Choose another path.") from None
         return sorted(i.rsplit("/", 1)[-1] for i in found if i != path or fs.isfile(path))
@@ -71,7 +72,7 @@ class Folder:
         # HTTP has no empty range: asking for one returns the whole file, or an error.
         asked = [k for k in range(len(starts)) if starts[k] < stops[k]]
         spans = [starts[k] for k in asked], [stops[k] for k in asked]
-        for k, item in zip(asked, fs.cat_ranges([path] * len(asked), *spans), strict=True):
+        for k, item in zip(asked, read_spans(fs, path, *spans), strict=True):
             if not isinstance(item, Exception):
                 found[k] = item
             elif starts[k] < self.size(name):  # past the end, a local file gives no bytes too
@@ -80,13 +81,10 @@ class Folder:
 
     def write(self, name: str, *buffers: Any) -> None:
         """Write a file so that a reader sees all of it or none."""
-        fs, path = self._locate(name)
-        fs.pipe_file(path, b"".join(buffers))
+        write_whole(*self._locate(name), b"".join(buffers))
 
     def remove(self, name: str) -> None:
-        fs, path = self._locate(name)
-        with suppress(FileNotFoundError):
-            fs.rm(path, recursive=True)
+        remove_tree(*self._locate(name))
 
     def put(self, name: str, data: Any) -> Entry:
         """Write a file and describe it for a manifest."""
@@ -140,26 +138,29 @@ class LocalFolder(Folder):
             return data[: file.readinto(data.data)].data
 
     def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
-        if not hasattr(os, "pread"):
-            return super().read_ranges(name, starts, stops)
-        handle = os.open(f"{self.url}/{name}", os.O_RDONLY)
-        try:
-            return [os.pread(handle, b - a, a) for a, b in zip(starts, stops, strict=True)]
-        finally:
-            os.close(handle)
+        with open(f"{self.url}/{name}", "rb") as file:
+            return [_read_range(file, a, b - a) for a, b in zip(starts, stops, strict=True)]
 
     def write(self, name: str, *buffers: Any) -> None:
-        parent, base = os.path.split(f"{self.url}/{name}")
-        os.makedirs(parent, exist_ok=True)
-        # Spark and Arrow skip names that start with a dot.
-        draft = f"{parent}/.{base}.{uuid.uuid4().hex}.tmp"
+        path = f"{self.url}/{name}"
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        draft = draft_of(path)
         try:
             with open(draft, "wb") as file:
                 file.writelines(buffers)
-            os.replace(draft, f"{parent}/{base}")
+            os.replace(draft, path)
         finally:
             with suppress(FileNotFoundError):
                 os.remove(draft)
+
+
+def _read_range(file: BinaryIO, start: int, size: int) -> bytes:
+    if size <= _ONE_READ and hasattr(os, "pread"):
+        data = os.pread(file.fileno(), size, start)
+        if len(data) == size:
+            return data
+    file.seek(start)
+    return file.read(size)  # this goes on after a short read, until the file ends
 
 
 class MemoryFolder(Folder):

@@ -18,6 +18,7 @@ from .folder import Folder, LocalFolder
 from .lock import LEASE, MARKER, exclusive
 from .manifest import NAME, Manifest, Part, read_manifest
 from .progress import log
+from .stores import DRAFT
 from .tasks import check_visible, run_tasks
 
 _GENERATION = re.compile(r"data-[0-9a-f]{16}")
@@ -83,7 +84,7 @@ class Output:
     def _left_by_us(self, name: str) -> bool:
         # A task that was still running may write its spill after a refused run has cleaned up.
         stray = _GENERATION.fullmatch(name) and self.folder.names(name) in ([], ["_work"])
-        return name in (LEASE, self.site.data) or bool(stray)
+        return name in (LEASE, self.site.data) or bool(stray or DRAFT.fullmatch(name))
 
     def prepare(self, label: str, task: Callable[..., Part], jobs: Sequence[tuple]) -> list[Part]:
         """Run `task(site, k, *jobs[k])` for a step whose files are spills.

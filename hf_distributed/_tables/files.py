@@ -16,7 +16,10 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from .._runtime.errors import InputError, some
-from .._runtime.urls import absolute, is_local, redact, resolve
+from .._runtime.stores import is_web, open_sparingly
+from .._runtime.urls import PathLike, absolute, is_local, redact, relocate, resolve
+from .patterns import hidden, match_glob
+from .versioned import VersionedTables
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -51,12 +54,13 @@ def is_path(source: object) -> bool:
 def find_files(source: Any) -> tuple[list[File], list[str]]:
     """The files of a path, folder, glob or list of them, and the roots that were named."""
     files: dict[str, File] = {}
-    roots = []
+    roots: list[str] = []
+    tables = VersionedTables()
     for given in source if isinstance(source, list | tuple) else [source]:
         try:
-            for root, found in _expand(given):
-                roots.append(root)
-                files.update({file.url: file for file in found})
+            named, found = _expand(given, tables)
+            roots += named
+            files.update({file.url: file for file in found})
         except PermissionError:
             raise InputError(f"No permission to read {redact(given)}.") from None
     if not files:
@@ -64,69 +68,55 @@ def find_files(source: Any) -> tuple[list[File], list[str]]:
     return list(files.values()), roots
 
 
-def _expand(given: Any) -> Iterator[tuple[str, list[File]]]:
+def _expand(given: PathLike, tables: VersionedTables) -> tuple[list[str], list[File]]:
+    """The URLs that one path or glob names, and the data files at or under them."""
     fs, path = resolve(given)
-    whole = absolute(given)
+    url = absolute(given)
 
     def url_of(inner: str) -> str:
-        if inner == path or is_local(fs):
-            return whole if inner == path else inner
-        # Keep what the user wrote around the path: credentials, and chained file systems.
-        first, chain, rest = whole.partition("::")
-        if first.endswith(path.rstrip("/")):
-            return first.removesuffix(path.rstrip("/")) + inner + chain + rest
-        return fs.unstrip_protocol(inner) + chain + rest
+        return url if inner == path else inner if is_local(fs) else relocate(url, inner)
 
-    if fs.exists(path):
-        matches = [path]
+    seen: list[str] = []
+    if literal := fs.exists(path):
+        base, matches = path.rstrip("/") + "/", [path]
     else:
-        wild = re.search(r"[*?\[]", path)
-        base = path[: path.rfind("/", 0, wild.start()) + 1] if wild else ""
-        found = sorted(fs.glob(path)) if wild else []
-        matches = [match for match in found if not _hidden(match.removeprefix(base))]
+        base, matches, seen = match_glob(fs, path)
+        matches = [match for match in matches if not hidden(match.removeprefix(base))]
     if not matches:
         raise FileNotFoundError(f"No such file or folder: {redact(given)}")
+    sizes: dict[str, int] = {}
+    folders = set()
     for match in matches:
-        if not fs.isdir(match) or whole.startswith(("http://", "https://")):
-            if is_local(fs) and not os.path.isfile(match):
-                raise InputError(f"{match} is a pipe or a device. Save its data to a file first.")
-            keys = () if match == path else _keys(match.removeprefix(base))
-            yield url_of(match), [File(url_of(match), fs.size(match) or 0, keys)]
-            continue
-        files = []
-        for inner, size in _walk(fs, match):
-            keys = _keys(inner.removeprefix(match if match == path else base))
-            files.append(File(url_of(inner), size, keys))
-        yield url_of(match), files
+        if not is_web(fs) and fs.isdir(match):
+            folders.add(match)
+            sizes.update(_walk(fs, match, seen))
+        elif is_local(fs) and not os.path.isfile(match):
+            raise InputError(f"{match} is a pipe or a device. Save its data to a file first.")
+        else:
+            sizes[match] = fs.size(match) or 0
+    if literal and not folders:
+        tables.warn_if_replaced(fs, url, path)
+        return [url], [File(url, sizes[path])]
+    current = tables.current(fs, url, base[:-1], list(sizes), seen, whole=literal)
+    files = [File(url_of(file), sizes[file], _keys(file.removeprefix(base))) for file in current]
+    named = folders.union(current)
+    return [url_of(match) for match in matches if match in named], files
 
 
-def _walk(fs: Any, folder: str, depth: int = 0) -> Iterator[tuple[str, int]]:
+def _walk(fs: Any, folder: str, seen: list[str], depth: int = 0) -> Iterator[tuple[str, int]]:
+    """The data files under `folder`, with their sizes. Every path met is added to `seen`."""
     if depth > 32:
         raise InputError(f"The folders at {redact(folder)} nest without end. Remove the link.")
     for entry in sorted(fs.ls(folder, detail=True), key=lambda entry: entry["name"]):
         inner = entry["name"].rstrip("/")
-        name = inner.rpartition("/")[2]
-        if name in ("_delta_log", ".hoodie"):
-            raise InputError(
-                f"{redact(folder)} is a Delta or Hudi table, whose folder also holds deleted "
-                "rows. Export it as plain Parquet."
-            )
-        if _hidden(name) or inner == folder.rstrip("/"):
+        seen.append(inner)
+        if hidden(inner.rpartition("/")[2]) or inner == folder.rstrip("/"):
             continue
-        linked = entry.get("islink")
+        linked = entry.get("islink") or entry["type"] == "link"
         if entry["type"] == "directory" or (linked and fs.isdir(inner)):
-            yield from _walk(fs, inner, depth + 1)
+            yield from _walk(fs, inner, seen, depth + 1)
         else:
             yield inner, fs.size(inner) if linked else entry["size"]
-
-
-def _hidden(relative: str) -> bool:
-    return any(
-        name.startswith(".")
-        or (name.startswith("_") and "=" not in name)
-        or name.endswith((".crc", "_$folder$"))
-        for name in relative.split("/")
-    )
 
 
 def _keys(relative: str) -> tuple[tuple[str, str], ...]:
@@ -140,7 +130,7 @@ def open_raw(file: File) -> Iterator[Any]:
     """Open the stored bytes. Damage found while they are read becomes an `InputError`."""
     fs, path = resolve(file.url)
     try:
-        with open(path, "rb") if is_local(fs) else fs.open(path, "rb") as raw:
+        with open(path, "rb") if is_local(fs) else open_sparingly(fs, path, file.size) as raw:
             yield raw
     except FileNotFoundError:
         raise FileNotFoundError(f"No such file: {file.name}") from None
@@ -180,7 +170,7 @@ def open_bytes(file: File) -> Iterator[tuple[Any, bool]]:
 def _only_member(file: File, raw: Any) -> Any:
     try:
         archive = zipfile.ZipFile(raw)
-        names = [n for n in archive.namelist() if not n.endswith("/") and not _hidden(n)]
+        names = [n for n in archive.namelist() if not n.endswith("/") and not hidden(n)]
         if len(names) == 1:
             return archive.open(names[0])
     except (RuntimeError, ValueError, OSError) as error:  # a password, or a bad directory

@@ -13,6 +13,9 @@ from .._runtime.urls import is_local, resolve
 from .files import File, damaged, open_raw
 from .pieces import Block, block_rows, piece_rows, rows_from
 
+_BUFFER = 2**20  # for each column
+_REMOTE_BUFFERS = 2**24  # for all columns together, as each refill is a request
+
 
 @dataclass(frozen=True)
 class Footer:
@@ -48,7 +51,7 @@ class ParquetPart:
 
     def blocks(self) -> Iterator[Block]:
         row = self.first_row
-        with _open(self.file) as parquet:
+        with _open(self.file, len(self.names)) as parquet:
             present = set(parquet.schema_arrow.names)
             keys = {key: value for key, value in self.file.keys if key not in present}
             stored = [name for name in dict.fromkeys(self.names) if name not in keys]
@@ -81,14 +84,15 @@ def read_footer(file: File) -> Footer:
 
 
 @contextmanager
-def _open(file: File) -> Iterator[pq.ParquetFile]:
+def _open(file: File, n_columns: int = 1) -> Iterator[pq.ParquetFile]:
     fs, path = resolve(file.url)
     with open_raw(file) as raw:
         # Arrow reads a local path without the GIL. The buffer keeps a huge row group on disk.
         source = path if is_local(fs) else raw
+        buffer = _BUFFER if is_local(fs) else max(_REMOTE_BUFFERS // max(n_columns, 2), _BUFFER)
         try:
             with pq.ParquetFile(
-                source, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
+                source, buffer_size=buffer, pre_buffer=False, page_checksum_verification=True
             ) as parquet:
                 yield parquet
         except UnicodeDecodeError as error:

@@ -1,10 +1,9 @@
 """Writing a table for the user, as CSV or Parquet."""
 
-import contextlib
 import itertools
 import posixpath
-import uuid
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import pyarrow as pa
@@ -13,6 +12,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from .._runtime.errors import InputError
+from .._runtime.stores import open_draft
 from .._runtime.urls import PathLike, redact, resolve
 from .ids import decoded, is_text
 
@@ -20,29 +20,20 @@ from .ids import decoded, is_text
 def write_table(batches: Iterable[pa.Table], url: PathLike) -> None:
     """Stream `batches` to a .csv or .parquet file, which appears only once it is whole."""
     fs, path = resolve(url)
-    folder, name = posixpath.split(path)
-    extension = posixpath.splitext(name)[1].lower()
+    extension = posixpath.splitext(path)[1].lower()
     if extension not in (".csv", ".parquet"):
         raise InputError(f"The output {redact(url)} must end in .csv or .parquet.")
     if fs.isdir(path):
         raise InputError(f"The output {redact(url)} is a folder. Name a file.")
-    partial = posixpath.join(folder, f".{uuid.uuid4().hex}.partial")
-    try:
-        fs.makedirs(folder, exist_ok=True)
-        opened = fs.open(partial, "wb")
-    except (PermissionError, NotADirectoryError, FileExistsError) as error:
-        raise InputError(f"Cannot write {redact(url)}: {redact(error)}.") from None
-    try:
-        with opened as file:
-            if extension == ".csv":
-                _write(map(_defused, batches), csv.CSVWriter, file)
-            else:
-                _write(iter(batches), pq.ParquetWriter, file)
-        fs.mv(partial, path)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            fs.rm_file(partial)
-        raise
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(open_draft(fs, path))
+        except (PermissionError, NotADirectoryError, FileExistsError) as error:
+            raise InputError(f"Cannot write {redact(url)}: {redact(error)}.") from None
+        if extension == ".csv":
+            _write(map(_defused, batches), csv.CSVWriter, file)
+        else:
+            _write(iter(batches), pq.ParquetWriter, file)
 
 
 def _write(tables: Iterator[pa.Table], writer_type: Any, file: Any) -> None:
