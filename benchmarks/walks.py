@@ -8,6 +8,7 @@ import planted
 from common import fresh, median_seconds, peers, stash, table, workers
 
 import hf_distributed as hf
+from hf_distributed._flow.jumps import JumpTable
 from hf_distributed._flow.walks import Walk, _uniform
 from hf_distributed._graph.hashing import GOLDEN
 from hf_distributed._runtime.jit import prefetch
@@ -46,7 +47,7 @@ def _peer_rate(peer, name, adjacency, repeats):
 
 def kernel(repeats):
     graph = planted.graph(planted.MILLION)
-    lists = graph._oracle.span(0, len(graph._oracle.files))
+    lists = JumpTable.of(graph._oracle.span(0, len(graph._oracle.files)))
     walk, sources = Walk(T, PEER_WALKS, "random-walk", 0), np.arange(graph.n_vertices)
     ends = {}
 
@@ -57,7 +58,7 @@ def kernel(repeats):
 
     ways = {
         "Our kernel": lambda walkers: walk.within(lists, 0, walkers),
-        "One walk at a time": lambda walkers: one_at_a_time(lists.offsets, lists.targets, *walkers),
+        "One walk at a time": lambda walkers: one_at_a_time(lists.offsets, lists.words, *walkers),
     }
     rates = {}
     for name, advance in ways.items():

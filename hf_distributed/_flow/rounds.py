@@ -19,10 +19,11 @@ from .._graph.buckets import sort_into
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
 from .._runtime.manifest import Part
-from .._runtime.memory import cached
+from .._runtime.memory import held
 from .._runtime.output import Output, Site
 from .._runtime.spill import get_slot, put_slots
 from .._runtime.tasks import worker_threads
+from .jumps import JumpTable
 from .plan import BATCH_WALKERS, FETCH_BYTES
 from .shards import Chunk, put_shard
 from .walks import Walk, Walkers
@@ -41,6 +42,7 @@ class _Course:
     walk: Walk
     regions: list[int]
     shard_starts: np.ndarray  # walks are numbered in the order in which shards store them
+    spare: int  # the bytes that other jobs may keep on a worker
 
     @property
     def region_starts(self) -> np.ndarray:
@@ -54,6 +56,7 @@ def walk_in_rounds(
     chunks: list[Chunk],
     todo: list[int],
     regions: list[int],
+    spare: int,
 ) -> list[Part]:
     """Simulate the shards `todo`, and return all the shards."""
     # A resumed run keeps its first layout, whatever the cluster is now.
@@ -65,7 +68,7 @@ def walk_in_rounds(
         output.folder.remove(output.site.spill)
         (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
     starts = np.cumsum([0] + [len(chunk) * walk.n_walks for chunk in chunks])
-    course = _Course(graph, walk, layout["regions"], starts)
+    course = _Course(graph, walk, layout["regions"], starts, spare)
 
     waiting: dict[int, list[Any]] = defaultdict(list)
     for k in layout["todo"]:
@@ -113,8 +116,10 @@ def _visit_region(
     low, high = course.regions[region : region + 2]
     stragglers = sum(item[2] for item in items) * max(walk.t, 1) * FETCH_BYTES * 4
     few = not walk.timed and stragglers < oracle.sizes()[low:high].sum()
-    job = course.graph._content, *oracle.starts[[low, high]].tolist()
-    lists = None if few else cached(job, "adjacency", lambda: oracle.span(low, high), np.inf)
+    job, key = course.graph._content, tuple(oracle.starts[[low, high]].tolist())
+    lists = (
+        None if few else held(job, key, lambda: JumpTable.of(oracle.span(low, high)), course.spare)
+    )
     result: Part = {"waiting": [], "ended": []}
     batches = _gather(site, items) if number else _launch(course, items)
     for b, (walkers, index, draft) in enumerate(batches):
@@ -149,16 +154,16 @@ def _launch(course: _Course, items: list) -> Iterator[tuple[Walkers, np.ndarray,
 
 
 def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
-    tables, held = [], 0
+    tables, count = [], 0
     for at, (name, slot, rows) in enumerate(slots, 1):
         tables.append(get_slot(site.folder, name, slot))
-        held += rows
-        if at == len(slots) or held + slots[at][2] > BATCH_WALKERS:
+        count += rows
+        if at == len(slots) or count + slots[at][2] > BATCH_WALKERS:
             *state, index = (
                 np.concatenate([chunk.to_numpy() for chunk in column.chunks])
                 for column in pa.concat_tables(tables).columns
             )
-            tables, held = [], 0
+            tables, count = [], 0
             yield Walkers(*state), index, None
 
 

@@ -14,13 +14,14 @@ from .._graph.ingest import refuse_overlap
 from .._runtime.errors import InputError, check_integer, some
 from .._runtime.folder import Folder, checksum, open_folder
 from .._runtime.manifest import Part, read_manifest
-from .._runtime.memory import cached, release, worker_memory
+from .._runtime.memory import held, release, worker_memory
 from .._runtime.output import Output, Site, open_output
 from .._runtime.tasks import check_seen, on_every_process
 from .._runtime.urls import PathLike
 from .._tables.ids import as_ids
 from .exact import heat_kernel
 from .flows import Flows, relative_location
+from .jumps import JumpTable
 from .plan import check_space, make_walk, plan_simulation
 from .remote import mean_degree, simulate_remote
 from .rounds import walk_in_rounds
@@ -166,27 +167,35 @@ def _write_shards(output: Output, graph: Graph, walk: Walk, chunks: list[Chunk])
         check_seen(graph._folder.exists, graph._folder)
     todo = output.pending(len(chunks))
     n_sources = sum(len(chunks[k]) for k in todo)
-    plan = plan_simulation(graph, walk, n_sources, *worker_memory(local=not shared))
+    room, threads = worker_memory(local=not shared)
+    plan = plan_simulation(graph, walk, n_sources, room, threads)
     check_space(output.folder, plan.stored_bytes)
-    resident = plan.strategy == "resident"
+    spare = room - plan.worker_bytes  # what other jobs may keep on a worker meanwhile
     try:
         if plan.strategy == "rounds":
-            return walk_in_rounds(output, graph, walk, chunks, todo, plan.regions)
+            return walk_in_rounds(output, graph, walk, chunks, todo, plan.regions, spare)
         if plan.strategy == "exact":
             return output.produce("exact kernel", _exact_shard, [(graph, walk, chunks[0])])
-        return output.produce("walk", _walk_shard, [(graph, walk, c, resident) for c in chunks])
+        resident = plan.strategy == "resident"
+        return output.produce(
+            "walk", _walk_shard, [(graph, walk, c, resident, spare) for c in chunks]
+        )
     finally:
-        on_every_process(release, local=not (shared and plan.regions))
+        on_every_process(release, graph._content, local=not (shared and plan.regions))
 
 
-def _walk_shard(site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk, resident: bool) -> Part:
+def _walk_shard(
+    site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk, resident: bool, spare: int
+) -> Part:
     ids, positions, oracle = chunk.ids(graph._vertices), chunk.positions, graph._oracle
     hashes = hash_ids(ids)
     if not resident:
         walkers = walk.start(hashes, positions)
         walk.finish(oracle, walkers)
         return put_shard(site, k, positions, ids, walkers.vertex)
-    lists = cached(graph._content, "adjacency", lambda: oracle.span(0, len(oracle.files)), np.inf)
+    lists = held(
+        graph._content, "all", lambda: JumpTable.of(oracle.span(0, len(oracle.files))), spare
+    )
     endpoints = np.empty((len(chunk), walk.n_walks), np.int32)
     step = max(_BATCH_WALKERS // walk.n_walks, 1)
     for at in range(0, len(chunk), step):

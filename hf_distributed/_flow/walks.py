@@ -7,20 +7,21 @@ and continued, and always ends at the same vertex.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import pdtr
 
 from .._graph.hashing import GOLDEN, mix
-from .._graph.oracle import Neighborhoods, NeighborOracle
-from .._runtime.jit import kernel, prefetch
+from .._graph.oracle import NeighborOracle
+from .._runtime.jit import VECTOR, count_below, kernel, prefetch
+from .jumps import DRAW_BITS, JumpTable, bar_of, bisect, misses, passes, window
 
 LAPLACIANS = ("random-walk", "combinatorial")
 
 _LANES = 256  # walks in flight: enough to hide a cache miss, few enough to stay in L1
+_LAG = 24  # lanes between asking for a window of a weighted list and looking at it
 _GUIDE = 1024  # cells of the table that starts the search for a jump count
-_SHORT = 48  # weighted lists up to this long are scanned, longer ones bisected
 
 
 class Walkers(NamedTuple):
@@ -63,7 +64,7 @@ class Walk:
             _count_jumps(keys, least, cdf, guide, left)
         return Walkers(keys, np.repeat(vertices.astype(np.int32), self.n_walks), left)
 
-    def within(self, lists: Neighborhoods, first: int, walkers: Walkers) -> None:
+    def within(self, lists: JumpTable, first: int, walkers: Walkers) -> None:
         """Advance walkers until they end, or leave the vertices from `first` that `lists` has."""
         self._advance(
             lists, first, len(lists.offsets) - 1, walkers, walkers.vertex - np.int32(first)
@@ -75,22 +76,28 @@ class Walk:
         while len(going):
             some = Walkers(*(column[going] for column in walkers))
             vertices, rows = np.unique(some.vertex, return_inverse=True)
-            self._advance(oracle.neighborhoods(vertices), 0, 0, some, rows.astype(np.int32))
+            self._advance(
+                JumpTable.of(oracle.neighborhoods(vertices)), 0, 0, some, rows.astype(np.int32)
+            )
             for column, values in zip(walkers, some, strict=True):
                 column[going] = values
             going = going[some.left > 0]
 
     def _advance(
-        self, lists: Neighborhoods, first: int, count: int, walkers: Walkers, rows: np.ndarray
+        self, lists: JumpTable, first: int, count: int, walkers: Walkers, rows: np.ndarray
     ) -> None:
-        cumulative = lists.cumulative if len(lists.cumulative) else None
         clock = walkers.left if self.timed else None
-        _advance(lists.offsets, lists.targets, cumulative, clock, first, count, *walkers, rows)
+        _advance(*lists, clock, first, count, *walkers, rows)
+
+
+@kernel
+def _draw(key: np.uint64) -> np.int64:
+    return np.int64(mix(key) >> np.uint64(64 - DRAW_BITS))
 
 
 @kernel
 def _uniform(key: np.uint64) -> float:
-    return np.int64(mix(key) >> np.uint64(11)) * 2.0**-53
+    return _draw(key) * 2.0**-DRAW_BITS
 
 
 @kernel
@@ -116,25 +123,12 @@ def _count_jumps(
 
 
 @kernel
-def _pick(cumulative: np.ndarray, low: int, high: int, u: float) -> int:
-    """The first edge whose running weight exceeds the share `u` of the total."""
-    x = u * cumulative[high - 1]
-    high -= 1
-    while high - low > _SHORT:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if cumulative[middle] <= x else (low, middle)
-    passed = 0
-    for at in range(low, high):
-        passed += cumulative[np.uint64(at)] <= x
-    return low + passed
-
-
-@kernel
 def _advance(
     offsets: np.ndarray,
-    targets: np.ndarray,
-    cumulative: Any,
-    clock: Any,
+    words: np.ndarray,
+    fine: np.ndarray | None,
+    degrees: np.ndarray | None,
+    clock: np.ndarray | None,
     first: int,
     count: int,
     key: np.ndarray,
@@ -145,12 +139,15 @@ def _advance(
     """Walker w starts at list ``rows[w]``, and goes on while at ``first:first + count``.
 
     A jump is two dependent cache misses: the list's offsets, then the target. Each of the two
-    loops below serves one of them for all lanes and prefetches the other. `cumulative` and
-    `clock` are None when unused, so that numba compiles their branches away.
-    Unsigned indices spare it the test for negative ones.
+    loops below serves one of them for all lanes and prefetches the other. With weights, the first
+    also searches the window around the edge that equal weights would give, and the lanes that miss
+    are bisected. `fine`, `degrees` and `clock` are None when unused, so that numba compiles their
+    branches away. Unsigned indices spare it the test for negative ones.
     """
     walker, row = np.empty(_LANES, np.uint64), np.empty(_LANES, np.uint64)
-    edge = np.empty(_LANES, np.int64)
+    edge, draws = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
+    lows, highs = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
+    missed = np.empty(_LANES, np.uint64)
     active, waiting = 0, 0
     while active or waiting < len(key):
         while active < _LANES and waiting < len(key):
@@ -159,36 +156,52 @@ def _advance(
             active += (left[waiting] > 0) & (0 <= rows[waiting] < len(offsets) - 1)
             waiting += 1
 
-        for lane in range(active):
-            w = walker[lane]
-            low, high = offsets[row[lane]], offsets[row[lane] + np.uint64(1)]
-            key[w] += GOLDEN
-            edge[lane] = low + np.int64(_uniform(key[w]) * (high - low)) if high > low else -1
-            prefetch(targets, edge[lane])
-            if cumulative is not None:
-                prefetch(cumulative, low)
-                prefetch(cumulative, (low + high) >> 1)
-                prefetch(cumulative, high - 1)
+        n_missed = 0
+        for step in range(active if fine is None else active + _LAG):
+            if step < active:
+                lane = np.uint64(step)
+                w = walker[lane]
+                low, high = offsets[row[lane]], offsets[row[lane] + np.uint64(1)]
+                key[w] += GOLDEN
+                edge[lane] = low + np.int64(_uniform(key[w]) * (high - low))
+                lows[lane], highs[lane] = low, high
+                if fine is not None:
+                    edge[lane], draws[lane] = window(edge[lane], low, high), _draw(key[w])
+                    prefetch(words, edge[lane] + VECTOR - 1)
+                prefetch(words, edge[lane])
+                if degrees is not None and clock is not None:
+                    prefetch(degrees, row[lane])
+            if fine is not None and step >= _LAG:  # this overlaps the waits for memory above
+                lane = np.uint64(step - _LAG)
+                start = edge[lane]
+                passed = count_below(words, start, highs[lane], bar_of(draws[lane]))
+                edge[lane], missed[np.uint64(n_missed)] = start + passed, lane
+                n_missed += misses(passed, start, lows[lane])
+        if fine is not None:
+            bisect(words, draws, lows, highs, edge, missed, n_missed)
 
         kept = 0
-        for lane in range(active):
+        for step in range(active):
+            lane = np.uint64(step)
             w, at = walker[lane], edge[lane]
-            if at < 0:  # an isolated vertex
+            if lows[lane] == highs[lane]:  # an isolated vertex
                 left[w] = 0
                 continue
-            low, high = offsets[row[lane]], offsets[row[lane] + np.uint64(1)]
-            degree = float(high - low)
-            if cumulative is not None:
-                at = _pick(cumulative, low, high, _uniform(key[w]))
-                degree = cumulative[high - 1]
             if clock is None:
                 left[w] -= 1
             else:
                 key[w] += GOLDEN
+                degree = float(highs[lane] - lows[lane])
+                if degrees is not None:
+                    degree = degrees[row[lane]]
                 left[w] += np.log(1.0 - _uniform(key[w])) / degree
                 if left[w] <= 0:
                     continue
-            vertex[w] = targets[np.uint64(at)]
+            # Once in millions of jumps, the top of a threshold does not settle the choice.
+            if fine is not None and passes(words[np.uint64(at)], 0, draws[lane]):
+                while passes(words[at], fine[at], draws[lane]):
+                    at += 1
+            vertex[w] = np.int32(words[np.uint64(at)])
             next_row = np.uint64(vertex[w] - first)
             walker[kept], row[kept] = w, next_row
             going = (left[w] > 0) & (next_row < np.uint64(count))

@@ -68,7 +68,8 @@ class StoredOracle:
 
     def sizes(self) -> np.ndarray:
         """The bytes that each partition takes in memory."""
-        return 8 * np.diff(self.starts) + (12 if self.weighted else 4) * np.diff(self.edge_starts)
+        vertex, edge = (16, 12) if self.weighted else (8, 4)
+        return vertex * np.diff(self.starts) + edge * np.diff(self.edge_starts)
 
     def span(self, low: int, high: int) -> Neighborhoods:
         """The lists of every vertex of partitions ``low:high``."""

@@ -16,10 +16,11 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
+from .._runtime.clients import ask_for_worker, current_client
 from .._runtime.errors import InputError, check_integer
-from .._runtime.memory import WORKER_BASE_BYTES, usable
+from .._runtime.memory import WORKER_BASE_BYTES, process_limit, release, usable
 from .._runtime.progress import log
-from .._runtime.tasks import current_client
+from .._runtime.tasks import on_every_process
 from .._runtime.version import __version__
 from .options import Cluster
 
@@ -63,13 +64,11 @@ def local_shape(options: Cluster) -> tuple[int, int, int] | None:
     """The workers to start, and the threads and bytes of each, if any were asked for."""
     if not _starts(options):
         return None
-    from distributed.system import MEMORY_LIMIT
-
     threads = 1 if options.threads is None else check_integer("--threads", options.threads, 1, 1024)
     workers = max(CPU_COUNT // threads, 1) if options.workers is None else options.workers
     check_integer("--workers", workers, 1, 1024)
     try:
-        limit = parse_bytes(options.memory_limit or MEMORY_LIMIT // workers)
+        limit = parse_bytes(options.memory_limit or process_limit() // workers)
     except (ValueError, OverflowError):
         raise InputError(
             f"--memory-limit must be a size such as 4GiB, not {options.memory_limit!r}."
@@ -87,8 +86,9 @@ def open_cluster(options: Cluster) -> Iterator[None]:
     """Make the cluster of `options` current. With none, work runs on this process's threads."""
     address, shape = scheduler_address(options), local_shape(options)
     if address:
-        with _join(address, options) as client:
+        with _join(address, options) as client, _first_worker(client):
             _check_workers(client)
+            _release_leftovers(client)
             yield
     elif shape:
         with _start(*shape):
@@ -167,10 +167,21 @@ def _join(address: str, options: Cluster) -> Any:
         ) from None
 
 
+@contextmanager
+def _first_worker(client: Any) -> Iterator[None]:
+    """Wait for a worker, and keep an adaptive cluster from giving it up between stages."""
+    try:
+        future = None if client.nthreads() else ask_for_worker(client, _WAIT_SECONDS)
+    except TimeoutError:
+        raise TimeoutError(
+            f"No worker joined {client.scheduler.address} in {_WAIT_SECONDS / 60:g} minutes. "
+            "Start one, and repeat the command."
+        ) from None
+    yield
+    del future
+
+
 def _check_workers(client: Any) -> None:
-    if not client.nthreads():
-        log.info("waiting for a worker to join %s", client.scheduler.address)
-        client.wait_for_workers(1, timeout=_WAIT_SECONDS)
     # A lambda travels as code, so it runs even where this package is missing.
     found = client.run(
         lambda: importlib.import_module("hf_distributed").__version__, on_error="return"
@@ -183,6 +194,14 @@ def _check_workers(client: Any) -> None:
                 f"{__version__} on every worker."
             )
     log.info("joined %s, with %d workers", client.scheduler.address, len(found))
+
+
+def _release_leftovers(client: Any) -> None:
+    """If no other client is connected, what the workers keep was left by a driver that died."""
+    with suppress(Exception):  # a scheduler may refuse to run code; leftovers expire in any case
+        clients = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.clients))
+        if set(clients) <= {client.id, "fire-and-forget"}:
+            on_every_process(release)
 
 
 def joined() -> bool:

@@ -44,3 +44,36 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
 
 prefetch: Any = intrinsic(_prefetch)
+
+VECTOR = 8  # 64-bit words in a cache line
+
+
+def _count_below(typing_context: Any, array: Any, start: Any, stop: Any, bar: Any) -> Any:
+    """``sum(array[start:stop][:VECTOR] < bar)`` in vector instructions, which numba would not use.
+
+    The array must be contiguous, of int64, and at least `VECTOR` long.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = context.make_array(signature.args[0])(context, builder, arguments[0])
+        first, last, limit = arguments[1:]
+        word = ir.IntType(64)
+        vector = ir.VectorType(word, VECTOR)
+
+        def spread(value: Any) -> Any:
+            one = builder.insert_element(vector(None), value, word(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), VECTOR)(None))
+
+        latest = builder.sub(values.nitems, word(VECTOR))  # so that the load stays in the array
+        base = builder.select(builder.icmp_signed("<", first, latest), first, latest)
+        address = builder.bitcast(builder.gep(values.data, [base]), vector.as_pointer())
+        places = builder.add(spread(base), vector(list(range(VECTOR))))
+        found = builder.icmp_signed("<", builder.load(address, align=8), spread(limit))
+        found = builder.and_(found, builder.icmp_signed(">=", places, spread(first)))
+        found = builder.and_(found, builder.icmp_signed("<", places, spread(last)))
+        return builder.ctpop(builder.zext(builder.bitcast(found, ir.IntType(VECTOR)), word))
+
+    return types.int64(array, types.int64, types.int64, types.int64), generate
+
+
+count_below: Any = intrinsic(_count_below)

@@ -1,20 +1,22 @@
 """Memory budgets, and the cache that lives within them."""
 
-import threading
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import dask
-import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from .allocator import return_freed_memory
+from .cache import Cache
+from .clients import current_client, present_workers, this_worker
 from .errors import InputError
-from .tasks import current_client
 
 WORKER_BASE_BYTES = 300 * 2**20  # a worker with NumPy, Arrow, numba and Dask loaded
 _USABLE = 0.7  # Dask warns at this share of a worker's limit, and soon after pauses it
+_DRIVER_BYTES = 512 * 2**20
+_DRIVER_SHARE = 4  # the rest of a small container is for libraries, vectors and results
 
 
 def setting(name: str) -> int | None:
@@ -26,9 +28,16 @@ def setting(name: str) -> int | None:
         raise InputError(f"heatflow.{name} must be a size such as '2GiB', not {value!r}.") from None
 
 
+def process_limit() -> int:
+    """The memory that this process may have: the machine's, or less in a container."""
+    from distributed.system import memory_limit
+
+    return int(memory_limit())
+
+
 def driver_memory() -> int:
     """Bytes of shards and columns that the driver may hold during a fit."""
-    return setting("driver-memory") or 512 * 2**20
+    return setting("driver-memory") or min(_DRIVER_BYTES, _own_limit() // _DRIVER_SHARE)
 
 
 def usable(limit: int) -> int:
@@ -36,59 +45,60 @@ def usable(limit: int) -> int:
     return max(int(limit * _USABLE) - WORKER_BASE_BYTES, 0)
 
 
+def _worker_limit() -> int | None:
+    worker = this_worker()
+    return None if worker is None else worker.memory_manager.memory_limit
+
+
+def _own_limit() -> int:
+    return _worker_limit() or process_limit()
+
+
 def worker_memory(local: bool = False) -> tuple[int, int]:
-    """The bytes that tasks may use on the smallest worker, and the threads that share them."""
-    found = [(psutil.virtual_memory().total // 2, CPU_COUNT)]
-    if not local and (client := current_client()) is not None:
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        limited = [(usable(w["memory_limit"]), w["nthreads"]) for w in workers if w["memory_limit"]]
-        found = limited or found
-    room, threads = min(found)
-    return setting("worker-memory") or room, threads
+    """The bytes that tasks may use on the smallest worker, and the threads that share them.
 
-
-class Cache:
-    """What one job keeps in a process between its tasks.
-
-    Items are kept until the budget is full and then no longer admitted. Passes visit every
-    item in turn, so evicting the oldest would only evict the one needed next. A new job takes
-    the place of the previous one, so a driver that died cannot leak memory.
+    A cluster that has no worker yet is made to start one, as nothing else tells its size.
     """
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.job: Hashable = None
-        self.items: dict[Hashable, Any] = {}
-        self.loading: dict[Hashable, threading.Lock] = {}
-        self.used = 0
-
-    def get(self, job: Hashable, key: Hashable, load: Callable[[], Any], budget: float) -> Any:
-        """The item at `key`. What `load` returns must have `nbytes`."""
-        with self.lock:
-            if job != self.job:
-                self.job, self.items, self.loading, self.used = job, {}, {}, 0
-            items, gate = self.items, self.loading.setdefault(key, threading.Lock())
-        with gate:
-            if key in items:
-                return items[key]
-            item = load()
-            with self.lock:
-                if items is self.items and self.used + item.nbytes <= budget:
-                    items[key] = item
-                    self.used += item.nbytes
-            return item
+    found = []
+    if not local and (client := current_client()) is not None:
+        workers = present_workers(client)
+        found = [
+            (usable(w["memory_limit"]), w["nthreads"])
+            for w in workers.values()
+            if w["memory_limit"]
+        ]
+        if free := [address for address, w in workers.items() if not w["memory_limit"]]:
+            limits = client.run(process_limit, workers=free, on_error="ignore")
+            found += [(limit // 2, workers[at]["nthreads"]) for at, limit in limits.items()]
+    elif (worker := this_worker()) is not None and (limit := _worker_limit()):
+        found = [(usable(limit), worker.state.nthreads)]
+    room, threads = min(found or [(process_limit() // 2, CPU_COUNT)])
+    return setting("worker-memory") or room, threads
 
 
 _shared = Cache()
 
 
 def cached(job: Hashable, key: Hashable, load: Callable[[], Any], budget: float) -> Any:
-    """`Cache.get` on the cache that this process's tasks share."""
+    """`Cache.get` on the cache that this process's tasks share.
+
+    An infinite `budget` admits the item whatever its size.
+    """
+    if budget < math.inf and (limit := _worker_limit()):
+        budget = min(budget, usable(limit))  # it may be smaller than those that were planned for
     return _shared.get(job, key, load, budget)
 
 
-def release() -> None:
-    """Empty the cache that this process's tasks share."""
+def held(job: Hashable, key: Hashable, load: Callable[[], Any], spare: float) -> Any:
+    """`Cache.hold` on the cache that this process's tasks share."""
+    return _shared.hold(job, key, load, spare)
+
+
+def release(job: Hashable = None) -> None:
+    """Drop one job's items from the cache that this process's tasks share, or else every job's."""
     global _shared
-    _shared = Cache()
+    if job is None:
+        _shared = Cache()
+    else:
+        _shared.release(job)
     return_freed_memory()

@@ -231,6 +231,12 @@ def _once(
     """Run a task, unless its files are there and whole."""
     if (part := _whole(site.folder, receipt, known)) is not None:
         return part, True
+    # A worker that joined late was not checked, and would write to a disk of its own.
+    if isinstance(site.folder, LocalFolder) and not Path(site.folder.url, MARKER).exists():
+        raise FileNotFoundError(
+            f"A worker cannot see {site.folder}. Give every worker the same files as the driver, "
+            "and repeat the call to resume."
+        )
     part = task(site, *job)
     site.folder.write(receipt, json.dumps(part).encode())
     return part, False

@@ -1,7 +1,5 @@
 """Running tasks on the current Dask client, or else on this process's threads."""
 
-import sys
-import threading
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent import futures as threads
@@ -13,36 +11,12 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 from .allocator import reuse_freed_memory
+from .clients import as_task, current_client, default_client, inside_task, present_workers
 from .errors import InputError
 from .folder import Folder
 from .progress import Bar, progress, silenced
 
 T = TypeVar("T")
-_state = threading.local()
-
-
-def inside_task() -> bool:
-    """Whether this thread runs a task, from which waiting on other tasks could deadlock."""
-    if getattr(_state, "inside", False):
-        return True
-    if "distributed" in sys.modules:
-        from distributed import get_worker
-
-        with suppress(ValueError):
-            return get_worker() is not None
-    return False
-
-
-def current_client() -> Any:
-    """The Dask client to submit to, if there is one."""
-    if "distributed" not in sys.modules or inside_task():
-        return None
-    from distributed import default_client
-
-    try:
-        return default_client()
-    except ValueError:
-        return None
 
 
 def worker_threads() -> list[str | None]:
@@ -50,8 +24,8 @@ def worker_threads() -> list[str | None]:
     client = current_client()
     if client is None:
         return [None] * (1 if inside_task() else CPU_COUNT)
-    counts = sorted(client.nthreads().items())
-    return [address for address, count in counts for _ in range(count)] or [None]
+    workers = present_workers(client)
+    return [address for address in sorted(workers) for _ in range(workers[address]["nthreads"])]
 
 
 def run_tasks(
@@ -74,9 +48,23 @@ def run_tasks(
             return _on_cluster(client, label, task, jobs, workers, bar)
         if any(isinstance(argument, Delayed) for job in jobs for argument in job):
             lazy = [_delay(label, task, job) for job in jobs]
-            scheduler = "sync" if inside_task() else None if current_client() is None else "threads"
+            _refuse_persisted(lazy)
+            scheduler = "sync" if inside_task() else None if default_client() is None else "threads"
             return list(dask.compute(*lazy, scheduler=scheduler))
         return _on_threads(task, jobs, bar)
+
+
+def _refuse_persisted(lazy: list[Delayed]) -> None:
+    """Refuse data that lives on a cluster, when the tasks cannot go there."""
+    if default_client() is not None:
+        from distributed import futures_of
+
+        if futures_of(lazy):
+            raise InputError(
+                "This Dask collection is persisted on the cluster, which a call from inside a task "
+                "or on an asynchronous client's event loop cannot wait for. Make the call from "
+                "your own program's thread, or pass files or a collection that is not persisted."
+            )
 
 
 class _Call:
@@ -91,14 +79,9 @@ class _Call:
         job = list(self.job)
         for k, value in zip(self.gaps, computed, strict=True):
             job[k] = value
-        outer = getattr(_state, "inside", False)
-        _state.inside = True
         reuse_freed_memory()
-        try:
-            with silenced():
-                return self.task(*job)
-        finally:
-            _state.inside = outer
+        with as_task(), silenced():
+            return self.task(*job)
 
 
 def _key(label: str) -> str:
@@ -126,7 +109,7 @@ def _on_cluster(
                 near = workers[k] if workers else None
                 place = {"workers": [near], "allow_other_workers": True} if near else {}
                 futures.append(client.submit(_Call(task, job), key=_key(label), **place))
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             if future.status != "finished":
                 future.result()
             bar.advance()
@@ -167,6 +150,7 @@ def check_seen(sees: Callable[[], bool], what: object) -> None:
     """Refuse at the start if `sees` is false on a worker."""
     if (client := current_client()) is None:
         return
+    present_workers(client)  # with none, there would be nobody to ask
     answers = client.run(sees, on_error="return")
     # A worker that is gone gives a connection error. That is for the scheduler to handle.
     if blind := [address for address, answer in answers.items() if answer is False]:

@@ -1,10 +1,7 @@
 """Object storage, against a moto server on this machine."""
 
 import logging
-import os
-import uuid
 
-import fsspec
 import numpy as np
 import pytest
 
@@ -12,32 +9,6 @@ import hf_distributed as hf
 from hf_distributed._runtime import lock
 from hf_distributed._runtime.folder import open_folder
 from hf_distributed._runtime.urls import redact
-
-KEY, SECRET = "fake-access-key", "fake-secret-key"
-
-
-@pytest.fixture(scope="module")
-def endpoint():
-    pytest.importorskip("s3fs")
-    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
-
-
-@pytest.fixture
-def bucket(endpoint, monkeypatch):
-    options = {"endpoint_url": endpoint, "key": KEY, "secret": SECRET}
-    monkeypatch.setitem(fsspec.config.conf, "s3", options)
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
-        monkeypatch.setenv(name, os.devnull)
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
-    fsspec.filesystem("s3").mkdir(name := uuid.uuid4().hex)
-    return f"s3://{name}"
 
 
 def test_input_and_output(bucket, edges, flows, caplog):
@@ -52,7 +23,7 @@ def test_input_and_output(bucket, edges, flows, caplog):
     with pytest.raises(hf.InputError, match="never overwritten") as refusal:
         hf.ingest(edges, f"{bucket}/e.csv", overwrite=True)
     told = f"{root.read('g/manifest.json')} {root.read('f/manifest.json')} {refusal.value}"
-    assert KEY not in told + caplog.text and SECRET not in told + caplog.text
+    assert "fake-" not in told + caplog.text  # as both credentials start
 
     assert graph._oracle.neighborhoods(np.array([4])).offsets.tolist() == [0, 0]  # isolated
     path = graph._manifest.parts[1]["files"]["edges"]["path"]
