@@ -8,7 +8,8 @@ spec:
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:
-      backoffLimit: 4 # each try resumes the one before
+      backoffLimit: 6 # each try resumes the one before
+      podReplacementPolicy: Failed # a pod that is still stopping holds the output's lock
       podFailurePolicy:
         rules:
           - action: FailJob # bad input will not mend itself
@@ -27,6 +28,7 @@ spec:
                 - secretRef: {name: heatflow-s3}
               resources:
                 requests: {cpu: "1", memory: 4Gi}
+                limits: {memory: 4Gi}
               volumeMounts:
                 - {name: job, mountPath: /job, readOnly: true}
           volumes:

@@ -1,4 +1,5 @@
-# One run, on a cluster that lasts as long as it does.
+# One run, on a cluster that lasts as long as it does. The operator never replaces the driver's
+# pod, so where nodes are drained or preempted, use batch-job.yaml.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -6,8 +7,10 @@ metadata:
 spec:
   job:
     spec:
-      # The operator sets DASK_SCHEDULER_ADDRESS. A restart resumes the job.
+      # The operator sets DASK_SCHEDULER_ADDRESS. A restarted container resumes the job.
       restartPolicy: OnFailure
+      # Bad input is restarted too, and the cluster is deleted only once the pod ends.
+      activeDeadlineSeconds: 86400
       containers:
         - name: driver
           image: hf-distributed:0.1.0
@@ -16,6 +19,7 @@ spec:
             - secretRef: {name: heatflow-s3}
           resources:
             requests: {cpu: "1", memory: 4Gi}
+            limits: {memory: 4Gi}
           volumeMounts:
             - {name: job, mountPath: /job, readOnly: true}
       volumes:

@@ -52,12 +52,44 @@ def test_dask_resources(name):
     jsonschema.Draft4Validator(closed(schema)).validate(resource["spec"])
 
 
-def test_cronjob():
+@pytest.mark.parametrize("name", ["batch-job", "cronjob"])
+def test_plain_resources(name):
     home_of("kubernetes_validate")
     from kubernetes_validate import utils
 
-    resource = read_yaml(DEPLOY / "kubernetes/cronjob.yaml")
+    resource = read_yaml(DEPLOY / f"kubernetes/{name}.yaml")
     utils.validate(resource, utils.latest_version(), strict=True)
+
+
+def selects(service, pod):
+    return service["spec"]["selector"].items() <= pod["metadata"]["labels"].items()
+
+
+def test_drivers_find_the_scheduler_that_the_operator_builds():
+    home_of("dask_kubernetes")
+    from dask_kubernetes.operator.controller import controller as operator
+
+    standing, once, batch, nightly = (
+        read_yaml(DEPLOY / f"kubernetes/{name}.yaml")
+        for name in ("cluster", "job", "batch-job", "cronjob")
+    )
+    addresses = []
+    for resource, spec in ((standing, standing["spec"]), (once, once["spec"]["cluster"]["spec"])):
+        name, scheduler = resource["metadata"]["name"], spec["scheduler"]
+        pod = operator.build_scheduler_deployment_spec(name, scheduler["spec"], {}, {})
+        service = operator.build_scheduler_service_spec(name, scheduler["service"], {}, {})
+        assert selects(service, pod["spec"]["template"])
+        addresses.append(
+            f"tcp://{service['metadata']['name']}:{service['spec']['ports'][0]['port']}"
+        )
+    assert batch["spec"] == nightly["spec"]["jobTemplate"]["spec"]
+    assert batch["spec"]["template"]["spec"]["containers"][0]["args"][-1] == addresses[0]
+    runner = operator.build_job_pod_spec(name, name, "ns", once["spec"]["job"]["spec"], {}, {})
+    (variable,) = runner["spec"]["containers"][0]["env"]
+    assert variable["value"].replace(".ns.svc.cluster.local", "") == addresses[1]
+    # It is a bare pod, so only these restart it, and end a run that keeps failing.
+    assert runner["kind"] == "Pod" and runner["spec"]["restartPolicy"] == "OnFailure"
+    assert runner["spec"]["activeDeadlineSeconds"]
 
 
 def test_compose():
@@ -88,6 +120,35 @@ def nightly(tmp_path):
 
 def test_nightly_job(nightly):
     assert run(["run", str(nightly)]) == 0
+
+
+DIES_IN_THE_FIT = """
+import os, sys
+from hf_distributed._cli import run
+from hf_distributed._runtime.folder import LocalFolder
+write = LocalFolder.write
+def write_then_die(self, name, *buffers):
+    write(self, name, *buffers)
+    if "/checkpoints/" in name:
+        os._exit(137)
+LocalFolder.write = write_then_die
+run(sys.argv[1:])
+"""
+
+
+def test_a_restarted_driver_resumes_on_its_standing_cluster(nightly, cluster, tmp_path):
+    pod = read_yaml(DEPLOY / "kubernetes/batch-job.yaml")["spec"]["template"]["spec"]
+    swaps = {
+        "/job/nightly.toml": str(nightly),
+        "tcp://heatflow-scheduler:8786": cluster.scheduler_address,
+    }
+    words = [swaps.get(word, word) for word in pod["containers"][0]["args"][1:]]
+    env = os.environ | {"DASK_HEATFLOW__CHECKPOINT_SECONDS": "0"}
+    killed = subprocess.run([sys.executable, "-c", DIES_IN_THE_FIT, *words], env=env)
+    assert killed.returncode == 137 and not (tmp_path / "heatflow/model/manifest.json").exists()
+    assert run(words) == 0
+    stages = json.loads((tmp_path / "heatflow/report.json").read_text())["stages"]
+    assert [stage["status"] for stage in stages.values()] == ["skipped", "skipped", "done", "done"]
 
 
 def test_local_job(tmp_path, cluster):

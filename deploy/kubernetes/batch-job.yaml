@@ -1,0 +1,32 @@
+# One run, on the cluster of cluster.yaml, that outlives the loss of its pod.
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: heatflow-run
+spec:
+  backoffLimit: 6 # each try resumes the one before
+  podReplacementPolicy: Failed # a pod that is still stopping holds the output's lock
+  podFailurePolicy:
+    rules:
+      - action: FailJob # bad input will not mend itself
+        onExitCodes: {containerName: driver, operator: In, values: [2]}
+      - action: Ignore # being preempted is not a try
+        onPodConditions:
+          - {type: DisruptionTarget, status: "True"}
+  template:
+    spec:
+      restartPolicy: Never
+      containers:
+        - name: driver
+          image: hf-distributed:0.1.0
+          args: [heatflow, run, /job/nightly.toml, --scheduler, "tcp://heatflow-scheduler:8786"]
+          envFrom:
+            - secretRef: {name: heatflow-s3}
+          resources:
+            requests: {cpu: "1", memory: 4Gi}
+            limits: {memory: 4Gi}
+          volumeMounts:
+            - {name: job, mountPath: /job, readOnly: true}
+      volumes:
+        - name: job
+          configMap: {name: heatflow-job}
