@@ -14,7 +14,7 @@ _HOMES = {
     "Graph": "_graph.graph",
     "Oracle": "_graph.custom",
     "ingest": "_graph.ingest",
-    "estimate_graph": "_graph.estimate",
+    "estimate_graph": "_estimate.estimate",
     "Flows": "_flow.flows",
     "simulate": "_flow.simulate",
     "suggest_time": "_flow.spectrum",

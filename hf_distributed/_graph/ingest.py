@@ -86,7 +86,7 @@ def ingest(
     parameters |= asdict(options)
     inputs = edge_fingerprints(edges, vertices, opened)
     with open_output(folder, "graph", parameters, inputs, overwrite) as output:
-        return Graph(folder, output.finished or _shuffle(output, opened, n_partitions))
+        return Graph(folder, output.finished or write_graph(output, opened, n_partitions))
 
 
 def graph_in_memory(edges: Any, weight: str | None = None, vertices: Any = None) -> Graph:
@@ -94,7 +94,7 @@ def graph_in_memory(edges: Any, weight: str | None = None, vertices: Any = None)
     folder = MemoryFolder()
     opened = open_edges(edges, None, None, weight, vertices, TextOptions())
     with open_output(folder, "graph", {}, {}, False) as output:
-        return Graph(folder, _shuffle(output, opened, None))
+        return Graph(folder, write_graph(output, opened, None))
 
 
 def refuse_overlap(folder: Folder, roots: list[str]) -> None:
@@ -138,7 +138,7 @@ def _hash_piece(piece: Any) -> list[str]:
     ]
 
 
-def _shuffle(output: Output, opened: EdgeInput, n_partitions: int | None) -> Manifest:
+def write_graph(output: Output, opened: EdgeInput, n_partitions: int | None) -> Manifest:
     scanned = output.prepare("read edges", edge_shuffle.scan, [(p,) for p in opened.pieces])
     chunks = [chunk for part in scanned for chunk in part["chunks"]]
     if not chunks:

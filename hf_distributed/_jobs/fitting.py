@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from .._estimate.estimate import estimate_graph
 from .._flow.flows import Flows
 from .._graph.dictionary import convert
-from .._graph.estimate import estimate_graph
 from .._graph.graph import Graph
 from .._graph.ingest import refuse_overlap
 from .._model.cv import HeatFlowClassifierCV, HeatFlowRegressorCV

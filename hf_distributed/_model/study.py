@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 from sklearn.utils.validation import column_or_1d
 
+from .._estimate.estimate import estimate_adjacency
 from .._flow.flows import Flows
 from .._graph.dictionary import to_numpy
-from .._graph.estimate import estimate_adjacency
 from .._graph.ingest import graph_in_memory
 from .._runtime.errors import InputError, check_choice, some, suggestion
 from .._runtime.limits import MAX_SAMPLES

@@ -13,8 +13,8 @@ from hypothesis.extra.numpy import arrays
 from sklearn import covariance as reference
 
 import hf_distributed as hf
-from hf_distributed._graph import correlation, estimate, standardized
-from hf_distributed._graph.estimate import estimate_adjacency
+from hf_distributed._estimate import correlation, estimate, standardized
+from hf_distributed._estimate.estimate import estimate_adjacency
 
 RULES = [{"quantile": 0.8}, {"n_neighbors": 3}]
 

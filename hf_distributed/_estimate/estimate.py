@@ -8,6 +8,9 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
+from .._graph.graph import Graph
+from .._graph.hashing import hash_ids
+from .._graph.ingest import graph_in_memory, write_graph
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
 from .._runtime.folder import checksum, open_folder
 from .._runtime.memory import worker_memory
@@ -24,9 +27,6 @@ from .correlation import (
     Strengths,
     estimate_strengths,
 )
-from .graph import Graph
-from .hashing import hash_ids
-from .ingest import _shuffle, graph_in_memory
 from .standardized import Standardized, as_matrix, standardize
 
 _EDGE_BYTES = 100  # the peak while an edge is ingested in memory
@@ -98,7 +98,7 @@ def estimate_graph(
         if output.finished:
             return Graph(folder, output.finished)
         opened = open_edges(_edge_table(data, rule, ids), vertices=ids)
-        return Graph(folder, _shuffle(output, opened, None))
+        return Graph(folder, write_graph(output, opened, None))
 
 
 def estimate_adjacency(

@@ -1,0 +1,1 @@
+"""Estimating a graph from the data."""
