@@ -88,6 +88,12 @@ def bar_of(draw: int) -> int:
 
 
 @kernel
+def ties(word: int, draw: int) -> bool:
+    """Whether the top of an edge's threshold equals that of `draw`."""
+    return word >> 32 == draw >> _FINE_BITS
+
+
+@kernel
 def passes(word: int, fine: int, draw: int) -> bool:
     """Whether `draw` reaches the whole threshold of an edge."""
     return (word >> 32 << _FINE_BITS) + fine <= draw

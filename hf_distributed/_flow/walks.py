@@ -15,11 +15,11 @@ from scipy.special import pdtr
 from .._graph.hashing import GOLDEN, mix
 from .._graph.oracle import NeighborOracle
 from .._runtime.jit import VECTOR, count_below, kernel, prefetch
-from .jumps import DRAW_BITS, JumpTable, bar_of, bisect, misses, passes, window
+from .jumps import DRAW_BITS, JumpTable, bar_of, bisect, misses, passes, ties, window
 
 LAPLACIANS = ("random-walk", "combinatorial")
 
-_LANES = 256  # walks in flight: enough to hide a cache miss, few enough to stay in L1
+_LANES = 128  # walks in flight: enough to hide a cache miss, few enough to stay in L1
 _LAG = 24  # lanes between asking for a window of a weighted list and looking at it
 _GUIDE = 1024  # cells of the table that starts the search for a jump count
 
@@ -147,28 +147,31 @@ def _advance(
     walker, row = np.empty(_LANES, np.uint64), np.empty(_LANES, np.uint64)
     edge, draws = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
     lows, highs = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
-    missed = np.empty(_LANES, np.uint64)
+    keys, missed = np.empty(_LANES, np.uint64), np.empty(_LANES, np.uint64)
     active, waiting = 0, 0
     while active or waiting < len(key):
         while active < _LANES and waiting < len(key):
             walker[active], row[active] = waiting, rows[waiting]
+            keys[active] = key[waiting]
             prefetch(offsets, rows[waiting])
             active += (left[waiting] > 0) & (0 <= rows[waiting] < len(offsets) - 1)
             waiting += 1
+
+        for step in range(active):  # on its own, this loop compiles to vector instructions
+            keys[step] += GOLDEN
+            draws[step] = _draw(keys[step])
 
         n_missed = 0
         for step in range(active if fine is None else active + _LAG):
             if step < active:
                 lane = np.uint64(step)
-                w = walker[lane]
                 low, high = offsets[row[lane]], offsets[row[lane] + np.uint64(1)]
-                key[w] += GOLDEN
-                edge[lane] = low + np.int64(_uniform(key[w]) * (high - low))
-                lows[lane], highs[lane] = low, high
+                at = low + np.int64(draws[lane] * 2.0**-DRAW_BITS * (high - low))
                 if fine is not None:
-                    edge[lane], draws[lane] = window(edge[lane], low, high), _draw(key[w])
-                    prefetch(words, edge[lane] + VECTOR - 1)
-                prefetch(words, edge[lane])
+                    at = window(at, low, high)
+                    prefetch(words, at + VECTOR - 1)
+                prefetch(words, at)
+                edge[lane], lows[lane], highs[lane] = at, low, high
                 if degrees is not None and clock is not None:
                     prefetch(degrees, row[lane])
             if fine is not None and step >= _LAG:  # this overlaps the waits for memory above
@@ -180,31 +183,33 @@ def _advance(
         if fine is not None:
             bisect(words, draws, lows, highs, edge, missed, n_missed)
 
-        kept = 0
+        kept = np.uint64(0)
         for step in range(active):
             lane = np.uint64(step)
-            w, at = walker[lane], edge[lane]
+            w, at, state = walker[lane], edge[lane], keys[lane]
             if lows[lane] == highs[lane]:  # an isolated vertex
                 left[w] = 0
                 continue
             if clock is None:
-                left[w] -= 1
+                rest = left[w] - 1
             else:
-                key[w] += GOLDEN
+                state += GOLDEN
                 degree = float(highs[lane] - lows[lane])
                 if degrees is not None:
                     degree = degrees[row[lane]]
-                left[w] += np.log(1.0 - _uniform(key[w])) / degree
-                if left[w] <= 0:
+                rest = left[w] + np.log(1.0 - _uniform(state)) / degree
+                if rest <= 0:
+                    left[w] = rest
                     continue
             # Once in millions of jumps, the top of a threshold does not settle the choice.
-            if fine is not None and passes(words[np.uint64(at)], 0, draws[lane]):
+            if fine is not None and ties(words[np.uint64(at)], draws[lane]):
                 while passes(words[at], fine[at], draws[lane]):
                     at += 1
-            vertex[w] = np.int32(words[np.uint64(at)])
-            next_row = np.uint64(vertex[w] - first)
-            walker[kept], row[kept] = w, next_row
-            going = (left[w] > 0) & (next_row < np.uint64(count))
+            target = np.int32(words[np.uint64(at)])
+            key[w], vertex[w], left[w] = state, target, rest
+            next_row = np.uint64(target - first)
+            walker[kept], row[kept], keys[kept] = w, next_row, state
+            going = (rest > 0) & (next_row < np.uint64(count))
             prefetch(offsets, next_row * np.uint64(going))
-            kept += going
-        active = kept
+            kept += np.uint64(going)
+        active = np.int64(kept)
