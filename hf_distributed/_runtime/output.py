@@ -14,14 +14,17 @@ from pathlib import Path
 from typing import Any
 
 from .errors import DamagedError, InputError
+from .fingerprints import FilesFingerprint
 from .folder import Folder, LocalFolder
 from .lock import LEASE, MARKER, exclusive
 from .manifest import NAME, Manifest, Part, read_manifest
 from .progress import log
+from .shapes import fits
 from .stores import DRAFT
 from .tasks import check_visible, run_tasks
 
 _GENERATION = re.compile(r"data-[0-9a-f]{16}")
+_INPUTS = "inputs.txt"  # each input file's hash; only messages read it
 _watcher: ContextVar[Callable[[Folder], None]] = ContextVar("watcher", default=lambda folder: None)
 
 
@@ -46,7 +49,10 @@ class Output:
 
     def __init__(self, folder: Folder, recipe: Manifest, overwrite: bool) -> None:
         self.folder = folder
-        self.recipe = recipe
+        # A manifest travels to tasks, so it keeps no list of input files.
+        self.listed = {k: v for k, v in recipe.inputs.items() if isinstance(v, FilesFingerprint)}
+        plain = {name: str(value) for name, value in self.listed.items()}
+        self.recipe = replace(recipe, inputs=recipe.inputs | plain)
         self.site = Site(folder, f"data-{recipe.key}")
         self.confirm: Callable[[], None] = lambda: None
         self.resumed = False
@@ -76,10 +82,28 @@ class Output:
             raise
         if previous.key != self.recipe.key and not overwrite:
             raise InputError(
-                f"{self.folder} already holds {_difference(previous, self.recipe)}. "
+                f"{self.folder} already holds {self._difference(previous)}. "
                 "Pass overwrite=True (--overwrite) to replace it, or choose another path."
             )
         return previous
+
+    def _difference(self, old: Manifest) -> str:
+        new = self.recipe
+        if old.kind != new.kind:
+            return f"a stored {old.kind}"
+        changed = [
+            f"{name}={old.parameters.get(name)!r:.60}, not {value!r:.60}"
+            for name, value in new.parameters.items()
+            if old.parameters.get(name) != value
+        ]
+        if changed:
+            return f"a result made with different parameters ({'; '.join(changed[:3])})"
+        inputs = [name for name in new.inputs if old.inputs.get(name) != new.inputs[name]]
+        before, files = _receipt(self.folder, f"data-{old.key}/{_INPUTS}"), []
+        for name in inputs:
+            if name in self.listed and fits(before, {name: dict}):
+                files += self.listed[name].changes(before[name])
+        return f"a stale result: its input has changed ({'; '.join([', '.join(inputs), *files])})"
 
     def _left_by_us(self, name: str) -> bool:
         # A task that was still running may write its spill after a refused run has cleaned up.
@@ -126,6 +150,9 @@ class Output:
     def commit(self, info: dict[str, Any], parts: list[Part]) -> Manifest:
         """Write the manifest, and then remove all that it does not list."""
         self.confirm()
+        if self.listed:
+            hashes = {name: files.hashes for name, files in self.listed.items()}
+            self.folder.write(f"{self.site.data}/{_INPUTS}", json.dumps(hashes).encode())
         self.finished = replace(self.recipe, info=info, parts=parts)
         self.finished.write(self.folder)
         self.sweep()
@@ -247,17 +274,3 @@ def _foreign(folder: Folder) -> InputError:
         f"{folder} exists and was not made by hf-distributed, so it is never overwritten. "
         "Choose a new or empty folder."
     )
-
-
-def _difference(old: Manifest, new: Manifest) -> str:
-    if old.kind != new.kind:
-        return f"a stored {old.kind}"
-    changed = [
-        f"{name}={old.parameters.get(name)!r:.60}, not {value!r:.60}"
-        for name, value in new.parameters.items()
-        if old.parameters.get(name) != value
-    ]
-    if changed:
-        return f"a result made with different parameters ({'; '.join(changed[:3])})"
-    inputs = [name for name in new.inputs if old.inputs.get(name) != new.inputs[name]]
-    return f"a stale result: its input has changed ({', '.join(inputs)})"

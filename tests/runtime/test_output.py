@@ -173,3 +173,18 @@ def test_a_run_that_cannot_fit_is_refused(tmp_path, graph):
     small = dask.config.set({"heatflow.worker-memory": "100B"})
     with small, pytest.raises(hf.InputError, match="--memory-limit"):
         hf.simulate(graph, tmp_path / "f")
+
+
+def test_a_stale_result_names_the_files_that_changed(tmp_path):
+    (edges := tmp_path / "edges").mkdir()
+    for k, name in enumerate("abcd"):
+        (edges / name).write_text(f"{k},{k + 1}\n")
+    hf.ingest(edges, tmp_path / "g")
+    edges = edges.rename(tmp_path / "moved")
+    (edges / "a").write_text("0,9\n"), (edges / "e").write_text("7,8\n")
+    (edges / "b").unlink(), (edges / "c").rename(edges / "c2")
+    with pytest.raises(hf.InputError, match=r"\(edges; changed: 'a'; new: 'e'; gone: 'b'\)"):
+        hf.ingest(edges, tmp_path / "g")
+    next(tmp_path.glob("g/*/inputs.txt")).unlink()  # as in a result of the first release
+    with pytest.raises(hf.InputError, match=r"has changed \(edges\)"):
+        hf.ingest(edges, tmp_path / "g")
