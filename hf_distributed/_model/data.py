@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._graph.dictionary import to_numpy
-from .._graph.estimate import estimate_adjacency
+from .._estimate.estimate import estimate_adjacency
 from .._graph.ingest import graph_in_memory
 from .._runtime.errors import InputError, check_choice
 from .._solve.free import FreeColumns
