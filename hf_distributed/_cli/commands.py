@@ -58,7 +58,7 @@ def _stage(name: str, options: Any, cluster: Cluster, overwrite: bool) -> None:
 @app.command()
 @with_flags
 def ingest(options: Ingest, cluster: Cluster, overwrite: Overwrite = False) -> None:
-    """Store an edge list as an undirected graph.
+    """Store an edge list, an adjacency matrix or a graph file as a graph.
 
     The columns and the layout of text are guessed, and the guesses are logged. Repeated or
     reversed rows are one edge, and self-loops are dropped.
@@ -78,7 +78,8 @@ def simulate(options: Simulate, cluster: Cluster, overwrite: Overwrite = False) 
 def fit(options: Fit, cluster: Cluster, overwrite: Overwrite = False) -> None:
     """Fit a model to a table whose features are vertices.
 
-    Features are matched to vertices by name. --time 0 gives the lasso.
+    Features are matched to vertices by name. With --responses, DATA may be wide, long, or have
+    the features in its rows, and is joined on the sample ids. --time 0 gives the lasso.
     """
     _stage("fit", options, cluster, overwrite)
 

@@ -107,6 +107,11 @@ def _say_model(facts: Mapping[str, Any]) -> None:
         f"Model: {facts['loss']} loss on {facts['n_samples']:,} samples, "
         f"alpha={facts['alpha']:.4g}, t={facts['t']:.4g}, at {facts['path']}"
     )
+    if counts := facts.get("samples"):
+        say(
+            f"  {counts['matched']:,} samples matched by id; {counts['without_response']:,} had "
+            f"no response, and {counts['without_features']:,} had no features"
+        )
     ending = "converged" if facts["converged"] else "NOT converged"
     say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
     count = facts["n_communities"]

@@ -12,6 +12,7 @@ from .._tables.edges import read_edges
 from .buckets import sort_into
 from .id_shuffle import Dictionary, code_chunk
 from .partitions import put_partition
+from .suspects import find_placeholders
 
 
 def scan(site: Site, k: int, piece: Any) -> Part:
@@ -62,5 +63,8 @@ def build(site: Site, k: int, ids: Dictionary, n_chunks: int) -> Part:
     np.not_equal(keys[1:], keys[:-1], out=first[1:])
     if weights is not None and len(keys):
         weights = np.maximum.reduceat(weights, np.flatnonzero(first))
-    part = put_partition(site, k, int(ids.starts[k]), ids.ids(k), keys[first], weights)
+    start, vertices, edges = int(ids.starts[k]), ids.ids(k), keys[first]
+    part = put_partition(site, k, start, vertices, edges, weights)
+    if placeholders := find_placeholders(vertices, start, edges):
+        part["placeholders"] = placeholders
     return part | {"received": len(keys)}

@@ -1,6 +1,7 @@
 """From an edge list to a stored graph."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -21,6 +22,7 @@ from . import edge_shuffle
 from .graph import Graph
 from .hashing import hash_ids
 from .id_shuffle import build_dictionary
+from .suspects import suspect_ids
 
 _PARTITION_IDS = 2_000_000  # about 150 MB while a partition is sorted
 
@@ -41,22 +43,26 @@ def ingest(
     decimal: str | None = None,
     skip_rows: int | None = None,
 ) -> Graph:
-    """Store an edge list as an undirected graph.
+    """Store an edge list, an adjacency matrix or a graph file as an undirected graph.
 
     Repeated or reversed rows are one edge, with the largest weight given. Self-loops and rows
-    of weight 0 are dropped, and their vertices kept. No process holds all edges or all ids.
+    of weight 0 are dropped, and their vertices kept. No process holds all edges or all ids of
+    an edge list. Ids that look like placeholders, or that differ only in case or Unicode form,
+    get a warning.
 
     Parameters
     ----------
-    edges : path, glob, data frame, matrix or NetworkX graph
-        Parquet, delimited text or Matrix Market; a pandas or Dask frame; a SciPy matrix.
+    edges : path, glob, data frame, matrix or graph
+        An edge list or adjacency matrix in Parquet, delimited text, Excel or a data frame;
+        Matrix Market, .npz, .npy, GraphML, GML, GEXF, Pajek, SIF or GMT; a SciPy matrix; a
+        NetworkX or igraph graph.
     path : path or URL
         The folder to write. Repeating a call reuses what is finished there.
     source, target : str or int, optional
         The columns of the two ends, by name or position. Guessed by default.
     weight : str or int, optional
-        The column, or NetworkX attribute, of the weights. A table is unweighted without it.
-        The values of a matrix are always its weights.
+        The column, or edge attribute, of the weights. Edges are unweighted without it, but
+        the values of a matrix are always its weights.
     vertices : path or sequence, optional
         Ids to keep as vertices even if no edge names them.
     n_partitions : int, optional
@@ -86,7 +92,10 @@ def ingest(
     parameters |= asdict(options)
     inputs = edge_fingerprints(edges, vertices, opened)
     with open_output(folder, "graph", parameters, inputs, overwrite) as output:
-        return Graph(folder, output.finished or _shuffle(output, opened, n_partitions))
+        manifest = output.finished or _shuffle(output, opened, n_partitions, check_ids=True)
+    for message in manifest.info.get("warnings", ()):  # a rerun repeats them
+        warnings.warn(str(message), UserWarning, stacklevel=2)
+    return Graph(folder, manifest)
 
 
 def graph_in_memory(edges: Any, weight: str | None = None, vertices: Any = None) -> Graph:
@@ -138,7 +147,9 @@ def _hash_piece(piece: Any) -> list[str]:
     ]
 
 
-def _shuffle(output: Output, opened: EdgeInput, n_partitions: int | None) -> Manifest:
+def _shuffle(
+    output: Output, opened: EdgeInput, n_partitions: int | None, check_ids: bool = False
+) -> Manifest:
     scanned = output.prepare("read edges", edge_shuffle.scan, [(p,) for p in opened.pieces])
     chunks = [chunk for part in scanned for chunk in part["chunks"]]
     if not chunks:
@@ -174,4 +185,6 @@ def _shuffle(output: Output, opened: EdgeInput, n_partitions: int | None) -> Man
         "content": f"{sum(part['content'] for part in parts) % 2**64:016x}",
         "guesses": [redact(note) for note in opened.notes],
     }
+    if check_ids and (messages := suspect_ids(output, ids, parts)):
+        info["warnings"] = messages
     return output.commit(info, parts)

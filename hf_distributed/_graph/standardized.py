@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import scipy.sparse as sp
 
 from .._runtime.errors import InputError, some
@@ -16,6 +17,7 @@ from .._runtime.manifest import fingerprint
 from .._runtime.scratch import scratch_folder
 from .._runtime.spill import get_slot, put_slots
 from .._runtime.tasks import run_tasks
+from .._tables.frames import native_frame
 
 BLOCK = 1024  # columns; fixed, so that rounding never depends on the workers
 _CHUNK_ROWS = 8192
@@ -113,6 +115,8 @@ class Standardized:
 
 def as_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
     """Check what can be checked without a pass over X. Returns it and its column names."""
+    X = native_frame(X)
+    X = X.to_pandas() if isinstance(X, pa.Table) else X
     lazy, frame = dask.is_dask_collection(X), hasattr(X, "columns") and hasattr(X, "dtypes")
     if not (lazy or frame or sp.issparse(X)):
         try:

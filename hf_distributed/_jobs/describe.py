@@ -30,7 +30,8 @@ def describe(path: str) -> Facts:
     stored = open_stored(path)
     if isinstance(stored, Graph | Flows):
         return {"kind": stored._manifest.kind} | stored._facts()
-    return model_facts(stored, path)
+    counts = read_manifest(open_folder(path)).info.get("samples")  # of a join with --responses
+    return model_facts(stored, path) | ({"samples": counts} if isinstance(counts, dict) else {})
 
 
 def model_facts(model: Any, path: str) -> Facts:

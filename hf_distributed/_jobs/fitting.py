@@ -1,12 +1,13 @@
 """The stages that learn from a table: fitting a model, and estimating a graph."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy import sparse
 
 from .._flow.flows import Flows
 from .._graph.dictionary import convert
@@ -16,7 +17,6 @@ from .._graph.ingest import refuse_overlap
 from .._model.cv import HeatFlowClassifierCV, HeatFlowRegressorCV
 from .._model.estimators import HeatFlowClassifier, HeatFlowRegressor
 from .._model.features import is_dask
-from .._model.long_table import LongFeatures
 from .._model.storage import stored_parameters, write_model
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
 from .._runtime.fingerprints import fingerprint_files
@@ -24,26 +24,39 @@ from .._runtime.folder import LocalFolder, open_folder
 from .._runtime.output import Output, open_output
 from .._runtime.tasks import check_visible
 from .._tables.files import find_files
-from .._tables.wide import WideInput, open_wide
+from .._tables.libsvm import LABEL
+from .._tables.long import LongInput
+from .._tables.matrices import MatrixInput, open_matrix
+from .._tables.side import SideColumn
+from .._tables.transposed import TransposedInput
+from .._tables.wide import WideInput
 from .cluster import joined, scratch_at
+from .data import Data, Request, open_data
 from .describe import Facts, describe, open_stored
 from .graphs import text_options, walk_of
-from .options import LOSSES, EstimateGraph, Fit
-from .tables import Samples, long_table, looks_long, read_by_sample, read_samples
+from .layouts import Knows, UnclearLayout
+from .options import LOSSES, EstimateGraph, Fit, Long, Text
+from .tables import Samples, read_samples
 
 _COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")
+_LAYOUTS = {
+    WideInput: "wide",
+    TransposedInput: "transposed",
+    LongInput: "long",
+    MatrixInput: "matrix",
+}
 
 
 def check_fit(options: Fit) -> None:
     _estimator(options, None)
-    _open_data(options)
-    if options.responses:
-        _read_responses(options)
+    with suppress(UnclearLayout):  # the graph may settle it, and a job has yet to make the graph
+        _open_data(options, None)
 
 
 def run_fit(options: Fit, overwrite: bool) -> Facts:
     graph = _open_graph(options.graph)
-    model, opened = _estimator(options, graph), _open_data(options)
+    model, data = _estimator(options, graph), _open_data(options, graph)
+    opened = data.opened
     folder, files, roots = open_folder(options.model), {"data": opened.files}, list(opened.roots)
     if options.responses:
         found, places = find_files(options.responses)
@@ -55,12 +68,17 @@ def run_fit(options: Fit, overwrite: bool) -> Facts:
     columns = {name: getattr(options, name) for name in _COLUMNS}
     parameters = {"loss": options.loss} | stored_parameters(model) | columns
     parameters |= asdict(text_options(options))
+    if options.layout:  # left out otherwise, so that models stored without it stay up to date
+        parameters["layout"] = options.layout
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
         if not output.finished:
             with _workplace(output, options):
-                _fit(model, output, options, opened)
+                samples = read_samples(data)
+                _fit(model, output, options, samples)
             columns["id"] = opened.id_name if isinstance(opened, WideInput) else options.id
-            write_model(output, model, {"columns": columns, "long": bool(options.responses)})
+            layout = _LAYOUTS[type(opened)]
+            notes = {"columns": columns, "long": layout == "long", "layout": layout}
+            write_model(output, model, notes | {"samples": samples.counts})
     return describe(options.model)
 
 
@@ -113,29 +131,37 @@ def _estimator(options: Fit, graph: Graph | Flows | None) -> Any:
     return model
 
 
-def _others(options: Fit) -> dict[str, str]:
+def _others(options: Fit) -> dict[str, SideColumn]:
+    """The side columns beside the response, by the argument of `fit` that takes each."""
     named = {"sample_weight": options.sample_weight, "offset": options.offset}
-    return {role: name for role, name in named.items() if name is not None}
+    return {
+        role: SideColumn(name, role.replace("_", "-"), "numbers")
+        for role, name in named.items()
+        if name is not None
+    }
 
 
-def _open_data(options: Fit) -> Any:
-    if options.responses:
-        return long_table(options.data, options)._open()
-    hint = "A long table's responses go in a second file: pass --responses FILE."
-    if options.sample or options.feature or options.value:
-        raise InputError(f"--sample, --feature and --value are for a long table. {hint}")
-    text, others = text_options(options), list(_others(options).values())
-    try:
-        return open_wide(
-            options.data, id=options.id, response=options.response, others=others, options=text
-        )
-    except InputError as error:
-        raise InputError(f"{error} {hint}") if looks_long(options.data, text) else error from None
+def _response(options: Fit) -> SideColumn:
+    if options.response is not None:
+        return SideColumn(options.response)
+    matrix = open_matrix(options.data, text_options(options))
+    if matrix is None or matrix.kind != "libsvm":
+        raise InputError("Name the column to predict with --response COLUMN.")
+    return SideColumn(LABEL)
 
 
-def _read_responses(options: Fit) -> tuple[pa.Array, list[np.ndarray]]:
-    wanted = [options.response, *_others(options).values()]
-    return read_by_sample(str(options.responses), options.id, options.sample, wanted, options)
+def _open_data(options: Fit, graph: Graph | Flows | None) -> Data:
+    sides = [_response(options), *_others(options).values()]
+    return open_data(
+        Request(options.data, options, options.id, sides, options.responses, _in_graph(graph))
+    )
+
+
+def _in_graph(graph: Graph | Flows | None) -> Knows | None:
+    if graph is None:
+        return None
+    table = graph._sources if isinstance(graph, Flows) else graph._vertices
+    return lambda ids: table.find(ids) >= 0
 
 
 def _workplace(output: Output, options: Fit) -> Any:
@@ -148,12 +174,7 @@ def _workplace(output: Output, options: Fit) -> Any:
     return scratch_at(f"{output.folder.url}/{output.site.work}/scratch")
 
 
-def _fit(model: Any, output: Output, options: Fit, opened: Any) -> None:
-    if isinstance(opened, WideInput):
-        samples = read_samples(opened)
-    else:
-        ids, columns = _read_responses(options)
-        samples = Samples(LongFeatures(long_table(options.data, options), ids), columns)
+def _fit(model: Any, output: Output, options: Fit, samples: Samples) -> None:
     y, *others = samples.columns
     _check_response(y, options)
     names = samples.features.names
@@ -168,8 +189,8 @@ def _fit(model: Any, output: Output, options: Fit, opened: Any) -> None:
 def _check_response(y: np.ndarray, options: Fit) -> None:
     if options.loss == "logistic" and y.dtype.kind == "f" and (y % 1).any():
         raise InputError(
-            f"--loss logistic needs classes, but {options.response!r} holds numbers such as "
-            f"{some(y[y % 1 != 0], 3)}. Use --loss squared."
+            f"--loss logistic needs classes, but {options.response or LABEL!r} holds numbers "
+            f"such as {some(y[y % 1 != 0], 3)}. Use --loss squared."
         )
     if options.loss != "logistic" and y.dtype.kind == "O":
         words = pd.unique(y[pd.isna(pd.to_numeric(y, errors="coerce"))])
@@ -180,17 +201,32 @@ def _check_response(y: np.ndarray, options: Fit) -> None:
         )
 
 
-def check_estimate(options: EstimateGraph) -> WideInput:
-    text = text_options(options)
-    opened = open_wide(options.data, id=options.id, response=options.response, options=text)
-    refuse_overlap(open_folder(options.graph), opened.roots)
-    return opened
+def check_estimate(options: EstimateGraph) -> Data:
+    text = {name: getattr(options, name) for name in Text.__dataclass_fields__}
+    form = Long(layout=options.layout, feature=options.feature, **text)
+    sides = [] if options.response is None else [SideColumn(options.response)]
+    data = open_data(Request(options.data, form, options.id, sides))
+    refuse_overlap(open_folder(options.graph), data.opened.roots)
+    return data
+
+
+def _sparse_frame(X: sparse.sparray, names: list[str | int]) -> pd.DataFrame:
+    # DataFrame.sparse.from_spmatrix would make the absent cells NaN in some versions of pandas.
+    by_column = sparse.csc_array(X)
+    arrays = (pd.arrays.SparseArray.from_spmatrix(by_column[:, [k]]) for k in range(len(names)))
+    return pd.DataFrame(dict(zip(names, arrays, strict=True)))
 
 
 def run_estimate(options: EstimateGraph, overwrite: bool) -> Facts:
-    opened = check_estimate(options)
-    X, names = read_samples(opened).features.matrix, opened.feature_names
-    frame = X.to_dask_dataframe(names) if is_dask(X) else pd.DataFrame(X, columns=names, copy=False)
+    features = read_samples(check_estimate(options)).features
+    assert features.names is not None
+    X, names = features.matrix, features.names.to_pylist()
+    if is_dask(X):
+        frame = X.to_dask_dataframe(names)
+    elif sparse.issparse(X):
+        frame = _sparse_frame(X, names)
+    else:
+        frame = pd.DataFrame(X, columns=names, copy=False)
     rule = options.quantile, options.neighbors, options.covariance
     estimate_graph(frame, *rule, path=options.graph, overwrite=overwrite)
     return describe(options.graph)

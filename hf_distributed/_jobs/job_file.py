@@ -91,7 +91,7 @@ def _table(name: str, kind: Any, table: Any, defaults: dict[str, str], base: str
             values[item.name] = _anchored(value, base) if item.metadata["path"] else value
         elif key in defaults:
             values[item.name] = defaults[key]
-        elif item.default is MISSING:
+        elif item.default is MISSING or item.metadata.get("needed"):
             raise InputError(f"[{name}] needs the key {key!r}. {item.metadata['help']}")
     return kind(**values)
 

@@ -7,6 +7,7 @@ from dataclasses import MISSING, dataclass, field
 from typing import Any
 
 LOSSES = ("squared", "logistic", "huber", "poisson")
+LAYOUTS = ("wide", "transposed", "long")
 
 
 def _place(about: str, *, written: bool = False) -> Any:
@@ -14,9 +15,9 @@ def _place(about: str, *, written: bool = False) -> Any:
     return field(default=MISSING, metadata={"help": about, "path": True, "written": written})
 
 
-def _flag(name: str | None, about: str, default: Any = None) -> Any:
-    """An option whose value the help calls `name`."""
-    metadata = {"help": about, "metavar": name, "path": name in ("FILE", "PATH")}
+def _flag(name: str | None, about: str, default: Any = None, *, needed: bool = False) -> Any:
+    """An option whose value the help calls `name`. A job file must spell out a `needed` one."""
+    metadata = {"help": about, "metavar": name, "path": name in ("FILE", "PATH"), "needed": needed}
     return field(default=default, metadata=metadata)
 
 
@@ -44,8 +45,11 @@ class Text:
 
 @dataclass(frozen=True, kw_only=True)
 class Long(Text):
-    sample: str | None = _flag("COLUMN", "A long table's column of sample ids.")
-    feature: str | None = _flag("COLUMN", "A long table's column of feature ids.")
+    layout: str | None = _flag(
+        "KIND", "What a row of DATA is: wide (a sample), transposed (a feature) or long (a cell)."
+    )
+    sample: str | None = _flag("COLUMN", "DATA's column of sample ids.")
+    feature: str | None = _flag("COLUMN", "DATA's column of feature ids, unless it is wide.")
     value: str | None = _flag("COLUMN", "A long table's column of values.")
 
 
@@ -59,19 +63,23 @@ class Walks:
 
 @dataclass(frozen=True, kw_only=True)
 class Ingest(Text):
-    edges: str = _place("A file, folder or glob: Parquet, delimited text or Matrix Market.")
+    edges: str = _place("A file, folder or glob: an edge list, a matrix or a graph file.")
     graph: str = _place("The folder to write.", written=True)
     source: str | None = _flag("COLUMN", "One end of each edge, by name or position from 0.")
     target: str | None = _flag("COLUMN", "The other end.")
-    weight: str | None = _flag("COLUMN", "The weights. Without it, a table is unweighted.")
+    weight: str | None = _flag(
+        "COLUMN", "The column or attribute of the weights. By default, none."
+    )
     vertices: str | None = _flag("FILE", "Ids to keep as vertices even if no edge names them.")
     partitions: int | None = _flag("N", "By default, one for each million edges.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class EstimateGraph(Text):
-    data: str = _place("A wide table: a row for each sample and a column for each feature.")
+    data: str = _place("The features of each sample, in any form but a long table.")
     graph: str = _place("The folder to write.", written=True)
+    layout: str | None = _flag("KIND", "wide (the default), or transposed for features in rows.")
+    feature: str | None = _flag("COLUMN", "DATA's column of feature ids, unless it is wide.")
     id: str | None = _flag("COLUMN", "The column that names the samples.")
     response: str | None = _flag("COLUMN", "The response, which is left out of the graph.")
     quantile: float = _flag("Q", "Join pairs whose correlation is above this quantile.", 0.75)
@@ -90,12 +98,12 @@ class Simulate(Walks):
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(Long, Walks):
-    data: str = _place("A wide table, or with --responses a long one (sample, feature, value).")
+    data: str = _place("The features: a table, Excel, GCT, GEO, h5ad, 10x or LIBSVM.")
     model: str = _place("The folder to write.", written=True)
-    response: str = _flag("COLUMN", "The column to predict.", MISSING)
+    response: str | None = _flag("COLUMN", "The column to predict. For LIBSVM, label.", needed=True)
     graph: str | None = _flag("PATH", "A stored graph or flows. By default, estimated from DATA.")
     id: str | None = _flag("COLUMN", "The column that names the samples.")
-    responses: str | None = _flag("FILE", "For a long table: each sample's id and response.")
+    responses: str | None = _flag("FILE", "Each sample's id and response, to join to DATA.")
     loss: str = _flag("KIND", "squared, logistic, huber or poisson.", "squared")
     alpha: float | None = _flag("A", "The penalty's strength. By default, alpha_max / 20.")
     cv: int | None = _flag("FOLDS", "Cross-validate alpha and time, unless they are given.")
@@ -117,10 +125,10 @@ class Fit(Long, Walks):
 @dataclass(frozen=True, kw_only=True)
 class Predict(Long):
     model: str = _place("A stored model.")
-    data: str = _place("A wide or long table.")
+    data: str = _place("The features, in any form that fit takes.")
     out: str = _place("The .csv or .parquet file to write.", written=True)
     id: str | None = _flag("COLUMN", "The column that names the samples. By default, the fit's.")
-    offsets: str | None = _flag("FILE", "For a long table: each sample's id and offset.")
+    offsets: str | None = _flag("FILE", "Each sample's id and offset, if DATA has none.")
 
 
 @dataclass(frozen=True, kw_only=True)

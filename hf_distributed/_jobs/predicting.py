@@ -12,33 +12,37 @@ import pyarrow as pa
 
 from .._graph.dictionary import to_numpy
 from .._model.load import load
-from .._model.long_table import look_up
+from .._model.long_table import LongTable
 from .._model.outcomes import probabilities
 from .._runtime.errors import InputError
 from .._runtime.fingerprints import check_files_seen, fingerprint_files
 from .._runtime.folder import open_folder
 from .._runtime.manifest import fingerprint, read_manifest
-from .._runtime.progress import progress
-from .._runtime.scratch import Parcel
 from .._runtime.shapes import fits
-from .._runtime.tasks import run_tasks, worker_threads
 from .._runtime.urls import absolute, contains, redact
 from .._tables.files import find_files
-from .._tables.side import column_names
-from .._tables.wide import open_wide, read_wide
+from .._tables.headers import is_number, long_header
+from .._tables.ids import as_ids
+from .._tables.long import long_columns, open_long
+from .._tables.matrices import open_matrix
+from .._tables.side import SideColumn, open_named, read_columns
+from .._tables.table import Table, open_table
 from .._tables.write import write_table
 from .cluster import joined, scratch_at
 from .describe import Facts
 from .graphs import text_options
+from .joining import id_columns, strings
+from .layouts import UnclearLayout, as_long, given_layout, names_long
 from .options import Predict
-from .tables import long_table, looks_long, read_by_sample
+from .scoring import Scored, Scorer, read_offsets, score_matrix, score_transposed, score_wide
 
-Scored = tuple[dict[str, pa.Array], np.ndarray]  # the id column if there is one, and the scores
+_ROLES = ("sample", "feature", "value")
 
 
 def check_predict(options: Predict) -> list[str]:
     """Refuse a wrong output, and return the files to read."""
     text_options(options)
+    given_layout(options.layout)
     files, roots = find_files([options.data, *filter(None, [options.offsets])])
     if not options.out.lower().endswith((".csv", ".parquet")):
         raise InputError(f"The output {options.out} must end in .csv or .parquet.")
@@ -66,11 +70,9 @@ def run_predict(options: Predict, overwrite: bool) -> Facts:
     model, fitted = load(options.model), {}
     if fits(info, {"columns": dict}):  # only a model fitted by a command knows its columns
         fitted = {role: name for role, name in info["columns"].items() if isinstance(name, str)}
-    names: list[str] = []
-    with suppress(InputError):  # the reader says what is wrong, once it knows the kind of table
-        names = column_names(options.data, text_options(options))
-    long = _is_long(options, model, names, bool(info.get("long")))
-    scored = (_score_long if long else _score_wide)(options, model, fitted, names)
+    coef = np.atleast_2d(model.coef_).T
+    scorer = Scorer(model._ids, model._named, coef, model.intercept_, fitted)
+    scored = _score(options, model, scorer, "long" if info.get("long") else info.get("layout"))
     rows: list[int] = []
 
     def tables() -> Iterator[pa.Table]:
@@ -85,15 +87,82 @@ def run_predict(options: Predict, overwrite: bool) -> Facts:
     return {"kind": "predictions", "path": redact(absolute(options.out)), "n_samples": sum(rows)}
 
 
-def _is_long(options: Predict, model: Any, names: list[str], was_long: bool) -> bool:
-    if options.sample or options.feature or options.value or options.offsets:
-        return True
-    shared = (look_up(model._ids, pa.array(names, pa.large_string())) >= 0).sum() if names else 0
-    if shared == model.n_features_in_:
-        return False
+def _score(options: Predict, model: Any, scorer: Scorer, was: object) -> Iterator[Scored]:
+    """Score DATA in whatever form it has. The fit's DATA `was` in the layout given."""
+    text = text_options(options)
+    if matrix := open_matrix(options.data, text):
+        return score_matrix(options, scorer, matrix)
+    features = scorer.ids.cast(pa.large_string()).to_pylist()
+    ids, offset = [options.id, scorer.columns.get("id")], [side.name for side in scorer.offset]
+    try:
+        table = open_named(options.data, [*ids, *offset, *features], text)
+    except InputError:  # a long table needs no header, and its own reader may do better
+        if options.layout == "long" or was == "long" or _names_a_role(options):
+            return _score_long(options, model, scorer)
+        raise
+    layout = (
+        "transposed" if table.framed else options.layout or _layout(options, scorer, table, was)
+    )
+    if layout == "long":
+        return _score_long(options, model, scorer)
+    if layout == "transposed":
+        return score_transposed(options, scorer, table)
+    if was in ("transposed", "matrix") and scorer.named:  # such a fit named no column of ids
+        found = next(iter(id_columns(table, ["sample"], [*offset, *features])), None)
+        scorer = replace(scorer, columns=scorer.columns | ({"id": found} if found else {}))
+    return score_wide(options, scorer, table)
+
+
+def _names_a_role(options: Predict) -> bool:
+    return bool(options.sample or options.feature or options.value or options.offsets)
+
+
+def _layout(options: Predict, scorer: Scorer, table: Table, was: object) -> str:
+    """The layout of a table, from where the model's features are found in it."""
+    names = table.names
+    across = int(scorer.knows(strings(names)).sum())
+    complete = across == len(scorer.ids) and table.named
+    fitted_roles = all(scorer.columns.get(role) in names for role in _ROLES)
+    if options.value or (not complete and (names_long(names) or fitted_roles)):
+        return "long"
+    if _names_a_role(options) and not complete and as_long(options.data, options, scorer.knows):
+        return "long"
+    down, rows = _features_down(options, scorer, table, look_further=not across and was != "long")
+    if across == len(scorer.ids):
+        # Ids that are numbers may be found in both places.
+        only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
+        if down == min(across, rows) and (was == "transposed" or only_down):
+            raise UnclearLayout(table.label)
+        return "wide"
+    if down > across or options.feature:
+        return "transposed"
     # A long table with no header has the columns 0, 1 and 2, which may be features too.
-    few = len(names) <= 3 or not shared
-    return (was_long and few) or looks_long(options.data, text_options(options))
+    return "long" if was == "long" and (len(names) <= len(_ROLES) or not across) else "wide"
+
+
+def _features_down(
+    options: Predict, scorer: Scorer, table: Table, look_further: bool
+) -> tuple[int, int]:
+    """The most features that any column of ids names once each, and the rows looked at."""
+    if not (table.named and scorer.named):
+        return 0, 0
+    columns = id_columns(table, [options.feature])
+    if len(table.names) <= len(_ROLES):  # it may be a long table of one sample, or of one feature
+        columns = {name: cells for name, cells in columns.items() if name == table.names[0]}
+        rows = table.peek(range(len(table.names)))
+        if all(cell.isdigit() for row in rows for cell in row[:2]) and len(table.names) > 2:
+            return 0, 0
+    found = [
+        (int(scorer.knows(strings(cells)).sum()), len(cells))
+        for cells in columns.values()
+        if len(set(cells)) == len(cells) or not all(map(is_number, cells))
+    ]
+    most = max(found, default=(0, 0))
+    if not most[0] and look_further and columns:  # a small model's features may be far down
+        with suppress(InputError):
+            ids = read_columns(table, [SideColumn(next(iter(columns)), "feature", "labels")])[0]
+            return int(scorer.knows(as_ids(ids).unique()).sum()), len(ids)
+    return most
 
 
 def _table(model: Any, ids: dict[str, pa.Array], scores: np.ndarray) -> pa.Table:
@@ -104,68 +173,15 @@ def _table(model: Any, ids: dict[str, pa.Array], scores: np.ndarray) -> pa.Table
     return pa.table(columns, names)
 
 
-def _score_wide(
-    options: Predict, model: Any, fitted: dict[str, str], names: list[str]
-) -> Iterator[Scored]:
-    known, key = {name.casefold() for name in names}, options.id
-    if key is None and "id" in fitted and fitted["id"].casefold() in known:
-        key = fitted["id"]
-    features = model._ids.cast(pa.large_string()).to_pylist()
-    others = [fitted["offset"]] if "offset" in fitted else []
-    if others and names and others[0].casefold() not in known:
-        raise InputError(f"The model needs the offset {others[0]!r}. Add it to {options.data}.")
-    in_order = not model._named and not set(features) <= set(names)  # it was fitted on an array
-    opened = open_wide(
-        options.data,
-        id=key,
-        features=None if in_order else features,
-        others=others,
-        options=text_options(options),
-    )
-    if len(opened.feature_names) != len(features):
-        raise InputError(
-            f"The model has {len(features):,} unnamed features, and {options.data} has "
-            f"{len(opened.feature_names):,} columns. Give one for each, in order, and any --id."
-        )
-    parcel = Parcel({str(k): coef for k, coef in enumerate(np.atleast_2d(model.coef_))})
-    wave = 4 * len(worker_threads())  # so that the driver holds only a few pieces' results
-    with progress("predict", len(opened.pieces)) as bar:
-        for at in range(0, len(opened.pieces), wave):
-            jobs = [(piece, parcel) for piece in opened.pieces[at : at + wave]]
-            for batches in run_tasks("predict", _score_piece, jobs):
-                for ids, scores in batches:
-                    yield {opened.id_name: ids} if opened.id_name else {}, scores + model.intercept_
-                bar.advance()
-
-
-def _score_piece(piece: Any, parcel: Parcel) -> list[tuple[Any, np.ndarray]]:
-    coef = np.column_stack([column.to_numpy() for column in parcel.open().columns])
-    return [
-        (batch.ids, batch.X @ coef + batch.others.sum(axis=1, keepdims=True))
-        for batch in read_wide(piece)
-        if len(batch.X)
-    ]
-
-
-def _score_long(
-    options: Predict, model: Any, fitted: dict[str, str], names: list[str]
-) -> Iterator[Scored]:
-    roles: dict[str, Any] = {
-        role: getattr(options, role) or (fitted[role] if fitted.get(role) in names else None)
-        for role in ("sample", "feature", "value")
-    }
-    options = replace(options, **roles)
+def _score_long(options: Predict, model: Any, scorer: Scorer) -> Iterator[Scored]:
+    table = open_table(options.data, text_options(options), long_header)
+    fitted = {role: name for role, name in scorer.columns.items() if name in table.names}
+    roles = {role: getattr(options, role) or fitted.get(role) for role in _ROLES}
+    opened, sample = open_long(table, **roles), long_columns(table, **roles)[0]
+    seen = strings([row[0] for row in table.peek([sample])] if options.offsets else [])
     offset = None
-    if ("offset" in fitted) != bool(options.offsets):
-        raise InputError(
-            "--offsets FILE is needed if, and only if, the model was fitted with --offset."
-        )
-    if options.offsets:
-        wanted, likely = [fitted["offset"]], fitted.get("id", options.sample)
-        ids, (values,) = read_by_sample(options.offsets, options.id, likely, wanted, options)
-        offset = pd.Series(values, to_numpy(ids))
-    scores, index = model._scores(long_table(options.data, options), offset)
-    taken = {"feature", "value", *(str(roles[role]).casefold() for role in ("feature", "value"))}
-    spare = [name for name in names if name.casefold() not in taken and not name.isdigit()]
-    named = [name for name in spare if name == options.sample or name.casefold() == "sample"]
-    yield {(named or spare or ["sample"])[0]: pa.array(index)}, scores
+    if offsets := read_offsets(replace(options, sample=roles["sample"]), scorer, seen):
+        offset = pd.Series(offsets.columns[0], to_numpy(offsets.ids))
+    scores, index = model._scores(LongTable(opened), offset)
+    name = table.names[sample]
+    yield {"sample" if name.isdigit() else name: pa.array(index)}, scores

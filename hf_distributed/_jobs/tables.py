@@ -1,113 +1,104 @@
-"""A command's tables, read into what the estimators take."""
+"""A command's DATA, read into what the estimators take."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from .._graph.dictionary import flat
 from .._model.features import Features, Matrix, RowChunks, check_matrix
-from .._model.long_table import LongTable
-from .._runtime.errors import InputError, some
+from .._model.long_table import LongFeatures, LongTable, look_up
+from .._runtime.errors import InputError, some, suggestion
 from .._runtime.memory import driver_memory
+from .._runtime.scratch import Parcel
 from .._runtime.tasks import run_tasks
-from .._tables.ids import as_ids
-from .._tables.options import TextOptions
-from .._tables.side import column_names, read_columns
+from .._tables.ids import as_ids, block_ids
+from .._tables.labelled import LabelledMatrix
+from .._tables.long import LongInput, only_samples
+from .._tables.matrices import MatrixInput
+from .._tables.pieces import Piece
+from .._tables.side import SideColumn, stack_sides
+from .._tables.transposed import TransposedInput
 from .._tables.wide import WideInput, read_wide
-from .graphs import text_options
-from .options import Long, Text
+from .data import Data, Request
+from .joining import BySample, Counts, count_matches, join, open_second, read_by_sample, strings
+from .layouts import feature_ids
+from .turning import read_run, transposed_ids, turn_by_spills, turn_in_memory
 
 _HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The features, and a row of `columns` for each sample: its response, and any others."""
+    """The features, and each side column that was asked for. `counts` come from a join."""
 
     features: Features
     columns: list[np.ndarray]
+    counts: Counts | None = None
 
 
-def long_table(data: str, options: Long) -> LongTable:
-    table = LongTable(data, options.sample, options.feature, options.value)
-    table._options = text_options(options)
-    return table
+def read_samples(data: Data) -> Samples:
+    """Read DATA by tasks. A small table is kept, and a large one is left in files.
 
-
-def looks_long(data: str, text: TextOptions) -> bool:
-    """Whether a table's columns are named as a long one's are."""
-    try:
-        return {"feature", "value"} <= {name.casefold() for name in column_names(data, text)}
-    except InputError:
-        return False
-
-
-def read_by_sample(
-    file: str, key: str | None, likely: str | None, columns: list[str], options: Text
-) -> tuple[pa.Array, list[np.ndarray]]:
-    """The sample ids in a long table's side file, and its `columns`.
-
-    The ids are in the column `key`; or else one called `likely` or "sample"; or else the first.
+    The samples keep the order of DATA. A long table has none, and takes that of the responses.
     """
-    # The two files often come from different tools, so the layout of this one is guessed.
-    text = TextOptions(encoding=options.encoding, decimal=options.decimal)
-    if key is None:
-        names, wanted = column_names(file, text), {name.casefold() for name in columns}
-        spare = [name for name in names if name.casefold() not in wanted]
-        if not spare:
-            raise InputError(f"{file} has only the columns {some(names)}. Add the sample ids.")
-        key = next((n for n in spare if n == likely or n.casefold() == "sample"), spare[0])
-    table = read_columns(file, [key, *columns], text)
-    samples = as_ids(table.column(0))
-    counts = samples.value_counts()
-    if len(counts) < len(samples):
-        repeated = counts.field("values").filter(np.asarray(counts.field("counts")) > 1)
-        raise InputError(
-            f"{file} repeats the samples {some(repeated[:6].to_pylist())} in its column {key!r}. "
-            "Give each one row, or name the column of ids with --id."
-        )
-    return samples, [column.to_numpy() for column in table.columns[1:]]
+    opened, request, responses = data.opened, data.request, data.responses
+    if isinstance(opened, MatrixInput):
+        return _read_matrix(opened.read(), request)
+    if isinstance(opened, TransposedInput):
+        return _read_transposed(opened, request, responses)
+    if isinstance(opened, LongInput):
+        assert responses is not None
+        return _read_long(opened, request.data, responses)
+    return _read_wide(opened, request.data, responses)
 
 
-def read_samples(opened: WideInput) -> Samples:
-    """Read a wide table by tasks. A small one is kept, and a large one left in its files."""
+def _joined(ids: pa.Array, responses: BySample, label: str) -> tuple[np.ndarray, list, Counts]:
+    """Which of the data's samples have a response, their side columns, and the counts."""
+    rows, counts = join(ids, responses, label)
+    return rows >= 0, [column[rows[rows >= 0]] for column in responses.columns], counts
+
+
+def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Samples:
     most = driver_memory() // _HELD_BYTES // max(len(opened.pieces), 1)
-    found = run_tasks("read table", _scan, [(piece, most) for piece in opened.pieces])
-    rows, width = [count for count, _, _ in found], len(opened.feature_names)
+    jobs = [(piece, most, responses is not None) for piece in opened.pieces]
+    found = run_tasks("read table", _scan, jobs)
+    rows = [count for count, _, _ in found]
     if not sum(rows):
-        raise InputError(f"{opened.roots[0]} has no rows.")
-    try:
-        sides = pa.concat_tables(
-            [side for _, sides, _ in found for side in sides], promote_options="permissive"
-        )
-    except pa.ArrowException as error:
-        raise InputError(f"The files of {opened.roots[0]} differ in their types: {error}") from None
-    columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
-    names = pa.array(opened.feature_names, pa.large_string())
+        raise InputError(f"{label} has no rows.")
+    sides = stack_sides([side for _, sides, _ in found for side in sides], label)
+    if responses is None:
+        keep, counts = np.ones(sum(rows), bool), None
+        columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
+    else:
+        keep, columns, counts = _joined(flat(sides.column(0)), responses, label)
+    names = strings(opened.feature_names)
     if all(kept is not None for _, _, kept in found):
         X = np.concatenate([matrix for _, _, kept in found for matrix in kept or ()])
-        if len(X) > 3 and X[-1].any() and np.allclose(X[-1], X[:-1].sum(axis=0), 1e-6, 0):
-            message = "The last row is the sum of the others. If it is a total, remove it."
-            warnings.warn(message, UserWarning, stacklevel=2)
-        return Samples(Matrix(X, names), columns)
-    features = RowChunks(_matrices, opened.pieces, [(n, n * width) for n in rows], width, names)
-    features.matrix = _lazy_matrix(opened.pieces, rows, width)
-    return Samples(features, columns)
+        X = X if keep.all() else X[keep]
+        _warn_of_total(X, "row")
+        return Samples(Matrix(X, names), columns, counts)
+    masks = np.split(keep, np.cumsum(rows)[:-1])
+    runs = [_KeptRows(piece, mask) for piece, mask in zip(opened.pieces, masks, strict=True)]
+    sizes = [int(mask.sum()) for mask in masks]
+    return Samples(_in_chunks(_KeptRows.matrices, runs, sizes, names), columns, counts)
 
 
-def _scan(piece: Any, most: int) -> tuple[int, list[pa.Table], list[np.ndarray] | None]:
+def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list | None]:
+    """A piece's number of rows, its ids or else its side columns, and its matrices if they fit."""
     rows, sides = 0, []
     kept: list[np.ndarray] | None = []
     for batch in read_wide(piece):
         if not len(batch.X):
             continue
         rows += len(batch.X)
-        columns = ([] if batch.y is None else [batch.y]) + list(batch.others.T)
+        columns = [as_ids(batch.ids).cast(pa.large_string())] if ids else batch.sides
         sides.append(pa.table({str(k): column for k, column in enumerate(columns)}))
         if kept is not None and rows * batch.X.shape[1] <= most:
             kept.append(check_matrix(batch.X))
@@ -116,22 +107,132 @@ def _scan(piece: Any, most: int) -> tuple[int, list[pa.Table], list[np.ndarray] 
     return rows, sides, kept
 
 
-def _matrices(piece: Any) -> Iterator[np.ndarray]:
-    return (check_matrix(batch.X) for batch in read_wide(piece) if len(batch.X))
+class _KeptRows:
+    """The rows of a piece that `keep` marks. Dask would take a dataclass apart."""
+
+    def __init__(self, piece: Piece, keep: np.ndarray) -> None:
+        self.piece, self.keep = piece, None if keep.all() else keep
+
+    def matrices(self) -> Iterator[np.ndarray]:
+        start = 0
+        for batch in read_wide(self.piece):
+            X = batch.X if self.keep is None else batch.X[self.keep[start : start + len(batch.X)]]
+            start += len(batch.X)
+            if len(X):
+                yield check_matrix(X)
 
 
-def _stacked(piece: Any) -> np.ndarray:
-    return np.concatenate(list(_matrices(piece)))
+def _warn_of_total(X: np.ndarray, line: str) -> None:
+    if len(X) > 3 and X[-1].any() and np.allclose(X[-1], X[:-1].sum(axis=0), 1e-6, 0):
+        message = f"The last {line} is the sum of the others. If it is a total, remove it."
+        warnings.warn(message, UserWarning, stacklevel=2)
 
 
-def _lazy_matrix(pieces: list[Any], rows: list[int], width: int) -> Any:
-    """The table as a Dask array, from which a graph can be estimated."""
+def _in_chunks(
+    read: Callable[[Any], Iterator[np.ndarray]], runs: Sequence, rows: list[int], names: pa.Array
+) -> RowChunks:
+    """Runs of rows that stay in files, and a Dask array of them to estimate a graph from."""
     import dask.array as da
 
-    return da.concatenate(
+    width = len(names)
+    features = RowChunks(read, runs, [(n, n * width) for n in rows], width, names)
+    features.matrix = da.concatenate(
         [
-            da.from_delayed(dask.delayed(_stacked)(piece), (count, width), float)
-            for piece, count in zip(pieces, rows, strict=True)
+            da.from_delayed(dask.delayed(_stacked)(read, run), (count, width), float)
+            for run, count in zip(runs, rows, strict=True)
             if count
         ]
     )
+    return features
+
+
+def _stacked(read: Callable[[Any], Iterator[np.ndarray]], run: object) -> np.ndarray:
+    return np.concatenate(list(read(run)))
+
+
+def _read_transposed(
+    opened: TransposedInput, request: Request, responses: BySample | None
+) -> Samples:
+    columns, counts = [], None
+    if responses is not None:
+        ids = strings(opened.samples + opened.skipped)
+        _, columns, counts = _joined(ids, responses, opened.label)
+    names, starts = transposed_ids(opened, request.features)
+    # A copy of the response among the features would predict it perfectly.
+    sides = strings([name.lower() for name in request.side_names])
+    keep = ~np.asarray(pc.is_in(pc.utf8_lower(names), sides))
+    names, masks = names.filter(keep), np.split(keep, starts)
+    if len(names) * len(opened.samples) * _HELD_BYTES <= driver_memory():
+        X = turn_in_memory(opened, masks)
+        _warn_of_total(X.T, "row")
+        return Samples(Matrix(X, names), columns, counts)
+    runs = turn_by_spills(opened, masks)
+    features = _in_chunks(read_run, runs, [run.n_samples for run in runs], names)
+    return Samples(features, columns, counts)
+
+
+def _read_long(opened: LongInput, label: str, responses: BySample) -> Samples:
+    known = Parcel({"id": responses.ids})
+    found = run_tasks("match samples", _long_samples, [(piece, known) for piece in opened.pieces])
+    used = np.zeros(len(responses.ids), bool)
+    for bits, _ in found:
+        used |= np.unpackbits(bits, count=len(used)).astype(bool)
+    strays = pa.concat_arrays([strings([]), *(ids for _, ids in found)]).unique()
+    if not used.any() and not len(strays):
+        raise InputError("The long table has no rows.")
+    # A long table leaves out its zeros, so a sample with no rows is all zeros.
+    counts = count_matches(strays, used, responses, label, absent_is_zero=True)
+    table = LongTable(only_samples(opened, known) if len(strays) else opened)
+    return Samples(LongFeatures(table, responses.ids), responses.columns, counts)
+
+
+def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
+    """A bit for each known sample that the piece names, and the other samples that it names."""
+    ids = flat(known.open()["id"])
+    used, strays = np.zeros(len(ids), bool), [strings([])]
+    for block in piece.blocks():
+        named = block_ids(block, 0).unique()
+        rows = look_up(named, ids)
+        used[rows[rows >= 0]] = True
+        strays.append(named.filter(rows < 0).cast(pa.large_string()))
+    return np.packbits(used), pa.concat_arrays(strays).unique()
+
+
+def _read_matrix(matrix: LabelledMatrix, request: Request) -> Samples:
+    label, X, counts = request.data, matrix.X, None
+    names = feature_ids(matrix.labels, request.options.feature, request.features, label)
+    if request.responses is None:
+        columns = [own_column(matrix, side, label) for side in request.sides]
+    else:
+        second = open_second(request.responses, [request.id, *request.side_names], request.options)
+        ids = sample_ids(matrix, request.id)
+        own_key = request.id in matrix.columns and request.id not in second.names
+        responses = read_by_sample(second, request.sides, None if own_key else request.id, (), ids)
+        keep, columns, counts = _joined(ids, responses, label)
+        X = X if keep.all() else X[np.flatnonzero(keep)]
+    return Samples(Matrix(check_matrix(X), names), columns, counts)
+
+
+def sample_ids(matrix: LabelledMatrix, key: str | None) -> pa.Array | None:
+    """A matrix's column `key` about its samples if it has one, and otherwise their own ids."""
+    return as_ids(matrix.columns[key]) if key in matrix.columns else matrix.samples
+
+
+def own_column(matrix: LabelledMatrix, side: SideColumn, label: str) -> np.ndarray:
+    """A side column from what a matrix's own file says about its samples."""
+    known = matrix.columns
+    if side.name not in known:
+        raise InputError(
+            f"{label} has no column {side.name!r} about its samples, given as --{side.option}."
+            f"{suggestion(side.name, known)} It has [{some(known, 8)}]."
+        )
+    column = known[side.name]
+    if (gaps := column.isna().to_numpy()).any():
+        raise InputError(
+            f"{label}: {side.name!r} is missing for {gaps.sum():,} samples, such as "
+            f"{some(known.index[gaps], 3)}. Drop them, or list the others in --responses FILE."
+        )
+    values = pd.Series(column.tolist()).to_numpy()  # plain values, whatever pandas kept them as
+    if side.holds == "numbers" and values.dtype.kind not in "biuf":
+        raise InputError(f"{label}: --{side.option} needs numbers, not {some(values, 3)}.")
+    return values

@@ -11,3 +11,12 @@ MAX_JUMPS_PER_WALK = 1_000_000  # expected
 MAX_JUMPS = 10**14  # expected, in one simulation
 MAX_EXACT_VERTICES = 5_000  # the exact kernel is a dense matrix
 MAX_MANIFEST_BYTES = 256 * 2**20
+
+# Files can claim, or expand to, far more than they store.
+MAX_IMPLIED_VERTICES = 50_000_000  # rows of a matrix beyond those that its entries could name
+MAX_ADJACENCY_COLUMNS = 200_000  # a table with a cell for every pair of vertices
+MAX_DOCUMENT_BYTES = 256 * 2**20  # GraphML, GEXF, GML and Pajek, once decompressed
+MAX_WORKBOOK_BYTES = 2**30  # once decompressed
+MAX_SHEET_CELLS = 50_000_000  # with the empty ones between those in use
+MAX_ARRAY_BYTES = 16 * 2**30  # .npz, .npy, h5ad, 10x and LIBSVM, which are held in memory
+MAX_EXPANSION = 200  # times its stored size that a large workbook may grow

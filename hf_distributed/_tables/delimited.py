@@ -17,6 +17,8 @@ from .separators import PADDING, split
 
 _WIDE = 5000  # columns
 
+Lines = tuple[pa.Array, np.ndarray]  # with their numbers
+
 
 @dataclass(frozen=True)
 class TextPart:
@@ -36,12 +38,26 @@ class TextPart:
     def blocks(self) -> Iterator[Block]:
         step = block_rows(len(self.columns))
         quoting = self.layout.sep if self.layout.attributes is None else None
-        for lines, numbers in read_lines(self.span, self.layout.skip, quoting):
+        for lines, numbers in self._above_footer(read_lines(self.span, self.layout.skip, quoting)):
             keep = self._rows_among(lines, numbers)
             if not keep.all():
                 lines, numbers = lines.filter(keep), numbers[keep]
             for start in range(0, len(lines), step):
                 yield self._block(lines[start : start + step], numbers[start : start + step])
+
+    def _above_footer(self, chunks: Iterator[Lines]) -> Iterator[Lines]:
+        footer = self.layout.footer
+        for lines, numbers in chunks:
+            if (
+                footer
+                and (ends := _mask(pc.match_substring(lines, footer, ignore_case=True))).any()
+            ):
+                if end := int(ends.argmax()):
+                    yield lines[:end], numbers[:end]
+                return
+            yield lines, numbers
+        if footer:
+            raise InputError(f"{self.span.file.name} is cut off before {footer}. Copy it again.")
 
     def _rows_among(self, lines: pa.Array, numbers: np.ndarray) -> np.ndarray:
         """Which lines are not blank, comments or repeats of the header."""

@@ -11,18 +11,21 @@ import pyarrow as pa
 from scipy import sparse
 
 from .._runtime.errors import InputError, some
+from .adjacency import NAME_THEM, adjacency_parts, graph_header
+from .arrays import read_array
+from .documents import DOCUMENTS, document_parts
 from .files import is_path
-from .frames import is_frame
-from .graphs import matrix_parts, networkx_parts, sif_parts, table_parts
-from .headers import edge_header, endpoint_columns, is_id_name, is_number, list_header
+from .formats import Head
+from .frames import is_frame, with_row_labels
+from .gene_sets import gmt_parts
+from .graphs import igraph_parts, matrix_parts, networkx_parts, sif_parts, table_parts
+from .headers import edge_header, endpoint_columns, is_id_name, is_number, is_serial, list_header
 from .ids import as_ids, block_ids, same_type
 from .market import market_parts
 from .options import GUESS, TextOptions
 from .pieces import Input, Part, Piece, announce, pack
 from .table import Table, open_table
 from .values import block_floats
-
-_NAME_THEM = "Name the columns with source= (--source) and target= (--target)."
 
 
 @dataclass(frozen=True)
@@ -50,20 +53,24 @@ def open_edges(
     options: TextOptions = GUESS,
 ) -> EdgeInput:
     """Plan the reading of `edges`, and of `vertices`: a file or a sequence of further ids."""
-    networkx = sys.modules.get("networkx")  # whoever has such a graph has imported it
-    if networkx and isinstance(edges, networkx.Graph):
-        _refuse_columns("A NetworkX graph", source=source, target=target)
+    if library := graph_library(edges):
+        _refuse_columns("A graph object", source=source, target=target)
         weighted = weight is not None
-        found = EdgeInput(pack(networkx_parts(edges, weight), weighted), [], [], [], weighted)
+        parts = (networkx_parts if library == "networkx" else igraph_parts)(edges, weight)
+        found = EdgeInput(pack(parts, weighted), [], [], [], weighted)
     elif sparse.issparse(edges) or isinstance(edges, np.ndarray):
         _refuse_columns("A matrix", source=source, target=target, weight=weight)
         found = EdgeInput(pack(matrix_parts(edges), True), [], [], [], True)
     elif is_path(edges) or is_frame(edges):
-        found = _open_table(open_table(edges, options, edge_header), source, target, weight)
+        if source is None and target is None and weight is None:
+            table = open_table(with_row_labels(edges), options, graph_header)
+        else:
+            table = open_table(edges, options, edge_header)
+        found = _open_table(table, source, target, weight)
     else:
         raise InputError(
-            "edges must be a file, folder or glob, a pandas or Dask frame, a SciPy matrix or a "
-            f"NetworkX graph, not {type(edges).__name__}. For pairs, pass pandas.DataFrame(edges)."
+            "edges must be a file, folder or glob, a data frame, a SciPy matrix, or a NetworkX or "
+            f"igraph graph, not {type(edges).__name__}. For pairs, pass pandas.DataFrame(edges)."
         )
     if vertices is None:
         return found
@@ -75,6 +82,15 @@ def open_edges(
         found.notes + extra.notes,
         found.weighted,
     )
+
+
+def graph_library(graph: object) -> str | None:
+    """Which of "networkx" and "igraph" the object is a graph of, if either."""
+    for name in ("networkx", "igraph"):
+        # Whoever has such a graph has imported its library.
+        if name in sys.modules and isinstance(graph, sys.modules[name].Graph):
+            return name
+    return None
 
 
 def read_edges(piece: Piece) -> Iterator[EdgeBatch]:
@@ -108,10 +124,15 @@ def _refuse_columns(what: str, **columns: object) -> None:
 def _open_table(table: Table, source: object, target: object, weight: object) -> EdgeInput:
     weighted = weight is not None
     pieces = []
-    if table.graphs:
-        _refuse_columns(table.graphs[0].file.name, source=source, target=target, weight=weight)
-        parts, weighted = _graph_files(table)
+    guessing = source is None and target is None and not weighted
+    if table.others:
+        _refuse_columns(table.others[0].file.name, source=source, target=target)
+        parts, weighted = _graph_files(table, weight)
         pieces = pack(parts, weighted)
+    elif table.framed:
+        raise InputError(f"{table.label} is a table of features. Give it to fit or estimate-graph.")
+    elif guessing and (matrix := adjacency_parts(table)):
+        pieces, weighted = pack(matrix, True), True
     elif table.names:
         weights = [table.find(weight, "weight")] if weighted else []
         ends = _choose_ends(table, source, target, weights)
@@ -122,20 +143,40 @@ def _open_table(table: Table, source: object, target: object, weight: object) ->
     return EdgeInput(pieces, table.files, table.roots, announce(table.label, table.notes), weighted)
 
 
-def _graph_files(table: Table) -> tuple[list[Part], bool]:
+def _graph_files(table: Table, weight: object) -> tuple[list[Part], bool]:
     parts: list[Part] = []
     kinds = set()
-    for head in table.graphs:
-        if head.kind == "matrix":
-            more, weighted = market_parts(head)
-        else:
-            more, weighted = sif_parts(head, table.options.skip_rows or 0), False
+    for head in table.others:
+        table.notes += head.notes
+        more, weighted = _graph_file(table, head, weight)
         parts += more
         kinds.add((head.kind, weighted))
-        table.notes += head.notes
     if table.names or len(kinds) > 1:
         raise InputError(f"{table.label} has files of different kinds. Name only the edges.")
     return parts, weighted
+
+
+def _graph_file(table: Table, head: Head, weight: object) -> tuple[list[Part], bool]:
+    """The parts of a file that is not a table, and whether they have weights."""
+    name = head.file.name
+    if head.kind in DOCUMENTS:
+        parts, notes = document_parts(head, weight)
+        table.notes += notes
+        return parts, weight is not None
+    _refuse_columns(name, weight=weight)
+    if head.kind == "matrix":
+        return market_parts(head)
+    if head.kind in ("npy", "npz"):
+        return matrix_parts(read_array(head), name), True
+    if head.kind == "gmt":
+        table.notes.append("read as GMT, with each set's name joined to its members.")
+        return gmt_parts(head, table.options), False
+    if head.kind == "sif":
+        return sif_parts(head, table.options.skip_rows or 0), False
+    raise InputError(
+        f"{name} is HDF5 or LIBSVM, which is read only as features. Export the graph as an edge "
+        "list, or with scipy.sparse.save_npz."
+    )
 
 
 def _choose_ends(table: Table, source: object, target: object, weights: list[int]) -> list[int]:
@@ -169,23 +210,13 @@ def _check_first_two(table: Table, free: list[int]) -> list[int]:
     """With no names to go by, look for signs that the first two columns are not the ends."""
     first, second, third = (table.sample(i) for i in free[:3])
     names = [table.names[i] for i in free]
-    rows = table.rows
-    square = len(rows) == len(free) and [list(c) for c in zip(*rows, strict=True)] == rows
-    labelled = len(rows) > 1 and table.sample(0) == table.names[1 : len(rows) + 1]
-    headed = table.named and len(rows) == len(names) and all(map(is_number, first + second))
-    if square or labelled or (headed and first == [rows[0][i] for i in free]):
-        raise InputError(
-            f"{table.label} looks like an adjacency matrix. Load it and pass the array, or save "
-            f"it in Matrix Market form. If its rows are edges: {_NAME_THEM}"
-        )
     if second and set(second) <= {"pp", "pd", "->", "--", "-", "<->", "interacts"}:
         return [free[0], free[2]]
-    counter = any(first == [str(i) for i in range(s, s + len(first))] for s in (0, 1))
-    numbered = len(first) > 2 and counter and not any(map(is_number, second + third))
+    numbered = len(first) > 2 and is_serial(first) and not any(map(is_number, second + third))
     relation = set(first) & set(third) and not any(map(is_number, second))
     relation = relation and not set(second) & set(first + third) and len(second) > 2
     if numbered or relation or (is_id_name(names[0]) and not is_id_name(names[1])):
-        raise InputError(f"The ends of the edges in {table.label} are not clear. {_NAME_THEM}")
+        raise InputError(f"The ends of the edges in {table.label} are not clear. {NAME_THEM}")
     return free
 
 
@@ -210,7 +241,7 @@ def open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:
         return Input(pack(parts, weighted), [], [], [])
     # The other options describe the edge file, whose layout this one need not share.
     table = open_table(vertices, TextOptions(encoding=options.encoding), list_header, least=1)
-    if table.graphs:
+    if table.others:
         raise InputError(f"{table.label} is a graph, but vertices= (--vertices) is a list of ids.")
     pieces = []
     if table.names:

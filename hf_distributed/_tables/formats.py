@@ -1,12 +1,15 @@
-"""Telling what a file is from its first bytes, and refusing by name what we do not read."""
+"""Telling what a file is, and how its text is encoded, from its first bytes."""
 
 import codecs
 import re
-from dataclasses import dataclass
+import zipfile
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from .._runtime.errors import InputError
 from .._runtime.limits import MAX_LINE_BYTES
-from .files import File, open_bytes
+from .files import File, open_bytes, open_raw
+from .signatures import archive_kind, binary_kind, text_kind
 
 HEAD_BYTES = 2**18
 
@@ -19,50 +22,27 @@ _MARKS = (
 )
 # Other alphabets fill whole words with high bytes; Central European letters read as symbols.
 _NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{3}|[\xa3\xb3\xb9\xbe][a-z\xe0-\xff]{2}")
-_EXPORT = "Export the table as CSV or Parquet."
-_LOAD = "Load it with networkx.{} and pass the graph, or export an edge list as CSV."
-_BINARY = (
-    (rb"\xd0\xcf\x11\xe0", "an Excel workbook. Save the sheet as CSV."),
-    (rb"ARROW1\0|FEA1\0", f"an Arrow or Feather file. {_EXPORT}"),
-    (rb"\x93NUMPY", "a NumPy file. Load it with numpy.load and pass the array."),
-    (rb"\x89HDF", f"an HDF5 file. {_EXPORT}"),
-    (rb"Obj\x01|ORC[\x00-\x1f].*\x00", f"an Avro or ORC file. {_EXPORT}"),
-    (rb"SQLite format 3", f"a SQLite database. {_EXPORT}"),
-    (rb"\x80[\x02-\x05]", f"a pickle, which is never loaded. {_EXPORT}"),
-    (rb"RD[XA][23]\n|X\n\0\0", f"an R data file. {_EXPORT}"),
-    (rb"%PDF-", f"a PDF document. {_EXPORT}"),
-    (rb".{257}ustar[\0 ]", "a tar archive. Unpack it and name the file to read."),
-)
-_TEXT = (
-    (r"<[?!a-z].{0,2000}graphml", "GraphML. " + _LOAD.format("read_graphml")),
-    (r"<[?!a-z].{0,2000}gexf", "GEXF. " + _LOAD.format("read_gexf")),
-    (r"<\?xml|<!doctype|<html", f"XML or HTML. {_EXPORT}"),
-    (r"(%[^\n]*\n\s*)*\*(vertices|network)\s", "a Pajek file. " + _LOAD.format("read_pajek")),
-    (r"((creator|version|#)[^\n]*\n)*graph\s*\[", "GML. " + _LOAD.format("read_gml")),
-    (r"(strict )?(di)?graph( [^\n{]*)?\s\{\s", "Graphviz DOT. " + _LOAD.format("nx_pydot")),
-    (r'(\[\s*)?\{\s*"[^"\n]*"\s*:|\[\s*\[', f"JSON. {_EXPORT}"),
-    (r"nodedef>|dl\s+n\s*=", f"a GDF or UCINET file. {_EXPORT}"),
-    (r"(c( [^\n]*)?\n)*p (edge|sp|col|max) +\d+ +\d+", f"a DIMACS file. {_EXPORT}"),
-    (r"(%[^\n]*\n\s*)*@relation\s", f"an ARFF file. {_EXPORT}"),
-    (r"version https://git-lfs", "a Git LFS pointer. Run `git lfs pull` to fetch the data."),
-)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([-\w]+)""")
 
 
 @dataclass(frozen=True)
 class Head:
-    """The start of a file: whole lines of `text`, unless it is Parquet."""
+    """The start of a file: whole lines of `text`, unless it is binary."""
 
     file: File
-    kind: str  # "parquet", "matrix", "sif" or "text"
+    kind: str  # "text" if it is delimited, "parquet", or a kind from `signatures`
     text: str = ""
     encoding: str = "utf-8"
     seekable: bool = False  # whether a reader can start at any line feed
     whole: bool = True  # whether `text` is all of the file
     notes: tuple[str, ...] = ()
+    content: bytes | None = field(default=None, repr=False)  # text that stands in for the file
 
 
 def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
     """Look at the start of `file`."""
+    if kind := archive_kind(file, _members(file)):
+        return Head(file, kind)
     with open_bytes(file) as (stream, compressed):
         data = stream.read(4)
         if data == b"PAR1":
@@ -72,15 +52,16 @@ def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
                     raise InputError(f"{file.name} is Parquet inside an archive. Unpack it.")
                 return Head(file, "parquet")
         data += stream.read(HEAD_BYTES)
+        if kind := binary_kind(file, data):
+            if compressed and kind == "h5ad":
+                raise InputError(f"{file.name} is HDF5 inside an archive. Unpack it.")
+            return Head(file, kind)
         # Very wide tables need more, to show a few rows.
         while (more := stream.read(len(data) or 1)) and len(data) < 2 * MAX_LINE_BYTES:
             data += more
             if max(data.count(b"\n"), data.count(b"\r")) > skip_rows + 8:
                 more = stream.read(1)
                 break
-    for mark, what in _BINARY:
-        if re.match(mark, data[:512], re.DOTALL):
-            raise InputError(f"{file.name} is {what}")
     chosen, guessed = _encoding(data, encoding)
     if guessed and chosen == "cp1252" and b"\0" not in data and (odd := _NOT_WESTERN.search(data)):
         row = data.count(b"\n", 0, odd.start()) + 1
@@ -102,19 +83,17 @@ def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
         if not text:
             raise too_long(file.name)
     notes = (f"took the encoding to be {chosen}.",) if guessed else ()
-    return Head(file, _text_kind(file, text), text, chosen, seekable, not more, notes)
+    kind = text_kind(file, text, not more)
+    return Head(file, kind, text, chosen, seekable, not more, notes)
 
 
-def _text_kind(file: File, text: str) -> str:
-    start = text.lstrip()[:4096].lower()
-    for mark, what in _TEXT:
-        if re.match(mark, start, re.DOTALL):
-            raise InputError(f"{file.name} is {what}")
-    if re.match(r"%%?matrixmarket", start):
-        return "matrix"
-    if not start and file.url.endswith(".parquet"):
-        raise InputError(f"{file.name} is empty, so its export failed. Export it again.")
-    return "sif" if re.search(r"(?i)\.sif(\.\w{2,4})?$", file.url) else "text"
+def _members(file: File) -> list[str]:
+    """The names in a zip archive. Any other file has none, and `open_bytes` reports damage."""
+    with open_raw(file) as raw:
+        if raw.read(4) == b"PK\x03\x04":
+            with suppress(zipfile.BadZipFile, ValueError, NotImplementedError):
+                return zipfile.ZipFile(raw).namelist()
+    return []
 
 
 def _encoding(data: bytes, given: str | None) -> tuple[str, bool]:
@@ -123,6 +102,10 @@ def _encoding(data: bytes, given: str | None) -> tuple[str, bool]:
             return name, False
     if given:
         return given, False
+    if (declared := _DECLARED.match(data)) and not declared[1].lower().startswith(b"utf"):
+        with suppress(LookupError, ValueError):
+            "".encode(name := declared[1].decode())  # refuses codecs such as base64
+            return codecs.lookup(name).name, False
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le", True

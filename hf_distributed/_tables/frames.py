@@ -1,4 +1,4 @@
-"""Reading pandas and Dask frames and Arrow tables."""
+"""Reading pandas and Dask frames, Arrow tables, and through Arrow any frame that narwhals knows."""
 
 import numbers
 from collections.abc import Iterator
@@ -7,12 +7,15 @@ from functools import partial
 from typing import Any
 
 import dask
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from .._runtime.errors import InputError
 from .pieces import Block, Piece, block_rows, piece_rows, rows_from
+
+_INDEX = "__index_level_0__"  # as Arrow calls an index with no name
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +75,37 @@ def to_arrow(values: Any, label: str) -> pa.Array:
 
 
 def is_frame(source: object) -> bool:
-    """Whether `source` is a table in memory, or a Dask frame."""
+    """Whether `source` is a data frame or an Arrow table."""
+    return _is_native(source) or isinstance(_wrap(source), nw.DataFrame | nw.LazyFrame)
+
+
+def native_frame(source: Any) -> Any:
+    """A frame of another library, such as polars, as an Arrow table. All else is unchanged."""
+    frame = None if _is_native(source) else _wrap(source)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    return frame.to_arrow() if isinstance(frame, nw.DataFrame) else source
+
+
+def _is_native(source: object) -> bool:
     lazy = dask.is_dask_collection(source) and hasattr(source, "columns")
     return lazy or isinstance(source, pd.DataFrame | pa.Table | pa.RecordBatch)
+
+
+def _wrap(source: Any) -> object:
+    return nw.from_native(source, pass_through=True)
+
+
+def with_row_labels(frame: Any) -> Any:
+    """Name the index of a pandas or Dask frame if it has labels, so that it counts as a column."""
+    index = getattr(getattr(frame, "_meta", frame), "index", None)
+    if not isinstance(index, pd.Index) or index.nlevels > 1 or index.name is not None:
+        return frame
+    if dask.is_dask_collection(frame):  # each partition may number its own rows
+        labelled = index.dtype.kind not in "iu" or frame.columns.dtype.kind in "iu"
+        return frame.map_partitions(pd.DataFrame.rename_axis, _INDEX) if labelled else frame
+    counted = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return frame if counted else frame.rename_axis(_INDEX)
 
 
 def frame_names(frame: Any) -> tuple[list[str], list[str]]:
@@ -83,6 +114,14 @@ def frame_names(frame: Any) -> tuple[list[str], list[str]]:
         return frame.schema.names, []
     names = [str(name) for name in frame.columns]
     return names, [str(level) for level in _levels(getattr(frame, "_meta", frame))]
+
+
+def saved_index(frame: Any) -> list[str]:
+    """The columns of an Arrow table that hold the index of the pandas frame it came from."""
+    metadata = (
+        frame.schema.pandas_metadata if isinstance(frame, pa.Table | pa.RecordBatch) else None
+    )
+    return [name for name in (metadata or {}).get("index_columns", []) if isinstance(name, str)]
 
 
 def frame_pieces(frame: Any, columns: list[int], names: tuple[str, ...], plan: Any) -> list[Any]:

@@ -1,10 +1,10 @@
-"""Sources that are graphs and not tables: matrices, NetworkX graphs, and Cytoscape's SIF.
+"""Sources that are graphs and not tables: matrices, graph objects, and Cytoscape's SIF.
 
 Their blocks have one column (vertices), two (edges) or three (weighted edges).
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from .._runtime.errors import InputError, some, suggestion
-from .._runtime.limits import MAX_VERTICES
+from .._runtime.limits import MAX_IMPLIED_VERTICES, MAX_VERTICES
 from .formats import Head
 from .frames import FramePart, compact
 from .ids import as_ids, first_true
@@ -108,10 +108,16 @@ def sif_parts(head: Head, skip: int) -> list[Part]:
     return [SifPart(span, skip, tabs) for span in spans(head)]
 
 
-def range_parts(start: int, count: int, label: str) -> list[Part]:
-    """The vertices of a matrix with `count` rows."""
+def range_parts(start: int, count: int, entries: int, label: str) -> list[Part]:
+    """The vertices of a matrix with `count` rows and `entries` stored values."""
     if count > MAX_VERTICES:
         raise InputError(f"{label} has {count:,} vertices, and the limit is {MAX_VERTICES:,}.")
+    if count > 2 * entries + MAX_IMPLIED_VERTICES:
+        raise InputError(
+            f"{label} claims {count:,} vertices for {entries:,} entries, and the limit is "
+            f"{MAX_IMPLIED_VERTICES:,} vertices beyond two for each entry. Mend its size, or "
+            "give the edges as a table."
+        )
     stop = start + count
     return [RangePart(i, min(i + PIECE_ROWS, stop)) for i in range(start, stop, PIECE_ROWS)]
 
@@ -130,7 +136,7 @@ def table_parts(table: pa.Table, label: str) -> list[Part]:
     ]
 
 
-def matrix_parts(matrix: Any) -> list[Part]:
+def matrix_parts(matrix: Any, label: str = "The matrix") -> list[Part]:
     """The parts of a square SciPy or NumPy matrix."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
@@ -139,7 +145,7 @@ def matrix_parts(matrix: Any) -> list[Part]:
         )
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"An adjacency matrix must hold real numbers, not {matrix.dtype}.")
-    vertices = range_parts(0, matrix.shape[0], "The matrix")
+    vertices = range_parts(0, matrix.shape[0], matrix.size, label)
     if sparse.issparse(matrix):
         if not getattr(matrix, "has_canonical_format", True):
             matrix = matrix.copy()
@@ -147,7 +153,7 @@ def matrix_parts(matrix: Any) -> list[Part]:
         entries = matrix.tocoo()
         arrays = (entries.row, entries.col, entries.data)
     else:
-        dense = np.asarray(matrix)
+        dense = np.asarray(np.ma.filled(matrix, 0))  # a masked cell is no edge
         rows, columns = np.nonzero(dense)
         arrays = (rows, columns, dense[rows, columns])
     starts = range(0, len(arrays[0]), PIECE_ROWS)
@@ -165,26 +171,52 @@ def networkx_parts(graph: Any, weight: object) -> list[Part]:
         ) from None
     if len(ids.unique()) < len(ids):
         raise InputError("The graph has nodes such as 1 and '1' that are one id. Rename them.")
+    weights = None if weight is None else edge_weights(graph.edges(data=True), weight)
+    return indexed_parts(ids, node_pairs(graph), weights)
+
+
+def igraph_parts(graph: Any, weight: object) -> list[Part]:
+    """The parts of an igraph graph. Its ids are the attribute `name`, or else the indices."""
+    named = "name" in graph.vs.attributes()
+    ids = as_ids(graph.vs["name"] if named else range(graph.vcount()))
+    if len(ids.unique()) < len(ids):
+        raise InputError("The graph has two vertices with one name. Rename them.")
+    edges = ((ids[e.source].as_py(), ids[e.target].as_py(), e.attributes()) for e in graph.es)
+    weights = None if weight is None else edge_weights(edges, weight)
+    return indexed_parts(ids, np.array(graph.get_edgelist(), np.int64).reshape(-1, 2), weights)
+
+
+def node_pairs(graph: Any) -> np.ndarray:
+    """For each edge of a NetworkX graph, the positions of its two nodes."""
     position = {node: i for i, node in enumerate(graph)}
     ends = np.fromiter((position[node] for edge in graph.edges() for node in edge), np.int64)
-    columns = [ids.take(ends[0::2]), ids.take(ends[1::2])]
-    if weight is not None:
-        columns.append(pa.array(list(_attribute(graph, weight)), pa.float64()))
+    return ends.reshape(-1, 2)
+
+
+def indexed_parts(ids: pa.Array, ends: np.ndarray, weights: np.ndarray | None) -> list[Part]:
+    """The parts of a graph whose edges are pairs of positions in `ids`."""
+    columns = [ids.take(ends[:, 0]), ids.take(ends[:, 1])]
+    if weights is not None:
+        columns.append(pa.array(weights))
     edges = pa.table(columns, names=EDGE_NAMES[: len(columns)])
     nodes = pa.table({"vertex": ids})
     return table_parts(edges, "the graph's edges") + table_parts(nodes, "the graph's nodes")
 
 
-def _attribute(graph: Any, name: object) -> Iterator[float]:
-    for source, target, data in graph.edges(data=True):
-        try:
-            value = float(data[name])
-        except (KeyError, TypeError, ValueError, OverflowError):
-            value = np.nan
-        if not 0 <= value < np.inf:
-            has = f"{name}={data[name]!r:.80}" if name in data else f"only [{some(data)}]"
-            raise InputError(
-                f"The edge ({source!r}, {target!r}) needs a finite {name!r} of at least 0, and "
-                f"has {has}.{'' if name in data else suggestion(name, data)}"
-            )
-        yield value
+def edge_weights(edges: Iterable[tuple[object, object, Mapping]], name: object) -> np.ndarray:
+    """The attribute `name` of each edge, which comes as its two ends and its attributes."""
+    return np.fromiter((_weight(*edge, name) for edge in edges), float)
+
+
+def _weight(source: object, target: object, data: Mapping, name: object) -> float:
+    try:
+        value = float(data[name])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        value = np.nan
+    if not 0 <= value < np.inf:
+        has = f"{name}={data[name]!r:.80}" if name in data else f"only [{some(data)}]"
+        raise InputError(
+            f"The edge ({source!r}, {target!r}) needs a finite {name!r} of at least 0, and "
+            f"has {has}.{'' if name in data else suggestion(name, data)}"
+        )
+    return value

@@ -1,6 +1,7 @@
 """Column names that tools commonly write, and whether a first row is a header."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 Row = Sequence[str]
@@ -30,6 +31,17 @@ def is_numeric(cells: Sequence[str]) -> bool:
     """Whether a column holds numbers, apart from gaps and the odd bad cell."""
     present = [cell for cell in cells if cell.lower() not in MISSING]
     return bool(present) and sum(map(is_number, present)) >= 0.9 * len(present)
+
+
+def is_serial(cells: Sequence[str]) -> bool:
+    """Whether the cells count up from 0 or from 1, as row numbers do."""
+    return any(list(cells) == [str(k) for k in range(s, s + len(cells))] for s in (0, 1))
+
+
+def skeleton(id: str) -> str:
+    """What is left of an id once R, a spreadsheet or a typist has changed it."""
+    letters = re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", id.removesuffix(".0")).casefold())
+    return re.sub(r"^x?0*(?=\d)", "", letters)
 
 
 def _plain(name: str) -> str:

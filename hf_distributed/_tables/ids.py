@@ -39,6 +39,18 @@ def block_ids(block: Block, column: int) -> pa.Array:
     )
 
 
+def text_ids(text: pa.Array, label: str) -> pa.Array:
+    """Ids from a format that gives them no type: canonical integers are integers."""
+    return _convert(
+        text, lambda row, problem: InputError(f"{label}, id {row + 1}: {problem}"), True
+    )
+
+
+def label_text(block: Block, column: int) -> pa.Array:
+    """One column of a block as ids, spelt as the names of columns are."""
+    return block_ids(block, column).cast(pa.large_string())
+
+
 def same_type(arrays: Sequence[pa.Array]) -> list[pa.Array]:
     """Make all of `arrays` strings if any is."""
     text = any(array.type != pa.int64() for array in arrays)

@@ -31,6 +31,7 @@ class Layout:
     header_line: str | None = None
     attributes: tuple[str, ...] | None = None
     marked: str = "unclear"  # what a row such as `#a,b` is: "comment", "data" or "unclear"
+    footer: str | None = None  # the line that must end the rows
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """Streaming a text file, or a byte range of it, as Arrow arrays of numbered lines."""
 
 import codecs
+import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,7 @@ class Span:
     start: int
     stop: int | None
     load: float
+    content: bytes | None = field(default=None, repr=False)  # see `Head`
 
     def locate(self, line: int) -> str:
         """Name a line, counted from 0 within the span. Only errors pay for the counting."""
@@ -44,7 +47,8 @@ def spans(head: Head, divisible: bool = True) -> list[Span]:
     """Cut a file into tasks, where a reader can start in the middle of it."""
     size = head.file.size
     if not (head.seekable and divisible):
-        return [Span(head.file, head.encoding, 0, None, max(4 * size / PIECE_BYTES, 0.001))]
+        load = max(4 * size / PIECE_BYTES, 0.001)
+        return [Span(head.file, head.encoding, 0, None, load, head.content)]
     # The first span holds the whole head, and so everything that is above the first row.
     step = max(PIECE_BYTES, 4 * len(head.text))
     return [
@@ -69,7 +73,7 @@ def read_lines(
     skip = 0 if span.start else skip
     seen = 0
     rest = b""
-    for chunk in _utf8_chunks(span):
+    for chunk in utf8_chunks(span):
         data = rest + chunk
         ends = np.flatnonzero(np.frombuffer(data, np.uint8) == 10) + 1
         if (ends[0] if len(ends) else len(data)) > MAX_LINE_BYTES:
@@ -139,7 +143,7 @@ def _outside_quotes(data: bytes, offsets: np.ndarray, sep: str) -> np.ndarray:
     return keep
 
 
-def _utf8_chunks(span: Span) -> Iterator[bytes]:
+def utf8_chunks(span: Span) -> Iterator[bytes]:
     """The span in UTF-8 with Unix line ends. The last chunk ends a line."""
     decoder = codecs.getincrementaldecoder(span.encoding)()
     held, last, seen = b"", b"\n", 0
@@ -168,7 +172,8 @@ def _utf8_chunks(span: Span) -> Iterator[bytes]:
 
 def _raw_chunks(span: Span) -> Iterator[bytes]:
     """The bytes of the span, and then an empty chunk."""
-    with open_bytes(span.file) as (stream, _):
+    held = nullcontext((io.BytesIO(span.content or b""), False))
+    with open_bytes(span.file) if span.content is None else held as (stream, _):
         if span.start:
             stream.seek(span.start - 1)
             _finish_line(stream)

@@ -1,18 +1,20 @@
 """Long tables: a row for each sample, feature and value."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from .._runtime.errors import InputError, some
+from .._runtime.scratch import Parcel
 from .headers import long_header
 from .ids import block_ids
 from .options import GUESS, TextOptions
 from .pieces import Input, Piece, announce
-from .table import open_table, require_columns
+from .table import Table, open_table, require_columns
 from .values import block_floats
 
 
@@ -38,7 +40,16 @@ def open_long(
     options: TextOptions = GUESS,
 ) -> LongInput:
     """Plan the reading of a long table. Columns not given go by their names, then their order."""
+    if isinstance(data, LongInput):
+        return data
     table = open_table(data, options, long_header)
+    columns = long_columns(table, sample, feature, value)
+    pieces = table.pieces(columns, columns[2:])
+    return LongInput(pieces, table.files, table.roots, announce(table.label, table.notes))
+
+
+def long_columns(table: Table, sample: object, feature: object, value: object) -> list[int]:
+    """The positions of the three columns of a long table."""
     require_columns(table)
     given = {"sample": sample, "feature": feature, "value": value}
     found = {role: table.find(name, role) for role, name in given.items() if name is not None}
@@ -58,12 +69,21 @@ def open_long(
         found.update(zip(left, free, strict=True))
         taken = ", ".join(f"{table.names[found[role]]!r} as the {role}" for role in left)
         table.notes.append(f"took column {taken}.")
-    columns = [found[role] for role in given]
-    pieces = table.pieces(columns, columns[2:])
-    return LongInput(pieces, table.files, table.roots, announce(table.label, table.notes))
+    return [found[role] for role in given]
+
+
+def only_samples(opened: LongInput, samples: Parcel) -> LongInput:
+    """The rows of a long table in files whose sample is in the column "id" of `samples`."""
+    return replace(opened, pieces=[Piece(piece.parts, samples) for piece in opened.pieces])
 
 
 def read_long(piece: Piece) -> Iterator[LongBatch]:
     """Read one piece of a `LongInput`."""
+    kept = None if piece.plan is None else piece.plan.open()["id"].cast(pa.large_string())
     for block in piece.blocks():
-        yield LongBatch(block_ids(block, 0), block_ids(block, 1), block_floats(block, [2])[:, 0])
+        sample, feature, value = block_ids(block, 0), block_ids(block, 1), block_floats(block, [2])
+        if kept is None:
+            yield LongBatch(sample, feature, value[:, 0])
+        else:
+            rows = np.asarray(pc.is_in(sample.cast(pa.large_string()), kept))
+            yield LongBatch(sample.filter(rows), feature.filter(rows), value[rows, 0])

@@ -100,4 +100,4 @@ def market_parts(head: Head) -> tuple[list[Part], bool]:
     names = ("value",) if dense else ("row", "column", "value")[:width]
     text = TextPart(spans(head, divisible=False)[0], layout, tuple(range(width)), names)
     part = MarketPart(text, size, entries, dense, symmetric)
-    return [part, *range_parts(1, size, name)], width != 2
+    return [part, *range_parts(1, size, entries, name)], width != 2

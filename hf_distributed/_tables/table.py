@@ -8,19 +8,23 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import dask
+
 from .._runtime.errors import InputError, some, suggestion
 from .._runtime.limits import MAX_COLUMNS
 from .._runtime.urls import redact
 from .delimited import TextPart
 from .files import File, find_files, is_path
 from .formats import Head, read_head
-from .frames import frame_names, frame_pieces, is_frame
+from .framed import Frame, sniff_framed
+from .frames import frame_names, frame_pieces, is_frame, native_frame, saved_index
 from .headers import HeaderRule, Row
-from .layout import Layout, sniff
+from .layout import Layout, Sniffed, sniff
 from .lines import Span, spans
 from .options import TextOptions
 from .parquet import Footer, read_footer
 from .pieces import Part, pack
+from .sheets import SHEET_SEP, read_sheet
 from .values import guess_decimal
 
 # What pandas, Dask, R and Spark call a saved index.
@@ -29,6 +33,15 @@ _SAMPLE_ROWS = 1000
 # There may be thousands of files after the first, so less of each is looked at and kept.
 _LATER_ROWS = 50
 _LATER_CELLS = 100
+_PEEK_CELLS = 2**17
+_LEAST_ROWS = 10
+_NOT_TABLES = {
+    "h5ad": "an HDF5 file",
+    "libsvm": "a LIBSVM file",
+    "matrix": "a Matrix Market file, which outside a 10x folder is read only as a graph",
+    "npy": "a NumPy array, which has no names and is read only as a graph",
+    "npz": "a NumPy or SciPy array, which has no names and is read only as a graph",
+}
 
 
 @dataclass
@@ -53,7 +66,8 @@ class Table:
     files: list[str] = field(default_factory=list)
     roots: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    graphs: list[Head] = field(default_factory=list)  # files that only hold graphs
+    others: list[Head] = field(default_factory=list)  # files that are not tables
+    framed: Frame | None = None  # set by a format that has the features in its rows
     _frame: Any = None
     _members: list[_Text | Footer] = field(default_factory=list)
 
@@ -65,6 +79,28 @@ class Table:
     def sample(self, column: int) -> list[str]:
         """The first cells of a column of text."""
         return [row[column] for row in self.rows if column < len(row)]
+
+    def peek(self, columns: Sequence[int], count: int = _SAMPLE_ROWS) -> list[list[str]]:
+        """Up to `count` of the first rows of some columns, as text, from any kind of source."""
+        if self.rows:
+            width = len(self.rows[0])
+            return [[row[i] if i < width else "" for i in columns] for row in self.rows[:count]]
+        count = min(count, max(_LEAST_ROWS, _PEEK_CELLS // len(columns)))
+        names = tuple(self.names[i] for i in columns)
+        if self._frame is None:
+            pieces = self.pieces(list(columns), [])
+        else:
+            lazy = dask.is_dask_collection(self._frame)
+            top = self._frame if lazy else getattr(self._frame, "iloc", self._frame)[:count]
+            pieces = frame_pieces(top, list(columns), names, None)
+        rows: list[list[str]] = []
+        for piece in pieces:
+            for block in dask.compute(piece)[0].blocks():
+                cells = [column[: count - len(rows)].to_pylist() for column in block.columns]
+                rows += [list(map(_spelt, row)) for row in zip(*cells, strict=True)]
+                if len(rows) == count:
+                    return rows
+        return rows
 
     def find(self, wanted: object, option: str) -> int:
         """The column that the user means by a name or a position."""
@@ -144,12 +180,20 @@ class Table:
             return bool(rule(first, rest))
 
         later = bool(self._members)
-        if later:
-            found = sniff(head, self.options, known_header, least, _LATER_ROWS)
+        options = replace(self.options, sep=SHEET_SEP) if head.kind == "excel" else self.options
+        if head.kind in ("gct", "geo") or self.framed:
+            if later:
+                raise InputError(f"{self.label} has a GCT or GEO file among others. Name just one.")
+            found: Sniffed | None
+            found, self.framed = sniff_framed(head, options, _SAMPLE_ROWS)
+        elif later:
+            found = sniff(head, options, known_header, least, _LATER_ROWS)
         else:
-            found = sniff(head, self.options, rule, least, _SAMPLE_ROWS)
-        if found is None:
-            return
+            found = sniff(head, options, rule, least, _SAMPLE_ROWS)
+        if found is not None:
+            self._add_sniffed(head, found, later)
+
+    def _add_sniffed(self, head: Head, found: Sniffed, later: bool) -> None:
         layout = found.layout
         names = _fill(found.names) if found.names else [str(i) for i in range(layout.n_columns)]
         names += layout.attributes or ()
@@ -172,9 +216,13 @@ class Table:
 
 def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:
     """Open files or a frame. `rule` tells a header from data; `least` columns are expected."""
+    if isinstance(source, Table):
+        return source
     if is_frame(source):
-        names, levels = frame_names(source)
-        table = Table("the table", options, names + levels, index=set(levels), _frame=source)
+        frame = native_frame(source)
+        names, levels = frame_names(frame)
+        index = {*levels, *saved_index(frame)}
+        table = Table("the table", options, names + levels, index=index, _frame=frame)
     elif is_path(source):
         files, roots = find_files(source)
         label = redact(roots[0] if len(roots) == 1 else f"{roots[0]} and {len(roots) - 1} more")
@@ -182,16 +230,16 @@ def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int =
         for start in _look_at(files, lambda file: _start(file, options)):
             if isinstance(start, Footer):
                 table._add_parquet(start)
-            elif start.kind == "text":
+            elif start.kind in ("text", "excel", "gct", "geo"):
                 table._add_text(start, rule, least)
             else:
-                table.graphs.append(start)
+                table.others.append(start)
         if table.names:
             keys = [key for key, _ in files[0].keys if key not in table.names]
             table.names, table.keys = table.names + keys, set(keys)
     else:
         raise InputError(
-            f"Expected a path, a list of paths, a pandas or Dask frame or an Arrow table, not "
+            f"Expected a path, a list of paths, a data frame or an Arrow table, not "
             f"{type(source).__name__}."
         )
     if len(table.names) > MAX_COLUMNS:
@@ -202,17 +250,18 @@ def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int =
 
 def require_columns(table: Table) -> None:
     """Refuse a source that is not a table with columns."""
-    if table.graphs:
-        raise InputError(
-            f"{table.graphs[0].file.name} is a Matrix Market or SIF file, which is read only as "
-            "a graph. Export the table as CSV or Parquet."
-        )
+    if table.others:
+        head = table.others[0]
+        what = _NOT_TABLES.get(head.kind, "a graph")
+        raise InputError(f"{head.file.name} is {what}. Give this table as CSV or Parquet.")
     if not table.names:
         raise InputError(f"{table.label} is empty. Export it again.")
 
 
 def _start(file: File, options: TextOptions) -> Head | Footer:
     head = read_head(file, options.encoding, options.skip_rows or 0)
+    if head.kind == "excel":
+        return read_sheet(file, options.decimal or ".")
     return read_footer(file) if head.kind == "parquet" else head
 
 
@@ -221,6 +270,12 @@ def _look_at(files: list[File], look: Callable[[File], Any]) -> Iterator[Any]:
     with ThreadPoolExecutor(8) as pool:
         for start in range(0, len(files), 16):
             yield from pool.map(look, files[start : start + 16])
+
+
+def _spelt(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "" if value is None else str(value)
 
 
 def _fill(names: Row) -> list[str]:

@@ -34,21 +34,31 @@ def guess_decimal(name: str, cells: Iterable[str], sep: str) -> str:
 
 def block_floats(block: Block, columns: Sequence[int], advice: str = "") -> np.ndarray:
     """Columns of a block as a finite array (rows, columns). `advice` is for text among them."""
+    values = loose_floats(block, columns, advice)
+    finite = np.isfinite(values)
+    if not finite.all():
+        row, j = divmod(int(finite.argmin(axis=None)), len(columns))
+        raise not_a_number(block, row, columns[j], advice)
+    return values
+
+
+def loose_floats(block: Block, columns: Sequence[int], advice: str = "") -> np.ndarray:
+    """Columns of a block as an array, with NaN for each cell that is not a number."""
     n_rows = len(block.columns[0])
     arrays = [block.columns[i] for i in columns]
     if len(arrays) > 1 and all(array.type == pa.large_string() for array in arrays):
         # One conversion for them all: a wide block has many short columns.
         flat = _parse(pa.concat_arrays(arrays), block)
-        values = np.array(flat.reshape(len(arrays), n_rows).T, order="C")
-    else:
-        values = np.empty((n_rows, len(arrays)), order="F")
-        for j, column in enumerate(columns):
-            values[:, j] = _floats(block, column, advice)
-    finite = np.isfinite(values)
-    if not finite.all():
-        row, j = divmod(int(finite.argmin(axis=None)), len(arrays))
-        raise block.error(row, columns[j], _problem(arrays[j][row].as_py(), block, advice))
+        return np.array(flat.reshape(len(arrays), n_rows).T, order="C")
+    values = np.empty((n_rows, len(arrays)), order="F")
+    for j, column in enumerate(columns):
+        values[:, j] = _floats(block, column, advice)
     return values
+
+
+def not_a_number(block: Block, row: int, column: int, advice: str) -> InputError:
+    """The error for a cell that should be a finite number."""
+    return block.error(row, column, _problem(block.columns[column][row].as_py(), block, advice))
 
 
 def _floats(block: Block, column: int, advice: str) -> np.ndarray:

@@ -13,6 +13,7 @@ from hf_distributed._runtime.errors import InputError
 from hf_distributed._tables.edges import open_edges, read_edges
 from hf_distributed._tables.long import open_long, read_long
 from hf_distributed._tables.options import TextOptions
+from hf_distributed._tables.side import SideColumn
 from hf_distributed._tables.wide import open_wide, read_wide
 
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -49,7 +50,7 @@ def read_every_way(path, options):
     for opener, reader, arguments in (
         (open_edges, read_edges, {}),
         (open_edges, read_edges, {"weight": 2, "vertices": path}),
-        (open_wide, read_wide, {"response": 0}),
+        (open_wide, read_wide, {"sides": [SideColumn(0)]}),
         (open_long, read_long, {}),
     ):
         with contextlib.suppress(InputError):

@@ -8,7 +8,7 @@ from hf_distributed._runtime.errors import InputError
 from hf_distributed._tables import pieces
 from hf_distributed._tables.long import open_long, read_long
 from hf_distributed._tables.options import TextOptions
-from hf_distributed._tables.side import column_names, read_columns
+from hf_distributed._tables.side import SideColumn, open_named, read_columns
 from hf_distributed._tables.wide import open_wide, read_wide
 from hf_distributed._tables.write import write_table
 
@@ -21,19 +21,24 @@ FRAME = pd.DataFrame(
 
 @pytest.fixture
 def wide(batches):
-    def read(data, **arguments):
-        opened = open_wide(data, **arguments)
+    def read(data, response=None, others=(), **arguments):
+        sides = [SideColumn(name, "offset", "numbers") for name in others]
+        sides += [] if response is None else [SideColumn(response)]
+        opened = open_wide(data, sides=sides, **arguments)
         found = batches(opened, read_wide)
-        ids, X, y, others = (
-            None if column[0] is None else [row for part in column for row in part.tolist()]
-            for column in zip(*found, strict=True)
-        )
-        return {"names": opened.feature_names, "ids": ids, "X": X, "y": y, "others": others}
+        columns = [[v for b in found for v in b.sides[k].tolist()] for k in range(len(sides))]
+        return {
+            "names": opened.feature_names,
+            "ids": opened.id_name and [id for batch in found for id in batch.ids.tolist()],
+            "X": [row for batch in found for row in batch.X.tolist()],
+            "y": None if response is None else columns[-1],
+            "others": columns[: len(others)],
+        }
 
     return read
 
 
-EXPECTED = {"names": ["7157", "1956"], "ids": ["007", "8"], "X": X, "y": [1, 0], "others": [[], []]}
+EXPECTED = {"names": ["7157", "1956"], "ids": ["007", "8"], "X": X, "y": [1, 0], "others": []}
 
 
 @pytest.mark.parametrize(
@@ -72,7 +77,7 @@ def test_a_saved_index_is_the_id(wide, put):
 
 def test_chosen_features_and_others(wide, put):
     found = wide(put(CLEAN), features=["1956", "7157"], others=["y"])
-    assert (found["X"], found["others"]) == ([row[::-1] for row in X], [[1], [0]])
+    assert (found["X"], found["others"]) == ([row[::-1] for row in X], [[1, 0]])
     with pytest.raises(InputError, match="lacks 1 of the 2 features: '42'"):
         wide(put(CLEAN), features=["1956", "42"])
     with pytest.raises(InputError, match="Did you mean 'sample'"):
@@ -126,21 +131,20 @@ def test_savetxt_header(wide, tmp_path):
 
 def test_real_table(batches, real_data):
     path = real_data / "tcga/expression.csv.gz"
-    opened = open_wide(path, id="sample", response="er_negative")
+    opened = open_wide(path, id="sample", sides=[SideColumn("er_negative")])
     expected = pd.read_csv(path)[opened.feature_names]
     assert expected.shape == (520, 2598)
     assert np.allclose(np.vstack([b.X for b in batches(opened, read_wide)]), expected, 1e-14, 0)
 
 
 def test_side_tables(put):
-    assert column_names(put(CLEAN)) == list(FRAME)
+    sides = [SideColumn("sample", "groups", "labels"), SideColumn("y")]
     for data in (put(CLEAN), dd.from_pandas(FRAME, 2)):
-        assert read_columns(data, ["sample", "y"]).to_pydict() == {
-            "sample": ["007", "8"],
-            "y": [1, 0],
-        }
-    assert column_names(put("s1,0.5\ns2,1.5\n")) == ["0", "1"]
-    assert read_columns(put("s1,yes\ns2,no\n"), ["0", "1"]).num_rows == 2
+        assert read_columns(data, sides).to_pydict() == {"sample": ["007", "8"], "y": [1, 0]}
+    assert open_named(put("s1,0.5\ns2,1.5\n"), []).names == ["0", "1"]
+    assert read_columns(put("s1,yes\ns2,no\n"), [SideColumn("0"), SideColumn("1")]).num_rows == 2
+    with pytest.raises(InputError, match=r"no column 'dead', given as event= \(--event\)"):
+        read_columns(put(CLEAN), [SideColumn("dead", "event")])
 
 
 @pytest.mark.parametrize(

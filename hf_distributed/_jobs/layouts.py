@@ -1,0 +1,141 @@
+"""Telling how DATA is laid out, from where the ids of the features and of the samples are found.
+
+A *wide* table has a row for each sample, a *transposed* one a row for each feature, and a *long*
+one a row for each cell.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._runtime.errors import InputError, check_choice, some, suggestion
+from .._tables.headers import is_id_name, is_number, long_header
+from .._tables.long import long_columns
+from .._tables.table import Table, open_table
+from .graphs import text_options
+from .joining import strings
+from .options import LAYOUTS, Long
+
+Knows = Callable[[pa.Array], np.ndarray]  # which of some ids are those of features, or of samples
+_CLEAR = 2  # times the evidence that one layout needs over the other
+
+
+class UnclearLayout(InputError):
+    """The ids fit two layouts."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__(
+            f"{label} could have a row for each sample or a row for each feature, as its ids fit "
+            "both. Pass --layout wide or --layout transposed."
+        )
+
+
+def given_layout(layout: str | None) -> str | None:
+    return None if layout is None else check_choice("--layout", layout, LAYOUTS)
+
+
+def share(cells: Sequence[str], knows: Knows | None) -> float:
+    """The share of `cells` that are known. With nothing to go by, any may be."""
+    return 1.0 if knows is None else float(knows(strings(cells)).mean()) if cells else 0.0
+
+
+def names_long(names: Sequence[str]) -> bool:
+    """Whether a table's columns are named as a long one's are."""
+    return {"feature", "value"} <= {name.casefold() for name in names}
+
+
+def as_long(data: str, options: Long, features: Knows | None) -> tuple[Table, list[int]] | None:
+    """DATA and its columns of samples, features and values, unless it cannot be a long table."""
+    table = open_table(data, text_options(options), long_header)
+    try:
+        # A copy, as a guess about the columns leaves a note.
+        columns = long_columns(
+            replace(table, notes=[]), options.sample, options.feature, options.value
+        )
+    except InputError:
+        if options.layout == "long" or options.value or names_long(table.names):
+            raise
+        return None
+    if options.layout == "long" or options.value or names_long(table.names):
+        return table, columns
+    rows = table.peek(columns)
+    # A table of two features, or of two samples, has three columns as well.
+    fractions = [row[1] for row in rows if is_number(row[1]) and not row[1].isdigit()]
+    distinct = len({row[0] for row in rows}) == len(rows) > 1
+    names = [table.names[i] for i in columns] if table.named else rows[0] if rows else [""]
+    headed = not table.named and (not names[0] or is_id_name(names[0]))
+    in_header = table.named and features is not None and share(names[1:], features) == 1
+    unlike = headed or in_header or (fractions and not (features and share(fractions, features)))
+    return None if table.framed or (distinct and unlike) else (table, columns)
+
+
+def orientation(
+    table: Table, ids: dict[str, list[str]], features: Knows | None, samples: Knows
+) -> str:
+    """Whether a table is "wide" or "transposed". `ids` has the columns that may label its rows."""
+    header = [table.names[i] for i in table.ordinary() if table.names[i] not in ids]
+    header = header if table.named else []
+
+    def down(knows: Knows | None) -> float:
+        return max((share(cells, knows) for cells in ids.values()), default=0.0)
+
+    by_samples = down(samples), share(header, samples)
+    by_features = share(header, features), down(features)
+    both = by_samples[0] * by_features[0], by_samples[1] * by_features[1]
+    # Where one kind of id matches nothing, the other decides, and the mismatch is reported later.
+    wide, transposed = next((pair for pair in (both, by_samples) if any(pair)), (0.0, 0.0))
+    if not (wide or transposed):
+        return "transposed" if by_features[1] > by_features[0] else "wide"
+    if max(wide, transposed) < _CLEAR * min(wide, transposed):
+        raise UnclearLayout(table.label)
+    return "wide" if wide > transposed else "transposed"
+
+
+def feature_ids(
+    labels: dict[str, pa.Array], given: str | None, features: Knows | None, label: str
+) -> pa.Array:
+    """The features' ids: the labels that are `given`, or else those that `features` knows best.
+
+    Symbols are often repeated or missing. Such a feature goes by a label that is its alone.
+    """
+    if given is not None and given not in labels:
+        raise InputError(
+            f"{label} has no labels {given!r} for its features, given as --feature."
+            f"{suggestion(given, labels)} It has {some(labels, 8)}."
+        )
+    key = given or next(iter(labels))
+    if given is None and len(labels) > 1:
+        if features is not None:
+            key = max(labels, key=lambda name: int(features(labels[name].unique()).sum()))
+        logging.getLogger("hf_distributed").info("%s: took the features' ids from %r.", label, key)
+    ids = labels[key]
+    if not (unfit := _unfit(ids)).any():
+        return ids
+    shown = some(ids.filter(unfit).unique()[:6].to_pylist())
+    for name, other in labels.items():
+        if not _unfit(mended := pc.if_else(unfit, other, ids)).any():
+            if features is None or features(ids.filter(unfit)).any():
+                warnings.warn(
+                    f"{unfit.sum():,} features of {label} share their {key!r} or have none "
+                    f"({shown}), so they go by their {name!r}. To join them to the graph, keep "
+                    "one row for each.",
+                    UserWarning,
+                    stacklevel=2,
+                )
+            return mended
+    raise InputError(
+        f"{label} has features whose id in {key!r} is repeated or empty: {shown}. Keep or average "
+        "one row for each, or name other ids with --feature."
+    )
+
+
+def _unfit(ids: pa.Array) -> np.ndarray:
+    """Which ids are repeated or empty."""
+    codes = pc.dictionary_encode(ids).indices.to_numpy()
+    empty = np.asarray(pc.equal(ids.cast(pa.large_string()), ""))
+    return (np.bincount(codes)[codes] > 1) | empty

@@ -1,0 +1,174 @@
+"""``X @ coef`` for a table in each layout and format, with any offsets added."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from .._model.features import check_matrix
+from .._model.long_table import look_up
+from .._runtime.errors import InputError, some, suggestion
+from .._runtime.progress import progress
+from .._runtime.scratch import Parcel
+from .._runtime.tasks import run_tasks, worker_threads
+from .._tables.ids import as_ids
+from .._tables.matrices import MatrixInput
+from .._tables.pieces import Piece
+from .._tables.side import SideColumn
+from .._tables.table import Table
+from .._tables.transposed import open_transposed, read_values
+from .._tables.wide import open_wide, read_wide
+from .joining import BySample, id_columns, open_second, read_by_sample, strings
+from .layouts import feature_ids
+from .options import Predict
+from .tables import own_column, sample_ids
+from .turning import transposed_ids
+
+Scored = tuple[dict[str, pa.Array], np.ndarray]  # the id column if there is one, and the scores
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """What is needed of a model. `columns` has the names that its fit gave to each role."""
+
+    ids: pa.Array
+    named: bool
+    coef: np.ndarray  # a row for each feature
+    intercept: np.ndarray | float
+    columns: dict[str, str]
+
+    def knows(self, ids: pa.Array) -> np.ndarray:
+        return look_up(ids, self.ids) >= 0
+
+    @property
+    def offset(self) -> list[SideColumn]:
+        name = self.columns.get("offset")
+        return [] if name is None else [SideColumn(name, "offset", "numbers")]
+
+
+def read_offsets(options: Predict, scorer: Scorer, seen: pa.Array) -> BySample | None:
+    """The offsets of data that does not hold them itself. `seen` has some of its sample ids."""
+    if bool(scorer.offset) != bool(options.offsets):
+        raise InputError(
+            "--offsets FILE is needed if, and only if, the model was fitted with --offset."
+        )
+    if options.offsets is None:
+        return None
+    table = open_second(options.offsets, [options.id, scorer.offset[0].name], options)
+    key = options.id if str(options.id).casefold() in map(str.casefold, table.names) else None
+    likely = [scorer.columns.get("id"), options.sample]
+    return read_by_sample(table, scorer.offset, key, likely, seen)
+
+
+def _offsets_of(ids: pa.Array | None, offsets: BySample | None) -> np.ndarray | float:
+    if offsets is None:
+        return 0.0
+    if ids is None:
+        raise InputError(f"The data has no sample ids to join {offsets.file} on. Pass --id.")
+    rows = look_up(as_ids(ids), offsets.ids)
+    if (rows < 0).any():
+        missing = some(ids.filter(rows < 0)[:6].to_pylist())
+        raise InputError(f"{offsets.file} has no offset for the samples {missing}. Add them.")
+    return offsets.columns[0][rows, None]
+
+
+def score_wide(options: Predict, scorer: Scorer, table: Table) -> Iterator[Scored]:
+    known, key = {name.casefold() for name in table.names}, options.sample or options.id
+    features = scorer.ids.cast(pa.large_string()).to_pylist()
+    if key is None and scorer.columns.get("id", "\0").casefold() in known:
+        key = scorer.columns["id"]
+    offsets, sides = None, scorer.offset
+    if options.offsets:
+        columns = id_columns(table, [key], features)
+        key = key or next(iter(columns), None)
+        offsets, sides = read_offsets(options, scorer, strings(columns.get(str(key), []))), []
+    elif sides and str(sides[0].name).casefold() not in known:
+        raise InputError(
+            f"The model needs the offset {sides[0].name!r}. Add it to {options.data}, or pass "
+            "--offsets FILE."
+        )
+    in_order = not scorer.named and not set(features) <= set(table.names)  # fitted on an array
+    opened = open_wide(table, id=key, sides=sides, features=None if in_order else features)
+    if len(opened.feature_names) != len(features):
+        raise InputError(
+            f"The model has {len(features):,} unnamed features, and {options.data} has "
+            f"{len(opened.feature_names):,} columns. Give one for each, in order, and any --id."
+        )
+    parcel = Parcel({str(k): coef for k, coef in enumerate(scorer.coef.T)})
+    wave = 4 * len(worker_threads())  # so that the driver holds only a few pieces' results
+    with progress("predict", len(opened.pieces)) as bar:
+        for at in range(0, len(opened.pieces), wave):
+            jobs = [(piece, parcel) for piece in opened.pieces[at : at + wave]]
+            for batches in run_tasks("predict", _score_rows, jobs):
+                for ids, scores in batches:
+                    scores = scores + scorer.intercept + _offsets_of(ids, offsets)
+                    yield {opened.id_name: ids} if opened.id_name else {}, scores
+                bar.advance()
+
+
+def _score_rows(piece: Piece, parcel: Parcel) -> list[tuple[pa.Array | None, np.ndarray]]:
+    coef = np.column_stack([column.to_numpy() for column in parcel.open().columns])
+    return [
+        (batch.ids, batch.X @ coef + sum(side.to_numpy()[:, None] for side in batch.sides))
+        for batch in read_wide(piece)
+        if len(batch.X)
+    ]
+
+
+def score_transposed(options: Predict, scorer: Scorer, table: Table) -> Iterator[Scored]:
+    opened = open_transposed(table, options.feature)
+    samples = strings(opened.samples)
+    offsets = _offsets_of(samples, read_offsets(options, scorer, samples))
+    names, starts = transposed_ids(opened, scorer.knows)
+    _require_features(names, scorer, opened.label)
+    rows = np.split(look_up(names, scorer.ids), starts)
+    jobs = [
+        (p, at >= 0, scorer.coef[at[at >= 0]]) for p, at in zip(opened.pieces, rows, strict=True)
+    ]
+    scores = sum(run_tasks("predict", _score_columns, jobs))
+    yield {"sample": samples}, scores + scorer.intercept + offsets
+
+
+def _score_columns(piece: Piece, keep: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    total, start = np.zeros((piece.plan, coef.shape[1])), 0
+    for values in read_values(piece, keep):
+        total += values.T @ coef[start : start + len(values)]
+        start += len(values)
+    return total
+
+
+def score_matrix(options: Predict, scorer: Scorer, opened: MatrixInput) -> Iterator[Scored]:
+    matrix, label = opened.read(), options.data
+    names = feature_ids(matrix.labels, options.feature, scorer.knows, label)
+    rows = look_up(names, scorer.ids)
+    if opened.kind != "libsvm" or (rows < 0).all():
+        _require_features(names, scorer, label)
+    elif len(unknown := np.intersect1d(np.flatnonzero(rows < 0), matrix.X.indices)):
+        # An absent index is a zero, so a count from 0 in place of 1 shows only in this way.
+        warnings.warn(
+            f"{label} has {len(unknown):,} features that the model does not know, which are "
+            f"ignored: {some(names.take(unknown[:6]).to_pylist())}. The model's are "
+            f"{some(scorer.ids[:6].to_pylist())}.",
+            UserWarning,
+            stacklevel=2,
+        )
+    ids, used = sample_ids(matrix, options.id), np.flatnonzero(rows >= 0)
+    if scorer.offset and not options.offsets and scorer.offset[0].name in matrix.columns:
+        offsets: np.ndarray | float = own_column(matrix, scorer.offset[0], label)[:, None]
+    else:
+        offsets = _offsets_of(ids, read_offsets(options, scorer, ids or strings([])))
+    X = matrix.X if len(used) == len(rows) else matrix.X[:, used]
+    scores = check_matrix(X) @ scorer.coef[rows[used]] + scorer.intercept + offsets
+    yield {} if ids is None else {"sample": ids}, scores
+
+
+def _require_features(names: pa.Array, scorer: Scorer, label: str) -> None:
+    if len(missing := scorer.ids.filter(look_up(scorer.ids, names) < 0)):
+        others = names.filter(~scorer.knows(names)).to_pylist()
+        raise InputError(
+            f"{label} lacks {len(missing):,} of the {len(scorer.ids):,} features: "
+            f"{some(missing[:6].to_pylist())}.{suggestion(missing[0].as_py(), others)} Its "
+            f"features are {some(names[:6].to_pylist())}."
+        )

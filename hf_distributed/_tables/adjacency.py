@@ -1,0 +1,253 @@
+"""Adjacency matrices that come as tables: telling them from edge lists, and reading them."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._runtime.errors import InputError, some
+from .._runtime.limits import MAX_ADJACENCY_COLUMNS
+from .graphs import EDGE_NAMES
+from .headers import MISSING, Row, edge_header, endpoint_columns, is_number, is_serial, skeleton
+from .ids import decoded, is_text, label_text
+from .pieces import Block, Part, rows_from
+from .table import Table
+from .values import loose_floats, not_a_number
+
+NAME_THEM = "Name the columns with source= (--source) and target= (--target)."
+_MANY = 50  # columns; a wider matrix has more rows than are looked at
+_EDGE_COLUMNS = 4  # two ends, a weight and a time: a square table this small may well be edges
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How a table holds a matrix."""
+
+    labelled: bool  # whether its first column labels the rows
+    ids: str  # "both": rows are matched to columns by label; "rows", "columns" or "positions"
+    doubtful: bool = False  # whether it could be an edge list as well
+    symmetric: bool = True  # as far as it was looked at
+
+
+def graph_header(first: Row, rest: Sequence[Row]) -> bool | None:
+    """The header rule for a file that is an edge list or an adjacency matrix."""
+    shape = find_shape(first, rest)
+    names = first[shape.labelled :] if shape else ()
+    if shape and not shape.doubtful and len(set(names)) == len(names):
+        if shape.ids == "both" or not any(map(_is_value, names)):
+            return True
+        # Other numbers are a header only above a square that is plainly a matrix.
+        if (
+            all(map(str.isdigit, names))
+            and shape.symmetric
+            and not find_shape(None, [first, *rest])
+        ):
+            return True
+    return edge_header(first, rest)
+
+
+def find_shape(header: Row | None, rows: Sequence[Row], indexed: bool = False) -> Shape | None:
+    """The matrix that starts with `rows`, if they do. `indexed` says column 0 is a saved index."""
+    if not rows or not all(_is_value(cell) for row in rows for cell in row[1:_MANY]):
+        return None
+    labels, width = [row[0] for row in rows], len(rows[0])
+    if header is not None and not is_number(header[0]) and not _counts_from_zero(header[1:]):
+        shared = len(set(labels) & set(header[1:]))
+        if 2 * shared > len(rows) and shared > 1:
+            return Shape(True, "both")
+    labelled = indexed or not all(map(_is_value, labels)) or (header is not None and not header[0])
+    size = width - labelled
+    if size < 3 or not (len(rows) == size or len(rows) < size > _MANY):
+        return None
+    names = None if header is None else header[labelled:]
+    ids = _ids(names, labels if labelled else None)
+    known = names is not None and endpoint_columns(names) is not None
+    alike = names is not None and len({re.sub(r"\d+|.$", "", name) for name in names}) == 1
+    if ids is None or (known and size <= _EDGE_COLUMNS and not alike):
+        return None
+    order = [(names or ()).index(label) for label in labels] if ids == "both" else range(len(rows))
+    corner = np.array([[_value(row[labelled + k]) for k in order] for row in rows])
+    symmetric, hollow = np.allclose(corner, corner.T), not corner.diagonal().any()
+    ends = [_value(cell) for row in rows for cell in row[labelled : labelled + 2]]
+    binary = all(_value(cell) in (0, 1) for row in rows for cell in row[labelled:])
+    if binary or any(end % 1 for end in ends) or (symmetric + hollow + (size > 3) > 1):
+        return Shape(labelled, ids, False, symmetric)
+    if not known and (symmetric or hollow or size > _EDGE_COLUMNS):
+        return Shape(labelled, ids, True)
+    return None
+
+
+def _ids(names: Row | None, labels: Row | None) -> str | None:
+    """Which labels name the vertices, or `None` if those of the rows and columns disagree."""
+    if names is None:
+        return "positions" if labels is None else "rows"
+    if labels is None:
+        return "columns"
+    if set(labels) <= set(names):
+        return "both"
+    if is_serial(labels):
+        return "columns"
+    # R rewrites column names, so that HLA-A is HLA.A and 7157 is X7157.
+    mangled = all(skeleton(a) == skeleton(b) for a, b in zip(labels, names, strict=False))
+    return "rows" if mangled or is_serial([name.lstrip("VX") for name in names]) else None
+
+
+def _counts_from_zero(names: Row) -> bool:
+    """pandas numbers both the rows and the columns of a small edge list so."""
+    return 0 < len(names) <= _EDGE_COLUMNS and is_serial(names) and names[0] == "0"
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in MISSING or cell.lower() in _TRUTH
+
+
+def _value(cell: str) -> float:
+    try:
+        return float(cell.replace(",", ".")) if is_number(cell) else _TRUTH.get(cell.lower(), 0.0)
+    except ValueError:  # thousands separators
+        return np.inf
+
+
+def adjacency_parts(table: Table) -> list[Part] | None:
+    """The parts of `table` if it is an adjacency matrix. One that only might be is refused."""
+    index = [i for i, name in enumerate(table.names) if name in table.index][:1]
+    columns = index + table.ordinary()
+    if len(columns) < 3:
+        return None
+    try:
+        rows = table.peek(columns, max(len(columns) + 1, _MANY))
+    except InputError:  # an edge list may have columns of any kind that are never read
+        return None
+    header = [table.names[i] for i in columns] if table.named else None
+    shape = find_shape(header, rows, bool(index))
+    if shape is None:
+        _refuse_lookalike(table, header, [row[len(index) :] for row in rows])
+        return None
+    if shape.doubtful:
+        raise InputError(
+            f"{table.label} could be an adjacency matrix or an edge list. For a matrix, put the "
+            f"vertex ids in its first row and first column. For edges: {NAME_THEM}"
+        )
+    values = columns[shape.labelled :]
+    if len(values) > MAX_ADJACENCY_COLUMNS:
+        raise InputError(
+            f"{table.label} is an adjacency matrix of {len(values):,} columns, and the limit is "
+            f"{MAX_ADJACENCY_COLUMNS:,}. Export it as an edge list."
+        )
+    names = [table.names[i] for i in values]
+    if shape.ids == "columns" and not shape.symmetric and not _counts_from_zero(names[:3]):
+        warnings.warn(
+            f"{table.label} is not symmetric and its rows have no ids, so they are taken to be "
+            "in the order of its columns. To be sure, put the ids in a first column.",
+            UserWarning,
+            stacklevel=2,
+        )
+    by = {"both": "rows and columns"}.get(shape.ids, shape.ids)
+    table.notes.append(f"read as an adjacency matrix, with the ids from its {by}.")
+    if shape.ids == "positions":
+        names = [str(k) for k in range(len(values))]
+    pieces = table.pieces(values + columns[: shape.labelled], values)
+    return [AdjacencyPart(tuple(pieces), tuple(names), shape.ids, table.label)]
+
+
+def _refuse_lookalike(table: Table, header: Row | None, rows: Sequence[Row]) -> None:
+    """Refuse a table of values that is not square, or whose row and column labels differ."""
+    if len(rows) < 3 or len(rows[0]) < 4:
+        return
+    if header and endpoint_columns(header) and len({skeleton(n)[:1] for n in header[1:]}) > 1:
+        return
+    if not all(_is_value(cell) for row in rows for cell in row[1:_MANY]):
+        return
+    second, third = ([_value(row[k]) for row in rows] for k in (1, 2))
+    zeros = sum(_value(cell) == 0 for row in rows for cell in row[1:_MANY])
+    mostly_zero = 0 in second and 2 * zeros >= len(rows) * len(rows[0][1:_MANY])
+    binary = {*second, *third} == {0, 1}
+    if any(value % 1 for value in second) or binary or (mostly_zero and second.count(0) > 1):
+        raise InputError(
+            f"{table.label} looks like a matrix, but an adjacency matrix is square, with the same "
+            "ids on its rows and columns. Mend it, or export it as an edge list. If its rows are "
+            f"edges: {NAME_THEM}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AdjacencyPart:
+    """A whole matrix, streamed by one task so that its rows can be counted and matched."""
+
+    pieces: tuple[Any, ...]
+    names: tuple[str, ...]
+    ids: str
+    label: str
+    load: float = 1.0
+
+    def blocks(self) -> Iterator[Block]:
+        size = len(self.names)
+        ids = pa.array(self.names, pa.large_string())
+        if self.ids == "rows":  # an edge may name a row that is yet to come
+            ids = pa.concat_arrays([label_text(block, size) for block in self._table()])
+            if len(ids.unique()) != size or len(ids) != size:
+                raise self._not_square(f"{len(ids.unique()):,} distinct rows")
+        seen = np.zeros(size, bool)
+        for block in self._table():
+            rows = self._rows(block, ids, seen)
+            seen[rows] = True
+            yield self._edges(block, ids, rows)
+        if not seen.all():
+            raise self._not_square(f"no row for {some(ids.filter(~seen)[:6].to_pylist())}")
+        yield Block([ids], ["vertex"], rows_from(self.label, 0), text=True)
+
+    def _table(self) -> Iterator[Block]:
+        for piece in self.pieces:
+            yield from dask.compute(piece, scheduler="sync")[0].blocks()
+
+    def _rows(self, block: Block, ids: pa.Array, seen: np.ndarray) -> np.ndarray:
+        """Which vertex each row of the block is."""
+        if self.ids != "both":
+            rows = seen.sum() + np.arange(len(block.columns[0]))
+            if len(rows) and rows[-1] >= len(ids):
+                raise self._not_square("more rows than that")
+            return rows
+        labels = label_text(block, len(ids))
+        rows = pc.index_in(labels, ids).fill_null(-1).to_numpy()
+        first = np.zeros(len(rows), bool)
+        first[np.unique(rows, return_index=True)[1]] = True
+        if (bad := (rows < 0) | seen[rows] | ~first).any():
+            at = int(bad.argmax())
+            problem = "names no column" if rows[at] < 0 else "comes twice"
+            raise InputError(
+                f"{block.locate(at)}: {labels[at].as_py()!r:.80} {problem}. An adjacency matrix "
+                "has each id on one row and one column. Mend the id."
+            )
+        return rows
+
+    def _edges(self, block: Block, ids: pa.Array, rows: np.ndarray) -> Block:
+        values = loose_floats(block, range(len(ids)))
+        values[np.arange(len(rows)), rows] = 0  # the diagonal often holds a dash or NA
+        for column in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
+            cells = decoded(block.columns[column])
+            empty = cells.is_null(nan_is_null=True)
+            if is_text(cells.type):
+                empty = pc.or_kleene(empty, pc.equal(cells.cast(pa.large_string()), ""))
+            values[np.asarray(empty), column] = 0
+            if (bad := ~np.isfinite(values[:, column])).any():
+                raise not_a_number(block, int(bad.argmax()), column, "")
+        at, columns = np.nonzero(values)
+        return Block(
+            [ids.take(rows[at]), ids.take(columns), pa.array(values[at, columns])],
+            EDGE_NAMES,
+            lambda k: f"{block.locate(int(at[k]))}, under {self.names[columns[k]]!r}",
+            text=True,
+        )
+
+    def _not_square(self, found: str) -> InputError:
+        return InputError(
+            f"{self.label} looks like an adjacency matrix, but has {len(self.names):,} columns "
+            f"and {found}. It may be cut off. If its rows are edges: {NAME_THEM}"
+        )
