@@ -12,7 +12,7 @@ from .._tables.transposed import TransposedInput, open_transposed
 from .._tables.wide import WideInput, open_wide
 from .graphs import text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
-from .layouts import Knows, as_long, given_layout, names_long, orientation, share
+from .layouts import Knows, as_long, given_layout, names_long, orientation, samples_elsewhere, share
 from .options import Long
 
 _SECOND_FILE = "go in a second file: pass --responses FILE."
@@ -55,14 +55,15 @@ def open_data(request: Request) -> Data:
     second = open_second(request.responses, [request.id, *request.side_names], options)
     if layout in (None, "long") and (long := as_long(request.data, options, request.features)):
         table, columns = long
-        rows = table.peek(columns)
-        seen, likely = strings([row[0] for row in rows]), [table.names[columns[0]]] * table.named
+        seen = strings([row[0] for row in table.peek(columns[:1])])
+        likely = [table.names[columns[0]]] if table.named else []
         responses = read_by_sample(second, request.sides, request.id, likely, seen)
-        # With two samples, a transposed table of counts has three columns of whole numbers.
-        if layout or not table.named or share(table.names[1:], responses.has) < 1:
+        said = layout or options.value or names_long(table.names)
+        if said or not samples_elsewhere(table, columns, responses.has):
             roles = {role: getattr(options, role) for role in ("sample", "feature", "value")}
             return Data(request, open_long(table, **roles), responses)
-    table = open_named(request.data, [request.id, options.sample, options.feature], text)
+    names = [request.id, options.sample, options.feature, *(second.names if second.named else ())]
+    table = open_named(request.data, names, text)
     return _open_joined(request, table, second, layout)
 
 

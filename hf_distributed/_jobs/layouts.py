@@ -51,27 +51,54 @@ def names_long(names: Sequence[str]) -> bool:
 
 def as_long(data: str, options: Long, features: Knows | None) -> tuple[Table, list[int]] | None:
     """DATA and its columns of samples, features and values, unless it cannot be a long table."""
-    table = open_table(data, text_options(options), long_header)
+    said = options.layout == "long" or bool(options.value)
     try:
+        table = open_table(data, text_options(options), long_header)
+        said = said or names_long(table.names)
         # A copy, as a guess about the columns leaves a note.
         columns = long_columns(
             replace(table, notes=[]), options.sample, options.feature, options.value
         )
     except InputError:
-        if options.layout == "long" or options.value or names_long(table.names):
+        if said:
             raise
         return None
-    if options.layout == "long" or options.value or names_long(table.names):
-        return table, columns
-    rows = table.peek(columns)
-    # A table of two features, or of two samples, has three columns as well.
-    fractions = [row[1] for row in rows if is_number(row[1]) and not row[1].isdigit()]
-    distinct = len({row[0] for row in rows}) == len(rows) > 1
-    names = [table.names[i] for i in columns] if table.named else rows[0] if rows else [""]
+    return (table, columns) if said or not _unlike_long(table, columns, features) else None
+
+
+def _unlike_long(table: Table, columns: list[int], features: Knows | None) -> bool:
+    """A table of two or three features, or samples, can have the columns of a long one."""
+    index = [i for i, name in enumerate(table.names) if name in table.index and i not in columns]
+    rows = table.peek(columns + index[:1])
+    if table.framed or not rows:
+        return bool(table.framed)
+    names = [table.names[i] for i in columns] if table.named else rows[0]
+    in_header = features is not None and share(names[1:3], features) == 1
     headed = not table.named and (not names[0] or is_id_name(names[0]))
-    in_header = table.named and features is not None and share(names[1:], features) == 1
-    unlike = headed or in_header or (fractions and not (features and share(fractions, features)))
-    return None if table.framed or (distinct and unlike) else (table, columns)
+    fractions = [row[1] for row in rows if is_number(row[1]) and not row[1].lstrip("-").isdigit()]
+    measured = bool(fractions) and not (features and share(fractions, features))
+    if index:
+        labelled = not any(is_number(row[-1]) for row in rows)
+        return in_header or measured or (labelled and all(is_number(row[1]) for row in rows))
+    distinct = len({row[0] for row in rows}) == len(rows) > 1
+    return distinct and (headed or measured or (in_header and table.named))
+
+
+def samples_elsewhere(table: Table, columns: list[int], samples: Knows) -> bool:
+    """Whether the sample ids show that a table of whole numbers is not long after all.
+
+    `columns` are those of its samples, features and values, if it is long.
+    """
+    index = [i for i, name in enumerate(table.names) if name in table.index]
+    rows = table.peek(columns + [i for i in index if i not in columns][:1])
+    if not rows or (table.named and share(table.names[1:], samples)):
+        return bool(rows)
+    first = [row[0] for row in rows]
+    if len(rows[0]) > 3 and share([row[3] for row in rows], samples) > share(first, samples):
+        return True
+    top = [table.names[i] for i in columns] if table.named else rows[0]
+    numbered = all(map(str.isdigit, top[1:3])) and not is_number(top[0])
+    return numbered and len(set(first)) == len(first) and not share(top[:1], samples)
 
 
 def orientation(

@@ -176,7 +176,7 @@ def _table(model: Any, ids: dict[str, pa.Array], scores: np.ndarray) -> pa.Table
 def _score_long(options: Predict, model: Any, scorer: Scorer) -> Iterator[Scored]:
     table = open_table(options.data, text_options(options), long_header)
     fitted = {role: name for role, name in scorer.columns.items() if name in table.names}
-    roles = {role: getattr(options, role) or fitted.get(role) for role in _ROLES}
+    roles: dict[str, Any] = {role: getattr(options, role) or fitted.get(role) for role in _ROLES}
     opened, sample = open_long(table, **roles), long_columns(table, **roles)[0]
     seen = strings([row[0] for row in table.peek([sample])] if options.offsets else [])
     offset = None

@@ -127,7 +127,7 @@ def score_transposed(options: Predict, scorer: Scorer, table: Table) -> Iterator
     jobs = [
         (p, at >= 0, scorer.coef[at[at >= 0]]) for p, at in zip(opened.pieces, rows, strict=True)
     ]
-    scores = sum(run_tasks("predict", _score_columns, jobs))
+    scores = np.sum(run_tasks("predict", _score_columns, jobs), axis=0)
     yield {"sample": samples}, scores + scorer.intercept + offsets
 
 
@@ -145,7 +145,7 @@ def score_matrix(options: Predict, scorer: Scorer, opened: MatrixInput) -> Itera
     rows = look_up(names, scorer.ids)
     if opened.kind != "libsvm" or (rows < 0).all():
         _require_features(names, scorer, label)
-    elif len(unknown := np.intersect1d(np.flatnonzero(rows < 0), matrix.X.indices)):
+    elif len(unknown := np.intersect1d(np.flatnonzero(rows < 0), matrix.X.nonzero()[1])):
         # An absent index is a zero, so a count from 0 in place of 1 shows only in this way.
         warnings.warn(
             f"{label} has {len(unknown):,} features that the model does not know, which are "

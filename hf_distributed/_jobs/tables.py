@@ -153,7 +153,8 @@ def _stacked(read: Callable[[Any], Iterator[np.ndarray]], run: object) -> np.nda
 def _read_transposed(
     opened: TransposedInput, request: Request, responses: BySample | None
 ) -> Samples:
-    columns, counts = [], None
+    columns: list[np.ndarray] = []
+    counts = None
     if responses is not None:
         ids = strings(opened.samples + opened.skipped)
         _, columns, counts = _joined(ids, responses, opened.label)

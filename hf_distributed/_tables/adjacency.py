@@ -55,22 +55,26 @@ def graph_header(first: Row, rest: Sequence[Row]) -> bool | None:
 
 def find_shape(header: Row | None, rows: Sequence[Row], indexed: bool = False) -> Shape | None:
     """The matrix that starts with `rows`, if they do. `indexed` says column 0 is a saved index."""
-    if not rows or not all(_is_value(cell) for row in rows for cell in row[1:_MANY]):
+    if not rows or len(rows[0]) < 3:
         return None
     labels, width = [row[0] for row in rows], len(rows[0])
-    if header is not None and not is_number(header[0]) and not _counts_from_zero(header[1:]):
-        shared = len(set(labels) & set(header[1:]))
-        if 2 * shared > len(rows) and shared > 1:
-            return Shape(True, "both")
-    labelled = indexed or not all(map(_is_value, labels)) or (header is not None and not header[0])
+    numeric = [_holds_values(rows, k) for k in range(min(width, _MANY))]
+    indexed = indexed or (header is not None and not header[0])
+    above = header[1:] if header and not is_number(header[0]) else ()
+    # A stray cell or column is reported when it is read, and must not make this an edge list.
+    matched = _labels_columns(labels, above) and 2 * sum(numeric[1:]) > len(numeric[1:])
+    if matched and not (indexed and _counts_from_zero(above)):
+        return Shape(True, "both")
+    if not all(numeric[1:]):
+        return None
+    labelled = indexed or not numeric[0]
     size = width - labelled
     if size < 3 or not (len(rows) == size or len(rows) < size > _MANY):
         return None
     names = None if header is None else header[labelled:]
     ids = _ids(names, labels if labelled else None)
-    known = names is not None and endpoint_columns(names) is not None
-    alike = names is not None and len({re.sub(r"\d+|.$", "", name) for name in names}) == 1
-    if ids is None or (known and size <= _EDGE_COLUMNS and not alike):
+    known = names is not None and _names_ends(names)
+    if ids is None or (known and size <= _EDGE_COLUMNS):
         return None
     order = [(names or ()).index(label) for label in labels] if ids == "both" else range(len(rows))
     corner = np.array([[_value(row[labelled + k]) for k in order] for row in rows])
@@ -82,6 +86,21 @@ def find_shape(header: Row | None, rows: Sequence[Row], indexed: bool = False) -
     if not known and (symmetric or hollow or size > _EDGE_COLUMNS):
         return Shape(labelled, ids, True)
     return None
+
+
+def _holds_values(rows: Sequence[Row], column: int) -> bool:
+    return 2 * sum(_is_value(row[column]) for row in rows) > len(rows)
+
+
+def _labels_columns(labels: Row, names: Row) -> bool:
+    """Whether most of the rows have the name of a column as their label."""
+    shared = len(set(labels) & set(names))
+    return shared > 1 and 2 * shared > len(labels)
+
+
+def _names_ends(names: Row) -> bool:
+    """Whether two columns are named as an edge's ends. gene1 and gene2 are not, among gene3."""
+    return bool(endpoint_columns(names)) and len({re.sub(r"\d+|.$", "", n) for n in names}) > 1
 
 
 def _ids(names: Row | None, labels: Row | None) -> str | None:
@@ -126,6 +145,12 @@ def adjacency_parts(table: Table) -> list[Part] | None:
     except InputError:  # an edge list may have columns of any kind that are never read
         return None
     header = [table.names[i] for i in columns] if table.named else None
+    last = [row[-1] for row in rows if not _is_value(row[-1])]
+    if (
+        header and len(last) == len(rows) and _labels_columns(last, header[:-1])
+    ):  # labels at the end
+        columns, header = columns[-1:] + columns[:-1], header[-1:] + header[:-1]
+        rows, index = [row[-1:] + row[:-1] for row in rows], []
     shape = find_shape(header, rows, bool(index))
     if shape is None:
         _refuse_lookalike(table, header, [row[len(index) :] for row in rows])
@@ -161,15 +186,16 @@ def _refuse_lookalike(table: Table, header: Row | None, rows: Sequence[Row]) -> 
     """Refuse a table of values that is not square, or whose row and column labels differ."""
     if len(rows) < 3 or len(rows[0]) < 4:
         return
-    if header and endpoint_columns(header) and len({skeleton(n)[:1] for n in header[1:]}) > 1:
+    if header and _names_ends(header[1:] if table.index else header):
         return
-    if not all(_is_value(cell) for row in rows for cell in row[1:_MANY]):
+    if not all(_holds_values(rows, k) for k in range(1, min(len(rows[0]), _MANY))):
         return
-    second, third = ([_value(row[k]) for row in rows] for k in (1, 2))
-    zeros = sum(_value(cell) == 0 for row in rows for cell in row[1:_MANY])
-    mostly_zero = 0 in second and 2 * zeros >= len(rows) * len(rows[0][1:_MANY])
-    binary = {*second, *third} == {0, 1}
-    if any(value % 1 for value in second) or binary or (mostly_zero and second.count(0) > 1):
+    values = np.array([[_value(cell) for cell in row[1:_MANY]] for row in rows])
+    second = values[:, 0]
+    # An edge list may start with the many edges of vertex 0, and its weights may all be 1.
+    varied = len(set(second)) > 1 or len(rows[0]) > 2 * _EDGE_COLUMNS
+    empty = np.isin(values, (0, 1)).all() or (values == 0).mean() >= 0.5 < (second == 0).mean()
+    if any(value % 1 for value in second.tolist()) or (varied and empty):
         raise InputError(
             f"{table.label} looks like a matrix, but an adjacency matrix is square, with the same "
             "ids on its rows and columns. Mend it, or export it as an edge list. If its rows are "

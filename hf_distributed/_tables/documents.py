@@ -71,6 +71,7 @@ def _parse(head: Head, content: bytes) -> "nx.Graph":
 
     if head.kind == "gml":
         text = content.decode().encode("ascii", "xmlcharrefreplace").decode()
+        text = re.sub(r"(?ms)\A.*?^\s*(?=graph\s*\[)", "", text, count=1)  # any title
         # NetworkX refuses a repeated edge unless the file says that it may have some.
         if not re.search(r"\bmultigraph\s+1", text):
             text = re.sub(r"(?m)^\s*graph\s*\[", "graph [ multigraph 1 ", text, count=1)

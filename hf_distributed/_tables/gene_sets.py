@@ -12,6 +12,7 @@ from .lines import Span, read_lines, spans
 from .options import TextOptions
 from .pieces import Block, Part
 from .separators import split
+from .signatures import count_titles
 
 
 @dataclass(frozen=True)
@@ -54,4 +55,5 @@ class GmtPart:
 def gmt_parts(head: Head, options: TextOptions) -> list[Part]:
     """The parts of a GMT file. A spreadsheet may have saved it with commas or semicolons."""
     sep = options.sep or ("\t" if "\t" in head.text else max(",;", key=head.text.count))
-    return [GmtPart(span, options.skip_rows or 0, sep) for span in spans(head)]
+    skip = count_titles(head.text, sep) if options.skip_rows is None else options.skip_rows
+    return [GmtPart(span, skip, sep) for span in spans(head)]

@@ -114,6 +114,7 @@ def _grid(name: str, lines: list[Line], sep: str, titles: bool) -> tuple[int, in
     longer = sum(_filled(row) > filled for row in rest)
     # R leaves the column of row names out of the header.
     named = not any(map(is_number, first)) or lines[top][1].startswith('"')
+    named = named or (width > 3 and all(map(str.isdigit, first)) and len(set(first)) == len(first))
     distinct = len({row[0] for row in rest}) == len(rest)
     if named and distinct and len(first) == width - 1 > 0 and 2 * longer > len(rest):
         first = ["", *first]

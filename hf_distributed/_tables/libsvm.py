@@ -14,6 +14,7 @@ from .formats import Head
 from .guards import check_held
 from .labelled import INDEX, LabelledMatrix
 from .lines import Span, read_lines, spans, to_offsets
+from .signatures import count_titles
 
 LABEL = "label"
 _ENTRY_BYTES = 16
@@ -21,12 +22,14 @@ _CURE = "Export it as a long table in Parquet, which is read in pieces."
 _FAULTS = (ValueError, OverflowError)
 
 
-def read_libsvm(heads: Sequence[Head], skip: int) -> LabelledMatrix:
+def read_libsvm(heads: Sequence[Head], skip: int | None) -> LabelledMatrix:
     """Read the files in order. Each feature's id is its index as written."""
     matrices, labels, size = [], [], 0
     for head in heads:
         (span,) = spans(head, divisible=False)
-        for lines, numbers in read_lines(span, skip):
+        for lines, numbers in read_lines(
+            span, count_titles(head.text, ":") if skip is None else skip
+        ):
             X, y = _parse_chunk(span, lines, numbers)
             size += _ENTRY_BYTES * (X.nnz + len(y))
             check_held(head.file.name, size, _CURE)

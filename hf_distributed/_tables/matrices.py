@@ -44,4 +44,4 @@ def open_matrix(path: str, options: TextOptions) -> MatrixInput | None:
 
 def _read_libsvm(files: list[File], options: TextOptions) -> LabelledMatrix:
     heads = [read_head(file, options.encoding) for file in files]
-    return read_libsvm(heads, options.skip_rows or 0)
+    return read_libsvm(heads, options.skip_rows)

@@ -92,7 +92,10 @@ def parse_pajek(name: str, text: str) -> tuple[list[str | None], np.ndarray, np.
                 continue
             if words[0].lower() in _IGNORED:
                 break
-            (network.start if words[0].startswith("*") else network.add)(words)
+            if words[0].startswith("*"):
+                network.start(words)
+            elif network.section:  # what is above the first section is a title
+                network.add(words)
         network.finish()
     except (ValueError, IndexError) as error:
         cause = "the row is too short" if isinstance(error, IndexError) else error

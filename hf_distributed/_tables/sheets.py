@@ -25,7 +25,7 @@ _HEAD_ROWS = 10
 
 
 def read_sheet(file: File, decimal: str) -> Head:
-    """The first visible sheet that has cells, with its numbers written with the mark `decimal`."""
+    """The first visible sheet that has a table, with `decimal` as its decimal mark."""
     import_extra("openpyxl", "excel", f"the workbook {file.name}")
     check_size(file.name, file.size, MAX_WORKBOOK_BYTES, _CURE)
     with open_raw(file) as raw:
@@ -51,6 +51,8 @@ def _convert(name: str, stored: bytes, decimal: str) -> tuple[bytes, str, list[s
         book = load_workbook(io.BytesIO(stored), read_only=True, data_only=True, keep_links=False)
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         filled = [sheet for sheet in visible if any(_rows(name, sheet))]
+        # A sheet of notes has one cell to a row, but so has a list of ids.
+        filled = [sheet for sheet in filled if _has_columns(name, sheet)] or filled
         if not filled:
             raise InputError(f"{name} has no visible sheet with values in it. {_CURE}")
         content, dates = _as_text(_rows(name, filled[0]), decimal)
@@ -92,6 +94,10 @@ def _rows(name: str, sheet: Any) -> Iterator[Sequence[object]]:
                 f"stray cells far from the table. {_CURE}"
             )
         yield row[:end]
+
+
+def _has_columns(name: str, sheet: Any) -> bool:
+    return any(len(row) - row.count(None) > 1 for row in _rows(name, sheet))
 
 
 def _as_text(rows: Iterator[Sequence[object]], decimal: str) -> tuple[bytes, list[str]]:

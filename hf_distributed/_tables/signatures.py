@@ -28,15 +28,17 @@ _BINARY = (
     (rb"%PDF-", f"a PDF document. {_EXPORT}"),
     (rb".{257}ustar[\0 ]", "a tar archive. Unpack it and name the file to read."),
 )
+_MOST_TITLES = 3
+_TITLES = rf"([^\n]*\n\s*+){{0,{_MOST_TITLES}}}?"
 # These are matched in lower case. A spreadsheet pads each row with separators, and adds quotes.
 _TEXT_KINDS = (
     (r"(<[?!].*?)?<(\w+:)?graphml[\s>]|<(\?xml.*?)?!doctype graphml", "graphml"),
     (r"(<[?!].*?)?<gexf[\s>]|<(\?xml.*?)?!doctype gexf", "gexf"),
-    (r"(%[^\n]*\n\s*)*\*(vertices|network)\s", "pajek"),
-    (r"((creator|version|#)[^\n]*\n\s*)*graph\s*\[", "gml"),
+    (_TITLES + r"(%[^\n]*\n\s*+)*+\*(vertices\s+\d|network\s)", "pajek"),
+    (_TITLES + r"((creator|version|#)[^\n]*\n\s*+)*+graph\s*\[", "gml"),
     (r"%%?matrixmarket", "matrix"),
-    (r'([^\n]*\n){0,3}?"?#1\.[23]["\s,;]*\n\s*"?\d+["\t ,;]+\d', "gct"),
-    (r'([^\n]*\n){0,3}?"?!(series|sample)_\w+', "geo"),
+    (_TITLES + r'"?#1\.[23]["\s,;]*\n\s*"?\d+["\t ,;]+\d', "gct"),
+    (_TITLES + r'"?!(series|sample)_\w+', "geo"),
 )
 _TEXT = (
     (r"<[?!a-z].{0,2000}(xgmml|kgml|biopax|<sbml)", f"XGMML, KGML, BioPAX or SBML. {_EDGES}"),
@@ -109,13 +111,25 @@ def text_kind(file: File, text: str, whole: bool) -> str:
     return _EXTENSION_KINDS.get(extension) or _kind_of_rows(text)
 
 
+def count_titles(text: str, marks: str) -> int:
+    """How many lines at the top are words with none of the `marks` that a row would have."""
+    line = rf"[^\W\d][^\n{marks}]*+[{marks}]*+\n\s*+"
+    found = re.match(rf"\s*+({line}){{1,{_MOST_TITLES}}}(?=\S)", text)
+    return found[0].count("\n") if found else 0
+
+
 def _kind_of_rows(text: str) -> str:
     lines = text.split("\n", _FIRST_LINES)[:_FIRST_LINES]
-    lines = [line for line in lines if line.strip() and not line.startswith("#")]
-    if any(line.count(":") > 1 for line in lines) and all(map(_LIBSVM_ROW.fullmatch, lines)):
+    rows = _uncommented(lines[count_titles(text, ":") :])
+    if any(row.count(":") > 1 for row in rows) and all(map(_LIBSVM_ROW.fullmatch, rows)):
         return "libsvm"
+    lines = _uncommented(lines[count_titles(text, "\t") :])
     several_genes = any(line.rstrip().count("\t") > 3 for line in lines)
     return "gmt" if several_genes and all(map(_GMT_ROW.match, lines)) else "text"
+
+
+def _uncommented(lines: list[str]) -> list[str]:
+    return [line for line in lines if line.strip() and not line.startswith("#")]
 
 
 def _is_metis(text: str, whole: bool, named: bool) -> bool:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._runtime.errors import InputError, some
-from .headers import MISSING, is_id_name, is_number
+from .headers import MISSING, is_id_name, is_number, is_serial
 from .ids import decoded
 from .pieces import Block, Input, Piece, announce
 from .table import Table
@@ -39,6 +39,10 @@ def open_transposed(
         raise InputError(f"{table.label} has no header to name its samples. Pass --header.")
     labels = _label_columns(table, wanted or ())
     chosen = labels if feature is None else [table.find(feature, "feature")]
+    if not chosen:
+        raise InputError(
+            f"{table.label} has no column of feature ids. Add one, or name it with --feature."
+        )
     taken = {*labels, *chosen}
     columns = [i for i in table.ordinary() if i not in taken]
     if not columns:
@@ -72,12 +76,14 @@ def _label_columns(table: Table, samples: Collection[str]) -> list[int]:
         text = bool(cells) and not any(
             is_number(c) or c.lower() in ("true", "false") for c in cells
         )
-        known = leading and (is_id_name(name) or _ANNOTATION.fullmatch(name))
-        if (k == 0 and not index) or (name not in samples and (text or known)):
+        known = is_id_name(name) or (leading and _ANNOTATION.fullmatch(name))
+        first = k == 0 and not index and all(c.isdigit() or not is_number(c) for c in cells)
+        if name not in samples and (text or known or first):
             labels.append(i)
         else:
             leading = False
-    return index + labels
+    counters = [i for i in index if is_serial([row[0] for row in table.peek([i])])]
+    return [i for i in index if i not in counters] + labels + counters
 
 
 def read_labels(piece: Piece) -> list[list[pa.Array]]:

@@ -89,8 +89,11 @@ FORMS = {
     "turned.r": lambda X, path: X.T.to_csv(path, sep=" ", index_label=False, quoting=2),
     "turned.parquet": lambda X, path: X.T.rename(columns=str).to_parquet(path),
     "turned.xlsx": lambda X, path: X.T.to_excel(path),
+    "last.txt": lambda X, path: X.T.assign(gene=X.columns).to_csv(path, index=False),
     "annotated.tsv": annotated,
-    "long.txt": lambda X, path: X.rename_axis(columns="gene").stack().rename("n").to_csv(path),
+    "long.txt": lambda X, path: (
+        X.rename_axis(index="cell", columns="gene").stack().rename("n").to_csv(path)
+    ),
     "old.gct": gct,
     "new.gct": lambda X, path: gct(X, path, "1.3"),
     "series_matrix.txt.gz": geo,
@@ -137,15 +140,18 @@ def test_fit_and_predict(heatflow, flows, table, X, name):
     shape=st.tuples(st.integers(2, 6), st.integers(2, 6)),
     numbered=st.tuples(st.booleans(), st.booleans()),
     counts=st.booleans(),
+    corner=st.sampled_from(["sample", None]),
     seed=st.integers(0, 99),
 )
-def test_any_order_layout_and_format_is_read_alike(table, name, shape, numbered, counts, seed):
+def test_any_order_layout_and_format_is_read_alike(
+    table, name, shape, numbered, counts, corner, seed
+):
     """A model depends only on each sample's features and response, so those are compared."""
     rng = np.random.default_rng(seed)
     samples = [str(k + 1) if numbered[0] else f"s{k}" for k in rng.permutation(shape[0])]
     features = [str(k + 1) if numbered[1] else f"g{k}" for k in rng.permutation(shape[1])]
     values = rng.integers(1, 9, shape) if counts else rng.normal(size=shape).round(2)
-    X = pd.DataFrame(values, pd.Index(samples, name="sample"), features)
+    X = pd.DataFrame(values, pd.Index(samples, name=corner), features)
     y = pd.Series(np.arange(len(X)) + 0.5, X.index, name="y")
     y.sample(frac=1, random_state=seed).to_csv("y.csv")
     FORMS[name](X, name)
@@ -194,6 +200,19 @@ def test_weights_and_offsets_are_joined(heatflow, flows, table, X, name):
     assert "--offsets" in heatflow(f"predict model {name} p.csv", 2).err
 
 
+@pytest.mark.parametrize("name", ["new.gct", "series_matrix.txt.gz"])
+def test_preambles_that_a_spreadsheet_saved_again(heatflow, flows, table, X, name):
+    FORMS[name](X, name)
+    with (gzip.open if name.endswith(".gz") else open)(name, "rt") as file:
+        rows = [line.rstrip("\n").split("\t") for line in file]
+    width = max(map(len, rows))
+    lines = [";".join(row + [""] * (width - len(row))) for row in [["Our study"], *rows]]
+    text = "\r\n\r\n".join(line if line[0] == "#" else line.replace(".", ",") for line in lines)
+    Path("saved.csv").write_bytes(text.encode("utf-16"))
+    heatflow(f"fit saved.csv {FIT}")
+    assert_model(X, table["y"])
+
+
 def test_a_copy_of_the_response_is_no_feature(heatflow, flows, table, X):
     table.T.to_csv("turned.csv")
     for name in ("wide.csv", "turned.csv"):
@@ -222,7 +241,7 @@ def test_libsvm(heatflow, table, X):
     dump_svmlight_file(X, table["y"], "train", zero_based=False)
     heatflow("fit train model --graph flows --tol 1e-10")
     model = assert_model(X, table["y"])
-    Path("new.svm").write_text("0 2:1.5\r\n\r\n0\r\n", encoding="utf-16")
+    Path("new.svm").write_text("New cases\r\n0 2:1.5\r\n\r\n0\r\n", encoding="utf-16")
     heatflow("predict model new.svm p.csv")
     expected = model.intercept_ + np.array([1.5 * model.coef_[1], 0])
     np.testing.assert_allclose(pd.read_csv("p.csv")["prediction"], expected, atol=1e-3)

@@ -93,6 +93,7 @@ def test_a_labelled_matrix_in_any_order_and_form(form, rows, columns, numbers):
         (",0,1,2,3\n0,0,1,0,0\n1,1,0,1,0\n2,0,1,0,1\n3,0,0,1,0\n", [0, 1, 2, 3]),
         ("0,1,2,3\n0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n", [0, 1, 2, 3]),
         ("9,8,7,6\n0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n", [9, 8, 7, 6]),
+        ("a,b,c,d,\n0,1,0,0,a\n0,1,0,1,c\n1,0,1,0,b\n0,0,1,0,d\n", list("abcd")),
         ("a,b,c,d\n0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n", list("abcd")),
         ("a 0 1 0 0\nb 1 0 1 0\nc 0 1 0 1\nd 0 0 1 0\n", list("abcd")),
         (",a,b,c,d\na,-,1,0,0\nb,1,NA,1,0\nc,0,1,-,1\nd,0,0,1,-\n", list("abcd")),
@@ -123,6 +124,7 @@ def test_a_matrix_with_more_rows_than_are_looked_at(labels):
         ("1 2 5\n2 3 1\n3 1 2\n", 3),
         ("1 2 1 99\n2 3 1 98\n3 4 1 97\n4 1 1 96\n", 4),
         ("source,target,weight\n0,1,1\n1,2,0\n2,0,1\n", 3),
+        ("1 0 1 1\n2 0 1 1\n3 0 1 0\n4 0 1 1\n5 0 1 1\n", 5),
         (",0,1\n0,1,2\n1,2,3\n", 2),
         ("u,v,a,b,c\n1,2,0,0,0\n2,3,0,1,0\n3,4,0,0,0\n", 3),
     ],
@@ -140,6 +142,8 @@ def test_small_edge_lists_stay_edge_lists(text, n_edges):
         (",a,b,c\na,0,1,1\nb,1,0,0\nb,1,0,0\n", "row 4: 'b' comes twice"),
         (",a,b,c\na,1,-.5,1\nb,-.5,1,0\nc,1,0,1\n", "row 2, under 'b'.*negative"),
         (",a,b,c\na,0,NA,1\nb,1,0,0\nc,1,0,0\n", "row 2, column 'b'.*missing"),
+        (",a,b,c\na,0,#REF!,1\nb,1,0,0\nc,1,0,0\n", "row 2, column 'b'.*not a number"),
+        (",a,b,c,note\na,0,1,1,x\nb,1,0,0,x\nc,1,0,0,x\n", "column 'note'"),
         (",p,q,r,s\na,0,1,1,0\nb,1,0,0,1\nc,1,0,0,0\n", "square"),
         ("4 4\n2 3\n1 3\n1 2 4\n3\n", "METIS"),
         ("% a ring\n4 4\n2 4\n1 3\n2 4\n1 3\n", "METIS"),
@@ -181,7 +185,7 @@ def test_graph_files(write):
         text = file.read()
     assert_graph(read("written", "weight"))
     assert_graph(read("written"), MATRIX > 0)
-    spaced = "\n" + text.replace("\n", "\r\n\r\n")
+    spaced = ("\n" if text.startswith("<") else "Our network\n") + text.replace("\n", "\r\n\r\n")
     for copy in (spaced.encode("utf-8-sig"), text.encode("utf-16"), gzip.compress(text.encode())):
         assert_graph(read(put(copy), "weight"))
 
@@ -227,7 +231,9 @@ def test_a_graph_is_estimated_from_a_polars_frame():
 
 @pytest.mark.parametrize("name, sep", [("sets.gmt", "\t"), ("sets.txt", "\t"), ("sets.gmt", ",")])
 def test_gene_sets(name, sep):
-    text = "ONE\tna\ta\tb\tc\r\n\r\nTWO\thttp://example.org\tc\td\t\r\n".replace("\t", sep)
+    text = "Pathways\nONE\tna\ta\tb\tc\r\n\r\nTWO\thttp://example.org\tc\td\t\r\n".replace(
+        "\t", sep
+    )
     expected = nx.Graph({"ONE": list("abc"), "TWO": list("cd")})
     assert_graph(read(put(text, name)), nx.to_pandas_adjacency(expected))
 
@@ -303,6 +309,7 @@ def test_limits_on_sizes(monkeypatch):
 def test_what_a_workbook_hides_is_named(monkeypatch):
     with pd.ExcelWriter("e.xlsx") as book:
         ends = {"source": ["a", pd.Timestamp("2020-09-02")], "target": ["b", "a"]}
+        pd.DataFrame({"Read me": ["Made in May"]}).to_excel(book, sheet_name="notes", index=False)
         for sheet in ("edges", "more"):
             pd.DataFrame(ends).to_excel(book, sheet_name=sheet, index=False)
     with pytest.warns(UserWarning, match="not 'more'"), pytest.warns(UserWarning, match="SEPT2"):
