@@ -81,7 +81,7 @@ def write_tenx(entries, path):
 def write_h5ad(entries, path):
     X = counts(entries)
     names = (pd.Index([f"s{k}" for k in range(n)], dtype=object) for n in X.shape)
-    with pd.option_context("future.infer_string", False), h5py.File(path, "w") as root:
+    with h5py.File(path, "w") as root:
         for key, value in zip(("obs", "var"), names, strict=True):
             anndata.io.write_elem(root, key, pd.DataFrame(index=value))
         anndata.io.write_elem(root, "X", X)

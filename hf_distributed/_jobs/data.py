@@ -1,7 +1,7 @@
 """Opening the DATA that a stage learns from, whatever its format and layout."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from .._runtime.errors import InputError
 from .._tables.long import LongInput, open_long
@@ -124,8 +124,8 @@ def _open_joined(request: Request, table: Table, second: Table, layout: str | No
     if own_key is None:
         own_key = _sample_column(table, ids, responses, request.features)
     # A copy of the response among the features would predict it perfectly.
-    opened = open_wide(table, id=own_key, ignored=request.side_names)
-    return Data(replace(request, id=own_key), opened, responses)
+    opened = open_wide(table, id=own_key, ignored=responses.names)
+    return Data(request, opened, responses)
 
 
 def _has_column(table: Table, name: str | None) -> bool:

@@ -42,6 +42,7 @@ class BySample:
     key: str
     ids: pa.Array
     columns: list[np.ndarray]
+    names: list[str]  # of the columns, if the file has a header
 
     def has(self, ids: pa.Array) -> np.ndarray:
         return look_up(ids, self.ids) >= 0
@@ -108,7 +109,7 @@ def read_by_sample(
     ids = as_ids(found.column(0))
     refuse_repeats(ids, table.label, f" in its column {key!r}")
     columns = [flat(column).to_numpy(zero_copy_only=False) for column in found.columns[1:]]
-    return BySample(table.label, key, ids, columns)
+    return BySample(table.label, key, ids, columns, found.column_names[1:] if table.named else [])
 
 
 def _meets(table: Table, name: str, seen: pa.Array) -> bool:

@@ -9,7 +9,6 @@ import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from .._graph.dictionary import flat
 from .._model.features import Features, Matrix, RowChunks, check_matrix
@@ -160,8 +159,7 @@ def _read_transposed(
         _, columns, counts = _joined(ids, responses, opened.label)
     names, starts = transposed_ids(opened, request.features)
     # A copy of the response among the features would predict it perfectly.
-    sides = strings([name.lower() for name in request.side_names])
-    keep = ~np.asarray(pc.is_in(pc.utf8_lower(names), sides))
+    keep = look_up(names, strings(responses.names if responses else [])) < 0
     names, masks = names.filter(keep), np.split(keep, starts)
     if len(names) * len(opened.samples) * _HELD_BYTES <= driver_memory():
         X = turn_in_memory(opened, masks)

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import dask
 import numpy as np
@@ -16,13 +15,14 @@ from .._runtime.limits import MAX_ADJACENCY_COLUMNS
 from .graphs import EDGE_NAMES
 from .headers import MISSING, Row, edge_header, endpoint_columns, is_number, is_serial, skeleton
 from .ids import decoded, is_text, label_text
-from .pieces import Block, Part, rows_from
+from .pieces import Block, Part, Piece, rows_from
 from .table import Table
 from .values import loose_floats, not_a_number
 
 NAME_THEM = "Name the columns with source= (--source) and target= (--target)."
 _MANY = 50  # columns; a wider matrix has more rows than are looked at
 _EDGE_COLUMNS = 4  # two ends, a weight and a time: a square table this small may well be edges
+_FEW = 8  # columns; an edge list with more seldom has just as many rows
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -63,7 +63,9 @@ def find_shape(header: Row | None, rows: Sequence[Row], indexed: bool = False) -
     above = header[1:] if header and not is_number(header[0]) else ()
     # A stray cell or column is reported when it is read, and must not make this an edge list.
     matched = _labels_columns(labels, above) and 2 * sum(numeric[1:]) > len(numeric[1:])
-    if matched and not (indexed and _counts_from_zero(above)):
+    # pandas numbers both the rows and the columns of an edge list.
+    numbered = indexed and _counts_from_zero(above) and (width <= _FEW + 1 or len(rows) >= width)
+    if matched and not numbered:
         return Shape(True, "both")
     if not all(numeric[1:]):
         return None
@@ -83,7 +85,8 @@ def find_shape(header: Row | None, rows: Sequence[Row], indexed: bool = False) -
     binary = all(_value(cell) in (0, 1) for row in rows for cell in row[labelled:])
     if binary or any(end % 1 for end in ends) or (symmetric + hollow + (size > 3) > 1):
         return Shape(labelled, ids, False, symmetric)
-    if not known and (symmetric or hollow or size > _EDGE_COLUMNS):
+    sparse = size > _EDGE_COLUMNS and (corner == 0).mean() >= 0.5
+    if not known and (symmetric or hollow or sparse or size > _FEW):
         return Shape(labelled, ids, True)
     return None
 
@@ -119,8 +122,7 @@ def _ids(names: Row | None, labels: Row | None) -> str | None:
 
 
 def _counts_from_zero(names: Row) -> bool:
-    """pandas numbers both the rows and the columns of a small edge list so."""
-    return 0 < len(names) <= _EDGE_COLUMNS and is_serial(names) and names[0] == "0"
+    return bool(names) and names[0] == "0" and is_serial(names)
 
 
 def _is_value(cell: str) -> bool:
@@ -167,7 +169,7 @@ def adjacency_parts(table: Table) -> list[Part] | None:
             f"{MAX_ADJACENCY_COLUMNS:,}. Export it as an edge list."
         )
     names = [table.names[i] for i in values]
-    if shape.ids == "columns" and not shape.symmetric and not _counts_from_zero(names[:3]):
+    if shape.ids == "columns" and not shape.symmetric and not _counts_from_zero(names):
         warnings.warn(
             f"{table.label} is not symmetric and its rows have no ids, so they are taken to be "
             "in the order of its columns. To be sure, put the ids in a first column.",
@@ -178,7 +180,8 @@ def adjacency_parts(table: Table) -> list[Part] | None:
     table.notes.append(f"read as an adjacency matrix, with the ids from its {by}.")
     if shape.ids == "positions":
         names = [str(k) for k in range(len(values))]
-    pieces = table.pieces(values + columns[: shape.labelled], values)
+    # A Dask frame is gathered here, as a task must not wait on others. A dense matrix is small.
+    pieces = dask.compute(*table.pieces(values + columns[: shape.labelled], values))
     return [AdjacencyPart(tuple(pieces), tuple(names), shape.ids, table.label)]
 
 
@@ -193,9 +196,12 @@ def _refuse_lookalike(table: Table, header: Row | None, rows: Sequence[Row]) -> 
     values = np.array([[_value(cell) for cell in row[1:_MANY]] for row in rows])
     second = values[:, 0]
     # An edge list may start with the many edges of vertex 0, and its weights may all be 1.
-    varied = len(set(second)) > 1 or len(rows[0]) > 2 * _EDGE_COLUMNS
+    varied = len(set(second)) > 1 or len(rows[0]) > _FEW
     empty = np.isin(values, (0, 1)).all() or (values == 0).mean() >= 0.5 < (second == 0).mean()
-    if any(value % 1 for value in second.tolist()) or (varied and empty):
+    first = [row[0] for row in rows]
+    like_rest = set(first) <= {"0", "1"} or 2 * first.count("0") > len(rows)
+    no_sources = like_rest or len(set(first)) == len(rows)
+    if any(value % 1 for value in second.tolist()) or (varied and empty and no_sources):
         raise InputError(
             f"{table.label} looks like a matrix, but an adjacency matrix is square, with the same "
             "ids on its rows and columns. Mend it, or export it as an edge list. If its rows are "
@@ -207,7 +213,7 @@ def _refuse_lookalike(table: Table, header: Row | None, rows: Sequence[Row]) -> 
 class AdjacencyPart:
     """A whole matrix, streamed by one task so that its rows can be counted and matched."""
 
-    pieces: tuple[Any, ...]
+    pieces: tuple[Piece, ...]
     names: tuple[str, ...]
     ids: str
     label: str
@@ -231,7 +237,7 @@ class AdjacencyPart:
 
     def _table(self) -> Iterator[Block]:
         for piece in self.pieces:
-            yield from dask.compute(piece, scheduler="sync")[0].blocks()
+            yield from piece.blocks()
 
     def _rows(self, block: Block, ids: pa.Array, seen: np.ndarray) -> np.ndarray:
         """Which vertex each row of the block is."""

@@ -146,6 +146,6 @@ def _is_metis(text: str, whole: bool, named: bool) -> bool:
     # Rows of one length could be an edge list, so everything else must agree with METIS.
     pairs = {(str(vertex), other) for vertex, row in enumerate(rows, 1) for other in row}
     if not whole:
-        return not any(a == b for a, b in pairs) and n_edges == n_vertices * len(rows[0]) / 2
+        return 0 < len(rows) < n_vertices and n_edges == n_vertices * len(rows[0]) / 2
     mutual = all(a != b and (b, a) in pairs for a, b in pairs)
     return mutual and len(pairs) == 2 * n_edges > 0 and not any(rows[n_vertices:])

@@ -51,14 +51,15 @@ def open_wide(
 ) -> WideInput:
     """Plan the reading of a table. Without `id`, an index saved with it serves as the id.
 
-    Without `features`, every other column is one, unless its name in any case is `ignored`.
+    Without `features`, every other column is one, unless its name is `ignored`.
     """
     features = None if features is None else [str(name) for name in features]
     table = open_named(data, [id, *(side.name for side in sides), *(features or ())], options)
     ids = [] if id is None else [table.find(id, "id")]
     extras, kinds = find_sides(table, sides)
-    left_out = {name.casefold() for name in ignored}
-    taken = {*ids, *extras, *(i for i, n in enumerate(table.names) if n.casefold() in left_out)}
+    left_out = [i for i, name in enumerate(table.names) if name in ignored]
+    table.notes += [f"left out {table.names[i]!r}, which the responses have too." for i in left_out]
+    taken = {*ids, *extras, *left_out}
     if any([i] == ids and side.option == "response" for i, side in zip(extras, sides, strict=True)):
         raise InputError("id= (--id) and response= (--response) must be different columns.")
     if features is None:

@@ -202,6 +202,14 @@ def test_pajek_sections(edges):
     assert_graph(read(put(PAJEK + edges)), MATRIX > 0)
 
 
+def test_gephi_numbers_its_nodes_and_omits_weights_of_one():
+    text = """<gexf xmlns="http://gexf.net/1.3" xmlns:viz="http://gexf.net/1.3/viz" version="1.3">
+    <graph defaultedgetype="directed"><nodes><node id="0" label="a"><viz:size value="2"/></node>
+    <node id="1" label="b"/><node id="2" label="c"/></nodes><edges><edge source="0" target="1"/>
+    <edge source="1" target="2" weight="2.5"/></edges></graph></gexf>"""
+    assert read(put(text), "weight")["b"].to_dict() == {"a": 1, "b": 0, "c": 2.5}
+
+
 def test_nodes_that_share_a_label_stay_apart():
     text = 'graph [ node [ id 1 label "a" ] node [ id 2 label "a" ] '
     with pytest.warns(UserWarning, match="share a label, such as 'a'"):
