@@ -241,7 +241,8 @@ def relative_location(flows: Folder, graph: Folder) -> str | None:
     if not (flows.shared and graph.shared):
         return None
     (here, start), (there, end) = resolve(flows.url), resolve(graph.url)
-    return posixpath.relpath(f"/{end}", f"/{start}") if here is there else None
+    same = type(here) is type(there) and here.storage_options == there.storage_options
+    return posixpath.relpath(f"/{end}", f"/{start}") if same else None
 
 
 def _beside(folder: Folder, relative: str) -> Folder:

@@ -55,7 +55,7 @@ def _stops(draw: int, running: float, total: float) -> bool:
 @kernel
 def _threshold(running: float, total: float) -> int:
     share = running / total
-    low = np.int64((share if share < 1 else 1.0) * _DRAWS) - _SLACK
+    low = int((share if share < 1 else 1.0) * _DRAWS) - _SLACK
     stopped = 0
     for step in range(2 * _SLACK):
         stopped += _stops(low + step, running, total)

@@ -212,4 +212,4 @@ def _advance(
             going = (rest > 0) & (next_row < np.uint64(count))
             prefetch(offsets, next_row * np.uint64(going))
             kept += np.uint64(going)
-        active = np.int64(kept)
+        active = int(np.int64(kept))

@@ -1,6 +1,5 @@
 """Finding the Dask client to submit to, and making sure that it has a worker."""
 
-import asyncio
 import sys
 import threading
 import uuid
@@ -73,13 +72,14 @@ def current_client() -> Any:
         )
         return None
     if client._asynchronous:  # it borrows the user's loop, where other clients have their own
-        _check_loop(client.loop.asyncio_loop)
+        _check_loop(client)
     return client
 
 
-def _check_loop(loop: asyncio.AbstractEventLoop) -> None:
+def _check_loop(client: "Client") -> None:
     answered = threading.Event()
-    loop.call_soon_threadsafe(answered.set)
+    assert client.loop is not None
+    client.loop.add_callback(answered.set)
     if not answered.wait(_LOOP_SECONDS):
         raise InputError(
             "The event loop of the asynchronous Dask client is blocked, perhaps by waiting for "

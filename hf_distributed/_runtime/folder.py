@@ -9,7 +9,7 @@ import numpy as np
 import xxhash
 
 from .errors import DamagedError, InputError
-from .stores import draft_of, read_spans, remove_tree, write_whole
+from .stores import draft_of, list_folder, read_spans, remove_tree, write_whole
 from .urls import PathLike, absolute, is_local, redact, resolve
 
 Entry = dict[str, Any]  # a file's path, size and checksum, and where its raw columns lie
@@ -55,12 +55,10 @@ class Folder:
         """What lies directly inside. A plain file lists itself."""
         fs, path = self._locate(name)
         try:
-            found = [item.rstrip("/") for item in fs.ls(path, detail=False)]
-        except FileNotFoundError:  # over SFTP, that is also the answer for a plain file
-            return [path.rsplit("/", 1)[-1]] if not fs.async_impl and fs.isfile(path) else []
+            found = list_folder(fs, path)
         except NotADirectoryError:
             raise InputError(f"{self} lies under a file. Choose another path.") from None
-        return sorted(i.rsplit("/", 1)[-1] for i in found if i != path or fs.isfile(path))
+        return sorted(item.rsplit("/", 1)[-1] for item in found)
 
     def read(self, name: str) -> Any:
         fs, path = self._locate(name)

@@ -142,6 +142,8 @@ class Output:
             (task, self.site, f"{stem}-{k}.json", known[k] if k < len(known) else None, k, *job)
             for k, job in enumerate(jobs)
         ]
+        if isinstance(self.folder, LocalFolder) and not self.folder.exists(MARKER):
+            self.folder.write(MARKER, b"")  # tasks look for it, and no lock has marked scratch
         results = run_tasks(label, _once, calls, local=not self.folder.shared)
         if kept := sum(reused for _, reused in results):
             log.info("%s: kept %d of %d finished parts", label, kept, len(jobs))

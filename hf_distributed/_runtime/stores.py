@@ -42,8 +42,23 @@ def _is_disk(fs: AbstractFileSystem) -> bool:
     return bool(_protocols(fs) & _DISKS)
 
 
+def list_folder(fs: AbstractFileSystem, path: str) -> list[str]:
+    """The paths directly inside `path`, which may be missing. A plain file lists itself."""
+    if _is_disk(fs) and not is_local(fs) and not fs.isdir(path):
+        return [path] if fs.exists(path) else []  # each protocol has its own error for these
+    try:
+        found = [item.rstrip("/") for item in fs.ls(path, detail=False)]
+    except FileNotFoundError:
+        return []
+    return [item for item in found if item != path or fs.isfile(path)]
+
+
 def remove_tree(fs: AbstractFileSystem, path: str) -> None:
     """Remove the file or folder at `path`, if there is one."""
+    if _is_disk(fs) and not is_local(fs) and not fs.isdir(path):
+        if fs.exists(path):
+            fs.rm_file(path)
+        return
     if not has_magic(path) or is_local(fs):
         with suppress(FileNotFoundError):
             fs.rm(path, recursive=True)  # on S3 this deletes a thousand files in a request
@@ -108,8 +123,10 @@ def _make_folder(fs: AbstractFileSystem, path: str) -> None:
     # Tasks that make the same folders at once can each lose a race at every level.
     for _ in range(path.count("/")):
         with suppress(OSError):
-            return None if fs.isdir(path) else fs.makedirs(path, exist_ok=True)
-    return fs.makedirs(path, exist_ok=True)
+            if not fs.isdir(path):
+                fs.makedirs(path, exist_ok=True)
+            return
+    fs.makedirs(path, exist_ok=True)
 
 
 def read_spans(fs: AbstractFileSystem, path: str, starts: list[int], stops: list[int]) -> list[Any]:

@@ -24,8 +24,8 @@ def worker_threads() -> list[str | None]:
     client = current_client()
     if client is None:
         return [None] * (1 if inside_task() else CPU_COUNT)
-    workers = present_workers(client)
-    return [address for address in sorted(workers) for _ in range(workers[address]["nthreads"])]
+    counts = client.nthreads() or {at: w["nthreads"] for at, w in present_workers(client).items()}
+    return [address for address, count in sorted(counts.items()) for _ in range(count)]
 
 
 def run_tasks(

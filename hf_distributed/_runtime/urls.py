@@ -15,6 +15,7 @@ PathLike = str | os.PathLike[str]
 # In an Azure URL, what stands before the @ is the container, not a user.
 _AZURE = re.compile(r"((?:abfss?|az)://)[\w$-]+(@[\w.-]+)")
 _USER = re.compile(r"(\w{0,16}://)(?:[^\s/@:]*:[^\s@]*@(?:[^\s/]*@)?|[^\s/]*@)")
+_OBJECT_STORES = ("s3", "s3a", "gs", "gcs", "abfs", "abfss", "az")
 _SERVER_OPTIONS = ("host", "port", "account_name")
 
 
@@ -47,6 +48,8 @@ def _open_store(url: str) -> tuple[Any, str]:
     if protocol is None or ("://" not in url and protocol not in fsspec.available_protocols()):
         # fsspec would cut a plain path at "::", which joins the links of a chained URL.
         return fsspec.filesystem("file"), LocalFileSystem._strip_protocol(url)
+    if "::" in url and protocol in _OBJECT_STORES:
+        raise ValueError('"::" joins chained URLs, so choose a name without it')
     # Another process may have written since the last listing. Object stores take an option for
     # that. Others break under it, or pass it on to a library that does not know it.
     if fsspec.get_filesystem_class(protocol).async_impl:
@@ -83,7 +86,9 @@ def relocate(url: str, other: str) -> str:
     if is_local(fs):
         return other
     first, chain, rest = url.partition("::")
-    if azure := _AZURE.match(first):
+    if chain and "://" not in first:  # a cache in front of the store that has the path
+        rest = relocate(rest, other)
+    elif azure := _AZURE.match(first):
         container, _, inner = other.partition("/")
         first = f"{azure[1]}{container}{azure[2]}/{inner}"
     elif not path.strip("/"):

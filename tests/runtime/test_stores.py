@@ -156,6 +156,14 @@ def test_a_url_keeps_its_host_and_account(root, edges, flows):
         hf.load(f"{root}/f").vertex_ids()
 
 
+def test_chained_urls(bucket, edges):
+    open_folder(bucket).write("in/e.csv", b"1,2\n")
+    (file,), _ = find_files(f"simplecache::{bucket}/in/*.csv")
+    assert file.url == f"simplecache::{bucket}/in/e.csv"
+    with pytest.raises(hf.InputError, match="name without it"):
+        hf.ingest(edges, f"{bucket}/run::1")
+
+
 def test_azure_accounts_and_containers(azure, edges):
     assert redact(f"{azure}/g?sig=hush") == f"{azure}/g?***"
     assert "hush" not in redact("abfs://box:hush@account.dfs.core.windows.net/g")
