@@ -189,7 +189,8 @@ def _refuse_lookalike(table: Table, header: Row | None, rows: Sequence[Row]) -> 
     """Refuse a table of values that is not square, or whose row and column labels differ."""
     if len(rows) < 3 or len(rows[0]) < 4:
         return
-    if header and _names_ends(header[1:] if table.index else header):
+    square = len(rows) > _EDGE_COLUMNS and len(rows[0]) - len(rows) in (0, 1)
+    if header and _names_ends(header[1:] if table.index else header) and not square:
         return
     if not all(_holds_values(rows, k) for k in range(1, min(len(rows[0]), _MANY))):
         return

@@ -221,6 +221,11 @@ def test_a_copy_of_the_response_is_no_feature(heatflow, flows, table, X):
     assert "--responses" in heatflow("fit turned.csv new --response y", 2).err
 
 
+def test_a_row_of_totals_is_named(heatflow, flows, X):
+    X.assign(Total=X.sum(axis=1)).T.to_csv("turned.csv")
+    assert "If it is a total" in heatflow(f"fit turned.csv {FIT}").err
+
+
 def test_a_flag_settles_doubt(heatflow, table, X):
     square = X[:12].set_axis(range(12)).set_axis(range(12), axis=1)
     y = table["y"][:12].set_axis(range(12))

@@ -144,6 +144,7 @@ def test_small_edge_lists_stay_edge_lists(text, n_edges):
         (",a,b,c\na,0,NA,1\nb,1,0,0\nc,1,0,0\n", "row 2, column 'b'.*missing"),
         (",a,b,c\na,0,#REF!,1\nb,1,0,0\nc,1,0,0\n", "row 2, column 'b'.*not a number"),
         (",a,b,c,note\na,0,1,1,x\nb,1,0,0,x\nc,1,0,0,x\n", "column 'note'"),
+        (MATRIX.set_axis([""] * 5).to_csv(), "square"),
         (",p,q,r,s\na,0,1,1,0\nb,1,0,0,1\nc,1,0,0,0\n", "square"),
         ("4 4\n2 3\n1 3\n1 2 4\n3\n", "METIS"),
         ("% a ring\n4 4\n2 4\n1 3\n2 4\n1 3\n", "METIS"),
