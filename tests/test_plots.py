@@ -1,6 +1,7 @@
 """What the plots draw."""
 
 import io
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import networkx as nx
@@ -153,9 +154,9 @@ def test_an_empty_selection(ax):
 def test_a_huge_selection_is_cut_to_its_strongest_part(ax):
     count, half = 10**6, 500_000  # a star on half of the features, and the others alone
     model = hf.HeatFlowRegressor(t=0).fit(X, Y)
-    model._ids, model.coef_ = pa.array(np.arange(count)), np.linspace(2, 1, count)
-    model.support_ = np.ones(count, bool)
-    model._links = np.array([np.zeros(half - 1, int), np.arange(1, half)])
+    model.coef_, model.support_ = np.linspace(2, 1, count), np.ones(count, bool)
+    links = np.array([np.zeros(half - 1, int), np.arange(1, half)])
+    model._fitted = replace(model._fitted, ids=pa.array(np.arange(count)), links=links)
     _, values, n_edges = dots(plots.communities(model, ax=ax))
     assert (len(values), n_edges, values[-1]) == (500, 488, 2)
     assert ax.get_title() == "500 of 1,000,000 selected features, in 12 of 500,001 communities"

@@ -112,11 +112,22 @@ def _say_model(facts: Mapping[str, Any]) -> None:
             f"  {counts['matched']:,} samples matched by id; {counts['without_response']:,} had "
             f"no response, and {counts['without_features']:,} had no features"
         )
+    if "n_events" in facts:
+        say(f"  {facts['n_events']:,} events were seen; the other samples are censored")
+    for name, share in facts.get("training_r2", {}).items():
+        say(f"  {name}: R2 of {share:.3f} on the training rows")
+    if "chosen" in facts:
+        say(f"  The search chose the {facts['chosen']}; held-out loss {facts['held_out_loss']:.4g}")
+    if "graph_effect" in facts:
+        say(f"  {facts['graph_effect']}")
     ending = "converged" if facts["converged"] else "NOT converged"
     say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
     count = facts["n_communities"]
     where = f", in {count:,} {'community' if count == 1 else 'communities'}. The largest:"
     selected = f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected"
+    if facts["n_used_to_predict"] > facts["n_selected"]:
+        used = facts["n_used_to_predict"]
+        selected += f" ({'all ' * (used == facts['n_features'])}{used:,} are used to predict)"
     say(selected + where if count else selected)
     say_largest(facts["largest"])
     if count and len(classes := facts.get("classes_", ())) == 2:

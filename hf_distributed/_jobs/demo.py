@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._model.base import fitted_record
 from .._model.estimators import HeatFlowRegressor
 from .._model.load import load
 from .._model.long_table import LongFeatures, LongTable
@@ -45,7 +46,7 @@ def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
         STAGES["simulate"].run(Simulate(graph=graph, flows=flows), False)
         y = pd.read_parquet(data.responses).set_index("sample")["y"]
         X = LongFeatures(LongTable(data.features), as_ids(y.index)).in_memory()
-        common = {"data": data.features, "responses": data.responses, "response": "y"}
+        common = {"data": data.features, "responses": data.responses, "response": ["y"]}
         rows = []
         for method, (name, time) in _METHODS.items():
             log.info("%s: choosing alpha, then fitting", method)
@@ -73,7 +74,7 @@ def _choose_alpha(model: Any, X: Any, y: np.ndarray) -> tuple[float, float]:
 
 
 def _scores(model: Any, truth: pd.DataFrame) -> dict[str, str]:
-    ids = model._ids.to_numpy()
+    ids = fitted_record(model).ids.to_numpy()
     true = truth.set_index("feature")["coef"].reindex(ids, fill_value=0.0).to_numpy()
     return {
         "alpha": f"{model.alpha_:g}",

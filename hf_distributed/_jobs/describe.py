@@ -35,19 +35,21 @@ def describe(path: str) -> Facts:
 
 
 def model_facts(model: Any, path: str) -> Facts:
-    from .._model.storage import stored_parameters
+    from .._model.base import fitted_record
+    from .._model.parameters import stored_parameters
 
-    facts = {"kind": "model", "path": str(open_folder(path))} | model._facts()
-    facts["target_gap"] = model._certificate["target"]
-    facts |= {name: v for name, v in stored_parameters(model).items() if name not in facts}
-    for name in ("alpha_", "t_", "dual_gap_", "n_iter_", "intercept_", "classes_"):
+    record, parameters = fitted_record(model), stored_parameters(model.get_params(deep=False))
+    facts = {"kind": "model", "path": str(open_folder(path))} | record.facts()
+    facts["target_gap"] = record.certificate.target
+    facts |= {name: value for name, value in parameters.items() if name not in facts}
+    for name in ("alpha_", "t_", "dual_gap_", "n_iter_", "intercept_", "classes_", "best_params_"):
         if hasattr(model, name):
             facts[name] = np.asarray(getattr(model, name)).tolist()
-    selected = np.flatnonzero(model.support_)
-    coefs = np.atleast_2d(model.coef_)[:, selected]
+    selected = np.flatnonzero(record.support)
+    coefs = record.coef[:, selected]
     coefs = coefs[np.abs(coefs).argmax(axis=0), np.arange(len(selected))]  # over the classes
     facts["largest"] = [
-        {"feature": model._ids[selected[k]].as_py(), "coef": float(coefs[k])}
+        {"feature": record.ids[selected[k]].as_py(), "coef": float(coefs[k])}
         for k in np.argsort(-np.abs(coefs), kind="stable")[:_LARGEST]
     ]
     return facts

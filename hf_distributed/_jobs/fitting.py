@@ -1,28 +1,31 @@
 """The stages that learn from a table: fitting a model, and estimating a graph."""
 
-from contextlib import nullcontext, suppress
-from dataclasses import asdict
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from scipy import sparse
 
 from .._estimate.estimate import estimate_graph
 from .._flow.flows import Flows
-from .._graph.dictionary import convert
 from .._graph.graph import Graph
 from .._graph.ingest import refuse_overlap
-from .._model.cv import HeatFlowClassifierCV, HeatFlowRegressorCV
-from .._model.estimators import HeatFlowClassifier, HeatFlowRegressor
+from .._model.base import HeatFlowModel, fitted_record, keep_checkpoints
+from .._model.cv import Searching
 from .._model.features import is_dask
-from .._model.storage import stored_parameters, write_model
-from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
+from .._model.fitted import Fitted
+from .._model.outcomes import REGRESSION_LOSSES
+from .._model.parameters import stored_parameters
+from .._model.stability import stability
+from .._model.storage import write_model
+from .._runtime.errors import InputError, check_integer, some
 from .._runtime.fingerprints import fingerprint_files
 from .._runtime.folder import LocalFolder, open_folder
 from .._runtime.output import Output, open_output
 from .._runtime.tasks import check_visible
+from .._solve.losses import Cox, Logistic, Multinomial
 from .._tables.files import find_files
 from .._tables.libsvm import LABEL
 from .._tables.long import LongInput
@@ -33,9 +36,10 @@ from .._tables.wide import WideInput
 from .cluster import joined, scratch_at
 from .data import Data, Request, open_data
 from .describe import Facts, describe, open_stored
-from .graphs import text_options, walk_of
+from .estimators import make_estimator, match_names
+from .graphs import text_options
 from .layouts import Knows, UnclearLayout
-from .options import LOSSES, EstimateGraph, Fit, Long, Text
+from .options import EstimateGraph, Fit, Long, Text
 from .tables import Samples, read_samples
 
 _COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")
@@ -66,20 +70,33 @@ def run_fit(options: Fit, overwrite: bool) -> Facts:
     if graph is not None:
         inputs["graph"] = graph._manifest.key if isinstance(graph, Flows) else graph._content
     columns = {name: getattr(options, name) for name in _COLUMNS}
-    parameters = {"loss": options.loss} | stored_parameters(model) | columns
+    if options.response and len(options.response) == 1:
+        columns["response"] = options.response[0]
+    parameters = {"loss": options.loss} | stored_parameters(model.get_params(deep=False)) | columns
     parameters |= asdict(text_options(options))
-    if options.layout:  # left out otherwise, so that models stored without it stay up to date
-        parameters["layout"] = options.layout
+    # These are left out unless given, so that models stored without them stay up to date.
+    later = {name: getattr(options, name) for name in ("layout", "event", "groups", "stability")}
+    parameters |= {name: value for name, value in later.items() if value is not None}
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
         if not output.finished:
-            with _workplace(output, options):
+            with _workplace(output, isinstance(model, Searching)):
                 samples = read_samples(data)
-                _fit(model, output, options, samples)
+                record = _fit(model, output, options, samples)
             columns["id"] = opened.id_name if isinstance(opened, WideInput) else options.id
             layout = _LAYOUTS[type(opened)]
-            notes = {"columns": columns, "long": layout == "long", "layout": layout}
-            write_model(output, model, notes | {"samples": samples.counts})
+            notes: Facts = {"columns": columns, "long": layout == "long", "layout": layout}
+            notes["samples"] = samples.counts
+            write_model(output, record, model.get_params(deep=False), notes)
     return describe(options.model)
+
+
+def _estimator(options: Fit, graph: Graph | Flows | None) -> HeatFlowModel:
+    model = make_estimator(options, graph)
+    if options.stability is not None:
+        check_integer("--stability", options.stability, 1)
+    elif options.groups is not None and not isinstance(model, Searching):
+        raise InputError("--groups is for a search or for --stability. Add --search auto.")
+    return model
 
 
 def _open_graph(path: str | None) -> Graph | Flows | None:
@@ -91,67 +108,36 @@ def _open_graph(path: str | None) -> Graph | Flows | None:
     return graph
 
 
-def _estimator(options: Fit, graph: Graph | Flows | None) -> Any:
-    walk = walk_of(options)
-    walking = {"n_walks": walk.n_walks, "laplacian": walk.laplacian}
-    if isinstance(graph, Flows):
-        walking = {"n_walks": graph.n_walks, "laplacian": graph.laplacian}
-        for flag, used in zip(("walks", "laplacian"), walking.values(), strict=True):
-            if getattr(options, flag) not in (None, used):
-                raise InputError(
-                    f"The flows were simulated with --{flag} {used}. Leave --{flag} out, or give "
-                    "the graph in place of the flows."
-                )
-    parameters: dict[str, Any] = walking | {
-        "solver": options.solver,
-        "tol": options.tol,
-        "max_iter": options.max_iter,
-        "fit_intercept": options.intercept,
-        "standardize": options.standardize,
-        "threshold": options.threshold,
-        "refit": options.refit,
-        "n_reweights": options.reweights,
-        "unpenalized": options.unpenalized or None,
-        "random_state": options.seed,
-    }
-    if not (logistic := check_choice("--loss", options.loss, LOSSES) == "logistic"):
-        parameters["loss"] = options.loss
-    if options.alpha is not None:
-        check_number("--alpha", options.alpha)
-    kind: Any = HeatFlowClassifier if logistic else HeatFlowRegressor
-    if options.cv is None:
-        parameters |= {"alpha": options.alpha, "t": options.time}
-    else:
-        kind = HeatFlowClassifierCV if logistic else HeatFlowRegressorCV
-        parameters["cv"] = check_integer("--cv", options.cv, 2)
-        given = {"alphas": options.alpha, "ts": options.time}
-        parameters |= {name: [value] for name, value in given.items() if value is not None}
-    model = kind(graph, **parameters)
-    model._recipe()  # checks the parameters
-    return model
-
-
 def _others(options: Fit) -> dict[str, SideColumn]:
     """The side columns beside the response, by the argument of `fit` that takes each."""
     named = {"sample_weight": options.sample_weight, "offset": options.offset}
-    return {
+    found = {
         role: SideColumn(name, role.replace("_", "-"), "numbers")
         for role, name in named.items()
         if name is not None
     }
+    if options.groups is not None:
+        found["groups"] = SideColumn(options.groups, "groups", "labels")
+    return found
 
 
-def _response(options: Fit) -> SideColumn:
-    if options.response is not None:
-        return SideColumn(options.response)
-    matrix = open_matrix(options.data, text_options(options))
-    if matrix is None or matrix.kind != "libsvm":
-        raise InputError("Name the column to predict with --response COLUMN.")
-    return SideColumn(LABEL)
+def _responses(options: Fit) -> list[SideColumn]:
+    """The columns that make up y."""
+    found = [SideColumn(name) for name in options.response or ()]
+    if not found:
+        matrix = open_matrix(options.data, text_options(options))
+        if matrix is None or matrix.kind != "libsvm":
+            raise InputError("Name the column to predict with --response COLUMN.")
+        found = [SideColumn(LABEL)]
+    if len(found) > 1 and options.loss not in REGRESSION_LOSSES:
+        raise InputError(f"--loss {options.loss} takes one --response, not {len(found)}.")
+    if (options.loss == Cox.name) != (options.event is not None):
+        raise InputError("--loss cox and --event COLUMN go together, with the time as --response.")
+    return found if options.event is None else [*found, SideColumn(options.event, "event")]
 
 
 def _open_data(options: Fit, graph: Graph | Flows | None) -> Data:
-    sides = [_response(options), *_others(options).values()]
+    sides = [*_responses(options), *_others(options).values()]
     return open_data(
         Request(options.data, options, options.id, sides, options.responses, _in_graph(graph))
     )
@@ -164,9 +150,9 @@ def _in_graph(graph: Graph | Flows | None) -> Knows | None:
     return lambda ids: table.find(ids) >= 0
 
 
-def _workplace(output: Output, options: Fit) -> Any:
+def _workplace(output: Output, searches: bool) -> AbstractContextManager:
     """Keep temporary files with the unfinished model, where a rerun clears up after a kill."""
-    if options.cv:  # workers save the folds that they finish
+    if searches:  # workers save the folds that they finish
         check_visible(output.folder, f"{output.site.work}/_probe")
     if not (joined() or isinstance(output.folder, LocalFolder)):
         return nullcontext()  # our own disk is faster than an object store
@@ -174,30 +160,41 @@ def _workplace(output: Output, options: Fit) -> Any:
     return scratch_at(f"{output.folder.url}/{output.site.work}/scratch")
 
 
-def _fit(model: Any, output: Output, options: Fit, samples: Samples) -> None:
-    y, *others = samples.columns
-    _check_response(y, options)
-    names = samples.features.names
-    if options.unpenalized and names is not None and names.type == pa.int64():
-        numbers = convert(pa.array(options.unpenalized, pa.large_string()), "integer").to_pylist()
-        pairs = zip(options.unpenalized, numbers, strict=True)
-        model.unpenalized = [name if number is None else number for name, number in pairs]
-    model._site = output.site
-    model.fit(samples.features, y, **dict(zip(_others(options), others, strict=True)))
+def _fit(model: HeatFlowModel, output: Output, options: Fit, samples: Samples) -> Fitted:
+    sides, X = _responses(options), samples.features
+    columns, rest = samples.columns[: len(sides)], samples.columns[len(sides) :]
+    others = dict(zip(_others(options), rest, strict=True))
+    for side, column in zip(sides, columns, strict=True):
+        if side.option == "response":
+            _check_response(column, side.name, options.loss)
+    y: Any = columns[0]
+    if len(columns) > 1:
+        names = [side.name for side in sides]
+        if options.event is not None:  # the flags say which is which, whatever the names suggest
+            names = ["time", options.event if "cens" in options.event.lower() else "event"]
+        y = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+    match_names(model, X.names, columns[0])
+    keep_checkpoints(model, output.site)
+    taken = {k: v for k, v in others.items() if k != "groups" or isinstance(model, Searching)}
+    record = fitted_record(model.fit(X, y, **taken))
+    if options.stability is None:
+        return record
+    shares = stability(model, X, y, n_halves=options.stability, random_state=options.seed, **others)
+    return replace(record, stability=shares["share"].to_numpy())
 
 
-def _check_response(y: np.ndarray, options: Fit) -> None:
-    if options.loss == "logistic" and y.dtype.kind == "f" and (y % 1).any():
+def _check_response(y: np.ndarray, name: object, loss: str) -> None:
+    classes = loss in (Logistic.name, Multinomial.name)
+    if classes and y.dtype.kind == "f" and (y % 1).any():
         raise InputError(
-            f"--loss logistic needs classes, but {options.response or LABEL!r} holds numbers "
-            f"such as {some(y[y % 1 != 0], 3)}. Use --loss squared."
+            f"--loss {loss} needs classes, but {name!r} holds numbers such as "
+            f"{some(y[y % 1 != 0], 3)}. Use --loss squared."
         )
-    if options.loss != "logistic" and y.dtype.kind == "O":
+    if not classes and y.dtype.kind == "O":
         words = pd.unique(y[pd.isna(pd.to_numeric(y, errors="coerce"))])
         raise InputError(
-            f"The response {options.response!r} holds text, such as "
-            f"{some(words if len(words) else y, 3)}. Write numbers plainly, or for classes use "
-            "--loss logistic."
+            f"The response {name!r} holds text, such as {some(words if len(words) else y, 3)}. "
+            "Write numbers plainly, or for classes use --loss logistic."
         )
 
 

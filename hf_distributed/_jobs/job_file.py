@@ -107,6 +107,10 @@ def _typed(where: str, item: Field, value: Any) -> Any:
     kind: Any = (get_args(item.type) or [item.type])[0]
     if get_origin(kind) is list:
         values = value if isinstance(value, list) else [value]
+        if isinstance(value, dict) and "=" in item.metadata["metavar"]:
+            values = [f"{name}={each}" for name, each in value.items()]
+        if item.metadata["metavar"] == "LIST":
+            values = [repr(each) if type(each) is float else each for each in values]
         return [_scalar(f"Each of {where}", str, each, True) for each in values]
     return _scalar(where, kind, value, item.metadata.get("metavar") in ("COLUMN", "SIZE"))
 

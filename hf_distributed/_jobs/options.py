@@ -6,7 +6,6 @@ Nothing heavy is imported here, since ``heatflow --help`` is built from these cl
 from dataclasses import MISSING, dataclass, field
 from typing import Any
 
-LOSSES = ("squared", "logistic", "huber", "poisson")
 LAYOUTS = ("wide", "transposed", "long")
 
 
@@ -18,6 +17,12 @@ def _place(about: str, *, written: bool = False) -> Any:
 def _flag(name: str | None, about: str, default: Any = None, *, needed: bool = False) -> Any:
     """An option whose value the help calls `name`. A job file must spell out a `needed` one."""
     metadata = {"help": about, "metavar": name, "path": name in ("FILE", "PATH"), "needed": needed}
+    return field(default=default, metadata=metadata)
+
+
+def _parameter(parameter: str, name: str | None, about: str, default: Any = None) -> Any:
+    """An option that sets one of an estimator's parameters, and has the same default."""
+    metadata = {"help": about, "metavar": name, "path": False, "parameter": parameter}
     return field(default=default, metadata=metadata)
 
 
@@ -100,26 +105,85 @@ class Simulate(Walks):
 class Fit(Long, Walks):
     data: str = _place("The features: a table, Excel, GCT, GEO, h5ad, 10x or LIBSVM.")
     model: str = _place("The folder to write.", written=True)
-    response: str | None = _flag("COLUMN", "The column to predict. For LIBSVM, label.", needed=True)
+    response: list[str] | None = _flag(
+        "COLUMN",
+        "What to predict: for cox the time, for LIBSVM label. Repeatable.",
+        needed=True,
+    )
     graph: str | None = _flag("PATH", "A stored graph or flows. By default, estimated from DATA.")
     id: str | None = _flag("COLUMN", "The column that names the samples.")
     responses: str | None = _flag("FILE", "Each sample's id and response, to join to DATA.")
-    loss: str = _flag("KIND", "squared, logistic, huber or poisson.", "squared")
-    alpha: float | None = _flag("A", "The penalty's strength. By default, alpha_max / 20.")
-    cv: int | None = _flag("FOLDS", "Cross-validate alpha and time, unless they are given.")
-    reweights: int = _flag("N", "Refits that ease the penalty on what was found.", 0)
-    threshold: bool = _flag(None, "Zero the coefficients that are not selected.", False)
-    refit: bool = _flag(None, "Fit the selected features again, with no penalty.", False)
-    unpenalized: list[str] | None = _flag(  # noqa: RUF009 (the default is None)
-        "COLUMN", "A feature to leave unpenalised. Repeatable."
-    )
+    loss: str = _flag("KIND", "squared, huber, poisson, logistic, multinomial or cox.", "squared")
+    event: str | None = _flag("COLUMN", "For cox: whether the event was seen at that time.")
+    groups: str | None = _flag("COLUMN", "Samples of one group stay in one fold or half.")
     sample_weight: str | None = _flag("COLUMN", "The weights of the samples.")
     offset: str | None = _flag("COLUMN", "A known part of the linear predictor.")
-    standardize: bool = _flag(None, "Penalise the features on a common scale.", True)
-    intercept: bool = _flag(None, "Fit an intercept.", True)
-    solver: str = _flag("KIND", "auto, cd (blocks, on the driver) or sd (subgradient).", "auto")
-    tol: float = _flag("TOL", "The duality gap to reach, relative to the null model.", 1e-4)
-    max_iter: int = _flag("N", "The most passes over the features.", 10_000)
+    stability: int | None = _flag("N", "Also record how often N half-samples select each feature.")
+    search: str | None = _parameter(
+        "search", "KIND", "auto chooses the whole penalty; paper chooses alpha and time."
+    )
+    cv: int | None = _parameter("cv", "FOLDS", "Search with this many folds. By default, 5.")
+    alphas: list[str] | None = _parameter(
+        "alphas", "LIST", "The alphas to search, with commas between them; or how many."
+    )
+    ts: list[str] | None = _parameter("ts", "LIST", "The times to search, likewise.")
+    scoring: str | None = _parameter(
+        "scoring", "NAME", "A scikit-learn scorer to choose by. By default, the held-out loss."
+    )
+    selection: str | None = _parameter(
+        "selection", "KIND", "How a search selects features: two-means or held-out."
+    )
+    one_se: bool = _parameter(
+        "one_se", None, "Take the largest alpha within a standard error of the best.", False
+    )
+    alpha: float | None = _flag("A", "The penalty's strength. By default, alpha_max / 20.")
+    balance: bool = _parameter(
+        "balance", None, "Keep the penalty from favouring features with few edges.", False
+    )
+    l1_ratio: float = _parameter(
+        "l1_ratio", "R", "The share of the penalty that selects. The rest is a ridge.", 1.0
+    )
+    smoothness: float = _parameter(
+        "smoothness", "S", "From 0 to under 1: how much neighbours are drawn together.", 0.0
+    )
+    penalty_factor: list[str] | None = _parameter(
+        "penalty_factor", "COLUMN=F", "Multiply a feature's penalty; inf drops it. Repeatable."
+    )
+    unpenalized: list[str] | None = _parameter(
+        "unpenalized", "COLUMN", "A feature to leave unpenalised. Repeatable."
+    )
+    reweights: int = _parameter(
+        "n_reweights", "N", "Refits that ease the penalty on what was found.", 0
+    )
+    threshold: bool = _parameter(
+        "threshold", None, "Zero the coefficients that are not selected.", False
+    )
+    refit: bool = _parameter("refit", None, "Fit the selected features again, unpenalised.", False)
+    class_weight: list[str] | None = _parameter(
+        "class_weight", "CLASS=W", "A class's weight, or the word balanced. Repeatable."
+    )
+    huber_delta: float | None = _parameter("huber_delta", "D", "Where Huber's loss turns linear.")
+    event_value: str | None = _parameter(
+        "event_value", "VALUE", "The value of --event that means the event was seen."
+    )
+    graph_options: list[str] | None = _parameter(
+        "graph_options", "KEY=V", "With no graph: quantile, n_neighbors or covariance. Repeatable."
+    )
+    standardize: bool = _parameter(
+        "standardize", None, "Penalise the features on a common scale.", True
+    )
+    intercept: bool = _parameter("fit_intercept", None, "Fit an intercept.", True)
+    solver: str = _parameter(
+        "solver", "KIND", "auto, cd (blocks, on the driver) or sd (subgradient).", "auto"
+    )
+    learning_rate: float | None = _parameter(
+        "learning_rate", "RATE", "For cd and sd: take plain subgradient steps of this length."
+    )
+    block_size: int | None = _parameter(
+        "block_size", "N", "For cd: how many coordinates step from one point."
+    )
+    tol: float = _parameter("tol", "TOL", "The gap to reach, relative to the null model.", 1e-4)
+    max_iter: int = _parameter("max_iter", "N", "The most passes over the endpoints.", 10_000)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from .._model.design import fits_driver
 from .._runtime.errors import check_integer
 from .._runtime.memory import driver_memory, setting, usable, worker_memory
 from .._runtime.tasks import current_client, worker_threads
-from .._solve.lanes import count_lanes, lane_bytes
+from .._solve.shares import count_lanes, lane_bytes
 from .cluster import local_shape, open_cluster, scheduler_address
 from .describe import Facts
 from .graphs import read_sources, walk_of

@@ -11,9 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from .._graph.dictionary import to_numpy
+from .._model.base import fitted_record
+from .._model.fitted import Fitted
 from .._model.load import load
 from .._model.long_table import LongTable
-from .._model.outcomes import probabilities
 from .._runtime.errors import InputError
 from .._runtime.fingerprints import check_files_seen, fingerprint_files
 from .._runtime.folder import open_folder
@@ -67,11 +68,10 @@ def run_predict(options: Predict, overwrite: bool) -> Facts:
     """The output is one file, which is always replaced."""
     info = read_manifest(open_folder(options.model), "model").info
     check_files_seen(check_predict(options))
-    model, fitted = load(options.model), {}
+    model, fitted = fitted_record(load(options.model)), {}
     if fits(info, {"columns": dict}):  # only a model fitted by a command knows its columns
         fitted = {role: name for role, name in info["columns"].items() if isinstance(name, str)}
-    coef = np.atleast_2d(model.coef_).T
-    scorer = Scorer(model._ids, model._named, coef, model.intercept_, fitted)
+    scorer = Scorer(model.ids, model.named, model.coef.T, model.intercept, fitted)
     scored = _score(options, model, scorer, "long" if info.get("long") else info.get("layout"))
     rows: list[int] = []
 
@@ -87,7 +87,7 @@ def run_predict(options: Predict, overwrite: bool) -> Facts:
     return {"kind": "predictions", "path": redact(absolute(options.out)), "n_samples": sum(rows)}
 
 
-def _score(options: Predict, model: Any, scorer: Scorer, was: object) -> Iterator[Scored]:
+def _score(options: Predict, model: Fitted, scorer: Scorer, was: object) -> Iterator[Scored]:
     """Score DATA in whatever form it has. The fit's DATA `was` in the layout given."""
     text = text_options(options)
     if matrix := open_matrix(options.data, text):
@@ -165,15 +165,18 @@ def _features_down(
     return most
 
 
-def _table(model: Any, ids: dict[str, pa.Array], scores: np.ndarray) -> pa.Table:
-    names, columns = [*ids, "prediction"], [*ids.values(), pa.array(model._respond(scores))]
-    if hasattr(model, "classes_"):
-        names += [f"probability_{label}" for label in model.classes_]
-        columns += list(probabilities(scores).T)
+def _table(model: Fitted, ids: dict[str, pa.Array], scores: np.ndarray) -> pa.Table:
+    found = model.predictions(scores)
+    names, columns = [*ids, "prediction"], [*ids.values(), found]
+    if found.ndim == 2:
+        names[-1:], columns[-1:] = [f"prediction_{name}" for name in model.row_names or ()], found.T
+    if model.classes is not None:
+        names += [f"probability_{label}" for label in model.classes]
+        columns += list(model.probabilities(scores).T)
     return pa.table(columns, names)
 
 
-def _score_long(options: Predict, model: Any, scorer: Scorer) -> Iterator[Scored]:
+def _score_long(options: Predict, model: Fitted, scorer: Scorer) -> Iterator[Scored]:
     table = open_table(options.data, text_options(options), long_header)
     fitted = {role: name for role, name in scorer.columns.items() if name in table.names}
     roles: dict[str, Any] = {role: getattr(options, role) or fitted.get(role) for role in _ROLES}
@@ -182,6 +185,6 @@ def _score_long(options: Predict, model: Any, scorer: Scorer) -> Iterator[Scored
     offset = None
     if offsets := read_offsets(replace(options, sample=roles["sample"]), scorer, seen):
         offset = pd.Series(offsets.columns[0], to_numpy(offsets.ids))
-    scores, index = model._scores(LongTable(opened), offset)
+    scores, index = model.scores(LongTable(opened), offset)
     name = table.names[sample]
     yield {"sample" if name.isdigit() else name: pa.array(index)}, scores

@@ -12,8 +12,10 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from .. import plots
+from .._model.base import fitted_record
 from .._model.load import load
-from .._model.storage import COEFFICIENTS, stored_parameters
+from .._model.parameters import stored_parameters
+from .._model.storage import COEFFICIENTS
 from .._runtime.errors import InputError
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
@@ -72,7 +74,7 @@ def _beside(url: str, suffix: str) -> str:
 
 
 def _page(name: str, model: Any) -> str:
-    facts = model._facts()
+    facts = fitted_record(model).facts()
     sections = [
         f"<h1>{escape(name)}</h1>",
         f"<p>This {facts['estimator']} was fitted to {facts['n_samples']:,} samples, and selected "
@@ -87,7 +89,9 @@ def _page(name: str, model: Any) -> str:
             "<p>The star marks the choice. The least loss at each t is at its right.</p>",
             _image(plots.cross_validation, model, 3.8),
         ]
-    parameters = {k: v for k, v in stored_parameters(model).items() if v is not None}
+    parameters = {
+        k: v for k, v in stored_parameters(model.get_params(deep=False)).items() if v is not None
+    }
     sections += [
         "<h2>Certificate</h2>",
         "<p>The duality gap bounds how far the objective is above its minimum, before any "
@@ -108,9 +112,9 @@ def _page(name: str, model: Any) -> str:
 
 
 def _verdict(model: Any) -> str:
-    gap, target = model.dual_gap_, model._certificate["target"]
+    gap, target = model.dual_gap_, fitted_record(model).certificate.target
     state = f"The duality gap was {gap:.2g} at pass {model.n_iter_:,}; the target was {target:.2g}."
-    if model._certificate["converged"]:
+    if fitted_record(model).certificate.converged:
         return f'<p class="good"><b>Converged.</b> {state}</p>'
     return f'<p class="bad"><b>Not converged.</b> {state} Raise max_iter or tol, and fit again.</p>'
 

@@ -98,18 +98,21 @@ def auto_search(
     wanted = space.first()
     for _ in range(1 + _REFINEMENTS):
         fresh = [candidate for candidate in dict.fromkeys(wanted) if candidate not in results]
-        fresh.sort(key=lambda candidate: -candidate.t)  # the slowest first, and each time's together
+        fresh.sort(
+            key=lambda candidate: -candidate.t
+        )  # the slowest first, and each time's together
         jobs = [(candidate, alphas, checkpoints) for candidate in fresh]
         results |= zip(fresh, runner.map("cross-validate", _follow, jobs), strict=True)
         on_graph = [candidate for candidate in results if candidate.t]
         wanted = space.neighbours(min(on_graph, key=badness)) if on_graph else []
     # Of candidates that tie, the first is chosen, so the simplest lead.
     order = sorted(results, key=lambda c: (c.t, c.penalty.smoothness, -c.penalty.l1_ratio))
-    grids, losses, scores, converged, _, objectives = np.moveaxis([results[c] for c in order], -1, 0)
+    found = np.array([results[candidate] for candidate in order])
+    grids, losses, scores, converged, _, objectives = np.moveaxis(found, -1, 0)
     # One untried alpha is kept, so that only a path that ran out counts as ending at its edge.
     used = slice(np.flatnonzero(~np.isnan(losses).all(axis=(0, 2)))[-1] + 2)
-    found = grids[:, used, 0], losses[:, used], scores[:, used], int((converged == 0).sum())
-    return Tried(order, *found, objectives[:, used])
+    arrays = grids[:, used, 0], losses[:, used], scores[:, used]
+    return Tried(order, *arrays, int((converged == 0).sum()), objectives[:, used])
 
 
 def final_tol(tol: float, objective: float) -> float | None:
@@ -140,7 +143,8 @@ def _follow(
     found[..., 0] = grid[:, None]
     paths = [FoldPath(folded, k, candidate) for k in range(n_folds)]
     weights = [folded.held_weights(k).sum() for k in range(n_folds)]
-    at, tol, means = 0, _FOLD_TOL * folded.options.settings.tol, []
+    at, tol = 0, _FOLD_TOL * folded.options.settings.tol
+    means: list[Step] = []
     while at < len(grid):
         found[at, :, 1:] = [path.step(grid[at], tol) for path in paths]
         mean = Step(*np.average(found[at, :, 1:], axis=0, weights=weights))

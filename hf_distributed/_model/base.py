@@ -83,11 +83,16 @@ class HeatFlowModel(BaseEstimator):
         """The record with what this kind of response adds, given the training predictions."""
         return record
 
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        raise NotImplementedError
+
     def _has_intercept(self) -> bool:
         return bool(self.fit_intercept)
 
     def _penalty(self) -> Penalty:
-        l1_ratio, smoothness = (check_number(n, getattr(self, n)) for n in ("l1_ratio", "smoothness"))
+        l1_ratio, smoothness = (
+            check_number(n, getattr(self, n)) for n in ("l1_ratio", "smoothness")
+        )
         if l1_ratio > 1:
             raise InputError(f"l1_ratio must be from 0 to 1, not {self.l1_ratio!r}.")
         if smoothness >= 1:
@@ -123,7 +128,9 @@ class HeatFlowModel(BaseEstimator):
         response = self._response(values, weights, y)
         if response.losses[0].name == "multinomial" and offset.any():
             raise InputError("An offset shared by all the classes cancels in a multinomial model.")
-        roles = column_roles(self.unpenalized, self.penalty_factor, features.names, features.n_features)
+        roles = column_roles(
+            self.unpenalized, self.penalty_factor, features.names, features.n_features
+        )
         match = None
         if self.graph is not None:
             match = match_columns(self.graph, features, roles.covariates, is_bare(X))
@@ -156,13 +163,18 @@ class HeatFlowModel(BaseEstimator):
         """Fit all the data. An error leaves the last fit whole."""
         design, problems = data.design, data.problems(t, penalty)
         alpha = default_alpha(problems) if alpha is None else alpha
-        starts = np.split(start[:, design.order], len(problems)) if start is not None else None
+        starts = (
+            [None] * len(problems)
+            if start is None
+            else np.split(start[:, design.order], len(problems))
+        )
         paths = [
-            Path(problem, options, starts and starts[k], self._checkpoints(f"class-{k}"))
+            Path(problem, options, starts[k], self._checkpoints(f"class-{k}"))
             for k, problem in enumerate(problems)
         ]
-        fits = [path.fit(alpha, tol=search and search.tol) for path in paths]
-        supports = select(fits, data.factor, search and search.n_selected)
+        tol, count = (None, None) if search is None else (search.tol, search.n_selected)
+        fits = [path.fit(alpha, tol=tol) for path in paths]
+        supports = select(fits, data.factor, count)
         coef, intercept, f = finish(data, paths, fits, supports)
         support, flows = data.support_in_columns(np.any(supports, axis=0)), data.place(t).flows
         source = design.match and design.match.source
@@ -307,7 +319,7 @@ def finish(
     data: TrainingData, paths: list[Path], fits: list[Fit], supports: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The coefficients, intercepts and training predictions, after any threshold or refit."""
-    points = [path.finish(*pair) for path, *pair in zip(paths, fits, supports, strict=True)]
+    points = list(map(Path.finish, paths, fits, supports))
     coef = np.vstack([path.problem.coef(point) for path, point in zip(paths, points, strict=True)])
     gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
     if fits[0].problem.loss.name == "multinomial":  # only the differences between classes matter

@@ -61,7 +61,9 @@ def _factors(given: Any, names: pa.Array | None, n_features: int) -> np.ndarray 
             raise InputError("penalty_factor names a column twice. Give each one factor.")
         positional = isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex)
         if positional and len(given) != n_features:
-            raise InputError(f"penalty_factor has {len(given):,} values for {n_features:,} columns.")
+            raise InputError(
+                f"penalty_factor has {len(given):,} values for {n_features:,} columns."
+            )
         factor = np.ones(n_features)
         factor[_find("penalty_factor", dict(given), names, n_features)] = values
         return factor

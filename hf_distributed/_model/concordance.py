@@ -17,7 +17,9 @@ def concordance(
     weights = np.ones(len(times)) if weights is None else np.asarray(weights, float)
     order = np.lexsort((events, -np.asarray(times, float)))
     ranks = np.unique(risks, return_inverse=True)[1]
-    right, pairs = _count(np.asarray(times, float)[order], events[order], ranks[order], weights[order])
+    right, pairs = _count(
+        np.asarray(times, float)[order], events[order], ranks[order], weights[order]
+    )
     return right / pairs if pairs else 0.5
 
 

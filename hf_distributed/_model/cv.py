@@ -97,7 +97,11 @@ class Searching(HeatFlowModel):
 
     def _grids(self) -> tuple[list[float] | None, int | np.ndarray]:
         """The checked times, and a count of alphas, one grid of them, or a grid for each time."""
-        ts = self.ts if self.ts is None else [check_number("Each of ts", t) for t in np.ravel(self.ts)]
+        ts = (
+            self.ts
+            if self.ts is None
+            else [check_number("Each of ts", t) for t in np.ravel(self.ts)]
+        )
         if ts == []:
             raise InputError("ts is empty. Give some times, or leave it out.")
         if np.ndim(self.alphas) < 2:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._graph.dictionary import to_numpy
 from .._estimate.estimate import estimate_adjacency
+from .._graph.dictionary import to_numpy
 from .._graph.ingest import graph_in_memory
 from .._runtime.errors import InputError, check_choice
 from .._solve.free import FreeColumns
@@ -103,7 +103,7 @@ class TrainingData:
             self.placed.popitem()[1].executor.close()
 
     def problems(self, t: float, penalty: Penalty) -> list[Problem]:
-        design, covariates = self.design, self.design.covariates[0]
+        covariates = self.design.covariates[0]
         if self.intercept:  # which a constant covariate would otherwise take any share of
             covariates = covariates * (np.ptp(covariates[self.weights > 0], axis=0) > 0)
         free = FreeColumns(len(self.weights), self.intercept, covariates)

@@ -96,7 +96,10 @@ class Design:
         penalised = roles.penalised(features.n_features)
         linked, alone = np.empty(0, int), penalised
         if match is not None:
-            linked, alone = np.flatnonzero(penalised & (match.ranks >= 0)), penalised & (match.ranks < 0)
+            linked, alone = (
+                np.flatnonzero(penalised & (match.ranks >= 0)),
+                penalised & (match.ranks < 0),
+            )
             ranks = match.ranks[linked]
             if not (ranks[1:] > ranks[:-1]).all():
                 linked = linked[np.argsort(ranks, kind="stable")]
@@ -204,7 +207,9 @@ class Design:
             matrix, self.means = _centred(features.matrix, self.centring, _FAR_FROM_ZERO)
             features = Matrix(matrix, None)
         rest = np.flatnonzero(~self.roles.penalised(features.n_features))
-        order = np.concatenate([self.order, self.free, np.setdiff1d(rest, self.free)], dtype=np.int32)
+        order = np.concatenate(
+            [self.order, self.free, np.setdiff1d(rest, self.free)], dtype=np.int32
+        )
         ends = sorted({count + len(self.free), features.n_features} - {count})
         return features.blocks(order, self._bounds + ends)
 

@@ -20,7 +20,9 @@ def read_events(y: Any, event_value: Any) -> np.ndarray:
     """A row for each sample: its time, and 1 if the event was seen then or 0 if it was censored."""
     frame = _as_frame(y)
     which = _event_column(frame)
-    return np.column_stack([_times(frame.iloc[:, 1 - which]), _events(frame.iloc[:, which], event_value)])
+    return np.column_stack(
+        [_times(frame.iloc[:, 1 - which]), _events(frame.iloc[:, which], event_value)]
+    )
 
 
 def _as_frame(y: Any) -> pd.DataFrame:

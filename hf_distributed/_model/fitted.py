@@ -66,6 +66,7 @@ class Fitted:
     response_r2: dict[str, float] | None = None  # of each of several, on the training rows
     baseline: Baseline | None = None
     search: SearchRecord | None = None
+    stability: np.ndarray | None = None  # for each feature, the share of halves that select it
     flows: Flows | None = None  # these last three are not stored
     graph: Graph | None = None  # where the fit needed no flows ...
     positions: np.ndarray | None = None  # ... and the features' positions in it

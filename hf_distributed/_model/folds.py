@@ -24,7 +24,7 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Folded:
-    """The whole data, and each fold's training data, on the graph that the fold estimated if any."""
+    """The whole data and each fold's training data, which has its own graph if one is estimated."""
 
     whole: TrainingData
     folds: Sequence[Fold]
@@ -113,8 +113,7 @@ class FoldPath:
         folded, fits = self.folded, self.fit(alpha, tol)
         points = [fit.point for fit in fits]
         if folded.options.threshold or folded.options.refit:
-            chosen = zip(self.paths, fits, select(fits, self.data.factor), strict=True)
-            points = [path.finish(fit, support) for path, fit, support in chosen]
+            points = list(map(Path.finish, self.paths, fits, select(fits, self.data.factor)))
         score = np.nan
         if folded.scorer is not None:
             score = folded.scorer(self.data, folded.held_weights(self.k), self.problems, points)

@@ -14,10 +14,10 @@ from .._runtime.manifest import Manifest, Part
 from .._runtime.output import Output, Site
 from .._runtime.scratch import Parcel, scratch_folder
 from .._runtime.spill import get_slot, put_slots
-from .layout import Entries, RepeatedEntry, lay_out
 from .._tables.long import open_long, read_long
 from .._tables.options import TextOptions
 from .features import Features
+from .layout import Entries, RepeatedEntry, lay_out
 
 _RANGE_ENTRIES = 2_000_000
 

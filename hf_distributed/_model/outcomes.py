@@ -68,7 +68,9 @@ class Regression(RegressorMixin, HeatFlowModel):
             return record
         y, found = data.response.labels, record.predictions(f.T)
         shares = r2_score(y, found, sample_weight=data.weights, multioutput="raw_values")
-        return replace(record, response_r2=dict(zip(names, np.nan_to_num(shares).tolist(), strict=True)))
+        return replace(
+            record, response_r2=dict(zip(names, np.nan_to_num(shares).tolist(), strict=True))
+        )
 
     def predict(self, X: Any, offset: Any = None) -> Any:
         """Predict the response: with the Poisson loss, its mean.
@@ -100,7 +102,9 @@ class Regression(RegressorMixin, HeatFlowModel):
         float
         """
         scores, weights = self._scores_for(X, y, sample_weight, offset)
-        return float(r2_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights))
+        return float(
+            r2_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights)
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -224,7 +228,9 @@ class Classification(ClassifierMixin, HeatFlowModel):
         float
         """
         scores, weights = self._scores_for(X, y, sample_weight, offset)
-        return float(accuracy_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights))
+        return float(
+            accuracy_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights)
+        )
 
 
 def predict(model: HeatFlowModel, X: Any, offset: Any) -> Any:

@@ -104,9 +104,14 @@ class Path:
         self.recent = [*self.recent[-1:], (alpha, solution.warm)] if alpha else []
         converged, history = solution.converged, solution.history
         for number in range(1, rounds + 1):
-            terms, last = eased_terms(self.problem, solution.point), exact_zeros and number == rounds
+            terms, last = (
+                eased_terms(self.problem, solution.point),
+                exact_zeros and number == rounds,
+            )
             # With the penalty eased on the signal, twice the alpha can hold down the rest.
-            solution = self._solve(number, 2 * alpha, solution.warm, _RESUMED_FLOOR, terms, last, tol)
+            solution = self._solve(
+                number, 2 * alpha, solution.warm, _RESUMED_FLOOR, terms, last, tol
+            )
             history = history + [(history[-1][0] + n, gap) for n, gap in solution.history]
             converged = converged and solution.converged
         found = solution.value, solution.gap, solution.target

@@ -31,7 +31,9 @@ class _FoldModel(BaseEstimator):
     @property
     def coef_(self) -> np.ndarray:
         pairs = zip(self.problems, self.points, strict=True)
-        coef = np.vstack([self.data.in_columns(p.coef(point), point.gamma)[0] for p, point in pairs])
+        coef = np.vstack(
+            [self.data.in_columns(p.coef(point), point.gamma)[0] for p, point in pairs]
+        )
         return coef[0] if self.classes_ is None and len(coef) == 1 else coef
 
     def _scores_of(self, X: Any) -> np.ndarray:
@@ -98,8 +100,13 @@ class Scorer:
         # scikit-learn's own scorers only pass X on, so they are spared a copy of it.
         theirs = type(self.function).__module__.startswith("sklearn.")
         real = isinstance(features, Matrix) and not theirs
-        X, y = features.matrix[rows] if real else np.empty((len(rows), 0)), data.response.labels[rows]
-        weighted = np.ptp(weights[rows]) > 0 and "sample_weight" in signature(self.function).parameters
+        X, y = (
+            features.matrix[rows] if real else np.empty((len(rows), 0)),
+            data.response.labels[rows],
+        )
+        weighted = (
+            np.ptp(weights[rows]) > 0 and "sample_weight" in signature(self.function).parameters
+        )
         extra = {"sample_weight": weights[rows]} if weighted else {}
         try:
             score = float(self.function(_FoldModel(data, problems, points, rows), X, y, **extra))

@@ -99,11 +99,16 @@ class SearchRecord:
         loss[mean > mean.min() + _TIE * abs(mean.min())] = np.inf
         row, column = np.unravel_index(np.argmax(loss <= loss.min() * (1 + _TIE)), loss.shape)
         if one_se:
-            column = np.argmax(mean[row] <= mean[row, column] + self.standard_error(badness[row, column]))
+            column = np.argmax(
+                mean[row] <= mean[row, column] + self.standard_error(badness[row, column])
+            )
         return int(row), int(column)
 
     def best_parameters(self) -> dict[str, Any]:
-        found = {"alpha": float(self.alphas[self.best]), **self.candidates[self.best[0]].parameters()}
+        found = {
+            "alpha": float(self.alphas[self.best]),
+            **self.candidates[self.best[0]].parameters(),
+        }
         return found if self.tol is None else found | {"tol": self.tol}
 
     def fall_at_edge(self) -> float:
@@ -119,7 +124,10 @@ class SearchRecord:
         uses_graph = np.array([candidate.t > 0 for candidate in self.candidates])
         if uses_graph.all() or not uses_graph.any():
             return None
-        tried = (self.losses[side].reshape(-1, self.losses.shape[2]) for side in (uses_graph, ~uses_graph))
+        tried = (
+            self.losses[side].reshape(-1, self.losses.shape[2])
+            for side in (uses_graph, ~uses_graph)
+        )
         ours, theirs = (losses[np.nanargmin(self._mean(losses))] for losses in tried)
         if not self._mean(theirs) > 0:
             return None

@@ -1,4 +1,4 @@
-"""A search's record as part of a stored model: small arrays in the manifest, and long ones in files."""
+"""Storing a search's record: its small arrays in the manifest, and its long ones in files."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -57,10 +57,14 @@ def read_search(
     penalties = [Penalty(**own) for own in info.get("penalties", [{}] * len(ts))]
     candidates = [Candidate(*pair) for pair in zip(ts.tolist(), penalties, strict=True)]
     if "best" not in info:
-        row, column = np.unravel_index(np.argmax((alphas == alpha) & (ts == t)[:, None]), alphas.shape)
+        row, column = np.unravel_index(
+            np.argmax((alphas == alpha) & (ts == t)[:, None]), alphas.shape
+        )
         best = int(row), int(column)
         return SearchRecord(candidates, alphas, losses, np.ones(losses.shape[2]), best=best)
-    scores = None if info["scores"] is None else np.array(info["scores"], float).reshape(losses.shape)
+    scores = (
+        None if info["scores"] is None else np.array(info["scores"], float).reshape(losses.shape)
+    )
     weights, (row, column) = np.array(info["fold_weights"], float), info["best"]
     if weights.shape != losses.shape[2:] or alphas[row, column] != alpha or not (weights > 0).all():
         raise ValueError("The search's choice is not the model's.")

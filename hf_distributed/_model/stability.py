@@ -98,11 +98,15 @@ def stability(
     return pd.DataFrame(columns, pd.Index(to_numpy(record.ids), name="feature"))
 
 
-def _select_in_half(data: TrainingData, rows: np.ndarray, choice: _Choice) -> tuple[np.ndarray, bool]:
+def _select_in_half(
+    data: TrainingData, rows: np.ndarray, choice: _Choice
+) -> tuple[np.ndarray, bool]:
     """The columns that one half selects, and whether its fit converged."""
     candidate = choice.candidate
     half = data.on_rows(rows).with_graph([candidate.t])
-    paths = [Path(problem, choice.options) for problem in half.problems(candidate.t, candidate.penalty)]
+    paths = [
+        Path(problem, choice.options) for problem in half.problems(candidate.t, candidate.penalty)
+    ]
     fits = [path.fit(choice.alpha, tol=choice.tol) for path in paths]
     support = np.any(select(fits, half.factor, choice.n_selected), axis=0)
     if half.design is not data.design:  # it has a graph and executors of its own

@@ -64,6 +64,8 @@ def _tables(record: Fitted) -> dict[str, pa.Table]:
     tables = {"links": pa.table(dict(zip(("source", "target"), record.links, strict=True)))}
     if (baseline := record.baseline) is not None:
         tables["baseline"] = pa.table({"time": baseline.times, "log_hazard": baseline.log_hazard})
+    if record.stability is not None:
+        tables["stability"] = pa.table({"feature": record.ids, "share": record.stability})
     return tables | ({} if record.search is None else search_tables(record.search))
 
 
@@ -130,12 +132,17 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, An
         response_r2=responses or None,
         baseline=_baseline(tables["baseline"], info["n_events"]) if info["loss"] == "cox" else None,
         search=search,
+        stability=_shares(tables["stability"], count) if "stability" in tables else None,
     )
     return record, restored_parameters(info["estimator_parameters"])
 
 
 def _certificate(stored: dict[str, Any], gap: float, n_iter: int) -> Certificate:
     return Certificate(stored["converged"], float(gap), stored["target"], stored["history"], n_iter)
+
+
+def _shares(table: pa.Table, count: int) -> np.ndarray:
+    return np.array(table["share"], float).reshape(count)
 
 
 def _baseline(table: pa.Table, n_events: int) -> Baseline:

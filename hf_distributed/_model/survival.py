@@ -36,14 +36,17 @@ class Survival(HeatFlowModel):
                 "y has no event: every sample is censored. If its codes mean otherwise, say which "
                 "is the event with event_value (--event-value)."
             )
-        labels = np.rec.fromarrays([events.astype(bool), times], names="event,time").view(np.ndarray)
+        labels = np.empty(len(times), [("event", bool), ("time", float)])
+        labels["event"], labels["time"] = events, times
         loss = Cox(events[None], weights / weights.sum(), times)
         return Response([loss], labels, weights, strata=events.astype(int))
 
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
         kept = data.weights > 0
         y = data.response.labels[kept]
-        return replace(record, baseline=breslow(y["time"], y["event"], f[0, kept], data.weights[kept]))
+        return replace(
+            record, baseline=breslow(y["time"], y["event"], f[0, kept], data.weights[kept])
+        )
 
     def _baseline(self) -> Baseline:
         baseline = fitted_record(self).baseline
@@ -74,7 +77,9 @@ class Survival(HeatFlowModel):
         """
         return predict(self, X, offset)
 
-    def predict_survival_function(self, X: Any, times: Any = None, offset: Any = None) -> pd.DataFrame:
+    def predict_survival_function(
+        self, X: Any, times: Any = None, offset: Any = None
+    ) -> pd.DataFrame:
         """Each sample's chance of lasting beyond some times.
 
         Parameters
@@ -127,5 +132,7 @@ def breslow(times: np.ndarray, events: np.ndarray, f: np.ndarray, weights: np.nd
     order = np.argsort(times, kind="stable")
     at_risk = np.logaddexp.accumulate((f + np.log(weights))[order][::-1])[::-1]
     when, which = np.unique(times[events], return_inverse=True)
-    steps = np.log(np.bincount(which, weights[events])) - at_risk[np.searchsorted(times[order], when)]
+    steps = (
+        np.log(np.bincount(which, weights[events])) - at_risk[np.searchsorted(times[order], when)]
+    )
     return Baseline(when, np.logaddexp.accumulate(steps), int(events.sum()))

@@ -10,7 +10,7 @@ from .._solve import passes
 from .._solve.losses import Cox
 from .data import Response
 from .folds import Folded, FoldPath, Runner
-from .path import Fit, joint_sizes, select
+from .path import Fit, Path, joint_sizes, select
 from .search_record import Candidate, HeldOut, SearchRecord
 
 _COUNT_GROWTH = 1.1  # between two numbers of features that are tried
@@ -78,7 +78,7 @@ def _check(
     fits, factor, order = path.fit(alpha, tol, True), path.data.factor, path.data.design.order
     if counts is None:
         supports = select(fits, factor)
-        points = [own.finish(*pair) for own, *pair in zip(path.paths, fits, supports, strict=True)]
+        points = list(map(Path.finish, path.paths, fits, supports))
         ranked, losses = np.flatnonzero(np.any(supports, axis=0)), np.empty(0)
     else:
         points, sizes = [fit.point for fit in fits], joint_sizes(fits, factor)
@@ -93,7 +93,12 @@ def _check(
 def _truncations(fit: Fit, ranked: np.ndarray, counts: np.ndarray) -> Iterator[np.ndarray]:
     """The predictions with each number of the largest coefficients, and the free ones refitted."""
     problem, executor = fit.problem, fit.problem.executor
-    coef, f, gamma, done = problem.coef(fit.point), problem.null.f.copy(), problem.null.gamma.copy(), 0
+    coef, f, gamma, done = (
+        problem.coef(fit.point),
+        problem.null.f.copy(),
+        problem.null.gamma.copy(),
+        0,
+    )
     for count in counts:
         if len(joining := ranked[done:count]):
             added = np.zeros(coef.shape)

@@ -59,7 +59,10 @@ def ridge_scale(problem: Problem) -> float:
     executor, scale, null = problem.executor, problem.scaling.scale, problem.null
     residual = problem.free.residual(problem.loss, null.f)
     gradient = executor.over_features(passes.scaled_gradient, scale, residual).values
-    change, curvature = executor.over_features(passes.predict, gradient, scale).f, problem.loss.curvature(null.f)
+    change, curvature = (
+        executor.over_features(passes.predict, gradient, scale).f,
+        problem.loss.curvature(null.f),
+    )
     step = problem.free.newton_step(curvature, curvature.root(curvature.root_t(change)))
     change += problem.free.times(step)
     square = np.vdot(residual, change)  # the gradient's own squared norm
@@ -69,7 +72,9 @@ def ridge_scale(problem: Problem) -> float:
 def _gather(problem: Problem, residual: np.ndarray) -> tuple[HeatRows, np.ndarray, Terms, Anchor]:
     """Make a few full rounds, and take the features where `eta` has gathered into memory."""
     executor, terms, ratio = problem.executor, problem.terms, 1.0
-    gradient = executor.over_features(passes.scaled_gradient, problem.scaling.scale, residual).values
+    gradient = executor.over_features(
+        passes.scaled_gradient, problem.scaling.scale, residual
+    ).values
     anchor = executor.over_terms(penalty.even_anchor, 1.0, problem.n_smooth_rows)
     state, majoriser = executor.over_terms(penalty.start, 1.0, terms, anchor, 0.0)
     with progress("find alpha_max", _FULL_ROUNDS) as bar:
@@ -87,7 +92,9 @@ def _gather(problem: Problem, residual: np.ndarray) -> tuple[HeatRows, np.ndarra
     least = np.partition(tops, -count)[-count]
     found = executor.over_features(_extract, freedom, gradient, least)
     rows, ids = HeatRows.join(found.rows).renumbered()
-    cost, mass, kappa, eta, mu = (executor.collect(part, ids) for part in (*terms[:3], *state.plain))
+    cost, mass, kappa, eta, mu = (
+        executor.collect(part, ids) for part in (*terms[:3], *state.plain)
+    )
     return rows, np.hstack(found.gradient), Terms(cost, mass, kappa, 0.0), Anchor(eta, mu)
 
 

@@ -44,9 +44,7 @@ class Preconditioner(NamedTuple):
 
 
 @vector_kernel
-def _gram(
-    starts: np.ndarray, rows: Rows, values: np.ndarray, d: np.ndarray, n: int
-) -> np.ndarray:
+def _gram(starts: np.ndarray, rows: Rows, values: np.ndarray, d: np.ndarray, n: int) -> np.ndarray:
     """``A @ diag(d) @ A.T``."""
     if rows is not None:
         gram = np.zeros((n, n))

@@ -127,8 +127,9 @@ def load_leaves(value: Any) -> Any:
 
 
 def map_fields(change: Callable[[Role | None, list[Any]], Any], results: Sequence[Any]) -> Any:
-    """Combine several results of one type, by calling `change` with each field's role and values."""
-    kind, combined = type(results[0]), []
+    """Combine results of one type, by calling `change` with each field's role and values."""
+    kind: type = type(results[0])
+    combined = []
     for k, role in enumerate(_roles(kind)):
         values = [result[k] for result in results]
         nested = role is None and hasattr(values[0], "_fields")

@@ -54,7 +54,7 @@ class HeatRows:
             return parts[0]
         unit = min(part.unit for part in parts)
         lengths = np.concatenate([np.diff(part.starts) for part in parts])
-        counts = np.concatenate([np.multiply(p.counts, round(p.unit / unit)) for p in parts])
+        counts = np.concatenate([np.asarray(p.counts) * round(p.unit / unit) for p in parts])
         starts = np.concatenate([np.zeros(1, np.uint64), np.cumsum(lengths)])
         return cls(starts, np.concatenate([part.terms for part in parts]), counts, unit)
 

@@ -157,7 +157,9 @@ class InMemory:
         beta[0, kept] = solved.beta
         self.whole.add_to(fitted, beta / self.scale)
         gamma = expansion.gamma(fitted)
-        point = Point(beta, gamma, fitted + problem.offset + problem.free.times(gamma), solved.anchor)
+        point = Point(
+            beta, gamma, fitted + problem.offset + problem.free.times(gamma), solved.anchor
+        )
         if solved.d is None:
             return point, None
         d = np.zeros(len(self.scale))
@@ -170,7 +172,9 @@ class _RoundState:
 
     def __init__(self, problem: Problem, goal: Goal, start: Point) -> None:
         count, l1_ratio = problem.executor.n_terms, problem.penalty.l1_ratio
-        self.terms = penalty.start(count, l1_ratio, goal.terms, start.anchor, goal.first_floor).state
+        self.terms = penalty.start(
+            count, l1_ratio, goal.terms, start.anchor, goal.first_floor
+        ).state
         self.pace = np.array([goal.first_floor, 0.0, problem.null.value, np.inf])
         self.residual: np.ndarray | None = None  # the problem's, when the model has changed
         self.model_residual: np.ndarray | None = None

@@ -43,7 +43,9 @@ class _Handle:
 
     def between(self, low: int, high: int) -> Joined:
         spans = zip(self.pieces, pairwise(self.bounds), strict=True)
-        parts = [(p, slice(max(low - a, 0), high - a)) for p, (a, b) in spans if a < high and low < b]
+        parts = [
+            (p, slice(max(low - a, 0), high - a)) for p, (a, b) in spans if a < high and low < b
+        ]
         return Joined(parts, high - low)
 
 
@@ -143,7 +145,9 @@ class Lanes:
     ) -> Any:
         """Run `task` at each place, with the arguments' handles replaced by that place's part."""
         shelf, trash = self._shelf(), [self.trash.pop() for _ in range(len(self.trash))]
-        arguments = map_leaves(lambda x: shelf.put(x) if isinstance(x, np.ndarray) else x, arguments)
+        arguments = map_leaves(
+            lambda x: shelf.put(x) if isinstance(x, np.ndarray) else x, arguments
+        )
         jobs = []
         for k, place in enumerate(places):
             own = map_leaves(partial(self._part, k, *bounds[k : k + 2]), arguments)

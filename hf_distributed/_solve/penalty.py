@@ -112,7 +112,8 @@ class Strongest(NamedTuple):
 
 def make_terms(count: int, penalty: Penalty, survey: Survey | None, n_features: int) -> Terms:
     """The terms of a penalty. `survey` is given if the penalty needs it."""
-    cost, mass, kappa = np.ones(count), np.empty((0, count)), np.empty((0, count))
+    cost, mass = np.ones(count), np.empty((0, count))
+    kappa: np.ndarray = np.empty((0, count))
     if survey is not None and penalty.balance:
         # Noise lifts a lone feature over a threshold about `reach` times as far as a large group.
         reach = np.sqrt(2 * np.log(n_features))
@@ -183,7 +184,9 @@ def renew(
     constants = terms.cost, terms.mass, terms.kappa
     norms = np.empty(count)
     assessment = Assessment(*assess(l1_ratio, *constants, *state.ahead, *heat, norms))
-    ahead, plain = (Anchor(anchor.eta.copy(), anchor.mu.copy()) for anchor in (state.ahead, state.plain))
+    ahead, plain = (
+        Anchor(anchor.eta.copy(), anchor.mu.copy()) for anchor in (state.ahead, state.plain)
+    )
     power = state.power.copy()
     advance_eta(norms, floor, ahead.eta, plain.eta, power)
     overshoot = advance_mu(*constants[1:], heat.first, momentum or 0.0, ahead.mu, plain.mu)

@@ -56,7 +56,7 @@ class Rounds:
     def _newton(
         self, pulled: passes.Pulled, fit: RidgeFit, f: np.ndarray, gap: float
     ) -> np.ndarray:
-        """Solve the ridge until a full Newton step is safe. Returns where to expand the loss next."""
+        """Solve the ridge until a full Newton step is safe. Returns where to expand it next."""
         problem, loss = self.problem, self.problem.loss
         for _ in range(_NEWTON_STEPS):
             model = NewtonModel(f, loss.gradient(f), loss.curvature(f))

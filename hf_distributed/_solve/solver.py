@@ -53,8 +53,10 @@ def choose_solver(problem: Problem, settings: Settings) -> Solver:
     if whole is None or loss.shape[0] > 1 or not isinstance(loss, Separable):
         return Rounds(problem)
     solver = InMemory(problem, *whole)
-    compressed = can_compress(solver.columns, np.count_nonzero(loss.weights))
-    return solver if solver.by_coordinates or compressed or not is_tall(problem) else Rounds(problem)
+    compressed = can_compress(solver.columns, int(np.count_nonzero(loss.weights)))
+    return (
+        solver if solver.by_coordinates or compressed or not is_tall(problem) else Rounds(problem)
+    )
 
 
 class Minimiser:
@@ -89,7 +91,9 @@ class Minimiser:
         settings = self.settings if tol is None else replace(self.settings, tol=tol)
         goal = Goal.of(problem, alpha, terms or problem.terms, settings, floor)
         if start is None:
-            even = problem.executor.over_terms(penalty.even_anchor, goal.unit, problem.n_smooth_rows)
+            even = problem.executor.over_terms(
+                penalty.even_anchor, goal.unit, problem.n_smooth_rows
+            )
             start = replace(problem.zero(), anchor=even)
         bound, history = 0.0, []
         with progress("fit") as bar:

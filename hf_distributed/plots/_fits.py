@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
+from .._model.base import fitted_record
 from .._runtime.errors import InputError
 from ..metrics import _vectors
 from ._common import (
@@ -157,9 +158,9 @@ def duality_gap(model: Any, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     check_model(model)
-    certificate = model._certificate
-    passes, gaps = np.array(certificate["history"] or [[model.n_iter_, model.dual_gap_]], float).T
-    target = certificate["target"]
+    certificate = fitted_record(model).certificate
+    passes, gaps = np.array(certificate.history or [[model.n_iter_, model.dual_gap_]], float).T
+    target = certificate.target
 
     ax = axes(ax)
     ax.plot(passes, gaps, "o-", color=BLUE, markersize=4, label="duality gap")
@@ -167,7 +168,7 @@ def duality_gap(model: Any, *, ax: Axes | None = None) -> Axes:
     log_scale(ax, "y", np.r_[gaps, target])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend()
-    verdict = "Converged" if certificate["converged"] else "Not converged"
+    verdict = "Converged" if certificate.converged else "Not converged"
     ax.set(xlabel="pass", ylabel="bound on the excess objective")
     ax.set_title(f"{verdict}: the gap is {model.dual_gap_:.2g}")
     return ax

@@ -12,7 +12,9 @@ from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
+from .._model.base import fitted_record
 from .._model.design import simulate_for
+from .._model.fitted import Fitted
 from .._model.long_table import look_up
 from .._runtime.errors import InputError
 from .._tables.ids import as_ids
@@ -50,11 +52,12 @@ def communities(model: Any, *, ax: Axes | None = None) -> Axes:
         ax.set_title("No feature is selected")
         return ax
     values, meaning = one_value(np.atleast_2d(model.coef_)[:, selected])
-    labels, ids = model._labels()[selected], model._ids.take(selected)
-    links = adjacency(np.searchsorted(selected, model._links), len(selected))
+    record = fitted_record(model)
+    labels, ids = record.labels[selected], record.ids.take(selected)
+    links = adjacency(np.searchsorted(selected, record.links), len(selected))
     drawn = _strongest(links, labels, np.abs(values))
     edges = np.array(sp.triu(links[drawn][:, drawn]).nonzero())
-    edges, count = _with_context(_graph_of(model), ids, drawn, edges)
+    edges, count = _with_context(_graph_of(record), ids, drawn, edges)
     if len(drawn) > _ALL_NAMED:
         edges = _set_apart(edges, labels[drawn], count)
 
@@ -111,8 +114,8 @@ def _core(links: sp.csr_array, count: int) -> list[int]:
     return found
 
 
-def _graph_of(model: Any) -> Graph | None:
-    source = model._flows or (model._lasso_graph and model._lasso_graph[0])
+def _graph_of(record: Fitted) -> Graph | None:
+    source = record.flows or record.graph
     try:
         return source._graph() if isinstance(source, Flows) else source
     except InputError:  # it has changed since the fit

@@ -17,29 +17,30 @@ from sklearn.base import clone
 from solve.reference import Objective, sample, walk_kernel
 
 import hf_distributed as hf
-from hf_distributed._model.design import Design
-from hf_distributed._solve import lanes, problem
+from hf_distributed._model import data as training
+from hf_distributed._solve import lanes
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning", "ignore:.*not in the graph"
 )
-PATHS = {"memory": "Blocks", "streamed": "StreamedBlocks", "workers": "WorkerBlocks"}
+PATHS = ("memory", "streamed", "workers")
 TOL = 1e-4
 
 
 @pytest.fixture(params=PATHS)
 def path(request, monkeypatch):
     """A context in which fits take one of the paths, and are seen to."""
-    used, blocks = set(), Design.blocks
+    used, place = set(), training.place
 
-    def watched(design, flows):
-        found = blocks(design, flows)
-        used.add(type(found).__name__)
+    def watched(*arguments):
+        found = place(*arguments)
+        scratch = getattr(found.executor, "scratch", "held")
+        used.add({"held": "memory", None: "streamed"}.get(scratch, "workers"))
         return found
 
     @contextmanager
     def context():
-        monkeypatch.setattr(Design, "blocks", watched)
+        monkeypatch.setattr(training, "place", watched)
         with dask.config.set(
             {"heatflow.driver-memory": 2**30 if request.param == "memory" else 64}
         ):
@@ -48,7 +49,7 @@ def path(request, monkeypatch):
                     yield
             else:
                 yield
-        assert used == {PATHS[request.param]}
+        assert used == {request.param}
 
     return context
 
@@ -73,41 +74,31 @@ def test_every_form_of_x(path, form, flows, data, melt):
     assert objective.of(model) - objective.minimum(0.05) <= model.dual_gap_ <= TOL * y.var() / 2
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
-def test_single_precision_passes_keep_a_true_gap(path, unit, flows, data, monkeypatch):
-    monkeypatch.setattr(problem, "_NARROW_TERMS", 0)
-    kinds, narrowed = set(), problem.Problem.narrowed
-
-    def watched(*arguments):
-        found = narrowed(*arguments)
-        kinds.add(getattr(found, "dtype", None))
-        return found
-
-    monkeypatch.setattr(problem.Problem, "narrowed", watched)
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_gap_is_true_in_any_units(path, unit, flows, data):
     X, y = data[0][flows.vertex_ids()], data[1]
     with path():
         model = hf.HeatFlowRegressor(flows, alpha=0.05 * unit, tol=TOL).fit(X, y * unit)
-    assert np.dtype("float32") in kinds
     model.coef_, model.intercept_ = model.coef_ / unit, model.intercept_ / unit
     model.alpha_, gap = 0.05, model.dual_gap_ / unit**2
     objective = Objective("squared", X.to_numpy(), y, walk_kernel(flows))
     assert objective.of(model) - objective.minimum(0.05) <= gap <= TOL * y.var() / 2
 
 
-def test_no_array_passes_through_the_scheduler_in_a_pass(cluster, flows, data, monkeypatch):
-    messages, run = [], lanes.run_tasks
+def test_no_long_array_passes_through_the_scheduler(cluster, flows, monkeypatch):
+    sizes, run = {}, lanes.run_tasks
 
     def watched(label, task, jobs, **options):
         results = run(label, task, jobs, **options)
-        messages.append((label, pickle.dumps((jobs, results))))
+        sizes[label] = max(len(pickle.dumps((jobs, results))), sizes.get(label, 0))
         return results
 
     monkeypatch.setattr(lanes, "run_tasks", watched)
-    X = data[0][flows.vertex_ids()[::2]]  # so that blocks need a mask of their shards' rows
+    X, y = sample(n=40_000)
     with Client(cluster), dask.config.set({"heatflow.driver-memory": 64}):
-        hf.HeatFlowRegressor(flows, tol=1e-2, refit=True).fit(X, data[1])
-    assert {"descend", "extract"} <= {label for label, _ in messages}
-    assert not any(b"ndarray" in sent or b"_frombuffer" in sent for _, sent in messages)
+        hf.HeatFlowRegressor(flows, tol=1e-2).fit(X, y)
+    assert {"pull", "push", "renew"} <= set(sizes)
+    assert max(sizes.values()) < y.nbytes / 4
 
 
 class Lookup:
@@ -212,4 +203,4 @@ def test_sizes_of_shards_blocks_and_batches_do_not_matter(
     request.getfixturevalue("little_memory")
     model.set_params(tol=1e-5).fit(melt(X) if form == "long" else dd.from_pandas(X, 2), y)
     assert_allclose(model.coef_, expected.coef_, atol=1e-3)
-    assert_array_equal(model._labels(), expected._labels())
+    assert_array_equal(model._fitted.labels, expected._fitted.labels)

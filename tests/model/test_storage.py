@@ -20,11 +20,11 @@ from solve.reference import adjacency, sample
 
 import hf_distributed as hf
 from hf_distributed._model import folds
+from hf_distributed._model.checkpoints import Checkpoints
 from hf_distributed._runtime.folder import LocalFolder, open_folder
 from hf_distributed._runtime.manifest import read_manifest
 from hf_distributed._runtime.output import Site
 from hf_distributed._runtime.parquet import to_parquet
-from hf_distributed._solve.fit import Checkpoints
 
 FITTED = [
     "coef_",
@@ -41,7 +41,7 @@ SEARCH = {"alphas": np.array([0.1, 0.02]), "cv": KFold(2)}
 
 
 def assert_same(loaded, model, X):
-    assert type(loaded) is type(model) and loaded._facts() == model._facts()
+    assert type(loaded) is type(model) and loaded._fitted.facts() == model._fitted.facts()
     for name in FITTED + OPTIONAL:
         assert_array_equal(getattr(loaded, name, "absent"), getattr(model, name, "absent"), name)
     assert repr(loaded.predict(X).tolist()) == repr(model.predict(X).tolist())
@@ -211,7 +211,10 @@ def test_a_manifest_signed_anew_is_refused_or_gives_a_working_model(signed, choi
         return
     assert model.predict(X).shape == (60,)
     assert model.predict_proba(X).shape == (60, len(model.classes_))
-    assert model.communities()["size"].sum() == json.loads(json.dumps(model._facts()))["n_selected"]
+    assert (
+        model.communities()["size"].sum()
+        == json.loads(json.dumps(model._fitted.facts()))["n_selected"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -242,7 +245,7 @@ def test_an_interrupted_fit_resumes_from_its_checkpoint(flows, data, tmp_path, m
 
     def save_then_stop(*arguments):
         saves.append(save(*arguments))
-        if len(saves) == len(whole._certificate["history"]) - 3:
+        if len(saves) == len(whole._fitted.certificate.history) - 3:
             raise KeyboardInterrupt
 
     model._site = Site(open_folder(tmp_path), "data")

@@ -5,13 +5,13 @@ from itertools import product
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hf_distributed._solve.layout import RepeatedEntry, lay_out
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_distributed._runtime.output import Site
 from hf_distributed._runtime.scratch import scratch_folder
 from hf_distributed._solve.free import FreeTerms
-from hf_distributed._solve.layout import RepeatedEntry, lay_out
 from hf_distributed._solve.losses import Huber, Logistic, Poisson, Squared
 from hf_distributed._solve.selection import term_costs, two_means
 

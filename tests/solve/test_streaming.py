@@ -8,12 +8,12 @@ import dask.array as da
 import networkx as nx
 import numpy as np
 import pytest
+from hf_distributed._solve.blocks import StreamedBlocks
+from hf_distributed._solve.layout import StoredColumns
 
 import hf_distributed as hf
 from hf_distributed._flow.shards import Shard
 from hf_distributed._solve import passes
-from hf_distributed._solve.blocks import StreamedBlocks
-from hf_distributed._solve.layout import StoredColumns
 
 N_SHARDS, WIDTH = 6, 10
 
