@@ -1,7 +1,6 @@
 """What all the estimators share: their parameters, the fit at a chosen penalty, and its results."""
 
 import numbers
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
@@ -21,7 +20,7 @@ from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
 from .._graph.graph import Graph
-from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
+from .._runtime.errors import InputError, check_choice, check_integer, check_number, some, warn
 from .._runtime.output import Site
 from .._runtime.summary import html_summary
 from .._runtime.tasks import inside_task
@@ -355,11 +354,10 @@ def _certificate(fits: list[Fit]) -> Certificate:
 
 def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
     if short := [fit for fit in fits if not fit.converged]:
-        warnings.warn(
+        warn(
             f"The fit stopped within max_iter={max_iter} passes with a duality gap of "
             f"{short[0].gap:.2g}, where tol asks for {short[0].target:.2g}. Raise max_iter or tol.",
             ConvergenceWarning,
-            stacklevel=4,
         )
 
 

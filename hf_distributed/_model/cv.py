@@ -1,6 +1,5 @@
 """The estimators that choose their penalty by cross-validation."""
 
-import warnings
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from .._runtime.errors import InputError, check_choice, check_number
+from .._runtime.errors import InputError, check_choice, check_number, warn
 from . import auto_search, paper_search
 from .base import HeatFlowModel, one_blas_thread
 from .documentation import documented
@@ -126,22 +125,19 @@ class Searching(HeatFlowModel):
         record = SearchRecord(tried.candidates, tried.alphas, tried.losses, weights, scores)
         record = replace(record, best=record.choose(self.one_se))
         if tried.n_unconverged:
-            warnings.warn(
+            warn(
                 f"{tried.n_unconverged} of the {np.isfinite(tried.losses).sum()} fits in "
                 f"cross-validation did not reach tol within max_iter={self.max_iter} passes. "
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
         # A grid of the user's own, or of only a few alphas, is coarse on purpose.
         whole_range = np.ndim(self.alphas) == 0 and record.alphas.shape[1] >= _FEW_ALPHAS
         if whole_range and (fall := record.fall_at_edge()) > _STEEP_EDGE:
-            warnings.warn(
+            warn(
                 f"The best alpha, {record.alphas[record.best]:.3g}, is the smallest that was "
                 f"tried, and the held-out loss was still falling by {fall:.0%} a step. Give "
                 "smaller alphas, or use search='auto', which goes on until the loss turns.",
-                UserWarning,
-                stacklevel=3,
             )
         if tried.objectives is None:
             return record

@@ -1,7 +1,6 @@
 """An estimator's `graph` argument, and which vertex each column of X is."""
 
 import sys
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._flow.flows import Flows
 from .._graph.custom import Oracle
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
-from .._runtime.errors import InputError, some
+from .._runtime.errors import InputError, some, warn
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
 from .._tables.ids import as_ids
@@ -115,9 +114,7 @@ def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, 
             "feature among the sources."
         )
     if len(strangers):
-        warnings.warn(
+        warn(
             f"{len(strangers):,} of {len(names):,} columns of X are not in the graph, and are "
             f"treated as isolated vertices: {some(strangers[:6].to_pylist())}.",
-            UserWarning,
-            stacklevel=6,
         )

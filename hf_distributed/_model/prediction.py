@@ -1,6 +1,5 @@
 """``X @ coef``, with columns matched by name, partition by partition."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._graph.dictionary import factorize, flat, to_numpy
-from .._runtime.errors import InputError, some
+from .._runtime.errors import InputError, some, warn
 from .._runtime.scratch import Parcel
 from .._runtime.tasks import run_tasks, worker_threads
 from .._tables.ids import same_type
@@ -52,7 +51,7 @@ class Linear:
         if (names := column_names(X)) is None:
             if self.named and self.ids.type != pa.int64():
                 message = "X does not have valid feature names: taking its columns in order."
-                warnings.warn(message, UserWarning, stacklevel=4)
+                warn(message)
             return None
         found = look_up(self.ids, names)
         if not self.named and (is_bare(X) or (found < 0).all()):
@@ -92,7 +91,7 @@ class Linear:
             )
         if unknown:
             message = f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored."
-            warnings.warn(message, UserWarning, stacklevel=4)
+            warn(message)
         return total[1], pd.Index(to_numpy(total[0]), name="sample")
 
 

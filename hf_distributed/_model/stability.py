@@ -1,6 +1,5 @@
 """How often each feature is selected, over many halves of the samples."""
 
-import warnings
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .._graph.dictionary import to_numpy
-from .._runtime.errors import InputError, check_integer
+from .._runtime.errors import InputError, check_integer, warn
 from .base import HeatFlowModel, fitted_record, one_blas_thread
 from .cv import Searching
 from .data import TrainingData
@@ -92,7 +91,7 @@ def stability(
             found = Runner(data, data.small).map("stability", _select_in_half, jobs)
     if short := sum(not converged for _, converged in found):
         message = f"{short} of the {count} halves did not reach tol. Raise max_iter or tol."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     times = np.bincount(np.concatenate([chosen for chosen, _ in found]), minlength=len(record.ids))
     columns = {"share": times / count, "selected": record.support, "community": record.labels}
     return pd.DataFrame(columns, pd.Index(to_numpy(record.ids), name="feature"))

@@ -1,7 +1,9 @@
 """Errors that mean the input is at fault. The command line exits with status 2 on them."""
 
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +14,14 @@ class InputError(ValueError):
 
 class DamagedError(InputError):
     """A stored file is missing or does not match its checksum."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package, however deep the cause lies."""
+    frame, level, ours = inspect.currentframe(), 1, (__name__.partition(".")[0], "contextlib")
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def some(values: Iterable[Any], most: int = 5) -> str:

@@ -86,7 +86,7 @@ def _gather(problem: Problem, residual: np.ndarray) -> tuple[HeatRows, np.ndarra
             )
             ratio = ratio * assessment.ratio or 1.0
             bar.advance()
-    entries = min(_FEW_ENTRIES, driver_memory() / _ENTRY_BYTES)
+    entries = np.clip(driver_memory() / _ENTRY_BYTES, _FEW_ENTRIES / 10, _FEW_ENTRIES)
     count = int(np.clip(executor.n_features * entries / executor.n_entries, 1, executor.n_features))
     tops = np.concatenate(executor.over_features(_strongest, freedom, count).freedom)
     least = np.partition(tops, -count)[-count]

@@ -13,7 +13,7 @@ from . import heat_rows, penalty
 from .columns import Rows, add_product, add_squares, add_to, correlate
 from .goal import lower_floor
 from .least_squares import LeastSquares, add_multiple, dot, duality_gap, project_out
-from .ridge import FALL, GAP_SHARE, MOST_STEPS
+from .ridge import GAP_SHARE, MOST_STEPS
 
 _MOST_FACTORED = 4000  # samples, since the factor is a dense square over them
 _WEAK = 0.01  # a dense column that adds less than this to any eigenvalue is left to the diagonal
@@ -122,6 +122,7 @@ def _solve_ridge(
     residual: np.ndarray,
     dots: np.ndarray,
     gap: float,
+    fall: float,
 ) -> None:
     """Conjugate gradients on ``I + A @ diag(d) @ A.T``. Updates the last three arrays."""
     (factor, ledger), n = preconditioner, len(error)
@@ -140,7 +141,7 @@ def _solve_ridge(
         project_out(basis, scaled)
         size = dot(error, scaled)
         first = first if first > 0 else size
-        if not size > 0 or (size <= first / FALL and dot(error, error) <= 2 * GAP_SHARE * gap):
+        if not size > 0 or (size <= first / fall and dot(error, error) <= 2 * GAP_SHARE * gap):
             break
         if len(factor) and spent > allowance and ledger[1] + spent - allowance > costs[2]:
             _factorise(_gram(*columns, d, n), basis, factor)
@@ -170,13 +171,14 @@ def run_rounds(
     state: tuple,
     pace: np.ndarray,
     residual: np.ndarray,
-    stop: tuple[float, float, int],
+    stop: tuple[float, float, int, float],
 ) -> tuple[int, tuple[float, float, float], np.ndarray, np.ndarray]:
     """Run rounds until the model's gap is small enough, or the rounds are used up.
 
-    `shape` is alpha, the l1 ratio and the smoothness. `stop` is the gap to reach, the least floor
-    and the most rounds. `state`, `residual` and `pace` (the floor, the momentum, the least gap
-    and the last gap) are updated in place. Returns the rounds run, the assessment, `beta` and `d`.
+    `shape` is alpha, the l1 ratio and the smoothness. `stop` is the gap to reach, the least floor,
+    the most rounds, and the fall that a ridge's solve needs. `pace` is the floor, the momentum,
+    the least gap and the last gap. It is updated in place, as are `state` and `residual`. Returns
+    the rounds run, the assessment, `beta` and `d`.
     """
     (alpha, l1_ratio, smoothness), (cost, mass, kappa) = shape, terms
     eta, mu, plain_eta, plain_mu, power = state
@@ -197,7 +199,9 @@ def run_rounds(
         add_to(*columns, error, beta)
         add_multiple(error, -1.0, residual)
         project_out(basis, error)
-        _solve_ridge(columns, basis, preconditioner, costs, d, error, residual, dots, pace[2])
+        _solve_ridge(
+            columns, basis, preconditioner, costs, d, error, residual, dots, pace[2], stop[3]
+        )
 
         for j in range(len(d)):
             beta[j] = centre[j] + d[j] * dots[j]

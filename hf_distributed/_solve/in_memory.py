@@ -19,6 +19,7 @@ from .least_squares import Expansion
 from .passes import Ridge
 from .penalty import Anchor, Assessment
 from .problem import Point, Problem
+from .ridge import needed_fall
 
 _CALL_ENTRIES = 2e8  # of X and P in the rounds of one call, which nothing can interrupt
 _MODEL_SHARE = 0.03  # of the last gap, to which a Newton model is solved
@@ -133,6 +134,7 @@ class InMemory:
             beta = np.ascontiguousarray(start.beta[0, self.kept])
             rounds.model_residual = model.target - model.times(beta)
         entries = model.columns.n_entries + self.rows.n_entries
+        fall = needed_fall(self.problem)
         count, assessment, beta, d = run_rounds(
             model.columns.arrays,
             model.basis,
@@ -144,7 +146,7 @@ class InMemory:
             (*state.ahead, *state.plain, state.power),
             rounds.pace,
             rounds.model_residual,
-            (gap, goal.least_floor, min(most, int(_CALL_ENTRIES / entries) + 1)),
+            (gap, goal.least_floor, min(most, int(_CALL_ENTRIES / entries) + 1), fall),
         )
         anchor = Anchor(state.plain.eta.copy(), state.plain.mu.copy())
         found = Assessment(*assessment), rounds.model_residual, beta, anchor, d

@@ -15,13 +15,15 @@ import numpy as np
 
 from . import passes
 from .curvature import Curvature
+from .executors import InProcess
 from .free import Projection
 from .passes import Pulled
 from .problem import Problem
 
-FALL = 50.0  # a solve goes on until its error's square has fallen this many times ...
+_FALL = 50.0  # a solve goes on until its error's square has fallen this many times ...
 GAP_SHARE = 0.03  # ... and it costs no more than this share of the last gap
 MOST_STEPS = 500
+_TINY_ENTRIES, _TINY_FALL = 5000, 1e20
 _TALL = 2  # with this many samples a feature, the features' space is the better conditioned
 
 
@@ -44,6 +46,17 @@ class NewtonModel:
     curvature: Curvature
 
 
+def needed_fall(problem: Problem) -> float:
+    """By how much a solve must lower its error's square.
+
+    A tiny problem in memory is solved to rounding, which costs little. Its fit is then the same
+    to many digits whether a row is repeated or weighted.
+    """
+    executor = problem.executor
+    tiny = executor.n_samples * executor.n_features <= _TINY_ENTRIES
+    return _TINY_FALL if tiny and isinstance(executor, InProcess) else _FALL
+
+
 def is_tall(problem: Problem) -> bool:
     return bool(np.count_nonzero(problem.loss.weights) > _TALL * problem.executor.n_features)
 
@@ -58,6 +71,7 @@ def solve_over_samples(
     error = -curvature.unroot(fit.residual + model.gradient)
     error -= curvature.root_t(fit.predictions(problem) - model.f)
     direction, first, last = np.zeros(error.shape), 0.0, np.inf
+    fall = needed_fall(problem)
     for _ in range(MOST_STEPS):
         # Moving the free coefficients keeps the next step orthogonal to their columns.
         step = projection.solve(curvature.root(inverse * error))
@@ -66,7 +80,7 @@ def solve_over_samples(
         scaled = inverse * error
         size = np.vdot(error, scaled)
         first = first or size
-        if not size > 0 or (size <= first / FALL and np.vdot(error, error) <= 2 * GAP_SHARE * gap):
+        if not size > 0 or (size <= first / fall and np.vdot(error, error) <= 2 * GAP_SHARE * gap):
             return
         direction, last = scaled + size / last * direction, size
         change = curvature.root(direction)
@@ -101,13 +115,14 @@ def solve_over_features(
     residual = -bent(fit.predictions(problem) - model.f, model.gradient)
     error = correlate(residual) - (coef - centre) / d
     direction, first, last = np.zeros(error.shape), 0.0, np.inf
+    fall = needed_fall(problem)
     for _ in range(MOST_STEPS):
         scaled = error / (stiffness + 1 / d)
         size = np.vdot(error, scaled)
         first = first or size
         # The round takes its coefficients from the residual, so they differ by ``d * error``.
         cost = np.vdot(stiffness, np.square(d * error)) / 2
-        if not size > 0 or (cost <= first / FALL and cost <= GAP_SHARE * gap):
+        if not size > 0 or (cost <= first / fall and cost <= GAP_SHARE * gap):
             break
         direction, last = scaled + size / last * direction, size
         change = bent(executor.over_features(passes.predict, executor.spread(direction), None).f)

@@ -19,7 +19,7 @@ from sklearn.model_selection import KFold
 from solve.reference import adjacency, sample
 
 import hf_distributed as hf
-from hf_distributed._model import folds
+from hf_distributed._model import paper_search
 from hf_distributed._model.checkpoints import Checkpoints
 from hf_distributed._runtime.folder import LocalFolder, open_folder
 from hf_distributed._runtime.manifest import read_manifest
@@ -263,5 +263,5 @@ def test_finished_folds_are_not_fitted_again(flows, data, tmp_path, monkeypatch)
     model = hf.HeatFlowRegressorCV(flows, **SEARCH)
     model._site = Site(open_folder(tmp_path), "data")
     losses = model.fit(*data).cv_loss_
-    monkeypatch.setattr(folds, "fit_path", None)
+    monkeypatch.setattr(paper_search, "FoldPath", None)
     assert_array_equal(model.fit(*data).cv_loss_, losses)

@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hf_distributed._solve.layout import RepeatedEntry, lay_out
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hf_distributed._model.layout import RepeatedEntry, lay_out
 from hf_distributed._runtime.output import Site
 from hf_distributed._runtime.scratch import scratch_folder
 from hf_distributed._solve.free import FreeTerms
