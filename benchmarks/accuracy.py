@@ -5,6 +5,7 @@ import warnings
 import dblp
 import numpy as np
 import pandas as pd
+import real_tasks
 import scipy.sparse as sp
 from common import WORK, fresh, main, peers, real_data, stash, table, workers
 from scipy.sparse.csgraph import laplacian
@@ -144,5 +145,12 @@ def _score_split(peer, X, y, graph, logistic, seed):
 
 
 if __name__ == "__main__":
-    parts = {"simulations": simulations, "real": real, "dblp": dblp.accuracy}
+    parts = {
+        "tasks": real_tasks.nine,
+        "responses": real_tasks.responses,
+        "balance": real_tasks.balance,
+        "simulations": simulations,
+        "real": real,
+        "dblp": dblp.accuracy,
+    }
     main(__doc__, parts, {"simulations": 20, "real": 5})

@@ -48,6 +48,7 @@ def accuracy(_):
     graph, X, y, truth = task()
     rows = []
     for name, options in {
+        "Heat flow, balanced, 2 reweightings": {"balance": True, "n_reweights": 2},
         "Heat flow, 2 reweightings": {"n_reweights": 2},
         "Heat flow": {},
         "Heat flow, combinatorial": {"laplacian": "combinatorial"},
@@ -92,12 +93,13 @@ def speed(repeats):
     graph, X, y, truth = task()
     model = hf.HeatFlowRegressor(str(WORK / "dblp"), n_reweights=2, standardize=False).fit(X, y)
     files, ours, theirs = _files(graph, X, y), [], []
-    with peers() as peer:
+    with peers(threads=2) as peer:
         errors, _ = _leiden(peer, files, truth, 1000, SHARES)
         shares = SHARES[: int(np.argmin(errors)) + 1]  # its path stops at the best alpha
         for _ in range(repeats):
             ours.append(timed(lambda: model.fit(X, y))[1])
-            theirs.append(_leiden(peer, files, truth, 1000, shares)[1]["seconds"])
+            tries = [_leiden(peer, files | {"threads": k}, truth, 1000, shares) for k in (1, 2)]
+            theirs.append(min(answer["seconds"] for _, answer in tries))
     ours, theirs = statistics.median(ours), statistics.median(theirs)
     rows = [["DBLP, reweighted", "Leiden and adelie", ours, theirs, ours / theirs]]
     note = f"errors {error(model.coef_, truth):.3f} and {min(errors):.3f}"

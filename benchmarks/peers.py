@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import scipy.sparse as sp
+from tuned_peers import tuned  # noqa: F401 (it is called by name)
 
 
 def timed(function):
@@ -96,7 +97,7 @@ def leiden(adjacency, resolution, out):
     return {}
 
 
-def leiden_group_lasso(adjacency, X, y, resolution, shares, out):
+def leiden_group_lasso(adjacency, X, y, resolution, shares, out, threads=1):
     """Cluster, then fit a group lasso at each of `shares` of its own largest alpha."""
     import adelie
 
@@ -110,7 +111,7 @@ def leiden_group_lasso(adjacency, X, y, resolution, shares, out):
         matrix = adelie.matrix.sparse(sp.csc_matrix(grouped))
         state = adelie.grpnet(
             matrix, adelie.glm.gaussian(y), groups=starts, lmda_path=alphas,
-            early_exit=False, progress_bar=False,
+            early_exit=False, progress_bar=False, n_threads=threads,
         )  # fmt: skip
         return state.betas.toarray()[:, np.argsort(order)]
 

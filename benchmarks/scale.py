@@ -17,8 +17,8 @@ import psutil
 from common import WORK, fresh, median_seconds, peers, table, timed, workers
 
 import hf_distributed as hf
-from hf_distributed._solve.lanes import WorkerBlocks
-from hf_distributed._solve.passes import descend
+from hf_distributed._model.base import fitted_record
+from hf_distributed._solve import lanes as executor
 
 
 @contextmanager
@@ -63,18 +63,28 @@ def _warm_up():
     fit(small, hf.simulate(graph, fresh("warm-flows")), tol=0.5)
 
 
-def _time_passes():
-    """Record the seconds of each descent pass on the workers, in this process from now on."""
-    run, seconds = WorkerBlocks.run, []
+@contextmanager
+def _watching_passes():
+    """Yield a list that gets each pass's name, its seconds, its executor and the bytes exchanged."""
+    run, seen = executor.Lanes._pass, []
 
-    def recording(blocks, function, *arguments):
-        result, taken = timed(partial(run, blocks, function, *arguments))
-        if function is descend:
-            seconds.append(taken)
+    def recording(lanes, task, function, *arguments):
+        before = lanes.exchanged
+        result, seconds = timed(partial(run, lanes, task, function, *arguments))
+        seen.append((function.__name__, seconds, lanes, lanes.exchanged - before))
         return result
 
-    WorkerBlocks.run = recording
-    return seconds
+    executor.Lanes._pass = recording
+    try:
+        yield seen
+    finally:
+        executor.Lanes._pass = run
+
+
+def _per_round(seen, field):
+    """The mean over a fit's rounds of their passes' seconds (1) or bytes (3)."""
+    own = [step for step in seen if step[0] in ("pull", "product", "push", "renew")]
+    return sum(step[field] for step in own) / sum(step[0] == "pull" for step in own)
 
 
 def _pipeline(n_vertices):
@@ -84,7 +94,6 @@ def _pipeline(n_vertices):
     squeezed = {"heatflow.worker-memory": "135MB"} if n_vertices == planted.MILLION else None
     with workers(2, "1GiB") as client, dask.config.set({"heatflow.scratch": str(WORK)}):
         _warm_up()
-        passes = _time_passes()
         paths = fresh("scale-graph"), fresh("scale-flows")
         stages = {
             "ingest": lambda: hf.ingest(files.edges, paths[0]),
@@ -92,7 +101,7 @@ def _pipeline(n_vertices):
             "fit": lambda: fit(files, paths[1]),
         }
         for name, stage in stages.items():
-            with peaks(client) as memory:
+            with peaks(client) as memory, _watching_passes() as seen:
                 result, seconds = timed(stage)
             found[name] = {"seconds": seconds, "passes": getattr(result, "n_iter_", 1), **memory}
         for name, path in zip(("ingest", "simulate"), paths, strict=True):
@@ -102,8 +111,8 @@ def _pipeline(n_vertices):
             with dask.config.set(squeezed):
                 seconds = _median_writing(partial(hf.simulate, paths[0]), "walked", 3)
             found["simulate, both in rounds"] = found["simulate"] | {"seconds": seconds}
-    found["one pass"] = found["fit"] | {"seconds": statistics.median(passes), "passes": 1}
-    assert result._certificate["converged"]
+    found["one pass"] = found["fit"] | {"seconds": _per_round(seen, 1), "passes": 1}
+    assert fitted_record(result).certificate.converged
     return found
 
 
@@ -185,12 +194,28 @@ def speedup(repeats):
 
 def lanes(_):
     """Passes against lanes. Threads make lanes as workers do, so two cores can count them."""
-    files, rows = planted.files(200_000), []
-    flows = hf.simulate(planted.graph(200_000), fresh("flows"), n_shards=32)
-    for count, threads in (1, 1), (2, 1), (2, 4), (2, 16):
-        with workers(count, threads=threads), dask.config.set({"heatflow.driver-memory": "64MiB"}):
-            rows.append([count * threads, fit(files, flows).n_iter_])
-    table("Passes to the default tol, on 200,000 vertices", ["Lanes", "Passes"], rows)
+    rows = []
+    for degrees in ("even", "power-law"):
+        files = hf.datasets.make_planted(WORK / f"lanes-{degrees}", 200_000, degrees=degrees)
+        graph = hf.ingest(files.edges, fresh("lanes-graph"))
+        flows = hf.simulate(graph, fresh("flows"), n_shards=32)
+        for count, threads in (1, 1), (2, 1), (2, 4), (2, 16):
+            small = dask.config.set({"heatflow.driver-memory": "64MiB"})
+            with workers(count, threads=threads), small, _watching_passes() as seen:
+                rounds = fit(files, flows).n_iter_
+            # A pass is a pull and a push. Whatever reads the endpoints one way counts a half.
+            halves = {"pull": 1, "push": 1, "heat_of": 1, "survey": 1, "_extract": 1, "respond": 2}
+            passes = sum(halves.get(step[0], 0) for step in seen) / 2
+            own = seen[-1][2]
+            sizes = zip(own.lanes, np.diff(own.bounds), strict=True)
+            vectors = max(8 * lane.reach.cuts[-1] + 32 * features for lane, features in sizes)
+            products = sum(step[0] == "product" for step in seen)
+            exchanged = _per_round(seen, 3) / 2**20
+            rows.append(
+                [degrees, len(own.lanes), rounds, passes, products, exchanged, vectors / 2**20]
+            )
+    head = ["Degrees", "Lanes", "Rounds", "Passes in all", "Further passes over X"]
+    table("200,000 vertices", [*head, "MiB exchanged a round", "MiB in a lane's vectors"], rows)
 
 
 def locality(repeats):

@@ -2,6 +2,7 @@
 
 import dblp
 import scale
+import searches
 import walks
 from common import main
 
@@ -10,6 +11,10 @@ if __name__ == "__main__":
         "kernel": walks.kernel,
         "walks": walks.simulation,
         "ingest": scale.ingest,
+        "search": searches.cross_validation,
+        "paths": searches.paths,
+        "commands": searches.commands,
+        "agreement": searches.agreement,
         "dblp": dblp.speed,
         "speedup": scale.speedup,
         "lanes": scale.lanes,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 from common import real_data
+from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
 _GAP = 12  # rows left out between training and test rows that are in time order
 
@@ -30,6 +31,18 @@ NINE = {
     "pages": Source("facebook_pages", 2000, False, ([0], None)),
     "tumours": Source("tcga_tumour_type", 1000, False, ([0], None)),
     "cells": Source("pbmc_humannet", 150, True, ([4], [2, 3, 5])),
+}
+
+
+SEVERAL_CLASSES = {
+    "ten digits": Source("mnist5k", 300, False),
+    "eight pictures": Source("haxby_8class", 432),
+    "four kinds of page": Source("facebook_pages", 2000, False),
+    "six tumour types": Source("tcga_tumour_type", 1000, False),
+}
+SURVIVAL = {
+    "breast cancer": Source("nki_survival", 100),
+    "ovarian cancer": Source("tcga_ov_survival", 250, False),
 }
 
 
@@ -69,3 +82,24 @@ def load(source, seed=0):
     graph = sp.csr_array(sp.load_npz(folder / "graph.npz"))
     kept = None if groups is None else groups[train]
     return Task(graph, X[train], y[train], kept, X[test], y[test], source)
+
+
+def folds(task, by_class):
+    """Five folds as a number for each row. Groups stay whole, and rows in time order in runs."""
+    strata = None
+    if by_class:
+        strata = task.y if task.y.ndim == 1 else task.y[:, 1]
+    kinds = (KFold, StratifiedKFold) if task.groups is None else (GroupKFold, StratifiedGroupKFold)
+    found = np.empty(len(task.y), int)
+    for k, (_, held) in enumerate(kinds[by_class](5).split(task.y, strata, task.groups)):
+        found[held] = k
+    return found
+
+
+def scaled(task):
+    """X and the test rows as a peer takes them: standardised by the training rows, if at all."""
+    if not task.source.standardize:
+        return task.X, task.X_test
+    mean, spread = task.X.mean(axis=0), task.X.std(axis=0)
+    spread[spread == 0] = 1
+    return (task.X - mean) / spread, (task.X_test - mean) / spread

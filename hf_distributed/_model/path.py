@@ -1,6 +1,6 @@
 """Whole fits along a descending series of alphas: the solve, reweighting and selection."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +9,9 @@ import numpy as np
 from .._runtime.progress import log
 from .._solve.alpha_max import alpha_max, ridge_scale
 from .._solve.goal import COLD_FLOOR, Settings
-from .._solve.penalty import Terms
 from .._solve.problem import Point, Problem
 from .._solve.selection import eased_terms, two_means
-from .._solve.solver import Minimiser, Solution
+from .._solve.solver import Minimiser
 from .checkpoints import Checkpoints
 
 _DEFAULT_SHARE = 1 / 20  # of alpha_max, or of a pure ridge's scale
@@ -100,20 +99,28 @@ class Path:
     def fit(self, alpha: float, exact_zeros: bool = True, tol: float | None = None) -> Fit:
         """The fit at the next alpha. Predictions hardly need exact zeros, so folds skip them."""
         rounds = self.options.n_reweights if alpha else 0
-        solution = self._solve(0, alpha, *self._guess(alpha), None, exact_zeros and not rounds, tol)
-        self.recent = [*self.recent[-1:], (alpha, solution.warm)] if alpha else []
-        converged, history = solution.converged, solution.history
-        for number in range(1, rounds + 1):
-            terms, last = (
-                eased_terms(self.problem, solution.point),
-                exact_zeros and number == rounds,
-            )
+        (start, floor), terms = self._guess(alpha), None
+        converged = True
+        history: list[tuple[int, float]] = []
+        for number in range(rounds + 1):
             # With the penalty eased on the signal, twice the alpha can hold down the rest.
-            solution = self._solve(
-                number, 2 * alpha, solution.warm, _RESUMED_FLOOR, terms, last, tol
+            strength, last = alpha * (2 if number else 1), number == rounds
+            start, floor, offer = self._resumed(f"round-{number}", start, floor)
+            # A fit before the last only sets the weights, so it need not wait for its certificate.
+            solution = self.minimiser.solve(
+                strength, start, floor, terms, exact_zeros and last, offer, tol, certify=last
             )
-            history = history + [(history[-1][0] + n, gap) for n, gap in solution.history]
-            converged = converged and solution.converged
+            done = history[-1][0] if history else 0
+            history += [(done + n_iter, gap) for n_iter, gap in solution.history]
+            converged, start, floor = (
+                converged and solution.converged,
+                solution.warm,
+                _RESUMED_FLOOR,
+            )
+            if not number:
+                self.recent = [*self.recent[-1:], (alpha, solution.warm)] if alpha else []
+            if not last:
+                terms = eased_terms(self.problem, solution.point)
         found = solution.value, solution.gap, solution.target
         return Fit(self.problem, solution.point, *found, converged, history)
 
@@ -128,27 +135,18 @@ class Path:
         share = min(np.log(last_alpha / alpha) / np.log(first_alpha / last_alpha), 1.0)
         return self.problem.extrapolate(last, before, _LOOK_AHEAD * share), floor
 
-    def _solve(
-        self,
-        number: int,
-        alpha: float,
-        start: Point | None,
-        floor: float,
-        terms: Terms | None,
-        exact_zeros: bool,
-        tol: float | None,
-    ) -> Solution:
-        problem, checkpoints, name = self.problem, self.checkpoints, f"round-{number}"
-
-        def offer(point: Point) -> None:
-            if checkpoints is not None:
-                checkpoints.offer(name, lambda: problem.coef(point))
-
-        if checkpoints is not None and (saved := checkpoints.load(name)) is not None:
+    def _resumed(
+        self, name: str, start: Point | None, floor: float
+    ) -> tuple[Point | None, float, Callable[[Point], None] | None]:
+        """The start and the floor once any checkpoint is allowed for, and how to keep the next."""
+        problem, checkpoints = self.problem, self.checkpoints
+        if checkpoints is None:
+            return start, floor, None
+        if (saved := checkpoints.load(name)) is not None:
             log.info("fit: resuming from a checkpoint")
             start = problem.point_at(saved.reshape(problem.loss.shape[0], -1))
             floor = _RESUMED_FLOOR
-        return self.minimiser.solve(alpha, start, floor, terms, exact_zeros, offer, tol)
+        return start, floor, lambda point: checkpoints.offer(name, lambda: problem.coef(point))
 
     def finish(self, fit: Fit, support: np.ndarray) -> Point:
         """The point to report: the fit's own, or after a refit or a threshold on `support`."""

@@ -48,7 +48,7 @@ class InMemory:
         # Without smoothness a constant column stays at zero, so the solvers need not see it.
         self.kept: slice | np.ndarray = slice(None)
         if problem.scaling.n_constant and not (problem.penalty.smoothness and not alone):
-            self.kept = np.flatnonzero(~problem.scaling.constant)
+            self.kept = np.flatnonzero(problem.scaling.squares)
             columns, rows = columns.take(self.kept), rows.take(self.kept)
         self.columns, self.rows = columns, rows
         self.expansion: Expansion | None = None

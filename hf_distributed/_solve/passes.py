@@ -15,11 +15,14 @@ from .heat_rows import HeatRows
 from .penalty import Heat, Majoriser, Survey
 from .roles import Listed, PerFeature
 
+_STRONG_SHARE = 0.03  # of the features, at most, so that their products cost little ...
+_STRONG_ENTRIES = 2**18  # ... and of a lane's entries, since they travel to the driver
+
 
 class Scaling(NamedTuple):
     scale: PerFeature
     means: PerFeature  # 0 without an intercept
-    constant: PerFeature  # the columns that the intercept makes useless, or that are all 0
+    squares: PerFeature  # the mean squares about those; a column with none is useless
     n_constant: int
 
 
@@ -30,10 +33,17 @@ class Ridge(NamedTuple):
     centre: PerFeature
 
 
+class Outline(NamedTuple):
+    """A cheap likeness of ``X @ diag(d) @ X.T``: a few strong columns, and the others' diagonal."""
+
+    diagonal: np.ndarray
+    strong: Listed  # of columns, each with its part of `d`
+
+
 class Pulled(NamedTuple):
     ridge: Ridge
     f: np.ndarray  # X times the ridge's coefficients
-    diagonal: np.ndarray  # of ``X @ diag(d) @ X.T``
+    outline: Outline
 
 
 class Pushed(NamedTuple):
@@ -88,10 +98,10 @@ def measure_columns(
     means, spreads = np.empty((2, lane.n_features))
     for at, columns in lane.columns():
         means[at], spreads[at] = columns.moments(weights)
-    constant = (spreads == 0) & (intercept | (means == 0))
+    squares = spreads**2 if intercept else spreads**2 + means**2
     scale = np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(spreads))
     scale = scale if factor is None else scale * factor
-    return Scaling(scale, means * intercept, constant, int(constant.sum()))
+    return Scaling(scale, means * intercept, squares, int((squares == 0).sum()))
 
 
 def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> Weighed:
@@ -106,15 +116,40 @@ def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> 
 
 
 def pull(
-    lane: Lane, scaling: Scaling, majoriser: Majoriser, alpha: float, residual: np.ndarray
+    lane: Lane,
+    scaling: Scaling,
+    majoriser: Majoriser,
+    alpha: float,
+    residual: np.ndarray,
+    strong_from: float | None,
 ) -> Pulled:
-    """The first half of a round: the ridge, and what conjugate gradients need to start on it."""
+    """The first half of a round: the ridge, and what conjugate gradients need to start on it.
+
+    A column is strong if `d` times its mean square is over `strong_from`. With None, the outline
+    is left empty.
+    """
     ridge = weigh(lane, scaling.scale, majoriser, alpha).ridge
-    f, diagonal = np.zeros(residual.shape), np.zeros(lane.n_samples)
+    f = np.zeros(residual.shape)
+    outline = Outline(np.zeros(0 if strong_from is None else lane.n_samples), [])
+    strong = None if strong_from is None else _strong(lane, ridge.d, scaling.squares, strong_from)
     for at, columns in lane.columns():
         _add_ridge_fit(f, columns, ridge, at, residual)
-        columns.add_squares(diagonal, ridge.d[at], scaling.means[at])
-    return Pulled(ridge, f, diagonal)
+        if strong is not None:
+            d = ridge.d[at]
+            if len(own := np.flatnonzero(strong[at])):
+                outline.strong.append((columns.take(own), d[own]))
+            columns.add_squares(outline.diagonal, np.where(strong[at], 0.0, d), scaling.means[at])
+    return Pulled(ridge, f, outline)
+
+
+def _strong(lane: Lane, d: np.ndarray, squares: np.ndarray, least: float) -> np.ndarray:
+    if least == np.inf:
+        return np.zeros(len(d), bool)
+    strength, entries = d * squares, sum(block.columns.n_entries for block in lane.blocks)
+    most = int(len(d) * min(_STRONG_SHARE, _STRONG_ENTRIES / max(entries, 1))) + 1
+    if len(over := strength[strength > least]) > most:
+        least = np.partition(over, -most - 1)[-most - 1]
+    return np.asarray(strength > least)
 
 
 def _add_ridge_fit(
@@ -226,7 +261,7 @@ def tidy(
     """Zero the coefficients that the ridge holds tightly, and those of useless columns."""
     blurred = ridge.d * scaling.scale**2 < least_freedom
     if not len(ridge.centre):  # with smoothness, a constant column follows its neighbours
-        blurred |= scaling.constant
+        blurred |= scaling.squares == 0
     return Tidied(np.where(blurred, 0.0, beta), int(np.count_nonzero(beta[:, blurred])))
 
 

@@ -75,18 +75,20 @@ class Minimiser:
         exact_zeros: bool = True,
         checkpoint: Callable[[Point], None] | None = None,
         tol: float | None = None,
+        certify: bool = True,
     ) -> Solution:
         """Minimise F until its gap is under `tol` times the all-zero model's objective.
 
         `floor` is the first floor, which can be lower the nearer `start` is. `terms` and `tol`
-        replace the problem's and the settings' own.
+        replace the problem's and the settings' own. Unless it must `certify`, it also stops
+        once F has settled, which is often long before the certificate can show it.
         """
         problem = self.problem
         if self.solver is None:
             zero = problem.zero()
             return Solution(zero, zero, problem.null.value, 0.0, np.inf, [(0, 0.0)])
         if alpha == 0:
-            live = ~problem.executor.collect(problem.scaling.constant)
+            live = problem.executor.collect(problem.scaling.squares) > 0
             return self.unpenalised(live)
         settings = self.settings if tol is None else replace(self.settings, tol=tol)
         goal = Goal.of(problem, alpha, terms or problem.terms, settings, floor)
@@ -95,14 +97,16 @@ class Minimiser:
                 penalty.even_anchor, goal.unit, problem.n_smooth_rows
             )
             start = replace(problem.zero(), anchor=even)
-        bound, history = 0.0, []
+        bound, history, values = 0.0, [], []
         with progress("fit") as bar:
             for report in self.solver.descend(goal, start):
                 if not np.isfinite(report.value):
                     raise InputError("The fit overflowed. Rescale X, y or the offset.")
                 bound = max(bound, report.bound)
                 history.append((report.n_iter, _gap(report.value, bound)))
-                if history[-1][1] <= goal.gap or report.n_iter >= goal.max_iter:
+                values.append(report.value)
+                settled = not certify and _has_settled(values, goal.gap)
+                if settled or history[-1][1] <= goal.gap or report.n_iter >= goal.max_iter:
                     break
                 if checkpoint is not None:
                     checkpoint(report.point)
@@ -114,7 +118,8 @@ class Minimiser:
         elif exact_zeros:
             point, value = self._tidy(goal, report, bound)
         history[-1] = (report.n_iter, _gap(value, bound))
-        return Solution(point, report.point, value, history[-1][1], goal.gap, history)
+        target = np.inf if settled else goal.gap
+        return Solution(point, report.point, value, history[-1][1], target, history)
 
     def _tidy(self, goal: Goal, report: Report, bound: float) -> tuple[Point, float]:
         """Make exact the zeros that the floor has blurred, as far as the gap allows.
@@ -154,6 +159,11 @@ class Minimiser:
         value, target = loss.value(point.f), self.settings.tol * problem.null.value
         gap = _gap(value, max(bound, 0.0))
         return Solution(point, point, value, gap, target, [(1, gap)])
+
+
+def _has_settled(values: list[float], gap: float) -> bool:
+    """Whether each of the last two reports moved F by less than `gap`."""
+    return len(values) > 2 and np.abs(np.diff(values[-3:])).max() < gap
 
 
 def _gap(value: float, bound: float) -> float:

@@ -1,0 +1,182 @@
+"""Paths and cross-validation on the real tasks: whether they converge, and how long they take."""
+
+import json
+import multiprocessing
+import statistics
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import tasks
+from common import HERE, WORK, fresh, table, timed
+from sklearn.linear_model import ElasticNetCV
+from sklearn.model_selection import PredefinedSplit
+
+import hf_distributed as hf
+
+RELEASE = "81ba85a"
+TIMES = (0.0, 0.5, 2.0, 8.0)
+PATIENCE, LEAST_WAIT = 6, 30  # the peer is stopped after this many times our time, or seconds
+
+
+def paths(_):
+    """Every fit of every default path, with a warning made an error."""
+    rows = []
+    for name, source in tasks.NINE.items():
+        task, gaps = tasks.load(source), []
+        kinds = [hf.HeatFlowRegressor] + [hf.HeatFlowClassifier] * bool(source.classes)
+        for kind in kinds:
+            for intercept in (True, False):
+                for t in TIMES:
+                    options = {"fit_intercept": intercept, "standardize": source.standardize}
+                    with warnings.catch_warnings(action="error"):
+                        found = kind(task.graph, t=t, **options).path(task.X, task.y)
+                    gaps += list(found.dual_gaps / _null_loss(kind, task.y, intercept))
+        rows.append([name, len(gaps), max(gaps)])
+    table("Default paths, with no warning", ["Task", "Fits", "Largest relative gap"], rows)
+
+
+def _null_loss(kind, y, intercept):
+    if kind is hf.HeatFlowRegressor:
+        return (y.var() if intercept else np.mean(y**2)) / 2
+    share = y.mean() if intercept else 0.5
+    return -np.mean(y * np.log(share) + (1 - y) * np.log(1 - share))
+
+
+def _elastic_net(X, y, folds, answer):
+    model = ElasticNetCV(
+        l1_ratio=[1, 0.5, 0.1, 0.01], alphas=30, cv=PredefinedSplit(folds), n_jobs=2
+    )
+    with warnings.catch_warnings(action="ignore"):
+        answer.send(None)
+        answer.send(timed(lambda: model.fit(X, y))[1])
+
+
+def _peer_seconds(X, y, folds, most):
+    """The peer's time, or None if it had not finished within `most` seconds."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_elastic_net, args=(X, y, folds, theirs))
+    process.start()
+    ours.recv()
+    seconds = ours.recv() if ours.poll(most) else None
+    process.kill()
+    process.join()
+    return seconds
+
+
+def _search_seconds(kind, task, folds, search, repeats):
+    model = kind(task.graph, standardize=task.source.standardize, cv=folds, search=search)
+    first = timed(lambda: model.fit(task.X, task.y))[1]
+    again = [
+        timed(lambda: model.fit(task.X, task.y))[1] for _ in range((repeats - 1) * (first < 3))
+    ]
+    return statistics.median([first, *again])
+
+
+def cross_validation(repeats):
+    """Squared loss on every task, as that is the peer's. Runs of over 3 seconds are not repeated."""
+    for name in ("gut", "pages"):  # to load the kernels for dense and sparse X
+        task = tasks.load(tasks.NINE[name])
+        hf.HeatFlowRegressorCV(task.graph, alphas=2, ts=[0, 1], cv=2).fit(task.X, task.y)
+    rows = []
+    for name, source in tasks.NINE.items():
+        task = tasks.load(source)
+        folds, X = tasks.folds(task, False), tasks.scaled(task)[0]
+        paper, auto = (
+            _search_seconds(hf.HeatFlowRegressorCV, task, folds, search, repeats)
+            for search in ("paper", "auto")
+        )
+        most = max(PATIENCE * paper, LEAST_WAIT)
+        theirs = [_peer_seconds(X, task.y, folds, most)]
+        if theirs[0] is not None and theirs[0] < 3:
+            theirs += [_peer_seconds(X, task.y, folds, most) for _ in range(repeats - 1)]
+        peer = [f"over {most:.0f}", f"under {paper / most:.2f}"]
+        if theirs[0] is not None:
+            peer = [statistics.median(theirs), paper / statistics.median(theirs)]
+        rows.append(
+            [name, "sparse" if sp.issparse(X) else "dense", paper, *peer, auto, auto / paper]
+        )
+        print(rows[-1], file=sys.stderr)
+    head = ["Task", "X", "Default, s", "ElasticNetCV, s", "Ratio", "auto, s", "auto / default"]
+    table("Cross-validation on two cores", head, rows)
+
+
+def commands(_):
+    """From files to a certified model, with start-up included."""
+    rows = []
+    for name in ("pages", "tumours"):
+        task, folder = tasks.load(tasks.NINE[name]), fresh("commands")
+        folder.mkdir()
+        cells = task.X.tocoo()
+        long = pd.DataFrame({"sample": cells.row, "feature": cells.col, "value": cells.data})
+        long.to_parquet(folder / "X.parquet")
+        pd.DataFrame({"sample": range(len(task.y)), "y": task.y}).to_csv(
+            folder / "y.csv", index=False
+        )
+        sp.save_npz(folder / "graph.npz", task.graph)
+        _heatflow(folder, "ingest graph.npz graph")
+        fit = "--graph graph --responses y.csv --response y --cv 5 --no-standardize"
+        for k, where in enumerate(("", "--workers 2")):
+            seconds = timed(
+                lambda f=f"fit X.parquet {k} {fit} {where}", at=folder: _heatflow(at, f)
+            )[1]
+            facts = json.loads(_heatflow(folder, f"info {k} --json"))
+            rows.append([name, where or "in process", seconds, str(facts["converged"])])
+    table("heatflow fit --cv 5", ["Task", "Where", "Seconds", "Certified"], rows)
+
+
+def _heatflow(folder, arguments):
+    command = [sys.executable, "-m", "hf_distributed", *arguments.split()]
+    return subprocess.check_output(command, cwd=folder, text=True)
+
+
+_RELEASED_FITS = """
+import pickle, sys, hf_distributed as hf
+found = []
+for kind, graph, options, X, y in pickle.load(open(sys.argv[1], "rb")):
+    model = getattr(hf, kind)(graph, **options).fit(X, y)
+    found.append((model.coef_, model.intercept_, model.dual_gap_, model.alpha_))
+pickle.dump(found, open(sys.argv[1], "wb"))
+"""
+
+
+def agreement(_):
+    """Our objectives beside those of the first release's solver, at `alpha_max / 10` and t=2."""
+    old = fresh("release")
+    old.mkdir()
+    archive = subprocess.check_output(
+        ["git", "archive", RELEASE, "hf_distributed"], cwd=HERE.parent
+    )
+    subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
+    cases, models = [], []
+    for source in tasks.NINE.values():
+        task = tasks.load(source)
+        kind = "HeatFlowClassifier" if source.classes else "HeatFlowRegressor"
+        model = getattr(hf, kind)(task.graph, standardize=source.standardize)
+        options = {"standardize": source.standardize, "alpha": model.alpha_max(task.X, task.y) / 10}
+        models.append(model.set_params(**options).fit(task.X, task.y))
+        cases.append((kind, task.graph, options, task.X, task.y))
+    pd.to_pickle(cases, WORK / "cases.pickle")
+    subprocess.run(
+        [sys.executable, "-c", _RELEASED_FITS, WORK / "cases.pickle"], cwd=old, check=True
+    )
+    rows = []
+    for name, model, case, theirs in zip(
+        tasks.NINE, models, cases, pd.read_pickle(WORK / "cases.pickle"), strict=True
+    ):
+        ours = _objective(model, model.coef_, model.intercept_, *case[3:])
+        excess = ours - _objective(model, *theirs[:2], *case[3:])
+        assert -theirs[2] <= excess <= model.dual_gap_
+        rows.append([name, excess, model.dual_gap_, theirs[2]])
+    table("Objectives", ["Task", "Ours less the release's", "Our gap", "Its gap"], rows)
+
+
+def _objective(model, coef, intercept, X, y):
+    f = X @ coef.ravel() + intercept
+    loss = np.logaddexp(0, f) - y * f if hasattr(model, "classes_") else (y - f) ** 2 / 2
+    scale = X.std(axis=0) if model.standardize else 1
+    return loss.mean() + model.alpha_ * model.flows_.penalty(coef.ravel() * scale)

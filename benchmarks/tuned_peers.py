@@ -1,0 +1,248 @@
+"""The peers on the real tasks, each tuned on the same five folds. It runs in their environment.
+
+A *family* yields the linear predictors of some rows along a descending path of penalties. A path
+is left once its held-out loss has turned, which only saves the peers time.
+"""
+
+import random
+import time
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit, log_softmax
+
+L1_RATIOS = (1.0, 0.5, 0.1, 0.01)
+RESOLUTIONS = (1, 10, 100)
+SMOOTHING = (0.1, 1.0, 10.0, 100.0, 1000.0)  # the Laplacian's weight, for each unit of the lasso's
+PER_DECADE, DECADES = 6, 5
+MOST_SWEEPS = 10_000  # in one path of adelie's, which ends where they run out
+RIDGE_HEADROOM = 1e3  # glmnet's convention for the top of a ridge's path
+
+
+def _read(path):
+    return sp.load_npz(path).tocsr() if path.endswith(".npz") else np.load(path)
+
+
+def _cox(f, y):
+    """Breslow's negative log partial likelihood, summed over the rows."""
+    order = np.argsort(y[:, 0], kind="stable")
+    times, events, f = y[order, 0], y[order, 1], f[order]
+    at_risk = np.logaddexp.accumulate(f[::-1])[::-1]
+    return events @ (at_risk[np.searchsorted(times, times)] - f)
+
+
+def held_out_loss(kind, f, y, held):
+    """The summed loss of the rows `held`, given predictions `f` for every row."""
+    if kind == "cox":
+        return _cox(f, y) - _cox(f[~held], y[~held])
+    f, y = f[held], y[held]
+    if kind == "multinomial":
+        return -log_softmax(f, axis=1)[np.arange(len(y)), y].sum()
+    return ((y - f) ** 2).sum() if kind == "squared" else (np.logaddexp(0, f) - y * f).sum()
+
+
+class Adelie:
+    """adelie's elastic net, or its group lasso on the groups that `labels` gives."""
+
+    def __init__(self, kind, X, y, l1_ratio, labels=None):
+        self.kind, self.X, self.y, self.l1_ratio = kind, X, y, l1_ratio
+        self.order = np.arange(X.shape[1]) if labels is None else np.argsort(labels, kind="stable")
+        self.starts, sizes = None, np.ones(X.shape[1])
+        if labels is not None:
+            self.starts = np.flatnonzero(np.r_[True, np.diff(labels[self.order]) != 0])
+            sizes = np.diff(np.r_[self.starts, len(labels)])
+        gradient = -self._glm(np.arange(len(y)), gradient=True).reshape(len(y), -1)
+        squares = (np.asarray(X.T @ gradient) ** 2).mean(axis=1)[self.order]
+        squares = squares if labels is None else np.add.reduceat(squares, self.starts)
+        top = np.sqrt(squares / sizes).max() / max(l1_ratio, 1 / RIDGE_HEADROOM)
+        decades = DECADES + 3 * (l1_ratio == 0)
+        self.grid = top * np.logspace(0, -decades, PER_DECADE * decades + 1)
+
+    def _glm(self, rows, gradient=False):
+        from adelie import glm
+
+        y = self.y[rows]
+        if self.kind == "cox":
+            found = glm.cox(
+                np.full(len(y), -1.0), y[:, 0].copy(), y[:, 1].copy(), None, None, "breslow"
+            )
+            if gradient:
+                found.gradient(np.zeros(len(y)), slopes := np.empty(len(y)))
+                return slopes
+            return found
+        y = np.eye(self.y.max() + 1)[y] if self.kind == "multinomial" else y.astype(float)
+        if gradient:
+            return (y - y.mean(axis=0)) / len(y)
+        return {"squared": glm.gaussian, "logistic": glm.binomial}.get(self.kind, glm.multinomial)(
+            y
+        )
+
+    def path(self, rows, X, count):
+        """The predictions for `X`, at the first `count` penalties, from a fit to `rows`."""
+        import adelie
+
+        own = self.X[rows][:, self.order]
+        own = (
+            adelie.matrix.sparse(sp.csc_matrix(own)) if sp.issparse(own) else np.asfortranarray(own)
+        )
+        state = adelie.grpnet(
+            own, self._glm(rows), groups=self.starts, alpha=self.l1_ratio,
+            lmda_path=self.grid[:count], intercept=self.kind != "cox", early_exit=False,
+            progress_bar=False, max_iters=MOST_SWEEPS,
+        )  # fmt: skip
+        X = X[:, self.order]
+        for beta, intercept in zip(state.betas, state.intercepts, strict=True):
+            f = X @ beta.toarray().reshape(X.shape[1], -1) + intercept
+            yield f if self.kind == "multinomial" else f[:, 0]
+
+
+class SquaredNet:
+    """scikit-learn's elastic net, which is far quicker than adelie's on collinear columns."""
+
+    def __init__(self, X, y, l1_ratio):
+        self.X, self.y, self.l1_ratio, self.done = X, y, l1_ratio, {}
+        top = np.abs(X.T @ (y - y.mean())).max() / len(y) / l1_ratio
+        self.grid = top * np.logspace(0, -DECADES - 1, PER_DECADE * (DECADES + 1) + 1)
+
+    def path(self, rows, X, count):
+        from sklearn.linear_model import ElasticNet
+
+        fresh = ElasticNet(
+            l1_ratio=self.l1_ratio, warm_start=True, selection="random", random_state=0
+        )
+        model, fits = self.done.setdefault(rows.tobytes(), (fresh, []))
+        for alpha in self.grid[len(fits) : count]:
+            model.set_params(alpha=alpha).fit(self.X[rows], self.y[rows])
+            fits.append((model.coef_.copy(), model.intercept_))
+        return [X @ coef + intercept for coef, intercept in fits[:count]]
+
+
+class Ridge:
+    """scikit-learn's ridge, which is far quicker on these tasks than coordinate descent."""
+
+    def __init__(self, kind, X, y):
+        self.kind, self.X, self.y = kind, X, y
+        top = 30 * _top_eigenvalue(X, np.asarray(X.mean(axis=0)).ravel())
+        self.grid = top * np.logspace(0, -9, PER_DECADE * 9 + 1)
+        self.done = {}
+
+    def path(self, rows, X, count):
+        from sklearn.linear_model import LogisticRegression, Ridge
+
+        model = (
+            Ridge(tol=1e-6)
+            if self.kind == "squared"
+            else LogisticRegression(warm_start=True, max_iter=1000, tol=1e-5)
+        )
+        model, fits = self.done.setdefault(rows.tobytes(), (model, []))
+        for alpha in self.grid[len(fits) : count] * len(rows):
+            model.set_params(**{"alpha": alpha} if self.kind == "squared" else {"C": 1 / alpha})
+            model.fit(self.X[rows], self.y[rows])
+            fits.append((model.coef_.squeeze().T.copy(), model.intercept_))
+        return [X @ coef + intercept for coef, intercept in fits[:count]]
+
+
+class Laplacian:
+    """The lasso plus a normalised Laplacian's quadratic form, as in Li and Li's method.
+
+    No peer offers it for logistic loss, so it is fitted here by accelerated proximal gradient.
+    """
+
+    def __init__(self, kind, X, y, A, smoothing):
+        self.kind, self.X, self.y, self.smoothing = kind, X, y.astype(float), smoothing
+        degrees = np.asarray(A.sum(axis=1)).ravel()
+        root = sp.diags(1 / np.sqrt(np.where(degrees > 0, degrees, np.inf)))
+        self.L = (sp.identity(len(degrees)) - root @ A @ root).tocsr()
+        self.smoothing /= self.y.std() if kind == "squared" else 1.0
+        top = np.abs(X.T @ (self.y - self.y.mean())).max() / len(y)
+        self.grid = top * np.logspace(0, -DECADES - 1, PER_DECADE * (DECADES + 1) + 1)
+        self.done = {}
+
+    def path(self, rows, X, count):
+        own, y = self.X[rows], self.y[rows]
+        means = np.asarray(own.mean(axis=0)).ravel()
+        fits = self.done.setdefault(rows.tobytes(), [])
+        bend = (1.0 if self.kind == "squared" else 0.25, _top_eigenvalue(own, means))
+        for alpha in self.grid[len(fits) : count]:
+            start = fits[-1] if fits else (np.zeros(len(means)), 0.0)
+            fits.append(self._solve(own, y, means, alpha, bend, *start))
+        return [X @ beta + level - means @ beta for beta, level in fits[:count]]
+
+    def _solve(self, X, y, means, alpha, bend, beta, level, most=500):
+        step = 1 / (bend[0] * bend[1] + 2 * alpha * self.smoothing)
+        ahead, streak, XT = beta, 0, X.T
+        for k in range(most):
+            f = X @ ahead + level - means @ ahead
+            errors = ((f if self.kind == "squared" else expit(f)) - y) / len(y)
+            gradient = (
+                XT @ errors - means * errors.sum() + alpha * self.smoothing * (self.L @ ahead)
+            )
+            moved = ahead - step * gradient
+            new = moved - np.clip(moved, -step * alpha, step * alpha)
+            level -= errors.sum() / bend[0]
+            if k > 5 and np.abs(new - ahead).max() < 1e-2 * step * alpha:
+                return new, level
+            streak = 0 if (ahead - new) @ (new - beta) > 0 else streak + 1
+            beta, ahead = new, new + streak / (streak + 3) * (new - beta)
+        return beta, level
+
+
+def _top_eigenvalue(X, means):
+    v = np.random.default_rng(0).normal(size=len(means))
+    for _ in range(30):
+        f = X @ (v / np.linalg.norm(v))
+        v = X.T @ (f - f.mean()) / X.shape[0]
+    return 1.05 * np.linalg.norm(v)
+
+
+def _search(kind, family, X, y, folds):
+    """The least held-out loss along a family's path, and its place. It goes on by decades."""
+    for count in range(2 * PER_DECADE + 1, len(family.grid) + 1, PER_DECADE):
+        paths = [
+            [held_out_loss(kind, f, y, folds == k) for f in family.path(np.flatnonzero(folds != k), X, count)]
+            for k in range(folds.max() + 1)
+        ]  # fmt: skip
+        losses = np.sum([path[: min(map(len, paths))] for path in paths], axis=0)
+        fitting = losses.min() < 0.97 * losses[0]
+        flat = fitting and losses.min() > 0.998 * losses[: max(count - PER_DECADE, 1)].min()
+        if flat or losses[-2:].min() > 1.02 * losses.min() or len(losses) < count:
+            break
+    return losses.min(), int(losses.argmin())
+
+
+def _clusterings(A):
+    import igraph
+
+    A = sp.triu(A).tocoo()
+    graph = igraph.Graph(A.shape[0], np.column_stack([A.row, A.col]))
+    for resolution in RESOLUTIONS:
+        random.seed(0)
+        labels = np.array(graph.community_leiden("modularity", resolution=resolution).membership)
+        if np.bincount(labels).max() <= 1000:  # adelie factors each group's Gram matrix
+            yield labels
+
+
+def tuned(method, kind, X, y, X_test, folds, adjacency, out):
+    """Tune one method, fit it to all the training rows, and save its test predictions."""
+    X, y, X_test, folds, A = map(_read, (X, y, X_test, folds, adjacency))
+    start = time.perf_counter()
+
+    def net(l1_ratio):
+        return SquaredNet(X, y, l1_ratio) if kind == "squared" else Adelie(kind, X, y, l1_ratio)
+
+    warnings.simplefilter("ignore")  # scikit-learn warns of each fit that uses up its sweeps
+    families = {
+        "lasso": lambda: [net(1.0)],
+        "elastic net": lambda: [
+            *map(net, L1_RATIOS),
+            Adelie(kind, X, y, 0.0) if kind == "cox" else Ridge(kind, X, y),
+        ],
+        "group lasso": lambda: [Adelie(kind, X, y, 1.0, labels) for labels in _clusterings(A)],
+        "Laplacian": lambda: [Laplacian(kind, X, y, A, weight) for weight in SMOOTHING],
+    }[method]()
+    found = [_search(kind, family, X, y, folds) for family in families]
+    best = min(range(len(found)), key=found.__getitem__)
+    *_, f = families[best].path(np.arange(len(y)), X_test, found[best][1] + 1)
+    np.save(out, f)
+    return {"seconds": time.perf_counter() - start}
