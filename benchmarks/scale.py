@@ -65,7 +65,7 @@ def _warm_up():
 
 @contextmanager
 def _watching_passes():
-    """Yield a list that gets each pass's name, its seconds, its executor and the bytes exchanged."""
+    """Yield a list that gets each pass's name, seconds, executor and bytes exchanged."""
     run, seen = executor.Lanes._pass, []
 
     def recording(lanes, task, function, *arguments):

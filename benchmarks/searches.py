@@ -78,7 +78,7 @@ def _search_seconds(kind, task, folds, search, repeats):
 
 
 def cross_validation(repeats):
-    """Squared loss on every task, as that is the peer's. Runs of over 3 seconds are not repeated."""
+    """Squared loss on every task, as that is the peer's. Only short runs are repeated."""
     for name in ("gut", "pages"):  # to load the kernels for dense and sparse X
         task = tasks.load(tasks.NINE[name])
         hf.HeatFlowRegressorCV(task.graph, alphas=2, ts=[0, 1], cv=2).fit(task.X, task.y)

@@ -200,9 +200,12 @@ def _search(kind, family, X, y, folds):
     """The least held-out loss along a family's path, and its place. It goes on by decades."""
     for count in range(2 * PER_DECADE + 1, len(family.grid) + 1, PER_DECADE):
         paths = [
-            [held_out_loss(kind, f, y, folds == k) for f in family.path(np.flatnonzero(folds != k), X, count)]
+            [
+                held_out_loss(kind, f, y, folds == k)
+                for f in family.path(np.flatnonzero(folds != k), X, count)
+            ]
             for k in range(folds.max() + 1)
-        ]  # fmt: skip
+        ]
         losses = np.sum([path[: min(map(len, paths))] for path in paths], axis=0)
         fitting = losses.min() < 0.97 * losses[0]
         flat = fitting and losses.min() > 0.998 * losses[: max(count - PER_DECADE, 1)].min()
