@@ -3,12 +3,13 @@
 import os
 import statistics
 import sys
+import time
 
 import joblib
 import numpy as np
 import pandas as pd
 import tasks
-from common import WORK, peers, real_data, stash, table, timed
+from common import WORK, peers, real_data, stash, table
 from scipy.special import log_softmax
 
 import hf_distributed as hf
@@ -33,13 +34,15 @@ def held_loss(kind, f, y):
 
 
 def ours(task, kind, folds, graph, search="auto"):
-    """The test predictions, the seconds, and the summary's facts."""
+    """The test predictions, the processor seconds, and the summary's facts."""
     options = {"search": search, "cv": folds, "standardize": task.source.standardize}
     if kind == "multinomial":
         options["multi_class"] = kind
     estimator = {"squared": hf.HeatFlowRegressorCV, "cox": hf.HeatFlowSurvivalCV}
     model = estimator.get(kind, hf.HeatFlowClassifierCV)(graph, **options)
-    seconds = timed(lambda: model.fit(task.X, task.y))[1]
+    start = time.process_time()
+    model.fit(task.X, task.y)
+    seconds = time.process_time() - start
     f = getattr(model, "decision_function", model.predict)(task.X_test)
     return f, seconds, fitted_record(model).facts()
 
@@ -88,7 +91,7 @@ def nine(splits):
     losses.append(["geometric mean", "", *np.exp(np.log(ratios).mean(axis=0)), "", ""])
     head = ["Task", "Elastic net's loss", *methods, "Says the graph helped", "The same, shuffled"]
     table(f"Test loss over the elastic net's, from the means of {splits} splits", head, losses)
-    table("Seconds for one split", ["Task", *methods[:-1]], times)
+    table("Processor seconds for one split", ["Task", *methods[:-1]], times)
 
 
 def responses(splits):

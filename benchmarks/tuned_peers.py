@@ -229,7 +229,7 @@ def _clusterings(A):
 def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     """Tune one method, fit it to all the training rows, and save its test predictions."""
     X, y, X_test, folds, A = map(_read, (X, y, X_test, folds, adjacency))
-    start = time.perf_counter()
+    start = time.process_time()
 
     def net(l1_ratio):
         return SquaredNet(X, y, l1_ratio) if kind == "squared" else Adelie(kind, X, y, l1_ratio)
@@ -248,4 +248,4 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     best = min(range(len(found)), key=found.__getitem__)
     *_, f = families[best].path(np.arange(len(y)), X_test, found[best][1] + 1)
     np.save(out, f)
-    return {"seconds": time.perf_counter() - start}
+    return {"seconds": time.process_time() - start}

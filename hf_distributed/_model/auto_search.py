@@ -4,7 +4,7 @@ It first tries a fixed set of candidates, and then the neighbours of the best of
 candidate's folds go down a path together, until their held-out loss has turned.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,18 +17,22 @@ from .search_record import Candidate
 
 JUMPS = (0.0, 0.5, 2.0, 8.0)
 
-_RIDGE_PARTS = (2.0, 20.0)  # of the elastic nets: ridge for each unit of lasso, in the data's units
+# The elastic nets have this much ridge for each unit of lasso, in the data's own units.
+_RIDGE_PARTS = (3.0, 30.0, 300.0)
 _SMOOTHNESS = (0.0, 0.9, 0.99, 0.999)
+_MOST_SPARSE_SMOOTHNESS = 0.99  # beyond it, a penalty that selects takes very long to certify
 _REFINEMENTS = 2
 
-_PER_DECADE, _DECADES = 5, 8  # a path may go this far down, but seldom does
-_STRIDE = 3  # steps taken at once while the fits are still close to the all-zero model ...
+_LENGTH = 41  # the most alphas on a path
+_PER_DECADE, _RIDGE_PER_DECADE = 5, 3  # a ridge's loss changes more slowly with alpha
+_STRIDE = 2  # a ridge's steps at once, while its fits are still close to the all-zero model ...
 _BARELY_FITTED = 0.95  # ... which is while this share of its training loss is left
 _TURNED = 0.02  # a path is left once two losses in a row are this much above its best ...
 _FLAT = 0.002  # ... or once a decade of alphas has gained less than this
 _ROUGH_ALPHA_MAX = 1e-2
 
 _FOLD_TOL = 10.0  # times `tol`, since a held-out loss needs less precision than coefficients
+_SETTLED = 0.03  # of a fold's gap: a round that gains less ends the fit, certified or not
 _FOLD_SHARE, _FINAL_SHARE = 0.03, 0.003  # of its own objective, which a fit's gap must be under
 
 
@@ -64,7 +68,10 @@ class Space:
             *(self.candidate(t, l1_ratio, near) for near in _beside(_SMOOTHNESS, smoothness)),
             *(self.candidate(t, near, smoothness) for near in _beside(self.l1_ratios, l1_ratio)),
         ]
-        return [candidate for candidate in found if candidate.t]
+        most = max(_MOST_SPARSE_SMOOTHNESS, self.fixed.smoothness)
+        return [
+            c for c in found if c.t and not (c.penalty.l1_ratio and c.penalty.smoothness > most)
+        ]
 
 
 def _beside(values: tuple[float, ...] | list[float], value: float) -> list[float]:
@@ -141,7 +148,9 @@ def _follow(
     grid = _grid(folded, candidate) if alphas is None else alphas
     found = np.full((len(grid), n_folds, 1 + len(Step._fields)), np.nan)
     found[..., 0] = grid[:, None]
-    paths = [FoldPath(folded, k, candidate) for k in range(n_folds)]
+    settings = replace(folded.options.settings, settled=_SETTLED)
+    guiding = replace(folded, options=replace(folded.options, settings=settings))
+    paths = [FoldPath(guiding, k, candidate) for k in range(n_folds)]
     weights = [folded.held_weights(k).sum() for k in range(n_folds)]
     at, tol = 0, _FOLD_TOL * folded.options.settings.tol
     means: list[Step] = []
@@ -150,7 +159,7 @@ def _follow(
         mean = Step(*np.average(found[at, :, 1:], axis=0, weights=weights))
         if mean.training_loss < _BARELY_FITTED or means:
             means.append(mean)
-        if not grid[at] or (alphas is None and _has_turned(means)):
+        if not grid[at] or (alphas is None and _has_turned(means, _per_decade(candidate))):
             break
         tol = min(tol, max(_FOLD_SHARE * mean.objective, 1e-12))
         at += _STRIDE if alphas is None and not means and not candidate.penalty.l1_ratio else 1
@@ -165,14 +174,18 @@ def _grid(folded: Folded, candidate: Candidate) -> np.ndarray:
     top = alpha_range(problems, _ROUGH_ALPHA_MAX)[0]
     if not penalty.l1_ratio:  # start where even the smoothest coefficients are held down
         top /= np.sqrt(1 - penalty.smoothness)
-    return top * np.logspace(0, -_DECADES, _PER_DECADE * _DECADES + 1)
+    return top * 10 ** (-np.arange(_LENGTH) / _per_decade(candidate))
 
 
-def _has_turned(means: list[Step]) -> bool:
+def _per_decade(candidate: Candidate) -> int:
+    return _PER_DECADE if candidate.penalty.l1_ratio else _RIDGE_PER_DECADE
+
+
+def _has_turned(means: list[Step], per_decade: int) -> bool:
     losses, scores = (np.array([mean[k] for mean in means]) for k in (0, 1))
     if len(means) < 3 or scores[-1] > scores[:-1].max():  # the user's score may still be rising
         return False
     if losses[-2:].min() > losses.min() * (1 + _TURNED):
         return True
-    earlier = losses[:-_PER_DECADE]
+    earlier = losses[:-per_decade]
     return len(earlier) > 0 and losses.min() > earlier.min() * (1 - _FLAT)

@@ -1,7 +1,7 @@
 """Whole fits along a descending series of alphas: the solve, reweighting and selection."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -100,15 +100,17 @@ class Path:
         """The fit at the next alpha. Predictions hardly need exact zeros, so folds skip them."""
         rounds = self.options.n_reweights if alpha else 0
         (start, floor), terms = self._guess(alpha), None
-        converged = True
+        settings, converged = self.options.settings, True
+        settings = settings if tol is None else replace(settings, tol=tol)
         history: list[tuple[int, float]] = []
         for number in range(rounds + 1):
             # With the penalty eased on the signal, twice the alpha can hold down the rest.
             strength, last = alpha * (2 if number else 1), number == rounds
             start, floor, offer = self._resumed(f"round-{number}", start, floor)
             # A fit before the last only sets the weights, so it need not wait for its certificate.
+            own = settings if last else replace(settings, settled=1.0)
             solution = self.minimiser.solve(
-                strength, start, floor, terms, exact_zeros and last, offer, tol, certify=last
+                strength, start, floor, terms, exact_zeros and last, offer, own
             )
             done = history[-1][0] if history else 0
             history += [(done + n_iter, gap) for n_iter, gap in solution.history]

@@ -171,14 +171,15 @@ def run_rounds(
     state: tuple,
     pace: np.ndarray,
     residual: np.ndarray,
-    stop: tuple[float, float, int, float],
+    stop: tuple[float, float, int, float, float],
 ) -> tuple[int, tuple[float, float, float], np.ndarray, np.ndarray]:
     """Run rounds until the model's gap is small enough, or the rounds are used up.
 
     `shape` is alpha, the l1 ratio and the smoothness. `stop` is the gap to reach, the least floor,
-    the most rounds, and the fall that a ridge's solve needs. `pace` is the floor, the momentum,
-    the least gap and the last gap. It is updated in place, as are `state` and `residual`. Returns
-    the rounds run, the assessment, `beta` and `d`.
+    the most rounds, the fall that a ridge's solve needs, and the change of the objective at which
+    it has settled. `pace` is the floor, the momentum, the least gap, the last gap and the last
+    objective. It is updated in place, as are `state` and `residual`. Returns the rounds run, the
+    assessment, `beta` and `d`.
     """
     (alpha, l1_ratio, smoothness), (cost, mass, kappa) = shape, terms
     eta, mu, plain_eta, plain_mu, power = state
@@ -216,10 +217,12 @@ def run_rounds(
         overshoot = penalty.advance_mu(mass, kappa, first, pace[1], mu, plain_mu)
         pace[1] = penalty.next_momentum(pace[1], overshoot, smoothness)
 
+        value = alpha * assessment[0]
         for i in range(n):  # what the columns fit is all that the error leaves
+            value += (residual[i] + error[i]) ** 2 / 2
             error[i] = target[i] - residual[i] - error[i]
         gap = duality_gap(target, error, residual, alpha, l1_ratio, assessment)
         pace[2], count = max(min(gap, pace[2]), stop[0]), count + 1
-        if not gap > stop[0] or count >= stop[2]:
-            pace[3] = gap
+        settled, pace[3], pace[4] = abs(value - pace[4]) < stop[4], gap, value
+        if not gap > stop[0] or count >= stop[2] or settled:
             return count, assessment, beta, d

@@ -35,6 +35,9 @@ class Settings:
     block_size: int = 1
     learning_rate: Callable[[int], float] | None = None
     seed: int = 0
+    # If above 0, a solve also stops once a round moves F by under this share of the gap asked for.
+    # F settles long before the certificate can show it, so this suits fits that are only a guide.
+    settled: float = 0.0
 
 
 class Goal(NamedTuple):
@@ -43,6 +46,7 @@ class Goal(NamedTuple):
     alpha: float
     terms: Terms
     gap: float  # to stop at
+    settled: float  # a change of F at which to stop without it
     max_iter: int
     unit: float  # the floor that would cost the whole of the all-zero model's objective
     first_floor: float
@@ -58,7 +62,8 @@ class Goal(NamedTuple):
             unit = min(unit, np.sqrt(2 * null / (alpha * terms.total_cost * (1 - l1_ratio))))
         least = max(_FLOOR_SHARE * min(settings.tol, COLD_FLOOR), _LEAST_FLOOR)
         floors = unit * max(floor, least), unit * least
-        return cls(float(alpha), terms, settings.tol * null, settings.max_iter, unit, *floors)
+        gaps = settings.tol * null, settings.settled * settings.tol * null
+        return cls(float(alpha), terms, *gaps, settings.max_iter, unit, *floors)
 
 
 class Report(NamedTuple):

@@ -146,7 +146,13 @@ class InMemory:
             (*state.ahead, *state.plain, state.power),
             rounds.pace,
             rounds.model_residual,
-            (gap, goal.least_floor, min(most, int(_CALL_ENTRIES / entries) + 1), fall),
+            (
+                gap,
+                goal.least_floor,
+                min(most, int(_CALL_ENTRIES / entries) + 1),
+                fall,
+                goal.settled,
+            ),
         )
         anchor = Anchor(state.plain.eta.copy(), state.plain.mu.copy())
         found = Assessment(*assessment), rounds.model_residual, beta, anchor, d
@@ -177,6 +183,6 @@ class _RoundState:
         self.terms = penalty.start(
             count, l1_ratio, goal.terms, start.anchor, goal.first_floor
         ).state
-        self.pace = np.array([goal.first_floor, 0.0, problem.null.value, np.inf])
+        self.pace = np.array([goal.first_floor, 0.0, problem.null.value, np.inf, np.inf])
         self.residual: np.ndarray | None = None  # the problem's, when the model has changed
         self.model_residual: np.ndarray | None = None

@@ -74,14 +74,12 @@ class Minimiser:
         terms: Terms | None = None,
         exact_zeros: bool = True,
         checkpoint: Callable[[Point], None] | None = None,
-        tol: float | None = None,
-        certify: bool = True,
+        settings: Settings | None = None,
     ) -> Solution:
         """Minimise F until its gap is under `tol` times the all-zero model's objective.
 
-        `floor` is the first floor, which can be lower the nearer `start` is. `terms` and `tol`
-        replace the problem's and the settings' own. Unless it must `certify`, it also stops
-        once F has settled, which is often long before the certificate can show it.
+        `floor` is the first floor, which can be lower the nearer `start` is. `terms` and `settings`
+        replace the problem's and this minimiser's own.
         """
         problem = self.problem
         if self.solver is None:
@@ -90,7 +88,7 @@ class Minimiser:
         if alpha == 0:
             live = problem.executor.collect(problem.scaling.squares) > 0
             return self.unpenalised(live)
-        settings = self.settings if tol is None else replace(self.settings, tol=tol)
+        settings = settings or self.settings
         goal = Goal.of(problem, alpha, terms or problem.terms, settings, floor)
         if start is None:
             even = problem.executor.over_terms(
@@ -105,7 +103,7 @@ class Minimiser:
                 bound = max(bound, report.bound)
                 history.append((report.n_iter, _gap(report.value, bound)))
                 values.append(report.value)
-                settled = not certify and _has_settled(values, goal.gap)
+                settled = _has_settled(values, goal.settled)
                 if settled or history[-1][1] <= goal.gap or report.n_iter >= goal.max_iter:
                     break
                 if checkpoint is not None:
