@@ -169,6 +169,9 @@ class Laplacian:
             fits.append(self._solve(own, y, means, alpha, bend, *start))
         return [X @ beta + level - means @ beta for beta, level in fits[:count]]
 
+    def _shrink(self, beta, by):
+        return beta - np.clip(beta, -by, by)
+
     def _solve(self, X, y, means, alpha, bend, beta, level, most=500):
         step = 1 / (bend[0] * bend[1] + 2 * alpha * self.smoothing)
         ahead, streak, XT = beta, 0, X.T
@@ -179,13 +182,29 @@ class Laplacian:
                 XT @ errors - means * errors.sum() + alpha * self.smoothing * (self.L @ ahead)
             )
             moved = ahead - step * gradient
-            new = moved - np.clip(moved, -step * alpha, step * alpha)
+            new = self._shrink(moved, step * alpha)
             level -= errors.sum() / bend[0]
             if k > 5 and np.abs(new - ahead).max() < 1e-2 * step * alpha:
                 return new, level
             streak = 0 if (ahead - new) @ (new - beta) > 0 else streak + 1
             beta, ahead = new, new + streak / (streak + 3) * (new - beta)
         return beta, level
+
+
+class Groups(Laplacian):
+    """The group lasso by the same steps, for sparse X, whose groups are too large for adelie."""
+
+    def __init__(self, kind, X, y, labels):
+        super().__init__(kind, X, y, sp.csr_matrix((len(labels), len(labels))), 0.0)
+        self.labels, self.roots = labels, np.sqrt(np.bincount(labels))
+        top = (self._norms(X.T @ (self.y - self.y.mean())) / self.roots).max() / len(y)
+        self.grid *= top / self.grid[0]
+
+    def _norms(self, beta):
+        return np.sqrt(np.bincount(self.labels, beta**2)) + 1e-300
+
+    def _shrink(self, beta, by):
+        return beta * np.maximum(1 - by * self.roots / self._norms(beta), 0)[self.labels]
 
 
 def _top_eigenvalue(X, means):
@@ -221,9 +240,7 @@ def _clusterings(A):
     graph = igraph.Graph(A.shape[0], np.column_stack([A.row, A.col]))
     for resolution in RESOLUTIONS:
         random.seed(0)
-        labels = np.array(graph.community_leiden("modularity", resolution=resolution).membership)
-        if np.bincount(labels).max() <= 1000:  # adelie factors each group's Gram matrix
-            yield labels
+        yield np.array(graph.community_leiden("modularity", resolution=resolution).membership)
 
 
 def tuned(method, kind, X, y, X_test, folds, adjacency, out):
@@ -234,6 +251,9 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     def net(l1_ratio):
         return SquaredNet(X, y, l1_ratio) if kind == "squared" else Adelie(kind, X, y, l1_ratio)
 
+    def groups(labels):
+        return Groups(kind, X, y, labels) if sp.issparse(X) else Adelie(kind, X, y, 1.0, labels)
+
     warnings.simplefilter("ignore")  # scikit-learn warns of each fit that uses up its sweeps
     families = {
         "lasso": lambda: [net(1.0)],
@@ -241,7 +261,7 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
             *map(net, L1_RATIOS),
             Adelie(kind, X, y, 0.0) if kind == "cox" else Ridge(kind, X, y),
         ],
-        "group lasso": lambda: [Adelie(kind, X, y, 1.0, labels) for labels in _clusterings(A)],
+        "group lasso": lambda: [groups(labels) for labels in _clusterings(A)],
         "Laplacian": lambda: [Laplacian(kind, X, y, A, weight) for weight in SMOOTHING],
     }[method]()
     found = [_search(kind, family, X, y, folds) for family in families]

@@ -22,6 +22,7 @@ from .problem import Point, Problem
 from .ridge import needed_fall
 
 _CALL_ENTRIES = 2e8  # of X and P in the rounds of one call, which nothing can interrupt
+_KEPT_ENTRIES = 4_000_000  # the largest copy of X, or factor, that is kept between solves
 _MODEL_SHARE = 0.03  # of the last gap, to which a Newton model is solved
 _SAFETY = 0.95  # so that rounding, or the error of the model, seldom leaves a solve just short
 _LASSO_PASSES = 150  # coordinate steps give way to rounds after the work of this many passes over X
@@ -47,7 +48,8 @@ class InMemory:
         self.by_coordinates = alone and problem.penalty.l1_ratio > 0
         # Without smoothness a constant column stays at zero, so the solvers need not see it.
         self.kept: slice | np.ndarray = slice(None)
-        if problem.scaling.n_constant and not (problem.penalty.smoothness and not alone):
+        droppable = problem.scaling.n_constant and (alone or not problem.penalty.smoothness)
+        if droppable and columns.n_entries <= _KEPT_ENTRIES:
             self.kept = np.flatnonzero(problem.scaling.squares)
             columns, rows = columns.take(self.kept), rows.take(self.kept)
         self.columns, self.rows = columns, rows
@@ -67,6 +69,17 @@ class InMemory:
         return self.expansion
 
     def descend(self, goal: Goal, start: Point) -> Iterator[Report]:
+        try:
+            yield from self._descend(goal, start)
+        finally:  # a search has many solvers alive at once, so none may keep a large copy of X
+            if self.expansion is not None and not self.problem.loss.quadratic:
+                self.expansion = None
+            if self.expansion is not None and self.expansion.shed() > _KEPT_ENTRIES:
+                self.expansion = None
+            if self.preconditioner is not None and self.preconditioner.factor.size > _KEPT_ENTRIES:
+                self.preconditioner = None
+
+    def _descend(self, goal: Goal, start: Point) -> Iterator[Report]:
         problem, loss = self.problem, self.problem.loss
         point, f, n_iter, gap = start, start.f, 0, problem.null.value
         rounds: _RoundState | None = None

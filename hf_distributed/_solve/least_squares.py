@@ -118,6 +118,11 @@ class Expansion:
         found[0, self.live] = self.root * self.full.project(residual)
         return found
 
+    def shed(self) -> int:
+        """Keep only the model, after which residuals cannot be mapped. Returns its entries."""
+        self.full = self.model
+        return self.model.columns.n_entries
+
     def gamma(self, fitted: np.ndarray) -> np.ndarray:
         """The model's best free coefficients, when X's columns predict `fitted`."""
         pull = self.curvature.factor**2 * (self.shifted_f - fitted) - self.gradient
