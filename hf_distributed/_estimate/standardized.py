@@ -14,6 +14,7 @@ from .._runtime.errors import InputError, some
 from .._runtime.folder import Folder, checksum
 from .._runtime.limits import MAX_COLUMNS
 from .._runtime.manifest import fingerprint
+from .._runtime.rounding import only_rounding
 from .._runtime.scratch import scratch_folder
 from .._runtime.spill import get_slot, put_slots
 from .._runtime.tasks import run_tasks
@@ -120,7 +121,7 @@ def as_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
     lazy, frame = dask.is_dask_collection(X), hasattr(X, "columns") and hasattr(X, "dtypes")
     if not (lazy or frame or sp.issparse(X)):
         try:
-            X = np.asarray(X)
+            X = X if np.ma.is_masked(X) else np.asarray(X)
         except ValueError:
             raise InputError("The rows of X differ in length. Pass a rectangular table.") from None
     if getattr(X, "ndim", 0) != 2:
@@ -154,7 +155,7 @@ def standardize(X: Any, names: Sequence[Any], sample_weight: Any, spill: bool) -
         raise InputError("X has no rows, or none with a weight above 0. Pass some samples.")
     totals = np.array([chunk.total for chunk in chunks])
     means, squares, lows, highs = np.stack([chunk.moments for chunk in chunks], axis=1)
-    varies = lows.min(axis=0) < highs.max(axis=0)
+    varies = ~only_rounding(lows.min(axis=0), highs.max(axis=0))
     with np.errstate(over="ignore", invalid="ignore"):
         mean = (totals / totals.sum()) @ means
         scale = np.sqrt((squares.sum(axis=0) + totals @ (means - mean) ** 2) / totals.sum())
@@ -200,6 +201,8 @@ def _split_weights(sample_weight: Any, counts: list[int]) -> list[np.ndarray]:
 
 def _numbers(part: Any, names: Sequence[Any]) -> Any:
     """A NumPy or CSC array of real numbers."""
+    if np.ma.is_masked(part):
+        _refuse(names, part.mask.any(axis=0), "masked cells", "Fill them in, or drop their rows.")
     if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
         return np.asarray(part)
     if sp.issparse(part):

@@ -45,6 +45,8 @@ def model_facts(model: Any, path: str) -> Facts:
     for name in ("alpha_", "t_", "dual_gap_", "n_iter_", "intercept_", "classes_", "best_params_"):
         if hasattr(model, name):
             facts[name] = np.asarray(getattr(model, name)).tolist()
+    if hasattr(model, "huber_delta_"):
+        facts["huber_delta_"] = model.huber_delta_
     selected = np.flatnonzero(record.support)
     coefs = record.coef[:, selected]
     coefs = coefs[np.abs(coefs).argmax(axis=0), np.arange(len(selected))]  # over the classes

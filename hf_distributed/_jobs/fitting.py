@@ -14,10 +14,10 @@ from .._graph.graph import Graph
 from .._graph.ingest import refuse_overlap
 from .._model.base import HeatFlowModel, fitted_record, keep_checkpoints
 from .._model.cv import Searching
-from .._model.features import is_dask
 from .._model.fitted import Fitted
 from .._model.outcomes import REGRESSION_LOSSES
 from .._model.parameters import stored_parameters
+from .._model.partitions import is_dask
 from .._model.stability import stability
 from .._model.storage import write_model
 from .._runtime.errors import InputError, check_integer, some

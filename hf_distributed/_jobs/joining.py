@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._graph.dictionary import flat
-from .._model.long_table import look_up
+from .._model.look_up import look_up
 from .._runtime.errors import InputError, some
 from .._tables.headers import is_id_name, is_number, is_serial, skeleton
 from .._tables.ids import as_ids

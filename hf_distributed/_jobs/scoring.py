@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._model.features import check_matrix
-from .._model.long_table import look_up
+from .._model.look_up import look_up
 from .._runtime.errors import InputError, some, suggestion
 from .._runtime.progress import progress
 from .._runtime.scratch import Parcel

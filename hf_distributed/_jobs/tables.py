@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from .._graph.dictionary import flat
 from .._model.features import Features, Matrix, RowChunks, check_matrix
-from .._model.long_table import LongFeatures, LongTable, look_up
+from .._model.long_table import LongFeatures, LongTable
+from .._model.look_up import look_up
 from .._runtime.errors import InputError, some, suggestion
 from .._runtime.memory import driver_memory
 from .._runtime.scratch import Parcel

@@ -26,21 +26,21 @@ from .._runtime.summary import html_summary
 from .._runtime.tasks import inside_task
 from .._runtime.urls import PathLike
 from .._solve.goal import SOLVERS, Settings
+from .._solve.losses import Huber
 from .._solve.penalty import Penalty
-from .._tables.ids import as_ids
 from .checkpoints import Checkpoints
 from .column_roles import column_roles
 from .communities import find_links
 from .data import Response, TrainingData, check_graph_options
 from .design import Design, WalkSettings, simulate_for
-from .features import is_bare
 from .fitted import Certificate, Fitted
-from .long_table import look_up
+from .huber import Thresholds, at_widest
 from .matching import match_columns
 from .path import Fit, FitOptions, Path, default_alpha, select
-from .samples import by_sample_id, check_weights, per_sample, read_data, sample_ids
+from .samples import Samples, read_data
 from .search_record import SearchRecord
-from .storage import from_pickled, save_model
+from .separation import warn_if_separated
+from .storage import check_unsaved, from_pickled, save_model
 
 
 @dataclass(repr=False, eq=False)
@@ -70,6 +70,7 @@ class HeatFlowModel(BaseEstimator):
     random_state: Any = 0
 
     _site = cast(Site | None, None)  # where a job lets this fit keep checkpoints
+    _unsaved = cast(tuple[str, ...] | None, ())  # of a loaded model: see `Fitted.unsaved`
 
     def _read_y(self, y: Any) -> np.ndarray:
         """y as an array with a row for each sample."""
@@ -116,15 +117,17 @@ class HeatFlowModel(BaseEstimator):
         settings = Settings(tol, most, solver, size, schedule, seed)
         return FitOptions(settings, rounds, bool(self.threshold), bool(self.refit))
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, offset: Any, seed: int) -> TrainingData:
+    def _data(self, X: Any, seed: int, **given: Any) -> tuple[TrainingData, Samples]:
         """Check the arguments of `fit` against each other, and against the graph."""
+        check_unsaved(self._unsaved, self.get_params(deep=False))
         estimating = check_graph_options(self.graph_options)
         walks = WalkSettings(self.n_walks, self.laplacian, seed)
         make_walk(0.0, walks.n_walks, walks.laplacian, walks.seed, 1.0)  # checks them
-        features, values = read_data(X, y, type(self).__name__, self._read_y)
-        weights = check_weights(by_sample_id(sample_weight, X, y), len(values))
-        offset = per_sample("offset", by_sample_id(offset, X, y), len(values), 0.0)
-        response = self._response(values, weights, y)
+        features, samples = read_data(X, given, type(self).__name__, self._read_y)
+        response, offset = (
+            self._response(samples.y, samples.weights, samples.sides["y"]),
+            samples.offset,
+        )
         if response.losses[0].name == "multinomial" and offset.any():
             raise InputError("An offset shared by all the classes cancels in a multinomial model.")
         roles = column_roles(
@@ -132,10 +135,10 @@ class HeatFlowModel(BaseEstimator):
         )
         match = None
         if self.graph is not None:
-            match = match_columns(self.graph, features, roles.covariates, is_bare(X))
+            match = match_columns(self.graph, features, roles.covariates)
         intercept, weights = self._has_intercept(), response.weights
         centring = weights if intercept else None
-        return TrainingData(
+        data = TrainingData(
             Design(features, match, roles, walks, self.solver == "cd", centring),
             response,
             weights,
@@ -145,6 +148,7 @@ class HeatFlowModel(BaseEstimator):
             intercept,
             bool(self.standardize),
         )
+        return at_widest(data), samples
 
     def _checkpoints(self, prefix: str) -> Checkpoints | None:
         return None if self._site is None else Checkpoints(self._site, prefix)
@@ -160,8 +164,12 @@ class HeatFlowModel(BaseEstimator):
         search: SearchRecord | None = None,
     ) -> Self:
         """Fit all the data. An error leaves the last fit whole."""
-        design, problems = data.design, data.problems(t, penalty)
+        design, thresholds = data.design, Thresholds(data)
+        problems = data.problems(t, penalty)
         alpha = default_alpha(problems) if alpha is None else alpha
+        if data.response.default_delta:
+            data = thresholds.at(t, penalty, alpha)
+            problems = data.problems(t, penalty)
         starts = (
             [None] * len(problems)
             if start is None
@@ -174,7 +182,7 @@ class HeatFlowModel(BaseEstimator):
         tol, count = (None, None) if search is None else (search.tol, search.n_selected)
         fits = [path.fit(alpha, tol=tol) for path in paths]
         supports = select(fits, data.factor, count)
-        coef, intercept, f = finish(data, paths, fits, supports)
+        coef, intercept, f = finish(data, paths, fits, supports, alpha)
         support, flows = data.support_in_columns(np.any(supports, axis=0)), data.place(t).flows
         source = design.match and design.match.source
         lasso_graph = source if flows is None and isinstance(source, Graph) else None
@@ -194,6 +202,8 @@ class HeatFlowModel(BaseEstimator):
             len(data.weights),
             classes=data.response.classes,
             search=search,
+            unsaved=self._unsaved if self.graph is None else (),
+            huber_delta=loss.delta if isinstance(loss := problems[0].loss, Huber) else None,
             flows=flows or design.given,
             graph=lasso_graph,
             positions=None if lasso_graph is None else design.ranks,
@@ -212,6 +222,30 @@ class HeatFlowModel(BaseEstimator):
         self.intercept_: Any = float(record.intercept[0]) if single else record.intercept
         self.support_, self.alpha_, self.t_ = record.support, record.alpha, record.t
         self.dual_gap_, self.n_iter_ = record.certificate.gap, record.certificate.n_iter
+        if record.unsaved != self._unsaved:
+            self._unsaved = record.unsaved
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, as for any scikit-learn estimator.
+
+        Parameters
+        ----------
+        **params
+            The new values. A loaded model needs its `graph` set before it is fitted again.
+
+        Returns
+        -------
+        self
+        """
+        if self._unsaved or (self._unsaved is None and "graph" in params):
+            self._unsaved = tuple(name for name in self._unsaved or () if name not in params)
+        return cast(Self, super().set_params(**params))
+
+    def __sklearn_clone__(self) -> Self:
+        copy = cast(Self, super().__sklearn_clone__())
+        if self._unsaved != ():
+            copy._unsaved = self._unsaved
+        return copy
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -241,17 +275,9 @@ class HeatFlowModel(BaseEstimator):
 
     def _scores_for(
         self, X: Any, y: Any, sample_weight: Any, offset: Any
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The scores and weights in the order of `y`, which a long table does not know."""
-        record = fitted_record(self)
-        scores, index = record.scores(X)
-        if index is not None:
-            rows = look_up(as_ids(sample_ids(y)), as_ids(index))
-            # A sample with no row in the table is all zeros.
-            scores = np.where(rows[:, None] < 0, record.intercept, scores[rows])
-        scores += per_sample("offset", by_sample_id(offset, X, y), len(scores), 0.0)[:, None]
-        weights = by_sample_id(sample_weight, X, y)
-        return scores, None if weights is None else np.asarray(weights)
+    ) -> tuple[np.ndarray, Samples]:
+        given = {"y": y, "sample_weight": sample_weight, "offset": offset}
+        return fitted_record(self).scores_beside(X, given, self._read_y)
 
     def communities(self) -> pd.DataFrame:
         """The selected features, grouped into the connected pieces that they form in the graph.
@@ -315,12 +341,13 @@ def keep_checkpoints(model: HeatFlowModel, site: Site) -> None:
 
 
 def finish(
-    data: TrainingData, paths: list[Path], fits: list[Fit], supports: list[np.ndarray]
+    data: TrainingData, paths: list[Path], fits: list[Fit], supports: list[np.ndarray], alpha: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The coefficients, intercepts and training predictions, after any threshold or refit."""
     points = list(map(Path.finish, paths, fits, supports))
     coef = np.vstack([path.problem.coef(point) for path, point in zip(paths, points, strict=True)])
     gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
+    warn_if_separated(paths, supports, alpha, f)
     if fits[0].problem.loss.name == "multinomial":  # only the differences between classes matter
         coef, gamma = coef - coef.mean(axis=0), gamma - gamma.mean(axis=0)
     if fits[0].problem.loss.name == "cox":  # the baseline hazard is that of the average sample

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, suggestion
+from .containers import unmasked
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def column_roles(
 def _factors(given: Any, names: pa.Array | None, n_features: int) -> np.ndarray | None:
     if given is None:
         return None
-    by_name = isinstance(given, Mapping | pd.Series)
+    given, by_name = unmasked("penalty_factor", given), isinstance(given, Mapping | pd.Series)
     try:
         values = np.array(list(dict(given).values()) if by_name else given, float)
     except (TypeError, ValueError) as error:

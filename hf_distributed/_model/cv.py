@@ -9,18 +9,20 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime.errors import InputError, check_choice, check_number, warn
+from .._solve.penalty import Penalty
 from . import auto_search, paper_search
 from .base import HeatFlowModel, one_blas_thread
+from .data import TrainingData
 from .documentation import documented
 from .estimators import check_alphas
 from .fitted import Fitted
 from .folds import Folded, Runner, Tried, fold_data
+from .huber import Thresholds, at_widest
 from .outcomes import Classification, Regression
 from .path import FitOptions
-from .samples import check_groups
 from .scoring import Scorer
 from .search_record import Candidate, SearchRecord
-from .splits import make_folds
+from .splits import are_fold_numbers, make_folds
 from .survival import Survival
 from .validation import validate
 
@@ -65,14 +67,17 @@ class Searching(HeatFlowModel):
         options, auto = self._options(), self.search == "auto"
         ts, alphas = self._grids()
         with one_blas_thread(), ExitStack() as stack:
-            plain = self._data(X, y, sample_weight, offset, options.settings.seed)
-            folds = make_folds(self.cv, plain, X, check_groups(groups, X, y, len(plain.weights)))
+            given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
+            given |= {"cv": self.cv} if are_fold_numbers(self.cv) else {}
+            plain, samples = self._data(X, options.settings.seed, **given)
+            folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples)
             data = plain.with_graph(ts or [None])
             jumps = auto_search.JUMPS if auto else paper_search.JUMPS
             ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
             training = fold_data(data, folds, ts)
             for own in (data, *training):
                 stack.enter_context(closing(own))
+            data, *training = (self._with_threshold(own, alphas) for own in (data, *training))
             by_loss = (self.selection or SELECTIONS[auto]) == "held-out"
             # Held-out selection follows the search, so the search itself scores whole models.
             searched = replace(options, threshold=False, refit=False) if by_loss else options
@@ -83,6 +88,11 @@ class Searching(HeatFlowModel):
             best = record.candidates[record.best[0]]
             alpha = record.alphas[record.best]
             return self._fit_at(data, options, alpha, best.t, best.penalty, search=record)
+
+    def _with_threshold(self, data: TrainingData, alphas: int | np.ndarray) -> TrainingData:
+        """With one default Huber threshold for all the alphas, from these training rows alone."""
+        least = float(np.min(alphas)) if np.ndim(alphas) else 0.0
+        return Thresholds(at_widest(data)).at(0.0, Penalty(l1_ratio=self.l1_ratio), least)
 
     def _options(self) -> FitOptions:
         check_choice("search", self.search, SEARCHES)
@@ -150,6 +160,8 @@ class Searching(HeatFlowModel):
             self.ts_ = np.array([candidate.t for candidate in search.candidates])
             self.alphas_, self.cv_loss_ = search.alphas, search.losses
             self.best_params_ = search.best_parameters()
+            if isinstance(self, Regression) and record.huber_delta is not None:
+                self.best_params_["huber_delta"] = self.huber_delta_
             self.cv_results_: pd.DataFrame = search.table()
 
 

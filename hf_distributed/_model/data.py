@@ -15,6 +15,7 @@ from .._solve.free import FreeColumns
 from .._solve.losses import Loss
 from .._solve.penalty import Penalty
 from .._solve.problem import Problem
+from .constant_columns import are_constant, without_rounding
 from .design import Design
 from .features import Matrix
 from .matching import match_in_order
@@ -35,6 +36,7 @@ class Response:
     classes: np.ndarray | None = None
     strata: np.ndarray | None = None
     names: list[str] | None = None  # of several responses
+    default_delta: bool = False  # whether the Huber loss has yet to get its threshold
 
     @property
     def n_rows(self) -> int:
@@ -85,6 +87,9 @@ class TrainingData:
             kept = np.setdiff1d(np.arange(features.n_features), covariates)
             X = X.iloc[:, kept] if hasattr(X, "iloc") else X[:, kept]
         weights = None if np.ptp(self.weights) == 0 else self.weights
+        if features.matrix_rows is not None:
+            weights = features.matrix_rows.astype(float)
+            weights[features.matrix_rows] = 1.0 if np.ptp(self.weights) == 0 else self.weights
         graph = graph_in_memory(estimate_adjacency(X, **self.graph_options, sample_weight=weights))
         match = match_in_order(graph, features.n_features, covariates)
         return replace(self, design=self.design.on(match), placed={})
@@ -102,15 +107,19 @@ class TrainingData:
         while self.placed:
             self.placed.popitem()[1].executor.close()
 
-    def problems(self, t: float, penalty: Penalty) -> list[Problem]:
-        covariates = self.design.covariates[0]
+    def free_columns(self) -> FreeColumns:
+        covariates, shifts = self.design.covariates
         if self.intercept:  # which a constant covariate would otherwise take any share of
-            covariates = covariates * (np.ptp(covariates[self.weights > 0], axis=0) > 0)
-        free = FreeColumns(len(self.weights), self.intercept, covariates)
+            shifts = shifts + (self.design.means[self.design.free] if len(self.design.means) else 0)
+            covariates = covariates * ~are_constant(covariates[self.weights > 0], shifts)
+        return FreeColumns(len(self.weights), self.intercept, covariates)
+
+    def problems(self, t: float, penalty: Penalty) -> list[Problem]:
+        free, executor, factor = self.free_columns(), self.place(t).executor, self.factor
         first, *others = (loss.weighted(self.weights) for loss in self.response.losses)
-        problem = Problem.of(
-            self.place(t).executor, first, penalty, free, self.offset, self.standardize, self.factor
-        )
+        problem = Problem.of(executor, first, penalty, free, self.offset, self.standardize, factor)
+        shifts = self.design.means[self.design.order] if self.design.means.any() else None
+        problem = without_rounding(problem, shifts, factor, self.standardize)
         return [problem, *(replace(problem, loss=loss) for loss in others)]
 
     @property

@@ -15,25 +15,18 @@ from .._flow.simulate import simulate_positions
 from .._graph.graph import Graph
 from .._runtime.errors import InputError
 from .._runtime.folder import MemoryFolder
-from .._runtime.memory import driver_memory
 from .._runtime.scratch import scratch_folder
 from .._solve.columns import ROUNDING, Columns
 from .._solve.executors import Block, Source
 from .._solve.heat_rows import HeatRows
 from .column_roles import ColumnRoles
-from .features import Features, Matrix
+from .features import Features, Matrix, fits_driver
 from .matching import Match
 
 _BLOCK_ENTRIES = 2**21
 _ALONE_WIDTH = 2**16  # columns in a block of features that have no vertex
-_ENTRY_BYTES = 16  # of X or P, with the copies that a fit makes
 _FAR_FROM_ZERO = 100  # standard deviations, from which a column's mean costs digits
 _SPARSE_TERMS = 4  # vertices for each endpoint, from which only the heated ones get numbers
-
-
-def fits_driver(entries: float) -> bool:
-    """Whether this many entries of X and P are few enough to hold on the driver at once."""
-    return _ENTRY_BYTES * entries <= driver_memory()
 
 
 @dataclass(frozen=True)

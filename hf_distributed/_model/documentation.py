@@ -56,8 +56,9 @@ baseline_survival_ : pandas.Series
     "regression": """\
 loss : {"squared", "huber", "poisson"}, default "squared"
         Squared loss is ``(y - f)**2 / 2``. Poisson loss is half the deviance, with a log link.
-    huber_delta : float, optional
-        Where the Huber loss turns linear. By default, 1.345 robust standard deviations of y.""",
+    huber_delta : float or list of float, optional
+        Where the Huber loss turns linear, for all responses or for each. By default, 1.345 robust
+        standard deviations of the residuals. The value that was used is `huber_delta_`.""",
     "classification": """\
 class_weight : dict or "balanced", optional
         Multiplies the sample weights of each class.

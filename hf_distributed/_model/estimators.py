@@ -14,6 +14,7 @@ from .._runtime.progress import progress
 from .base import HeatFlowModel, finish, one_blas_thread, warn_unless_converged
 from .data import TrainingData
 from .documentation import documented
+from .huber import Thresholds
 from .outcomes import Classification, Regression
 from .path import FitOptions, Path, alpha_grid, first_alpha, select
 from .survival import Survival
@@ -72,7 +73,8 @@ class _AtOnePoint(HeatFlowModel):
             check_number("t", self.t)
         options = self._options()
         with one_blas_thread():
-            data = self._data(X, y, sample_weight, offset, options.settings.seed)
+            seed = options.settings.seed
+            data, _ = self._data(X, seed, y=y, sample_weight=sample_weight, offset=offset)
             with closing(data.with_graph([self.t])) as data:
                 yield data, options, data.design.time(self.t)
 
@@ -113,15 +115,20 @@ class _AtOnePoint(HeatFlowModel):
         """
         alphas = check_alphas(alphas)
         with self._prepared(X, y, sample_weight, offset) as (data, options, t):
-            problems = data.problems(t, self._penalty())
+            thresholds, penalty = Thresholds(data), self._penalty()
+            problems = data.problems(t, penalty)
             grid, steps = alpha_grid(alphas, problems), []
             paths = [Path(problem, options) for problem in problems]
             with progress("path", len(grid)) as bar:
                 for alpha in grid:
+                    if data.response.default_delta:  # each alpha has a loss of its own
+                        paths = [
+                            Path(thresholds.at(t, penalty, alpha).problems(t, penalty)[0], options)
+                        ]
                     fits = [path.fit(alpha) for path in paths]
                     warn_unless_converged(fits, self.max_iter)
                     supports = select(fits, data.factor)
-                    coef, intercept, _ = finish(data, paths, fits, supports)
+                    coef, intercept, _ = finish(data, paths, fits, supports, alpha)
                     support = data.support_in_columns(np.any(supports, axis=0))
                     gap = max(fit.gap for fit in fits)
                     steps.append((coef, intercept, support, gap))

@@ -1,25 +1,44 @@
 """X as the estimators take it: checked, named, and able to give its columns in blocks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import scipy.sparse as sp
+from dask.delayed import Delayed
 from sklearn.utils import check_array
 
 from .._runtime.errors import InputError, some
+from .._runtime.folder import Folder
+from .._runtime.memory import driver_memory
 from .._runtime.output import Site
 from .._runtime.scratch import scratch_folder
 from .._runtime.tasks import run_tasks
 from .._solve.columns import Columns
 from .._solve.executors import Source
-from .layout import Entries, lay_out
+from .containers import open_table, unmasked
+from .layout import Entries, StoredColumns, lay_out, store
+from .partitions import (
+    is_dask,
+    is_shuffled,
+    pieces_of,
+    read_sides,
+    read_together,
+    whole_rows,
+    width_of,
+)
+from .rows import Rows, Side
 
 _BATCH_ENTRIES = 2**21
+_ENTRY_BYTES = 16  # of X or P, with the copies that a fit makes
+_USUAL_WALKS = 32
 
 
 class Features(ABC):
@@ -30,6 +49,12 @@ class Features(ABC):
     n_entries: int
     names: pa.Array | None
     matrix: Any = None  # what a graph can be estimated from, if anything
+    matrix_rows: np.ndarray | None = None  # a mask of the rows of `matrix`, if it has others too
+    bare = False  # whether the names only count the columns
+
+    @abstractmethod
+    def on_rows(self, kept: np.ndarray) -> "Features":
+        """Only the rows that the mask `kept` marks."""
 
     @abstractmethod
     def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
@@ -44,13 +69,26 @@ class Features(ABC):
         return Matrix(block.load().matrix().astype(float), self.names)
 
 
+def fits_driver(entries: float) -> bool:
+    """Whether this many entries of X and P are few enough to hold on the driver at once."""
+    return _ENTRY_BYTES * entries <= driver_memory()
+
+
+def is_small(features: Features) -> bool:
+    """Whether the driver has room for X twice over, as it is copied, and for its walks."""
+    return fits_driver(2 * features.n_entries + _USUAL_WALKS * features.n_features)
+
+
 class Matrix(Features):
     """A checked array or SciPy matrix."""
 
-    def __init__(self, X: Any, names: pa.Array | None) -> None:
-        self.matrix, self.names = X, names
+    def __init__(self, X: Any, names: pa.Array | None, bare: bool = False) -> None:
+        self.matrix, self.names, self.bare = X, names, bare
         self.n_samples, self.n_features = X.shape
         self.n_entries = X.nnz if sp.issparse(X) else X.size
+
+    def on_rows(self, kept: np.ndarray) -> "Matrix":
+        return Matrix(self.matrix[np.flatnonzero(kept)], self.names, self.bare)
 
     def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
         whole = Columns.of(self.matrix)
@@ -75,15 +113,50 @@ class RowChunks(Features):
         self.firsts = np.cumsum([0] + [rows for rows, _ in sizes]).tolist()
         self.n_samples, self.n_entries = self.firsts[-1], sum(entries for _, entries in sizes)
 
+    def on_rows(self, kept: np.ndarray) -> "RowChunks":
+        masks, density = np.split(kept, self.firsts[1:-1]), self.n_entries / self.n_samples
+        sizes = [(int(mask.sum()), round(density * mask.sum())) for mask in masks]
+        pieces = [
+            dask.delayed(_Masked)(piece, mask)
+            if isinstance(piece, Delayed)
+            else _Masked(piece, mask)
+            for piece, mask in zip(self.pieces, masks, strict=True)
+        ]
+        found = RowChunks(
+            partial(_read_masked, self.read), pieces, sizes, self.n_features, self.names
+        )
+        found.matrix, found.matrix_rows, found.bare = self.matrix, kept, self.bare
+        return found
+
     def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
         jobs = [(self.read, *job) for job in zip(self.pieces, self.firsts[:-1], strict=True)]
         return lay_out(Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds)
 
     def in_memory(self) -> Matrix:
         found = run_tasks("read features", _matrices, [(self.read, piece) for piece in self.pieces])
-        parts = [matrix for matrices in found for matrix in matrices]
-        sparse = any(sp.issparse(part) for part in parts)
-        return Matrix(sp.vstack(parts, "csr") if sparse else np.concatenate(parts), self.names)
+        return _stacked([matrix for matrices in found for matrix in matrices], self)
+
+
+def _stacked(parts: list[Any], like: Features) -> Matrix:
+    sparse = any(sp.issparse(part) for part in parts)
+    return Matrix(
+        sp.vstack(parts, "csr") if sparse else np.concatenate(parts), like.names, like.bare
+    )
+
+
+class _Masked:
+    """A piece, and which of its rows to keep. Dask would take a dataclass apart."""
+
+    def __init__(self, piece: Any, kept: np.ndarray) -> None:
+        self.piece, self.kept = piece, kept
+
+
+def _read_masked(read: Callable[[Any], Iterator[Any]], masked: _Masked) -> Iterator[Any]:
+    first = 0
+    for matrix in read(masked.piece):
+        if len(rows := np.flatnonzero(masked.kept[first : first + matrix.shape[0]])):
+            yield matrix[rows]
+        first += matrix.shape[0]
 
 
 def _matrices(read: Any, piece: Any) -> list[Any]:
@@ -100,74 +173,77 @@ def _entries(read: Any, piece: Any, first: int) -> Entries:
         first += matrix.shape[0]
 
 
-def is_dask(X: Any) -> bool:
-    return hasattr(X, "__dask_graph__") and hasattr(X, "to_delayed")
-
-
-def dask_pieces(X: Any) -> tuple[list[Any], int]:
-    """The runs of whole rows of a Dask array or frame, and its number of columns."""
-    if hasattr(X, "columns"):
-        return list(X.to_delayed()), len(X.columns)
-    if X.ndim != 2:
-        raise InputError(f"X must have two dimensions, not {X.ndim}.")
-    if np.isnan(X.shape[1]) or (X.numblocks[1] > 1 and np.isnan(X.shape[0])):
-        X = X.copy().compute_chunk_sizes()
-    return list(X.rechunk({1: -1}).to_delayed().ravel()), int(X.shape[1])
-
-
 def read_part(part: Any) -> Iterator[Any]:
     """One partition of a Dask collection, unless it is empty."""
     if part.shape[0]:
         yield check_matrix(part)
 
 
-def _size(part: Any) -> tuple[int, int]:
+def _size(part: Any, _: int) -> tuple[int, int]:
     return part.shape[0], sum(matrix.size for matrix in read_part(part))
 
 
-def as_features(X: Any) -> Features:
-    """Check an array, SciPy matrix, data frame or Dask collection."""
+def read_features(X: Any, given: Mapping[str, Any]) -> tuple[Features, Rows, dict[str, Side]]:
+    """Check X, and read what is `given` beside it."""
     if isinstance(X, Features):
-        return X
-    names = column_names(X)
-    if not is_dask(X):
-        return Matrix(check_matrix(X), names)
-    pieces, width = dask_pieces(X)
-    sizes = run_tasks("check features", _size, [(piece,) for piece in pieces])
-    features = RowChunks(read_part, pieces, sizes, width, names)
-    features.matrix = X
-    if not features.n_samples or not width:
-        raise InputError(f"X is empty: it has {features.n_samples} rows and {width} columns.")
-    return features
-
-
-def column_names(X: Any) -> pa.Array | None:
-    """The names of a frame's columns, as integers if all are, and otherwise as strings."""
-    if isinstance(X, pa.Table):
-        labels = pd.Index(X.column_names)
-    elif hasattr(X, "columns"):
-        labels = pd.Index(X.columns)
-    else:
-        return None
-    whole = labels.inferred_type == "integer"
-    labels = labels if whole else labels.map(str)
-    if labels.has_duplicates:
+        return X, Rows(), read_sides(given)
+    opened = open_table(X)
+    if not is_dask(opened.values):
+        matrix = Matrix(check_matrix(opened.values), opened.names, opened.bare)
+        return matrix, Rows(opened.ids), read_sides(given)
+    X, shuffled = whole_rows(opened.values), is_shuffled(opened.values)
+    sizes, rows, sides = read_together("check features", _size, X, (), {} if shuffled else given)
+    features = RowChunks(read_part, pieces_of(X), sizes, width_of(X), opened.names)
+    features.matrix, features.bare = opened.values, opened.bare
+    if not features.n_samples or not features.n_features:
         raise InputError(
-            f"X repeats the column names {some(labels[labels.duplicated()])}. Rename or drop them."
+            f"X is empty: it has {features.n_samples} rows and {features.n_features} columns."
         )
-    return pa.array(labels.to_numpy(), pa.int64() if whole else pa.large_string())
+    if shuffled:
+        return _read_once(features, X, given)
+    return features, rows if opened.ids is None else Rows(opened.ids), sides
 
 
-def is_bare(X: Any) -> bool:
-    """Whether X is a frame made from an array, whose columns 0, 1, 2 ... may name nothing."""
-    columns = getattr(X, "columns", None)
-    return isinstance(columns, pd.Index) and columns.equals(pd.RangeIndex(len(columns)))
+def _read_once(
+    lazy: RowChunks, X: Any, given: Mapping[str, Any]
+) -> tuple[Features, Rows, dict[str, Side]]:
+    """Keep one computation of a shuffled X, in memory or in files, so that its rows stay put."""
+    import dask.array as da
+
+    folder = None if is_small(lazy) else scratch_folder()
+    found, rows, sides = read_together("read features", _keep, X, (folder,), given)
+    parts = [part for part in found if part is not None]
+    if folder is None:
+        return _stacked(parts, lazy), rows, sides
+    # A scratch folder lasts as long as the driver's own object for it does.
+    parts = [replace(part, folder=folder) for part in parts]
+    sizes = [(part.n_samples, part.n_entries) for part in parts]
+    features = RowChunks(_read_stored, parts, sizes, lazy.n_features, lazy.names)
+    loads = [dask.delayed(partial(_load, part))() for part in parts]
+    shapes = [(part.n_samples, part.n_features) for part in parts]
+    blocks = [da.from_delayed(*pair, float) for pair in zip(loads, shapes, strict=True)]
+    features.matrix, features.bare = da.concatenate(blocks), lazy.bare
+    return features, rows, sides
+
+
+def _keep(part: Any, k: int, folder: Folder | None) -> Any:
+    matrix = next(read_part(part), None)
+    if matrix is None or folder is None:
+        return matrix
+    return store(folder, f"rows/{k}", Columns.of(matrix))
+
+
+def _load(stored: StoredColumns) -> Any:
+    return stored.load().matrix().astype(float)
+
+
+def _read_stored(stored: StoredColumns) -> Iterator[Any]:
+    yield _load(stored)
 
 
 def check_matrix(X: Any) -> Any:
     """X as finite float64, dense or sparse as it came."""
-    if isinstance(X, pa.Table):
-        X = X.to_pandas()
+    X = unmasked("X", X)
     labels = getattr(X, "columns", None)
     if isinstance(X, pd.DataFrame):
         odd = [k for k, dtype in enumerate(X.dtypes) if dtype.kind not in "biufc"]

@@ -1,5 +1,6 @@
 """The record of a fitted model, which plots, jobs and storage read."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -11,11 +12,15 @@ from scipy.special import expit, log_expit, softmax
 
 from .._flow.flows import Flows
 from .._graph.graph import Graph
+from .._runtime.errors import warn
 from .._solve.penalty import Penalty
+from .._tables.ids import as_ids
 from .communities import community_table, label_communities
 from .long_table import LongTable
+from .look_up import look_up
 from .prediction import Linear
-from .samples import align, per_sample
+from .rows import UNREPEATABLE, by_id, by_response, line_up
+from .samples import Samples, check_samples, per_sample
 from .search_record import SearchRecord
 
 
@@ -67,6 +72,8 @@ class Fitted:
     baseline: Baseline | None = None
     search: SearchRecord | None = None
     stability: np.ndarray | None = None  # for each feature, the share of halves that select it
+    huber_delta: np.ndarray | None = None  # of each response
+    unsaved: tuple[str, ...] | None = ()  # the parameters that saving lost; None if unknown
     flows: Flows | None = None  # these last three are not stored
     graph: Graph | None = None  # where the fit needed no flows ...
     positions: np.ndarray | None = None  # ... and the features' positions in it
@@ -94,11 +101,33 @@ class Fitted:
 
     def scores(self, X: Any, offset: Any = None) -> tuple[np.ndarray, pd.Index | None]:
         """The linear predictors, with a row for each sample; and a long table's sample ids."""
-        scores, index = Linear(self.ids, self.named, self.coef.T, self.estimator).times(X)
-        if isinstance(X, LongTable) and isinstance(offset, pd.Series):
-            offset = align(offset, index)
+        scores, rows, sides = self._linear.times(X, {"offset": offset})
+        if isinstance(X, LongTable):
+            offset, index = by_id(sides["offset"].values, rows.ids), rows.ids
+        else:
+            offset, index = line_up(rows, sides)["offset"], None
+        if rows.shuffles:
+            warn(f"X {UNREPEATABLE}. To know whose each prediction is, persist() the frame first.")
         offset = per_sample("offset", offset, len(scores), 0.0)
         return scores + self.intercept + offset[:, None], index
+
+    def scores_beside(
+        self, X: Any, given: Mapping[str, Any], read_y: Callable[[Any], np.ndarray]
+    ) -> tuple[np.ndarray, Samples]:
+        """The linear predictors of the samples that have weight, and their y and weights."""
+        scores, rows, unordered = self._linear.times(X, given)
+        if isinstance(X, LongTable):
+            ids, sides = by_response(unordered)
+            at = look_up(as_ids(ids), as_ids(rows.ids))
+            scores = np.where(at[:, None] < 0, 0.0, scores[at])  # with no row, it is all zeros
+        else:
+            sides = line_up(rows, unordered)
+        samples = check_samples(sides, len(scores), read_y)
+        return scores[samples.kept] + self.intercept + samples.offset[:, None], samples
+
+    @property
+    def _linear(self) -> Linear:
+        return Linear(self.ids, self.named, self.coef.T, self.estimator)
 
     def predictions(self, scores: np.ndarray) -> np.ndarray:
         return predictions(self.loss, self.classes, scores)

@@ -1,13 +1,13 @@
 """X in long form: a row for each sample, feature and value."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from .._graph.dictionary import convert, factorize, flat, id_type
+from .._graph.dictionary import factorize, flat
 from .._graph.id_shuffle import Dictionary, build_dictionary, code_chunk
 from .._runtime.errors import InputError, some
 from .._runtime.manifest import Manifest, Part
@@ -18,6 +18,7 @@ from .._tables.long import open_long, read_long
 from .._tables.options import TextOptions
 from .features import Features
 from .layout import Entries, RepeatedEntry, lay_out
+from .look_up import look_up
 
 _RANGE_ENTRIES = 2_000_000
 
@@ -51,23 +52,12 @@ class LongTable:
         return open_long(self._data, **self._columns, options=self._options)
 
 
-def look_up(ids: pa.Array, known: pa.Array) -> np.ndarray:
-    """The index in `known` of each of `ids`, or -1. The integer 7 matches "7"."""
-    if id_type(ids) != id_type(known):
-        ids, known = convert(ids, "string"), convert(known, "string")
-    if id_type(ids) == "integer" and len(known):
-        wanted, values = ids.to_numpy(), known.to_numpy()
-        if (values[1:] > values[:-1]).all():  # then there is no need to hash them
-            at = np.minimum(np.searchsorted(values, wanted), len(values) - 1)
-            return np.where(values[at] == wanted, at, -1).astype(np.int32)
-    return np.asarray(pc.index_in(ids, known).fill_null(-1))
-
-
 class LongFeatures(Features):
     """A long table whose entries wait in a scratch folder, coded and ready to be laid out."""
 
     def __init__(self, table: LongTable, samples: pa.Array) -> None:
         self.samples, self.n_samples = samples, len(samples)
+        self.rows: Parcel | None = None  # each sample's row, or -1, if some are left out
         output = Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False)
         parcel = Parcel({"id": samples})
         jobs = [(piece, parcel) for piece in table._open().pieces]
@@ -81,12 +71,18 @@ class LongFeatures(Features):
         self.names: pa.Array = pa.concat_arrays([self.dictionary.ids(k) for k in range(n_ranges)])
         self.n_features = len(self.names)
 
+    def on_rows(self, kept: np.ndarray) -> "LongFeatures":
+        found = copy(self)
+        found.samples, found.n_samples = self.samples.filter(kept), int(kept.sum())
+        found.rows = Parcel({"row": np.where(kept, np.cumsum(kept) - 1, -1)})
+        return found
+
     def column_sizes(self) -> np.ndarray:
         counts = np.diff(self.dictionary.starts)  # the ranges have about equally many entries
         return np.repeat(self.n_entries / len(counts) / np.maximum(counts, 1), counts)
 
     def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[Any]:
-        jobs = [(self.dictionary, c, chunk) for c, chunk in enumerate(self.chunks)]
+        jobs = [(self.dictionary, c, chunk, self.rows) for c, chunk in enumerate(self.chunks)]
         try:
             return lay_out(
                 Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds
@@ -119,8 +115,11 @@ def _scan(site: Site, k: int, piece: Any, samples: Parcel) -> Part:
     return {"chunks": chunks}
 
 
-def _entries(dictionary: Dictionary, c: int, chunk: Part) -> Entries:
+def _entries(dictionary: Dictionary, c: int, chunk: Part, renumbered: Parcel | None) -> Entries:
     site = dictionary.site
     table = get_slot(site.folder, f"{site.spill}/coded/{chunk['name']}")
     rows, codes, values = (column.to_numpy() for column in table.columns)
+    if renumbered is not None:
+        rows = renumbered.open()["row"].to_numpy()[rows]
+        rows, codes, values = (column[rows >= 0] for column in (rows, codes, values))
     yield rows, dictionary.ranks(c, chunk)[codes], values

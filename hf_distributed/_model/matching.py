@@ -5,18 +5,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import scipy.sparse as sp
 
 from .._flow.flows import Flows
 from .._graph.custom import Oracle
+from .._graph.dictionary import convert
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
 from .._runtime.errors import InputError, some, warn
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
+from .._tables.edges import graph_library
+from .._tables.frames import is_frame
 from .._tables.ids import as_ids
+from .containers import as_pandas
 from .features import Features
+from .near_misses import MOST_COMPARED, other_origin, other_spelling
+from .partitions import is_dask
 
 
 @dataclass
@@ -30,20 +37,20 @@ class Match:
         return self.source._sources if isinstance(self.source, Flows) else self.source._vertices
 
 
-def match_columns(graph: Any, features: Features, free: np.ndarray, bare: bool) -> Match:
+def match_columns(graph: Any, features: Features, free: np.ndarray) -> Match:
     """Match the columns, apart from the unpenalised ones `free`, to vertices.
 
-    The names of a `bare` frame, 0, 1, 2 ..., give way to position order unless they all match.
+    The names of a bare frame, 0, 1, 2 ..., give way to position order unless they all match.
     """
-    names, n_features = features.names, features.n_features
+    names, n_features, bare = features.names, features.n_features, features.bare
     source, nodes = _open(graph, names is None or bare)
     if names is None:
-        return match_in_order(source, n_features, free, nodes)
+        return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
     match, penalised = _unmatched(source, n_features, free)
     table, wanted = match.table(), names.filter(penalised) if len(free) else names
     found = table.find(wanted)
     if bare and (found < 0).any() and len(wanted) == len(table):
-        return match_in_order(source, n_features, free, nodes)
+        return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
     _check_strangers(source, wanted, found, table)
     match.ranks[penalised] = found
     return match
@@ -65,6 +72,22 @@ def match_in_order(
     return match
 
 
+def _unconfirmed(match: Match, nodes: pa.Array | None) -> Match:
+    """Warn of a match in order, unless the vertices' ids are themselves 0, 1, 2 ... or 1, 2 ..."""
+    table = match.table()
+    ids = table.ids() if nodes is None else nodes
+    numbers = convert(ids, "integer").fill_null(-1).to_numpy()
+    if numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
+        return match
+    order = "of vertex_ids()" if nodes is None else "in which the graph lists its vertices"
+    warn(
+        f"The columns of X have no names, so they were given to the vertices in the order {order}: "
+        f"{some(ids[:6].to_pylist())}. To be sure of the match, pass a data frame whose columns "
+        "are named by vertex. In a Pipeline, set_output(transform='pandas') keeps the names."
+    )
+    return match
+
+
 def _unmatched(
     source: Graph | Flows, n_features: int, free: np.ndarray
 ) -> tuple[Match, np.ndarray]:
@@ -74,7 +97,7 @@ def _unmatched(
 
 
 def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
-    """The graph or flows, and for NetworkX its nodes in their own order."""
+    """The graph or flows, and its vertices in their own order if the container gives them one."""
     if isinstance(graph, str) or hasattr(graph, "__fspath__"):
         folder = open_folder(graph)
         manifest = read_manifest(folder)
@@ -85,27 +108,44 @@ def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
         graph._graph()  # refuses stale flows
     if isinstance(graph, Graph | Flows):
         return graph, None
-    if "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph):
+    if (library := graph_library(graph)) == "networkx":
         if unnamed and not all(isinstance(node, str | int | np.integer) for node in graph):
             graph = sys.modules["networkx"].convert_node_labels_to_integers(graph)
         return graph_in_memory(graph), as_ids(list(graph))
+    if library == "igraph":
+        named = "name" in graph.vs.attributes()
+        return graph_in_memory(graph), as_ids(graph.vs["name"]) if named else None
     if sp.issparse(graph) or isinstance(graph, np.ndarray):
         return graph_in_memory(graph), None
+    if is_frame(graph) and not is_dask(graph):
+        source = graph_in_memory(graph)
+        return source, _column_vertices(source, as_pandas(graph).columns)
     first = "simulate(oracle, path, sources=...)" if isinstance(graph, Oracle) else "ingest()"
     raise InputError(
-        "graph must be Flows, a Graph, the path of either, a SciPy matrix, a NetworkX graph or "
-        f"None, not a {type(graph).__name__}. Call {first} first."
+        "graph must be Flows, a Graph, the path of either, a SciPy matrix, a NetworkX or igraph "
+        f"graph, a data frame in memory or None, not a {type(graph).__name__}. "
+        f"Call {first} first."
     )
 
 
+def _column_vertices(source: Graph, columns: pd.Index) -> pa.Array | None:
+    """The vertices in the order of an adjacency frame's columns. An edge list gives None."""
+    names = pa.array(columns.map(str), pa.large_string())
+    names = names.filter(source._vertices.find(names) >= 0)
+    return names if len(names) == source.n_vertices else None
+
+
 def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, table: Any) -> None:
-    strangers = names.filter(found < 0)
+    if not len(strangers := names.filter(found < 0)):
+        return
+    hint = other_origin(names, lambda ids: table.find(ids) >= 0, "vertices")
+    hint += other_spelling(strangers, table.take(np.arange(min(len(table), MOST_COMPARED))))
     if len(strangers) == len(names):
         theirs = table.take(np.arange(min(len(table), 6))).to_pylist()
         raise InputError(
             f"No column of X is a vertex of the graph. The columns are "
             f"{some(names[:6].to_pylist())}; the vertices are {some(theirs)}. Rename the columns, "
-            "or pass a plain array with its columns in the order of vertex_ids()."
+            f"or pass a plain array with its columns in the order of vertex_ids().{hint}"
         )
     if isinstance(source, Flows) and (unwalked := source._in_graph(strangers)).any():
         raise InputError(
@@ -113,8 +153,7 @@ def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, 
             f"{some(strangers.filter(unwalked)[:6].to_pylist())}. Simulate again with every "
             "feature among the sources."
         )
-    if len(strangers):
-        warn(
-            f"{len(strangers):,} of {len(names):,} columns of X are not in the graph, and are "
-            f"treated as isolated vertices: {some(strangers[:6].to_pylist())}.",
-        )
+    warn(
+        f"{len(strangers):,} of {len(names):,} columns of X are not in the graph, and are "
+        f"treated as isolated vertices: {some(strangers[:6].to_pylist())}.{hint}",
+    )

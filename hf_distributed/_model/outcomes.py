@@ -1,5 +1,6 @@
 """What differs between regression and classification: the loss, and what is predicted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +29,7 @@ class Regression(RegressorMixin, HeatFlowModel):
     """A model of a numeric response, or of several that share their communities."""
 
     loss: str = "squared"
-    huber_delta: float | None = None
+    huber_delta: float | Sequence[float] | None = None
 
     def _read_y(self, y: Any) -> np.ndarray:
         values = np.asarray(y)
@@ -45,11 +46,9 @@ class Regression(RegressorMixin, HeatFlowModel):
         count, shares = len(values), weights / weights.sum()
         rows = np.array([per_sample("y", row, count, 0.0) for row in values.reshape(count, -1).T])
         loss: Loss = Squared(rows, shares)
-        if name == Huber.name and self.huber_delta is None:
-            loss = Huber(rows, shares, np.array([_robust_delta(row, weights) for row in rows]))
-        elif name == Huber.name:
-            delta = check_number("huber_delta", self.huber_delta, positive=True)
-            loss = Huber(rows, shares, np.full(len(rows), delta))
+        default = name == Huber.name and self.huber_delta is None
+        if name == Huber.name:
+            loss = Huber(rows, shares, _deltas(1.0 if default else self.huber_delta, len(rows)))
         elif name == Poisson.name:
             if rows.min() < 0 or not (rows @ weights).all():
                 raise InputError(
@@ -57,11 +56,18 @@ class Regression(RegressorMixin, HeatFlowModel):
                 )
             loss = Poisson(rows, shares)
         if len(rows) == 1:
-            return Response([loss], rows[0], weights)
+            return Response([loss], rows[0], weights, default_delta=default)
         names = [str(name) for name in getattr(y, "columns", range(len(rows)))]
         if len(set(names)) < len(names):
             raise InputError("y repeats the name of a response. Give each a name of its own.")
-        return Response([loss], rows.T, weights, names=names)
+        return Response([loss], rows.T, weights, names=names, default_delta=default)
+
+    @property
+    def huber_delta_(self) -> float | list[float]:
+        """Where the Huber loss of the fit turned linear, for each response if there are several."""
+        if not self.__sklearn_is_fitted__() or (delta := self._fitted.huber_delta) is None:
+            raise AttributeError("The model has no Huber threshold on record.")
+        return float(delta[0]) if len(delta) == 1 else delta.tolist()
 
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
         if (names := data.response.names) is None:
@@ -101,10 +107,11 @@ class Regression(RegressorMixin, HeatFlowModel):
         -------
         float
         """
-        scores, weights = self._scores_for(X, y, sample_weight, offset)
-        return float(
-            r2_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights)
-        )
+        scores, samples = self._scores_for(X, y, sample_weight, offset)
+        if isinstance(table := samples.sides["y"], pd.DataFrame):
+            scores = _in_order_of(table.columns, scores, self._fitted.row_names or [])
+        found = self._fitted.predictions(scores)
+        return float(r2_score(samples.y, found, sample_weight=samples.weights))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -125,22 +132,21 @@ class Classification(ClassifierMixin, HeatFlowModel):
 
     def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
         softmax = check_choice("multi_class", self.multi_class, ("ovr", "multinomial")) != "ovr"
-        y, count = values, len(pd.unique(values[weights > 0]))
+        y, count = values, len(pd.unique(values))
         if count > MAX_CLASSES and not (y.dtype.kind == "f" and (y % 1).any()):
             raise InputError(
                 f"y has {count:,} classes; the limit is {MAX_CLASSES:,}. If it is a quantity, use "
                 "HeatFlowRegressor (--loss squared). If it names the samples, it is no response."
             )
         check_classification_targets(y)
-        classes = np.unique(y[weights > 0])
+        classes = np.unique(y)
         if self.class_weight is not None:
-            kept = weights > 0
             factors = compute_class_weight(
-                self.class_weight, classes=classes, y=y[kept], sample_weight=weights[kept]
+                self.class_weight, classes=classes, y=y, sample_weight=weights
             )
             if not (factors > 0).all():
                 raise InputError("Every class_weight must be above 0.")
-            weights = weights * factors[np.minimum(np.searchsorted(classes, y), len(classes) - 1)]
+            weights = weights * factors[np.searchsorted(classes, y)]
         if len(classes) < 2:
             raise InputError(
                 f"y has only one class, {some(classes)}. A classifier needs two or more."
@@ -227,10 +233,9 @@ class Classification(ClassifierMixin, HeatFlowModel):
         -------
         float
         """
-        scores, weights = self._scores_for(X, y, sample_weight, offset)
-        return float(
-            accuracy_score(np.asarray(y), self._fitted.predictions(scores), sample_weight=weights)
-        )
+        scores, samples = self._scores_for(X, y, sample_weight, offset)
+        found = self._fitted.predictions(scores)
+        return float(accuracy_score(samples.y, found, sample_weight=samples.weights))
 
 
 def predict(model: HeatFlowModel, X: Any, offset: Any) -> Any:
@@ -245,8 +250,14 @@ def indexed(values: np.ndarray, index: pd.Index | None, columns: Any = None) -> 
     return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
 
 
-def _robust_delta(y: np.ndarray, weights: np.ndarray) -> float:
-    """1.345 robust standard deviations of y, which is 95% efficient on normal data."""
-    distance = np.abs(y - np.quantile(y, 0.5, weights=weights, method="inverted_cdf"))
-    spread = np.quantile(distance, 0.5, weights=weights, method="inverted_cdf") / 0.6745
-    return 1.345 * float(spread or np.average(distance, weights=weights) or 1.0)
+def _in_order_of(columns: pd.Index, scores: np.ndarray, names: list[str]) -> np.ndarray:
+    """The scores of several responses in the order of y's columns, if those name them."""
+    given = [str(column) for column in columns]
+    return scores[:, [names.index(n) for n in given]] if sorted(given) == sorted(names) else scores
+
+
+def _deltas(given: Any, count: int) -> np.ndarray:
+    values = list(given) if np.ndim(given) else [given] * count
+    if len(values) != count:
+        raise InputError(f"huber_delta must be a number, or one for each of {count} responses.")
+    return np.array([check_number("huber_delta", value, positive=True) for value in values])

@@ -1,5 +1,6 @@
 """``X @ coef``, with columns matched by name, partition by partition."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,13 @@ from .._runtime.scratch import Parcel
 from .._runtime.tasks import run_tasks, worker_threads
 from .._tables.ids import same_type
 from .._tables.long import read_long
-from .features import check_matrix, column_names, dask_pieces, is_bare, is_dask
-from .long_table import LongTable, look_up
+from .containers import Opened, open_table
+from .features import check_matrix
+from .long_table import LongTable
+from .look_up import look_up
+from .near_misses import MOST_COMPARED, other_origin, other_spelling
+from .partitions import is_dask, read_sides, read_together, whole_rows, width_of
+from .rows import Rows, Side
 
 
 @dataclass(frozen=True)
@@ -26,42 +32,46 @@ class Linear:
     coef: np.ndarray
     owner: str
 
-    def times(self, X: Any) -> tuple[np.ndarray, pd.Index | None]:
-        """The products, and for a long table the ids of their samples."""
+    def times(self, X: Any, given: Mapping[str, Any]) -> tuple[np.ndarray, Rows, dict[str, Side]]:
+        """The products, their rows, and what is `given` beside X."""
         if isinstance(X, LongTable):
-            return self._times_long(X)
-        X = X.to_pandas() if isinstance(X, pa.Table) else X
-        if (columns := self._columns(X)) is not None:
-            X = (
-                X.iloc[:, columns]
-                if hasattr(X, "iloc")
-                else X[[X.columns[k] for k in columns.tolist()]]
-            )
+            products, samples = self._times_long(X)
+            return products, Rows(samples), read_sides(given)
+        opened = open_table(X)
+        columns = self._columns(opened)
+        X = opened.values if columns is None else opened.columns(columns)
         if is_dask(X):
-            pieces, width = dask_pieces(X)
-            self._check_width(width)
-            parcel = self._parcel()
-            return np.concatenate(run_tasks("predict", _times, [(p, parcel) for p in pieces])), None
+            X = whole_rows(X)
+            self._check_width(width_of(X))
+            parts, rows, sides = read_together("predict", _times, X, (self._parcel(),), given)
+            return np.concatenate(parts), rows if opened.ids is None else Rows(opened.ids), sides
         X = check_matrix(X)
         self._check_width(X.shape[1])
-        return np.asarray(X @ self.coef), None
+        return np.asarray(X @ self.coef), Rows(opened.ids), read_sides(given)
 
-    def _columns(self, X: Any) -> np.ndarray | None:
+    def _columns(self, opened: Opened) -> np.ndarray | None:
         """Where X has each feature, or None to take its columns as they come."""
-        if (names := column_names(X)) is None:
+        if (names := opened.names) is None:
             if self.named and self.ids.type != pa.int64():
                 message = "X does not have valid feature names: taking its columns in order."
                 warn(message)
             return None
         found = look_up(self.ids, names)
-        if not self.named and (is_bare(X) or (found < 0).all()):
+        if (found >= 0).all() and (self.named or not opened.bare):
+            return found
+        if opened.bare and not self.named:
             return None  # these names say nothing about the model's vertices
-        if (missing := found < 0).any():
-            raise InputError(
-                f"X lacks {missing.sum():,} of the model's {len(found):,} features: "
-                f"{some(self.ids.filter(missing)[:6].to_pylist())}. Add those columns."
-            )
-        return found
+        missing = self.ids.filter(found < 0)
+        hint = other_spelling(missing, names[:MOST_COMPARED])
+        if not self.named and len(missing) == len(found):
+            if hint:
+                warn(f"No column of X names a feature: taking its columns in order.{hint}")
+            return None
+        hint += other_origin(names, lambda ids: look_up(ids, self.ids) >= 0, "model's features")
+        raise InputError(
+            f"X lacks {len(missing):,} of the model's {len(found):,} features: "
+            f"{some(missing[:6].to_pylist())}. Add those columns.{hint}"
+        )
 
     def _check_width(self, width: int) -> None:
         if width != len(self.ids):
@@ -102,7 +112,7 @@ def _coefficients(table: pa.Table) -> np.ndarray:
     return np.column_stack([column.to_numpy() for column in table.columns[1:]])
 
 
-def _times(part: Any, parcel: Parcel) -> np.ndarray:
+def _times(part: Any, _: int, parcel: Parcel) -> np.ndarray:
     coef = _coefficients(parcel.open())
     return np.asarray(check_matrix(part) @ coef) if part.shape[0] else coef[:0]
 

@@ -1,51 +1,83 @@
-"""Checking what comes with each sample, and lining it up with the rows of X."""
+"""Checking what comes with each sample, and leaving out the samples that have no weight."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._runtime.errors import InputError, some
+from .._runtime.errors import InputError
 from .._runtime.limits import MAX_SAMPLES
 from .._tables.ids import as_ids
-from .design import fits_driver
-from .features import Features, Matrix, as_features, is_dask
-from .long_table import LongFeatures, LongTable, look_up
+from .features import Features, Matrix, is_small, read_features
+from .long_table import LongFeatures, LongTable
+from .partitions import read_sides
+from .rows import by_response, line_up
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The rows that have weight, which `kept` marks among those that were given."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+    kept: np.ndarray
+    sides: dict[str, Any]  # as they were given, in the order of all the rows of X
 
 
 def read_data(
-    X: Any, y: Any, owner: str, read_y: Callable[[Any], np.ndarray]
-) -> tuple[Features, np.ndarray]:
-    """Check X and y against each other. X is brought into memory if it is small.
+    X: Any, given: Mapping[str, Any], owner: str, read_y: Callable[[Any], np.ndarray]
+) -> tuple[Features, Samples]:
+    """Check X against y and the other arguments of `fit`. A small X is brought into memory.
 
     `read_y` turns y into an array with a row for each sample.
     """
-    if y is None:
+    if given["y"] is None:
         raise InputError(f"{owner} requires y to be passed, but the target y is None.")
-    y = y.compute() if is_dask(y) else y
+    features: Features
     if isinstance(X, LongTable):
-        samples = sample_ids(y)
-        if samples.has_duplicates:
-            raise InputError(
-                f"The samples {some(samples[samples.duplicated()])} have several responses."
-            )
-        features: Features = LongFeatures(X, as_ids(samples))
+        ids, sides = by_response(read_sides(given))
+        features = LongFeatures(X, as_ids(ids))
     else:
-        features = as_features(X)
-    values = read_y(y)
-    if len(values) != features.n_samples:
-        raise InputError(f"X has {features.n_samples:,} samples but y has {len(values):,}.")
-    if len(values) > MAX_SAMPLES:
-        raise InputError(f"X has {len(values):,} samples; the limit is {MAX_SAMPLES:,}.")
-    if (missing := pd.isna(values).reshape(len(values), -1).any(axis=1)).any():
-        raise InputError(f"y contains NaN or a missing value, first in row {missing.argmax()}.")
-    # Room for X twice over, as it is copied, and for the usual number of walks.
-    if not isinstance(features, Matrix) and fits_driver(
-        2 * features.n_entries + 32 * features.n_features
-    ):
+        features, rows, unordered = read_features(X, given)
+        sides = line_up(rows, unordered)
+    if features.n_samples > MAX_SAMPLES:
+        raise InputError(f"X has {features.n_samples:,} samples; the limit is {MAX_SAMPLES:,}.")
+    samples = check_samples(sides, features.n_samples, read_y)
+    if not isinstance(features, Matrix) and is_small(features):
         features = features.in_memory()
-    return features, values
+    return features if samples.kept.all() else features.on_rows(samples.kept), samples
+
+
+def check_samples(
+    sides: dict[str, Any], count: int, read_y: Callable[[Any], np.ndarray]
+) -> Samples:
+    """Check y, `sample_weight` and `offset`. What a row of no weight holds is never looked at."""
+    weights = per_sample("sample_weight", sides["sample_weight"], count, 1.0)
+    if weights.min() < 0:
+        raise InputError("sample_weight must not be negative.")
+    if not (kept := weights > 0).any():
+        raise InputError("Every sample weight is zero. At least one must be positive.")
+    y = read_y(_overwritten(sides["y"], kept))
+    if len(y) != count:
+        raise InputError(f"X has {count:,} samples but y has {len(y):,}.")
+    if (missing := pd.isna(y).reshape(count, -1).any(axis=1) & kept).any():
+        raise InputError(f"y contains NaN or a missing value, first in row {missing.argmax()}.")
+    offset = per_sample("offset", _overwritten(sides["offset"], kept), count, 0.0)
+    return Samples(y[kept], weights[kept], offset[kept], kept, sides)
+
+
+def _overwritten(values: Any, kept: np.ndarray) -> Any:
+    """With a kept row in place of each other row, so that messages still count rows rightly."""
+    if kept.all() or values is None:
+        return values
+    table = values if hasattr(values, "iloc") else np.asarray(values)
+    if table.shape[:1] != kept.shape:
+        return values
+    rows = np.where(kept, np.arange(len(kept)), kept.argmax())
+    return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
 
 
 def per_sample(name: str, values: Any, count: int, default: float) -> np.ndarray:
@@ -63,49 +95,13 @@ def per_sample(name: str, values: Any, count: int, default: float) -> np.ndarray
     return vector if vector.ndim else np.full(count, vector)
 
 
-def by_sample_id(values: Any, X: Any, y: Any) -> Any:
-    """A Series in the order of `y`, if X is a long table, whose samples have only their ids."""
-    if not (isinstance(X, LongTable) and isinstance(values, pd.Series)):
-        return values
-    return align(values, sample_ids(y))
-
-
-def align(values: pd.Series, samples: pd.Index) -> pd.Series:
-    """The values of these samples, in their order."""
-    if values.index.has_duplicates:
-        repeated = values.index[values.index.duplicated()]
-        raise InputError(f"A Series repeats the samples {some(repeated)}. Give each one value.")
-    found = look_up(as_ids(samples), as_ids(values.index))
-    if (found < 0).any():
-        raise InputError(
-            f"A Series has no value for the samples {some(samples[found < 0])}. With a long "
-            "table, index weights, offsets and groups by sample id."
-        )
-    return values.iloc[found]
-
-
-def sample_ids(y: Any) -> pd.Index:
-    """The samples of a long table, in the order of their responses."""
-    index = y.index if hasattr(y, "loc") else pd.RangeIndex(len(y))
-    return index.compute() if is_dask(index) else index
-
-
-def check_weights(sample_weight: Any, count: int) -> np.ndarray:
-    weights = per_sample("sample_weight", sample_weight, count, 1.0)
-    if weights.min() < 0:
-        raise InputError("sample_weight must not be negative.")
-    if not weights.any():
-        raise InputError("Every sample weight is zero. At least one must be positive.")
-    return weights
-
-
-def check_groups(groups: Any, X: Any, y: Any, count: int) -> np.ndarray | None:
-    """A label for each sample."""
-    if groups is None:
+def check_groups(samples: Samples) -> np.ndarray | None:
+    """The group of each sample that has weight."""
+    if (groups := samples.sides.get("groups")) is None:
         return None
-    labels = np.asarray(by_sample_id(groups, X, y))
-    if labels.shape != (count,):
-        raise InputError(f"groups must have shape ({count},), not {labels.shape}.")
-    if (missing := pd.isna(labels)).any():
+    labels, kept = np.asarray(groups), samples.kept
+    if labels.shape != kept.shape:
+        raise InputError(f"groups must have shape {kept.shape}, not {labels.shape}.")
+    if (missing := pd.isna(labels) & kept).any():
         raise InputError(f"groups has a missing value, first in row {missing.argmax()}.")
-    return labels
+    return np.asarray(labels[kept])

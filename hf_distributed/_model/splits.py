@@ -8,60 +8,82 @@ import pandas as pd
 from sklearn.model_selection import (
     GroupKFold,
     KFold,
+    PredefinedSplit,
     StratifiedGroupKFold,
     StratifiedKFold,
     check_cv,
 )
 
-from .._runtime.errors import InputError, some
+from .._runtime.errors import InputError, some, warn
 from .data import Response, TrainingData
-from .features import is_dask
 from .folds import Fold
+from .partitions import is_dask
+from .samples import Samples, check_groups
 
 _DEFAULT_FOLDS = 5
 
 
-def make_folds(cv: Any, data: TrainingData, X: Any, groups: np.ndarray | None) -> list[Fold]:
-    """The folds that the estimator's `cv` asks for, checked."""
-    response, count = data.response, len(data.weights)
-    if not hasattr(X, "shape") or is_dask(X):
-        X = np.empty((count, 0))  # most splitters only count the rows
+def make_folds(cv: Any, data: TrainingData, X: Any, samples: Samples) -> list[Fold]:
+    """The folds that the estimator's `cv` asks for, checked. They count the rows with weight."""
+    response, kept, groups = data.response, samples.kept, check_groups(samples)
     try:
-        splits = _split(_DEFAULT_FOLDS if cv is None else cv, response, X, groups)
-    except (ValueError, TypeError) as error:
+        splits = _split(_DEFAULT_FOLDS if cv is None else cv, response, X, kept, groups)
+    except (ValueError, TypeError, IndexError) as error:
         raise InputError(
-            f"Cannot split {count} samples (rows) into folds with cv={cv!r:.80}: {error}"
+            f"Cannot split {kept.sum()} samples (rows) into folds with cv={cv!r:.80}: {error}"
         ) from None
-    rows = np.arange(count)
-    folds = [Fold(rows[train], rows[held]) for train, held in splits if data.weights[held].any()]
-    if not folds:
+    if not (folds := [fold for fold in splits if len(fold.held)]):
         raise InputError("cv gave no fold with rows to hold out.")
     for fold in folds:
-        check_trainable(response, fold.train[data.weights[fold.train] > 0], "A training fold")
+        check_trainable(response, fold.train, "A training fold")
+    if groups is not None:
+        _warn_of_split_groups(folds, groups)
     return folds
 
 
-def _split(cv: Any, response: Response, X: Any, groups: np.ndarray | None) -> list[Any]:
-    strata, live = response.strata, np.flatnonzero(response.weights)
+def _split(
+    cv: Any, response: Response, X: Any, kept: np.ndarray, groups: np.ndarray | None
+) -> list[Fold]:
+    strata = response.strata
+    y = response.losses[0].y[0] if strata is None else strata
     if isinstance(cv, numbers.Integral):
-        # Rows of no weight are left out, so that they cannot move the folds' boundaries.
         kinds = (KFold, StratifiedKFold) if groups is None else (GroupKFold, StratifiedGroupKFold)
-        own = [None if values is None else values[live] for values in (strata, groups)]
-        splitter = kinds[strata is not None](int(cv))
-        return [(live[train], live[held]) for train, held in splitter.split(live, *own)]
-    if _are_fold_numbers(cv):
+        cv = kinds[strata is not None](int(cv))
+    if are_fold_numbers(cv):
         labels = np.asarray(cv)
-        if len(labels) != len(response.weights) or pd.isna(labels).any():
+        if labels.shape != kept.shape or pd.isna(labels := labels[kept]).any():
             raise ValueError("Fold numbers need one number for each sample.")
         # As in scikit-learn's PredefinedSplit, a sample numbered -1 is never held out.
-        return [(labels != k, labels == k) for k in np.unique(labels) if k != -1]
-    y = response.losses[0].y[0] if strata is None else strata
-    return list(check_cv(cv).split(X, y, groups))
+        masks = [labels == k for k in np.unique(labels) if k != -1]
+        return [Fold(np.flatnonzero(~held), np.flatnonzero(held)) for held in masks]
+    if type(cv).__module__.startswith("sklearn.") and not isinstance(cv, PredefinedSplit):
+        # These only count the rows. Rows of no weight must not move the folds' boundaries.
+        return [Fold(*pair) for pair in cv.split(np.empty((len(y), 0)), y, groups)]
+    # Any other folds may name rows by their place in X.
+    if not hasattr(X, "shape") or is_dask(X):
+        X = np.empty((len(kept), 0))
+    place = np.maximum(np.cumsum(kept) - 1, 0)
+    splits = check_cv(cv).split(X, y[place], None if groups is None else groups[place])
+    return [Fold(place[train][kept[train]], place[held][kept[held]]) for train, held in splits]
 
 
-def _are_fold_numbers(cv: Any) -> bool:
-    listed = isinstance(cv, np.ndarray | pd.Series | pd.Index | list | tuple | range)
+def are_fold_numbers(cv: Any) -> bool:
+    """Whether `cv` gives each sample the number of its fold."""
+    if getattr(cv, "ndim", None) == 1 and is_dask(cv):
+        return True
+    listed = hasattr(cv, "__len__") and not isinstance(cv, str) and not hasattr(cv, "split")
     return listed and len(cv) > 0 and np.isscalar(next(iter(cv)))
+
+
+def _warn_of_split_groups(folds: list[Fold], groups: np.ndarray) -> None:
+    codes, labels = pd.factorize(groups)
+    shared = [np.intersect1d(codes[fold.train], codes[fold.held]) for fold in folds]
+    if len(split := np.unique(np.concatenate(shared))):
+        warn(
+            f"cv puts samples of {len(split):,} groups, such as {some(labels[split], 3)}, on both "
+            "sides of a fold, so the held-out loss is too hopeful. Give cv as a number of folds, "
+            "or as a splitter that keeps groups whole, such as GroupKFold."
+        )
 
 
 def check_trainable(response: Response, rows: np.ndarray, what: str) -> None:

@@ -14,6 +14,7 @@ from .base import HeatFlowModel, fitted_record, one_blas_thread
 from .cv import Searching
 from .data import TrainingData
 from .folds import Runner
+from .huber import with_delta
 from .path import FitOptions, Path, select
 from .samples import check_groups
 from .search_record import Candidate
@@ -82,10 +83,13 @@ def stability(
     rule = (None, None) if search is None else (search.tol, search.n_selected)
     choice = _Choice(options, Candidate(record.t, record.penalty), record.alpha, *rule)
     with one_blas_thread():
-        data = model._data(X, y, sample_weight, offset, options.settings.seed)
+        given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
+        data, samples = model._data(X, options.settings.seed, **given)
+        if data.response.default_delta and record.huber_delta is not None:
+            data = with_delta(data, record.huber_delta)
         if not data.feature_ids().equals(record.ids):
             raise InputError("X must have the columns that the model was fitted to, in that order.")
-        halves = make_halves(data, check_groups(groups, X, y, len(data.weights)), count, rng)
+        halves = make_halves(data, check_groups(samples), count, rng)
         with closing(data):
             jobs = [(rows, choice) for rows in halves]
             found = Runner(data, data.small).map("stability", _select_in_half, jobs)

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from .._graph.dictionary import ID_TYPES, flat
 from .._graph.hashing import hash_ids
-from .._runtime.errors import InputError
+from .._runtime.errors import InputError, some, warn
 from .._runtime.folder import Folder, checksum, open_folder
 from .._runtime.manifest import Manifest, fingerprint
 from .._runtime.output import Output, open_output
@@ -24,6 +24,7 @@ from .parameters import restored_parameters, stored_parameters
 from .search_storage import read_search, search_info, search_tables
 
 COEFFICIENTS = "coefficients.parquet"
+_UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "random_state")
 
 
 def save_model(
@@ -78,6 +79,9 @@ def write_model(
     """Write a model and commit it. `notes` are kept in the manifest."""
     info = _identity(record, stored_parameters(parameters)) | (notes or {})
     info["penalty"] = asdict(record.penalty)
+    info["unsaved"] = _unsaved(record, parameters)
+    if record.huber_delta is not None:
+        info["huber_delta"] = record.huber_delta.tolist()
     if record.response_r2 is not None:
         info["responses"] = [list(pair) for pair in record.response_r2.items()]
     if record.baseline is not None:
@@ -109,6 +113,39 @@ def write_model(
     folder.remove(draft)
 
 
+def _unsaved(record: Fitted, parameters: Mapping[str, Any]) -> list[str] | None:
+    """The parameters that were set and that JSON cannot hold, such as a graph or a splitter."""
+    if record.unsaved is None:
+        return None
+    stored = stored_parameters(parameters)
+    lost = [
+        name for name in _UNSAVABLE if parameters.get(name) is not None and stored.get(name) is None
+    ]
+    return sorted({*record.unsaved, *lost})
+
+
+def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Mapping[str, Any]) -> None:
+    """Refuse to fit a loaded model on another graph, and warn of its other lost parameters."""
+    lasso = parameters.get("t") == 0 or np.array_equal(parameters.get("ts"), [0])
+    if parameters["graph"] is None and not lasso:
+        cure = (
+            "Give the graph with set_params(graph=...), or set_params(graph=None) to estimate one "
+            "from X."
+        )
+        if unsaved is None:
+            warn(
+                f"This model was saved without saying if it had a graph, so one is estimated. "
+                f"{cure}"
+            )
+        elif "graph" in unsaved:
+            raise InputError(f"This model was loaded, and its graph is not saved with it. {cure}")
+    if others := [name for name in unsaved or () if name != "graph"]:
+        warn(
+            f"This model was loaded, and its {some(others)} could not be saved, so the defaults "
+            "are used. Give them again with set_params."
+        )
+
+
 def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, Any]]:
     """A stored model's record and parameters. Raises `ValueError` if it makes no sense."""
     info, files = manifest.info, manifest.parts[0]["files"]
@@ -124,6 +161,7 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, An
     alpha, t, penalty = float(info["alpha"]), float(info["t"]), Penalty(**info.get("penalty", {}))
     responses = {str(name): float(r2) for name, r2 in info.get("responses", [])}
     search = read_search(info["search"], tables, alpha, t, count) if info["search"] else None
+    delta, unsaved = info.get("huber_delta"), info.get("unsaved")
     record = Fitted(
         *(info["estimator"], info["loss"], ids, info["named"], coef, intercept, support, ends),
         *(alpha, t, penalty, _certificate(info["certificate"], info["dual_gap"], info["n_iter"])),
@@ -133,6 +171,8 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, An
         baseline=_baseline(tables["baseline"], info["n_events"]) if info["loss"] == "cox" else None,
         search=search,
         stability=_shares(tables["stability"], count) if "stability" in tables else None,
+        huber_delta=None if delta is None else np.array(delta, float).reshape(len(intercept)),
+        unsaved=None if unsaved is None else tuple(map(str, unsaved)),
     )
     return record, restored_parameters(info["estimator_parameters"])
 

@@ -115,11 +115,9 @@ class Survival(HeatFlowModel):
         -------
         float
         """
-        scores, weights = self._scores_for(X, y, sample_weight, offset)
-        times, events = self._read_y(y).T
-        if len(times) != len(scores):
-            raise InputError(f"X has {len(scores):,} samples but y has {len(times):,}.")
-        return concordance(times, events, scores[:, 0], weights)
+        scores, samples = self._scores_for(X, y, sample_weight, offset)
+        times, events = samples.y.T
+        return concordance(times, events, scores[:, 0], samples.weights)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

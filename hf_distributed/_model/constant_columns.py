@@ -1,0 +1,59 @@
+"""Finding the columns that only rounding keeps from being constant on the training rows.
+
+Standardising would blow such a column up into a feature, with a huge coefficient.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._runtime.rounding import SINGLE_ROUNDING, only_rounding
+from .._solve.executors import Lane
+from .._solve.passes import Scaling
+from .._solve.problem import Problem
+from .._solve.roles import PerFeature
+
+
+def without_rounding(
+    problem: Problem, shifts: np.ndarray | None, factor: np.ndarray | None, standardize: bool
+) -> Problem:
+    """The problem with those columns treated as constant. `shifts` were taken off the columns."""
+    executor, scaling, intercept = problem.executor, problem.scaling, problem.free.intercept
+    if standardize and intercept:  # then the moments are at hand, and nearly always spare a pass
+        spreads = executor.collect(scaling.scale) / (1.0 if factor is None else factor)
+        means = executor.collect(scaling.means) + (0.0 if shifts is None else shifts)
+        if not (spreads <= SINGLE_ROUNDING * np.abs(means)).any():
+            return problem
+    own = [None if values is None else executor.spread(values) for values in (shifts, factor)]
+    found = executor.over_features(_rescale, scaling, problem.loss.weights, intercept, *own)
+    return replace(problem, scaling=found)
+
+
+def _rescale(
+    lane: Lane,
+    scaling: Scaling,
+    weights: np.ndarray,
+    intercept: bool,
+    shifts: PerFeature | None,
+    factor: PerFeature | None,
+) -> Scaling:
+    flat, rows = np.zeros(lane.n_features, bool), np.flatnonzero(weights)
+    shifts = np.zeros(lane.n_features) if shifts is None else shifts
+    for at, columns in lane.columns():
+        means, spreads = columns.moments(weights)
+        near = np.flatnonzero(
+            (spreads > 0) & (spreads <= SINGLE_ROUNDING * abs(means + shifts[at]))
+        )
+        if len(near):
+            values = columns.take(near).matrix()[rows]
+            values = values.toarray() if sp.issparse(values) else values  # they have no zeros
+            flat[at][near] = are_constant(values, shifts[at][near])
+    constant = scaling.constant | (flat & intercept)
+    scale = np.where(flat, 1.0 if factor is None else factor, scaling.scale)
+    return Scaling(scale, scaling.means, constant, int(constant.sum()))
+
+
+def are_constant(values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Which dense columns are constant up to rounding, once `shifts` are added back."""
+    return only_rounding(values.min(axis=0) + shifts, values.max(axis=0) + shifts)

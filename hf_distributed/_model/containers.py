@@ -1,0 +1,105 @@
+"""Bringing the containers that users hold their data in down to NumPy, SciPy, pandas and Dask."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._graph.dictionary import to_numpy
+from .._runtime.errors import InputError, some
+from .._tables.frames import native_frame, saved_index
+from .._tables.labelled import from_anndata, is_anndata
+
+_POLARS_PREFIX = "column_"  # of the names that polars makes up for the columns of an array
+
+
+@dataclass(frozen=True)
+class Opened:
+    """X's values and labels. `bare` names only count the columns, so they may name nothing."""
+
+    values: Any
+    names: pa.Array | None = None
+    ids: pd.Index | None = None
+    bare: bool = False
+
+    def columns(self, which: np.ndarray) -> Any:
+        """The values of some columns."""
+        return self.values.iloc[:, which] if hasattr(self.values, "iloc") else self.values[:, which]
+
+
+def open_table(X: Any) -> Opened:
+    """Take X apart. The sample ids of a Dask frame come later, with its partitions."""
+    if is_anndata(X):
+        matrix, names, ids = from_anndata(X)
+        return Opened(matrix, names, _obs_ids(ids), _only_count(X.var_names, ""))
+    X = as_pandas(X)
+    if not hasattr(X, "columns"):
+        return Opened(X)
+    labels = pd.Index(X.columns)
+    bare = labels.equals(pd.RangeIndex(len(labels))) or _only_count(labels, _POLARS_PREFIX)
+    return Opened(X, _names(labels), X.index if isinstance(X, pd.DataFrame) else None, bare)
+
+
+def as_pandas(table: Any) -> Any:
+    """An Arrow table, or a frame of another library, as a pandas frame. All else is unchanged."""
+    table = native_frame(table)
+    if not isinstance(table, pa.Table | pa.RecordBatch):
+        return table
+    frame, index = table.to_pandas(), saved_index(table)
+    return frame.set_axis([name for name in table.schema.names if name not in index], axis=1)
+
+
+def open_side(name: str, values: Any) -> Any:
+    """What comes beside X, such as y, as pandas or NumPy holds it."""
+    if is_anndata(values):
+        return values.to_df().set_axis(_obs_ids(from_anndata(values)[2]))
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return values.to_pandas().to_numpy()
+    if not isinstance(values, pd.Series | pd.Index):
+        series = nw.from_native(values, pass_through=True, allow_series=True)
+        if isinstance(series, nw.Series):
+            return series.to_numpy()
+    return unmasked(name, as_pandas(values))
+
+
+def unmasked(name: str, values: Any) -> Any:
+    """A masked array's data. What lies under a mask is no value, so a masked cell is refused."""
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    if not np.ma.isMaskedArray(values):
+        return values
+    mask = np.atleast_1d(np.ma.getmaskarray(values))
+    fields = [mask] if mask.dtype.names is None else [mask[field] for field in mask.dtype.names]
+    if len(cells := np.argwhere(np.any(fields, axis=0))):
+        column = f", column {cells[0, 1]}" if mask.ndim > 1 else ""
+        raise InputError(
+            f"{name} has masked cells, which are missing values, first in row {cells[0, 0]}"
+            f"{column}. Fill them in, or drop their rows."
+        )
+    return np.asarray(values.data)
+
+
+def _names(labels: pd.Index) -> pa.Array:
+    """The names of the columns, as integers if all are, and otherwise as strings."""
+    whole = labels.inferred_type == "integer"
+    labels = labels if whole else labels.map(str)
+    if labels.has_duplicates:
+        raise InputError(
+            f"X repeats the column names {some(labels[labels.duplicated()])}. Rename or drop them."
+        )
+    return pa.array(labels.to_numpy(), pa.int64() if whole else pa.large_string())
+
+
+def _only_count(labels: pd.Index, prefix: str) -> bool:
+    return all(label == f"{prefix}{k}" for k, label in enumerate(labels))
+
+
+def _obs_ids(ids: pa.Array) -> pd.Index:
+    """AnnData spells the row numbers as text when it is given no ids."""
+    index = pd.Index(to_numpy(ids))
+    if index.inferred_type == "string" and index.str.fullmatch(r"0|[1-9]\d{0,17}").all():
+        return index.astype(np.int64)
+    return index
