@@ -10,6 +10,7 @@ rows and the form of X do not change it.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -30,6 +31,7 @@ _SLACK = 0.1  # of a rung, by which the residuals must ask for less
 _NULL_ROUNDS = 20
 _NOISE_SHARE = 0.5  # of the rows: about how many features of pure noise the lasso would let in
 _LEAST_SCORE = 0.1  # of the lasso's alpha, in standard errors of a correlation
+_ALPHA_SHARES = (1.0, 0.6)  # a signal that is missed passes for noise, so a lower alpha is tried
 _TOL, _MOST_PASSES = 1e-4, 2000
 
 
@@ -73,7 +75,7 @@ class Thresholds:
         loss, rungs = _loss(self.data), self.lowest
         if alpha and rungs.any():
             problem = self.data.problems(t, penalty)[0]
-            rungs = _descend(problem, loss, rungs, lambda _: alpha, lambda _: 1.0)
+            rungs = _descend(problem, loss, 0 * rungs, rungs, lambda _: alpha, lambda _: 1.0)
         return with_delta(self.data, loss.delta * _RUNG**rungs)
 
 
@@ -89,37 +91,46 @@ def _noise_rung(lasso: Problem, loss: Huber, count: int) -> int:
     n_features = max(executor.n_features - lasso.scaling.n_constant, 1)
     score = max(-ndtri(min(_NOISE_SHARE * count / n_features, 1.0) / 2), _LEAST_SCORE)
 
-    def alpha(delta: np.ndarray) -> float:
-        return float(score * delta[0] / _EFFICIENT / np.sqrt(count))
+    def alpha(share: float, delta: np.ndarray) -> float:
+        return float(share * score * delta[0] / _EFFICIENT / np.sqrt(count))
 
     def optimism(point: Point) -> float:
         spare = count - len(lasso.free) - np.count_nonzero(executor.collect(point.beta))
         return count / spare if spare > 0 else np.inf
 
-    return int(_descend(lasso, loss, np.array([_LOWEST_RUNG]), alpha, optimism)[0])
+    rungs, lowest = np.zeros(1, int), np.array([_LOWEST_RUNG])
+    for share in _ALPHA_SHARES:
+        rungs = _descend(lasso, loss, rungs, lowest, partial(alpha, share), optimism)
+    return int(rungs[0])
 
 
 def _descend(
     problem: Problem,
     loss: Huber,
+    rungs: np.ndarray,
     lowest: np.ndarray,
     alpha: Callable[[np.ndarray], float],
     optimism: Callable[[Point], float],
 ) -> np.ndarray:
     """The rung at which each response's threshold comes to rest."""
-    rungs, start = np.zeros(len(lowest), int), None
+    trial, start = rungs, None
     while (rungs < lowest).any():
-        delta = loss.delta * _RUNG**rungs
+        delta = loss.delta * _RUNG**trial
         # The gap is a share of the all-zero model's loss, which dwarfs that of small residuals.
-        settings = Settings(_TOL * _RUNG ** rungs.max(), _MOST_PASSES)
+        settings = Settings(_TOL * _RUNG ** trial.max(), _MOST_PASSES)
         own = replace(problem, loss=replace(loss, delta=delta))
         start = None if start is None else own.evaluate(start.beta, start.gamma)[0]
         solution = Minimiser(own, settings).solve(alpha(delta), start)
         asked = _asked_for(loss, solution.point.f) * optimism(solution.point)
         wanted = np.ceil(np.log(asked / loss.delta) / np.log(_RUNG) - _SLACK)
-        if ((wanted := np.clip(wanted, rungs, lowest).astype(int)) == rungs).all():
+        # A step can go too far, to where the residuals have grown again. It is then halved.
+        holds = wanted >= trial
+        rungs = np.where(holds, trial, rungs)
+        lowest = np.where(holds, lowest, np.maximum(trial - 1, rungs))
+        trial = np.where(holds, np.minimum(wanted, lowest), (rungs + trial) // 2).astype(int)
+        if (trial == rungs).all():
             break
-        rungs, start = wanted, solution.point
+        start = solution.point
     return rungs
 
 

@@ -58,7 +58,9 @@ def _split(
         return [Fold(np.flatnonzero(~held), np.flatnonzero(held)) for held in masks]
     if type(cv).__module__.startswith("sklearn.") and not isinstance(cv, PredefinedSplit):
         # These only count the rows. Rows of no weight must not move the folds' boundaries.
-        return [Fold(*pair) for pair in cv.split(np.empty((len(y), 0)), y, groups)]
+        grouped = cv.get_metadata_routing().consumes("split", ["groups"])
+        splits = cv.split(np.empty((len(y), 0)), y, groups if grouped else None)
+        return [Fold(*pair) for pair in splits]
     # Any other folds may name rows by their place in X.
     if not hasattr(X, "shape") or is_dask(X):
         X = np.empty((len(kept), 0))
