@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, some
@@ -72,8 +73,8 @@ def unmasked(name: str, values: Any) -> Any:
     if not np.ma.isMaskedArray(values):
         return values
     mask = np.atleast_1d(np.ma.getmaskarray(values))
-    fields = [mask] if mask.dtype.names is None else [mask[field] for field in mask.dtype.names]
-    if len(cells := np.argwhere(np.any(fields, axis=0))):
+    cells = np.argwhere(mask if mask.dtype.names is None else structured_to_unstructured(mask))
+    if len(cells):
         column = f", column {cells[0, 1]}" if mask.ndim > 1 else ""
         raise InputError(
             f"{name} has masked cells, which are missing values, first in row {cells[0, 0]}"

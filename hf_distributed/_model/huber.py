@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from .._solve import passes
 from .._solve.goal import Settings
-from .._solve.losses import Huber
+from .._solve.losses import Huber, Loss
 from .._solve.penalty import Penalty
 from .._solve.problem import Point, Problem
 from .._solve.solver import Minimiser
@@ -31,7 +31,8 @@ _SLACK = 0.1  # of a rung, by which the residuals must ask for less
 _NULL_ROUNDS = 20
 _NOISE_SHARE = 0.5  # of the rows: about how many features of pure noise the lasso would let in
 _LEAST_SCORE = 0.1  # of the lasso's alpha, in standard errors of a correlation
-_ALPHA_SHARES = (1.0, 0.6)  # a signal that is missed passes for noise, so a lower alpha is tried
+# A signal that is missed passes for noise. So later tries leap down some rungs, or lower alpha.
+_TRIES = ((1.0, 0), (1.0, 12), (0.6, 0))  # tuned on planted sparse signals with 10% of outliers
 _TOL, _MOST_PASSES = 1e-4, 2000
 
 
@@ -52,7 +53,7 @@ def at_widest(data: TrainingData) -> TrainingData:
 
 
 def with_delta(data: TrainingData, delta: np.ndarray, settled: bool = True) -> TrainingData:
-    losses = [replace(_loss(data), delta=delta)]
+    losses: list[Loss] = [replace(_loss(data), delta=delta)]
     return replace(data, response=replace(data.response, losses=losses, default_delta=not settled))
 
 
@@ -99,8 +100,8 @@ def _noise_rung(lasso: Problem, loss: Huber, count: int) -> int:
         return count / spare if spare > 0 else np.inf
 
     rungs, lowest = np.zeros(1, int), np.array([_LOWEST_RUNG])
-    for share in _ALPHA_SHARES:
-        rungs = _descend(lasso, loss, rungs, lowest, partial(alpha, share), optimism)
+    for share, leap in _TRIES:
+        rungs = _descend(lasso, loss, rungs, lowest, partial(alpha, share), optimism, leap)
     return int(rungs[0])
 
 
@@ -111,9 +112,10 @@ def _descend(
     lowest: np.ndarray,
     alpha: Callable[[np.ndarray], float],
     optimism: Callable[[Point], float],
+    leap: int = 0,
 ) -> np.ndarray:
     """The rung at which each response's threshold comes to rest."""
-    trial, start = rungs, None
+    trial, start = np.minimum(rungs + leap, lowest), None
     while (rungs < lowest).any():
         delta = loss.delta * _RUNG**trial
         # The gap is a share of the all-zero model's loss, which dwarfs that of small residuals.

@@ -126,7 +126,7 @@ def _unsaved(record: Fitted, parameters: Mapping[str, Any]) -> list[str] | None:
 
 def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Mapping[str, Any]) -> None:
     """Refuse to fit a loaded model on another graph, and warn of its other lost parameters."""
-    lasso = parameters.get("t") == 0 or np.array_equal(parameters.get("ts"), [0])
+    lasso = parameters.get("t") == 0 or np.array_equal(parameters.get("ts", ()), [0])
     if parameters["graph"] is None and not lasso:
         cure = (
             "Give the graph with set_params(graph=...), or set_params(graph=None) to estimate one "

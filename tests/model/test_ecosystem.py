@@ -43,6 +43,7 @@ def test_in_a_pipeline_and_a_grid_search(flows, data):
 
 
 @pytest.mark.parametrize("where", ["threads", "client"])
+@pytest.mark.filterwarnings("ignore:The columns of X have no names")
 def test_with_dask_ml(where, flows, request):
     selection = pytest.importorskip("dask_ml.model_selection")
     wrappers = pytest.importorskip("dask_ml.wrappers")

@@ -59,6 +59,7 @@ def by_name(model, columns):
 
 
 @pytest.mark.parametrize("form", ["scipy", "array", "frame", "long"])
+@pytest.mark.filterwarnings("ignore:The columns of X have no names")
 def test_every_form_of_x(path, form, flows, data, melt):
     X, y = data[0][flows.vertex_ids()], data[1]
     given = {
@@ -85,6 +86,7 @@ def test_the_gap_is_true_in_any_units(path, unit, flows, data):
     assert objective.of(model) - objective.minimum(0.05) <= gap <= TOL * y.var() / 2
 
 
+@pytest.mark.filterwarnings("ignore:The columns of X have no names")
 def test_no_long_array_passes_through_the_scheduler(cluster, flows, monkeypatch):
     sizes, run = {}, lanes.run_tasks
 

@@ -11,6 +11,8 @@ from solve.reference import adjacency, sample
 
 import hf_distributed as hf
 
+pytestmark = pytest.mark.filterwarnings("ignore:The columns of X have no names")
+
 ORDER = np.random.default_rng(0).permutation(18)
 IDS = 7157 + 3 * np.arange(18)
 
