@@ -11,6 +11,7 @@ from .._runtime.errors import InputError, some, warn
 from .._tables.ids import as_ids
 from .look_up import look_up
 
+_MOSTLY_SHARED = 0.9  # row numbers seldom overlap this much after a usual split into two sets
 UNREPEATABLE = (
     "comes from a shuffle or merge of a Dask frame, whose rows can come in another order each "
     "time that it is computed"
@@ -82,8 +83,8 @@ def _order(
     if same_set:
         why = "one of the two only counts the rows" if ours.is_unique else "some of them repeat"
         problem = f"has the index values of {anchor} in another order, but {why}"
-    elif _are_row_numbers(ours) or _are_row_numbers(theirs):
-        return None  # as when only one of the two has had its index reset
+    elif _one_was_reset(ours, theirs, float(np.isin(right, left).mean())):
+        return None
     else:
         left, right = _codes(*(ids.map(str).str.strip().str.casefold() for ids in (ours, theirs)))
         if not (moved := np.isin(right, left) & (left != right)).any():
@@ -105,6 +106,15 @@ def _codes(ours: pd.Index, theirs: pd.Index) -> list[np.ndarray]:
     if both[0].dtype != both[1].dtype and not all(ids.dtype.kind in "iufM" for ids in both):
         both = [ids.map(str) for ids in both]
     return np.split(pd.factorize(both[0].append(both[1]), use_na_sentinel=False)[0], 2)
+
+
+def _one_was_reset(ours: pd.Index, theirs: pd.Index, shared: float) -> bool:
+    """Whether the indexes may differ just because one was reset, after a filter or a split."""
+    if not (_are_row_numbers(ours) or _are_row_numbers(theirs)):
+        return False
+    if _counts(ours) or _counts(theirs) or shared < _MOSTLY_SHARED:
+        return True
+    return np.array_equal(ours.argsort(), theirs.argsort())
 
 
 def _are_row_numbers(ids: pd.Index) -> bool:

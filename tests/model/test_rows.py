@@ -112,9 +112,11 @@ def test_every_entry_point_matches_by_id():
         (ORDER, range(60), "only counts the rows"),
         (IDS[np.arange(60) // 2], IDS[ORDER // 2], "repeat"),
         (IDS, [*IDS[1:], "other"], "not hold the same ids"),
+        (range(1000, 1060), 1001 + ORDER, "not hold the same ids"),
+        (1000 + ORDER, 1001 + ORDER, None),
         (IDS, IDS[ORDER].str.upper(), "not hold the same ids"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_indexes_that_settle_nothing_keep_the_positions(ours, theirs, message):
     model, data = regressor(t=0), (pd.DataFrame(X, ours), pd.Series(Y, theirs))
