@@ -49,9 +49,9 @@ def _rescale(
             values = columns.take(near).matrix()[rows]
             values = values.toarray() if sp.issparse(values) else values  # they have no zeros
             flat[at][near] = are_constant(values, shifts[at][near])
-    constant = scaling.constant | (flat & intercept)
+    squares = np.where(flat & intercept, 0.0, scaling.squares)
     scale = np.where(flat, 1.0 if factor is None else factor, scaling.scale)
-    return Scaling(scale, scaling.means, constant, int(constant.sum()))
+    return Scaling(scale, scaling.means, squares, int((squares == 0).sum()))
 
 
 def are_constant(values: np.ndarray, shifts: np.ndarray) -> np.ndarray:

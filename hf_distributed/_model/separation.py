@@ -52,7 +52,7 @@ def _freed(path: Path, support: np.ndarray, alpha: float) -> np.ndarray | None:
     """The features whose reported coefficients were fitted with no penalty, if any were."""
     if path.options.refit and support.any():
         return support
-    return None if alpha else ~path.problem.executor.collect(path.problem.scaling.constant)
+    return None if alpha else path.problem.executor.collect(path.problem.scaling.squares) > 0
 
 
 def _has_run_off(problem: Problem, chosen: np.ndarray | None, f: np.ndarray) -> bool:

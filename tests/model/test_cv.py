@@ -33,7 +33,7 @@ class BySign:
         return 2
 
 
-@pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored", "ignore:cv puts samples")
 @pytest.mark.parametrize("given", [adjacency(), None], ids=["given", "estimated"])
 @pytest.mark.parametrize(
     "cv",

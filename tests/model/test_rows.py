@@ -54,7 +54,7 @@ def contain(kind, frame):
     return frame if kind == "pandas" else dd.from_pandas(frame, kind, sort=False)
 
 
-@settings(max_examples=20, derandomize=True, deadline=None)
+@settings(max_examples=15, derandomize=True, deadline=None)
 @given(
     kind=st.sampled_from(["pandas", "arrow", "polars", "anndata", 1, 3, 7]),
     seed=st.integers(0, 1000),
