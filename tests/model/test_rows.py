@@ -141,8 +141,8 @@ def test_a_response_in_any_container():
 
 def merged():
     table = TABLE.reset_index(names="id")
-    left = dd.from_pandas(table[["id", *COLUMNS]], 3)
-    return left.merge(dd.from_pandas(table.drop(columns=COLUMNS).iloc[ORDER], 3), on="id")
+    left = dd.from_pandas(table[["id", *COLUMNS]], 2)
+    return left.merge(dd.from_pandas(table.drop(columns=COLUMNS).iloc[ORDER], 2), on="id")
 
 
 @pytest.mark.parametrize("where", ["threads", "little_memory", "client"])
