@@ -200,9 +200,12 @@ def _search(kind, family, X, y, folds):
     """The least held-out loss along a family's path, and its place. It goes on by decades."""
     for count in range(2 * PER_DECADE + 1, len(family.grid) + 1, PER_DECADE):
         paths = [
-            [held_out_loss(kind, f, y, folds == k) for f in family.path(np.flatnonzero(folds != k), X, count)]
+            [
+                held_out_loss(kind, f, y, folds == k)
+                for f in family.path(np.flatnonzero(folds != k), X, count)
+            ]
             for k in range(folds.max() + 1)
-        ]  # fmt: skip
+        ]
         losses = np.sum([path[: min(map(len, paths))] for path in paths], axis=0)
         fitting = losses.min() < 0.97 * losses[0]
         flat = fitting and losses.min() > 0.998 * losses[: max(count - PER_DECADE, 1)].min()
@@ -226,7 +229,7 @@ def _clusterings(A):
 def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     """Tune one method, fit it to all the training rows, and save its test predictions."""
     X, y, X_test, folds, A = map(_read, (X, y, X_test, folds, adjacency))
-    start = time.perf_counter()
+    start = time.process_time()
 
     def net(l1_ratio):
         return SquaredNet(X, y, l1_ratio) if kind == "squared" else Adelie(kind, X, y, l1_ratio)
@@ -245,4 +248,4 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     best = min(range(len(found)), key=found.__getitem__)
     *_, f = families[best].path(np.arange(len(y)), X_test, found[best][1] + 1)
     np.save(out, f)
-    return {"seconds": time.perf_counter() - start}
+    return {"seconds": time.process_time() - start}
