@@ -72,7 +72,7 @@ def unmasked(name: str, values: Any) -> Any:
         values = np.ma.stack(values)
     if not np.ma.isMaskedArray(values):
         return values
-    mask = np.atleast_1d(np.ma.getmaskarray(values))
+    mask: np.ndarray = np.atleast_1d(np.ma.getmaskarray(values))
     cells = np.argwhere(mask if mask.dtype.names is None else structured_to_unstructured(mask))
     if len(cells):
         column = f", column {cells[0, 1]}" if mask.ndim > 1 else ""
