@@ -117,6 +117,9 @@ class Projection:
         self, free: FreeColumns, curvature: Curvature, metric: np.ndarray | float = 1.0
     ) -> None:
         self.free, self.shape = free, (len(curvature.factor), len(free))
+        self.whitener = np.empty((0, 0))
+        if not len(free):
+            return
         Z, weights = free.matrix, curvature.factor**2 * metric
         if isinstance(curvature, Diagonal):
             gram = scipy.linalg.block_diag(*((Z.T * row) @ Z for row in weights))
@@ -125,12 +128,10 @@ class Projection:
             images = (curvature.root(metric * curvature.root_t(free.times(u))) for u in units)
             gram = np.array([(image @ Z).ravel() for image in images])
         sizes = np.sqrt(weights @ (Z * Z)).ravel()
-        self.whitener = np.empty((0, 0))
-        if len(free):
-            sizes[sizes == 0] = np.inf
-            values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
-            kept = values > _REDUNDANT * max(values[-1], 1.0)
-            self.whitener = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+        sizes[sizes == 0] = np.inf
+        values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+        kept = values > _REDUNDANT * max(values[-1], 1.0)
+        self.whitener = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
 
     def solve(self, z: np.ndarray) -> np.ndarray:
         moments = (z @ self.free.matrix).ravel()
