@@ -16,6 +16,10 @@ class Curvature(Protocol):
     def factor(self) -> np.ndarray:
         """The diagonal of B."""
 
+    @property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of H, or a close bound on it."""
+
     def root(self, s: np.ndarray) -> np.ndarray:
         """``B @ s``."""
 
@@ -31,6 +35,10 @@ class Diagonal:
     """The curvature of a loss that treats each prediction on its own."""
 
     factor: np.ndarray
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self.factor**2
 
     def root(self, s: np.ndarray) -> np.ndarray:
         return self.factor * s
@@ -58,12 +66,18 @@ class Contrasts:
         order: np.ndarray | None = None,
     ) -> None:
         """`odds` are unnormalised chances, `expected` their expected counts, `least` a floor."""
-        self.order, self.odds = order, odds
+        self.order, self.odds, self.expected = order, odds, expected
         self.remaining = tail_sums(odds)
         self.later = _shifted_up(self.remaining)
         variance = expected * _divide(self.later, self.remaining)
         self.scale = np.sqrt(np.where(variance > 0, np.maximum(variance, least), 0.0))
         self.factor = self._unsorted(self.scale)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        # The square of `factor` would not do, as it is 0 for the last item.
+        others = _sums_before(self.odds) + self.later
+        return self._unsorted(self.expected * _divide(others, self.odds + others))
 
     def _sorted(self, x: np.ndarray) -> np.ndarray:
         return x if self.order is None else x[0, self.order]

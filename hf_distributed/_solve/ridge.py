@@ -109,7 +109,7 @@ def solve_over_features(
         found = gradient + curvature.root(curvature.root_t(change))
         return found - curvature.root(curvature.root_t(free.times(projection.solve(found))))
 
-    sums = executor.over_features(passes.column_curvature, curvature.factor**2, free.intercept)
+    sums = executor.over_features(passes.column_curvature, curvature.diagonal, free.intercept)
     stiffness = executor.collect(sums.values)
     coef = centre + d * correlate(fit.residual)
     residual = -bent(fit.predictions(problem) - model.f, model.gradient)
