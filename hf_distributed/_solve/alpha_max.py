@@ -127,10 +127,12 @@ def _converge(
     """Iterate in memory, dropping the features that fall behind."""
     top = anchor.eta.max()
     eta, mu, constants = anchor.eta / top, anchor.mu / top, terms[:3]
-    best, gradient = np.inf, np.ascontiguousarray(gradient)
+    best, ratio, gradient = np.inf, 0.0, np.ascontiguousarray(gradient)
     for _ in range(_MOST_BATCHES):
         batch = _BATCH * (1 + 4 * (smoothness > 0))
-        bound, freedom = _iterate(rows.arrays, gradient, constants, eta, mu, smoothness, batch)
+        bound, ratio, freedom = _iterate(
+            rows.arrays, gradient, constants, eta, mu, ratio, smoothness, batch
+        )
         if not bound < best * (1 - precision) or rows.is_identity:
             return float(min(bound, best))
         best, kept = bound, np.flatnonzero(freedom > _FADED * freedom.max())
@@ -148,14 +150,18 @@ def _iterate(
     terms: tuple[np.ndarray, np.ndarray, np.ndarray],
     eta: np.ndarray,
     mu: np.ndarray,
+    ratio: float,
     smoothness: float,
     count: int,
-) -> tuple[float, np.ndarray]:
-    """Make `count` rounds on `eta` and `mu`, in place. Returns the bound and each freedom."""
+) -> tuple[float, float, np.ndarray]:
+    """Make `count` rounds on `eta` and `mu`, in place. Returns the bound, `ratio` and freedoms.
+
+    `ratio` is the running estimate of the dual norm, or 0 if there is none yet.
+    """
     (cost, mass, kappa), p = terms, gradient.shape[1]
-    best, ratio, momentum = np.inf, 0.0, 0.0
+    best, momentum = np.inf, 0.0
     norms, plain, beta, freedom = np.empty(len(eta)), mu.copy(), np.empty(p), np.empty(p)
-    for _ in range(count + 1):  # the first only finds the scale of the bound
+    for _ in range(count + 1):  # with no estimate, the first only finds one
         g, g_mu = penalty.majorise(1.0, cost, eta, mu)
         weight, squares = heat_rows.pull(*rows, g, None), np.zeros(p)
         heat, first, alpha = np.zeros(len(eta)), np.zeros(mu.shape), ratio if ratio > 0 else 1.0
@@ -181,4 +187,4 @@ def _iterate(
             for i in range(len(eta)):
                 eta[i] = max(norms[i] * height / size, _LEAST_ETA)
         ratio = alpha * size / height
-    return best, freedom
+    return best, ratio, freedom
