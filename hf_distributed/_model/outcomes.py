@@ -138,8 +138,8 @@ class Classification(ClassifierMixin, HeatFlowModel):
             factors = compute_class_weight(
                 self.class_weight, classes=classes, y=y[kept], sample_weight=weights[kept]
             )
-            if not (factors > 0).all():
-                raise InputError("Every class_weight must be above 0.")
+            if not ((factors > 0) & (factors < np.inf)).all():
+                raise InputError("Every class_weight must be above 0, and finite.")
             weights = weights * factors[np.minimum(np.searchsorted(classes, y), len(classes) - 1)]
         if len(classes) < 2:
             raise InputError(
