@@ -14,6 +14,7 @@ from .._graph.graph import Graph
 from .._graph.ingest import refuse_overlap
 from .._model.base import HeatFlowModel, fitted_record, keep_checkpoints
 from .._model.cv import Searching
+from .._model.events import is_doubtful
 from .._model.features import is_dask
 from .._model.fitted import Fitted
 from .._model.outcomes import REGRESSION_LOSSES
@@ -171,7 +172,7 @@ def _fit(model: HeatFlowModel, output: Output, options: Fit, samples: Samples) -
     if len(columns) > 1:
         names = [side.name for side in sides]
         if options.event is not None:  # the flags say which is which, whatever the names suggest
-            names = ["time", options.event if "cens" in options.event.lower() else "event"]
+            names = ["time", options.event if is_doubtful(options.event) else "event"]
         y = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
     match_names(model, X.names, columns[0])
     keep_checkpoints(model, output.site)

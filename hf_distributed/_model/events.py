@@ -10,6 +10,9 @@ from .._runtime.errors import InputError, some
 
 _EVENT_NAME = re.compile(r"event|status|cens|dead|death|died|deceased|observed|fail|relapse")
 _TIME_NAME = re.compile(r"time|duration|day|week|month|year|follow")
+# Under such a name, a 1 or a "yes" may well mean that the event was not seen.
+_DOUBTFUL_NAME = re.compile(r"cens|alive|living|survived|survivor|event.?free")
+_YES_OR_NO = {"0", "1", "2", "yes", "no"}
 _EVENT_WORDS = {"dead", "deceased", "died", "death", "event", "failed", "failure", "yes"}
 _CENSORED_WORDS = {"alive", "living", "censored", "no event", "no"}
 _CODED = re.compile(r"([01])\s*:.+")  # as in cBioPortal's "1:DECEASED"
@@ -23,6 +26,11 @@ def read_events(y: Any, event_value: Any) -> np.ndarray:
     return np.column_stack(
         [_times(frame.iloc[:, 1 - which]), _events(frame.iloc[:, which], event_value)]
     )
+
+
+def is_doubtful(name: object) -> bool:
+    """Whether an event column's name leaves in doubt which way round its codes are."""
+    return bool(_DOUBTFUL_NAME.search(str(name).lower()))
 
 
 def _as_frame(y: Any) -> pd.DataFrame:
@@ -48,17 +56,17 @@ def _event_column(frame: pd.DataFrame) -> int:
     columns = [frame.iloc[:, k].dropna() for k in range(2)]
     names = [str(name).lower() for name in frame.columns]
     numeric = [column.dtype.kind in "iufm" for column in columns]
-    signs = [
+    signs: list[list[int]] = [
         [name in ("event", "status") for name in names],
         [not own for own in numeric],
-        [not _TIME_NAME.search(name) for name in names],
-        [bool(_EVENT_NAME.search(name)) for name in names],
         [column.isin([0, 1]).all() for column in columns],
+        # A name with both kinds of word, such as "days_to_death" or "status_5year", says nothing.
+        [bool(_EVENT_NAME.search(name)) - bool(_TIME_NAME.search(name)) for name in names],
         [column.isin([0, 1, 2]).all() for column in columns],
     ]
     for first, second in signs:
         if first != second:
-            return int(second)
+            return int(second > first)
     raise InputError(
         f"Cannot tell which of y's columns, {some(frame.columns)}, is the time. Name them 'time' "
         "and 'event'."
@@ -94,7 +102,7 @@ def _events(column: pd.Series, event_value: Any) -> np.ndarray:
             )
         return np.array([word == _word(event_value) for word in words], float)[codes]
     listed = f"y's event column, {column.name!r}, holds {some(values)}."
-    if "cens" in str(column.name).lower() and not {"censored", "event"} & set(words):
+    if is_doubtful(column.name) and set(words) <= _YES_OR_NO:
         raise InputError(f"{listed} Such a name is used both ways round. {_ASK}")
     if len(words) > 2:
         raise InputError(f"{listed} {_ASK} The others then count as censored.")
