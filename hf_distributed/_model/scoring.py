@@ -88,6 +88,11 @@ class Scorer:
             )
         return cls(_own_score if survival else get_scorer(scoring))
 
+    def _takes_weights(self) -> bool:
+        # A scorer of scikit-learn's takes any argument, but the metric inside it may not.
+        metric = getattr(self.function, "_score_func", self.function)
+        return "sample_weight" in signature(metric).parameters
+
     def __call__(
         self,
         data: TrainingData,
@@ -104,9 +109,7 @@ class Scorer:
             features.matrix[rows] if real else np.empty((len(rows), 0)),
             data.response.labels[rows],
         )
-        weighted = (
-            np.ptp(weights[rows]) > 0 and "sample_weight" in signature(self.function).parameters
-        )
+        weighted = np.ptp(weights[rows]) > 0 and self._takes_weights()
         extra = {"sample_weight": weights[rows]} if weighted else {}
         try:
             score = float(self.function(_FoldModel(data, problems, points, rows), X, y, **extra))

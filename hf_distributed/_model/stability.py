@@ -78,6 +78,11 @@ def stability(
         grouped = {"groups": groups} if isinstance(model, Searching) else {}
         model = clone(model).fit(X, y, sample_weight, offset, **grouped)
     record, options = fitted_record(model), model._options()
+    if model.graph is None and record.flows is None and record.t > 0:
+        raise InputError(
+            "A loaded model has no graph to fit the halves on. Give it back with "
+            "set_params(graph=...) or, if it was estimated from X, fit the model again."
+        )
     search = record.search
     rule = (None, None) if search is None else (search.tol, search.n_selected)
     choice = _Choice(options, Candidate(record.t, record.penalty), record.alpha, *rule)
