@@ -15,7 +15,7 @@ from .._model.cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurvi
 from .._model.estimators import HeatFlowClassifier, HeatFlowRegressor, HeatFlowSurvival
 from .._model.outcomes import REGRESSION_LOSSES
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
-from .._solve.losses import LOSSES, Cox, Multinomial
+from .._solve.losses import LOSSES, Cox, Huber, Multinomial
 from .graphs import walk_of
 from .options import Fit
 
@@ -32,8 +32,11 @@ def make_estimator(options: Fit, graph: Graph | Flows | None) -> HeatFlowModel:
     parameters = {name: _parsed(name, getattr(options, flag)) for name, flag in flags.items()}
     searches = bool(_SEARCH_ONLY & set(parameters))
     kind = _kind(check_choice("--loss", options.loss, LOSSES), searches)
-    if foreign := set(parameters) - {item.name for item in fields(kind)}:
-        flag = flags[foreign.pop()].replace("_", "-")
+    known = {item.name for item in fields(kind)}
+    if options.loss != Huber.name:
+        known.discard("huber_delta")
+    if foreign := [name for name in parameters if name not in known]:
+        flag = flags[foreign[0]].replace("_", "-")
         raise InputError(f"--{flag} does not apply to --loss {options.loss}. Leave it out.")
     if options.loss in REGRESSION_LOSSES:
         parameters["loss"] = options.loss
@@ -100,7 +103,11 @@ def _parsed(name: str, value: Any) -> Any:
 def _pairs(flag: str, items: list[str]) -> dict[str, str]:
     if lacking := [item for item in items if "=" not in item]:
         raise InputError(f"{flag} takes NAME=VALUE, not {some(lacking)}.")
-    return dict(item.rpartition("=")[::2] for item in items)
+    found: dict[str, str] = {}
+    for name, _, value in (item.rpartition("=") for item in items):
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} names {name!r} twice. Give it one value.")
+    return found
 
 
 def _number(flag: str, word: str) -> float:

@@ -111,7 +111,11 @@ def _typed(where: str, item: Field, value: Any) -> Any:
             values = [f"{name}={each}" for name, each in value.items()]
         if item.metadata["metavar"] == "LIST":
             values = [repr(each) if type(each) is float else each for each in values]
+            if isinstance(value, list):  # only a whole number on its own is a count
+                values = [f"{each}.0" if type(each) is int else each for each in values]
         return [_scalar(f"Each of {where}", str, each, True) for each in values]
+    if item.metadata.get("metavar") == "VALUE" and isinstance(value, int | float):
+        return str(value)
     return _scalar(where, kind, value, item.metadata.get("metavar") in ("COLUMN", "SIZE"))
 
 
