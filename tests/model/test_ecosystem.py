@@ -14,7 +14,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from solve.reference import adjacency, sample
+from sklearn.utils.validation import check_array, column_or_1d
+from solve.reference import adjacency, sample, wide_sample
 
 import hf_distributed as hf
 
@@ -27,10 +28,41 @@ _SEARCH = {"alphas": [0.02], "ts": [1.0], "cv": 2}
         hf.HeatFlowClassifier(),
         hf.HeatFlowRegressorCV(**_SEARCH),
         hf.HeatFlowClassifierCV(**_SEARCH),
+        hf.HeatFlowRegressor(balance=True, l1_ratio=0.5, smoothness=0.5),
+        hf.HeatFlowClassifier(multi_class="multinomial"),
+        hf.HeatFlowRegressorCV(search="auto", l1_ratio=0.5, smoothness=0.5, **_SEARCH),
     ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+def _with_events(kind):
+    """The estimator with its y made from one column, which is all that the checks supply."""
+
+    class FromOneColumn(kind):
+        def _read_y(self, y):
+            values = np.asarray(column_or_1d(y, warn=True), float)
+            times = np.exp(-np.tanh(check_array(values, ensure_2d=False, input_name="y")))
+            return super()._read_y(pd.DataFrame({"time": times, "event": True}))
+
+    FromOneColumn.__name__ = FromOneColumn.__qualname__ = f"_{kind.__name__}"
+    return FromOneColumn
+
+
+_HeatFlowSurvival = _with_events(hf.HeatFlowSurvival)
+_HeatFlowSurvivalCV = _with_events(hf.HeatFlowSurvivalCV)
+
+
+@parametrize_with_checks([_HeatFlowSurvival(), _HeatFlowSurvivalCV(**_SEARCH)])
+def test_scikit_learns_checks_of_survival(estimator, check):
+    check(estimator)
+
+
+def test_a_grid_search_of_a_survival_model(flows):
+    X, y = wide_sample("cox")
+    search = GridSearchCV(hf.HeatFlowSurvival(flows), {"alpha": [5, 0.05]}, cv=2).fit(X, y)
+    assert search.cv_results_["mean_test_score"][0] == 0.5 < search.best_score_
 
 
 def test_in_a_pipeline_and_a_grid_search(flows, data):
