@@ -33,6 +33,11 @@ def is_doubtful(name: object) -> bool:
     return bool(_DOUBTFUL_NAME.search(str(name).lower()))
 
 
+def in_days(times: pd.Series) -> pd.Series:
+    """Durations as numbers of days. Any other times are left as they are."""
+    return times / pd.Timedelta(days=1) if times.dtype.kind == "m" else times
+
+
 def _as_frame(y: Any) -> pd.DataFrame:
     if not isinstance(y, pd.DataFrame):
         if hasattr(y, "to_pandas"):
@@ -74,8 +79,7 @@ def _event_column(frame: pd.DataFrame) -> int:
 
 
 def _times(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind == "m":
-        column = column / pd.Timedelta(days=1)
+    column = in_days(column)
     if column.dtype.kind not in "iuf":
         raise InputError(
             f"The times of y, in {column.name!r}, must be numbers, not {some(column, 3)}. For "

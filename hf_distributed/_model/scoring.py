@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from inspect import signature
+from inspect import isfunction, signature
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,20 @@ class _FoldModel(BaseEstimator):
         self.loss, self.classes_ = problems[0].loss.name, data.response.classes
         self.scores = np.vstack([point.f[:, rows] for point in points]).T
 
+    def _linear(self, part: int) -> np.ndarray:
+        pairs = zip(self.problems, self.points, strict=True)
+        rows = np.concatenate(
+            [self.data.in_columns(p.coef(point), point.gamma)[part] for p, point in pairs]
+        )
+        return rows[0] if self.classes_ is None and len(rows) == 1 else rows
+
     @property
     def coef_(self) -> np.ndarray:
-        pairs = zip(self.problems, self.points, strict=True)
-        coef = np.vstack(
-            [self.data.in_columns(p.coef(point), point.gamma)[0] for p, point in pairs]
-        )
-        return coef[0] if self.classes_ is None and len(coef) == 1 else coef
+        return self._linear(0)
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        return self._linear(1)
 
     def _scores_of(self, X: Any) -> np.ndarray:
         if X.shape[0] != len(self.scores):
@@ -78,6 +85,11 @@ class Scorer:
     @classmethod
     def of(cls, scoring: Any, survival: bool) -> "Scorer | None":
         """From the estimator's parameter."""
+        if isfunction(scoring) and scoring.__module__.startswith("sklearn.metrics."):
+            raise InputError(
+                f"scoring is the metric {scoring.__name__}, and not a scorer. Wrap it with "
+                "sklearn.metrics.make_scorer, or give a scorer's name."
+            )
         if scoring is None or callable(scoring):
             return scoring and cls(scoring)
         names = ["concordance"] if survival else get_scorer_names()

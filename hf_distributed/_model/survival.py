@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
-from .._runtime.errors import InputError
+from .._runtime.errors import InputError, some
 from .._solve.losses import Cox
 from .base import HeatFlowModel, fitted_record
 from .concordance import concordance
 from .data import Response, TrainingData
-from .events import read_events
+from .events import in_days, read_events
 from .fitted import Baseline, Fitted
 from .outcomes import predict
+from .samples import check_weights
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -88,7 +89,7 @@ class Survival(HeatFlowModel):
             As for `predict`.
         times : array-like, optional
             By default, the event times of the training data. The chance is 1 before the first
-            of those, and keeps its last value after the last.
+            of those, and keeps its last value after the last. Durations count in days, as in y.
 
         Returns
         -------
@@ -96,9 +97,10 @@ class Survival(HeatFlowModel):
             A row for each sample, and a column for each time.
         """
         baseline, (scores, index) = self._baseline(), fitted_record(self).scores(X, offset)
-        times = baseline.times if times is None else np.asarray(times, float).ravel()
-        if np.isnan(times).any():
-            raise InputError("times contains NaN. Give the times at which to read the curves.")
+        asked = in_days(pd.Series(np.ravel(baseline.times if times is None else times)))
+        if asked.dtype.kind not in "iuf" or asked.isna().any():
+            raise InputError(f"times must be numbers or durations, and no NaN: {some(asked)}.")
+        times = asked.to_numpy(float)
         index = X.index if isinstance(X, pd.DataFrame) else index
         curves = baseline.survival(scores[:, 0], times)
         return pd.DataFrame(curves, index, pd.Index(times, name="time"))
@@ -119,7 +121,7 @@ class Survival(HeatFlowModel):
         times, events = self._read_y(y).T
         if len(times) != len(scores):
             raise InputError(f"X has {len(scores):,} samples but y has {len(times):,}.")
-        return concordance(times, events, scores[:, 0], weights)
+        return concordance(times, events, scores[:, 0], check_weights(weights, len(times)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
