@@ -65,7 +65,7 @@ def fit(tmp_path, monkeypatch):
 def _spy(monkeypatch, owner, name):
     """A list that gets the arguments of each call."""
     calls, function = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or function(*given))
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or function(*a, **k))
     return calls
 
 

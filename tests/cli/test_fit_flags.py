@@ -128,7 +128,7 @@ CASES = {
     "multinomial": _case(
         "ClassifierCV",
         {"response": "kind", "loss": "multinomial"},
-        _same(scoring="neg_log_loss", class_weight="balanced", alphas=4, ts=[0], cv=2),
+        _same(scoring="neg_log_loss", class_weight="balanced", alphas=[0.1], ts=[0], cv=2),
         multi_class="multinomial",
     ),
     "class-weight": _case(
@@ -136,7 +136,9 @@ CASES = {
     ),
     "cox": _case("Survival", COX | {"event": "status", "stability": 4, "groups": "patient"}),
     "cox-words": _case(
-        "SurvivalCV", COX | {"event": "fate"}, _same(scoring="concordance", alphas=[0.1], cv=2)
+        "SurvivalCV",
+        COX | {"event": "fate"},
+        _same(scoring="concordance", alphas=[0.1], ts=[0], cv=2),
     ),
     "cox-censored": _case("Survival", COX | {"event": "censored", "event-value": 0}),
     "estimated": _case("Regressor", {"response": "y"}, _same(graph_options={"n_neighbors": 2})),

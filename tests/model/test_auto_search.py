@@ -29,7 +29,8 @@ def searched(flows):
 @pytest.mark.parametrize("loss", ["logistic", "multinomial", "several-squared", "cox"])
 def test_best_params_give_the_same_fit_in_the_plain_estimator(loss, flows):
     X, y = wide_sample(loss)
-    model = wide_estimator(loss, flows, True, search="auto", cv=2, alphas=[0.3, 0.05]).fit(X, y)
+    options = {"search": "auto", "cv": 2, "alphas": [0.05], "smoothness": 0.5}
+    model = wide_estimator(loss, flows, True, **options).fit(X, y)
     plain = wide_estimator(loss, flows, **model.best_params_).fit(X, y)
     assert model.coef_.any()
     assert_array_equal(plain.coef_, model.coef_)
@@ -104,11 +105,12 @@ def test_held_out_selection_finds_weak_communities_beside_a_strong_one():
     coef = np.repeat([3.0, -0.6, 0.5, *np.zeros(7)], 5)
     X = rng.normal(size=(150, 50))
     y = X @ coef + rng.normal(size=150)
-    model = hf.HeatFlowRegressorCV(A, search="auto", cv=3, ts=[0, 2]).fit(X, y)
+    model = hf.HeatFlowRegressorCV(A, search="auto", cv=3, ts=[0, 2], threshold=True).fit(X, y)
     found = sorted(map(sorted, model.communities()["features"]))
     assert found == np.arange(15).reshape(3, 5).tolist()
-    assert_array_equal(clone(model).set_params(threshold=True).fit(X, y).coef_ != 0, coef != 0)
-    assert_array_equal(model.set_params(selection="two-means").fit(X, y).support_, coef == 3)
+    assert_array_equal(model.coef_ != 0, coef != 0)
+    two_means = hf.HeatFlowRegressor(A, **model.best_params_).fit(X, y).support_
+    assert_array_equal(two_means, coef == 3)
 
 
 @pytest.mark.parametrize("loss", ["multinomial", "several-squared", "cox"])

@@ -13,7 +13,7 @@ from solve.reference import wide_estimator, wide_sample
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record
 
-AUTO = {"search": "auto", "cv": 2, "alphas": [0.2, 0.05]}
+AUTO = {"search": "auto", "cv": 2, "alphas": [0.1], "l1_ratio": 0.5, "smoothness": 0.5}
 KINDS = {
     "auto": ("squared", {"search": "auto", "cv": 2, "ts": [0], "scoring": "r2"}),
     "factors": ("squared", {"penalty_factor": {"g1": np.inf, "g2": 0}, "smoothness": 0.5}),

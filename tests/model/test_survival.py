@@ -1,6 +1,7 @@
 """Survival responses as users bring them."""
 
 from contextlib import nullcontext
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -146,6 +147,23 @@ def test_curves_before_the_first_event_and_after_the_last(expected):
     assert_array_equal(curves[:, 3], curves[:, 4])
     average = expected.predict_survival_function(X.mean(axis=0, keepdims=True))
     assert_allclose(average.iloc[0], expected.baseline_survival_)
+
+
+@pytest.mark.parametrize(
+    "times", [pd.to_timedelta([3], "D"), [timedelta(3)], np.timedelta64(72, "h")]
+)
+def test_durations_count_in_days(times, expected):
+    found = expected.predict_survival_function(X, times)
+    pd.testing.assert_frame_equal(found, expected.predict_survival_function(X, 3))
+
+
+def test_bad_times_and_weights_are_refused(expected):
+    for times in ([1, np.nan], ["soon"], pd.to_datetime(["2020-01-01"])):
+        with pytest.raises(hf.InputError, match="times must be"):
+            expected.predict_survival_function(X, times)
+    for weights in (np.ones(3), np.arange(60) - 1):
+        with pytest.raises(hf.InputError, match="sample_weight"):
+            expected.score(X, Y, weights)
 
 
 @pytest.mark.parametrize("scoring", [None, "concordance"])

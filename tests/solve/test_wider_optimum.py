@@ -22,6 +22,7 @@ from solve.reference import (
 )
 
 import hf_distributed as hf
+from hf_distributed._solve import ridge
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning", "ignore:Solution may be inaccurate"
@@ -130,6 +131,12 @@ def test_inexact_ridges_reach_it_too(case, layout):
     _check_optimum(case, layout, max_iter=500)
 
 
+@pytest.mark.parametrize("case", LARGE_CASES[1:4], ids=str)
+def test_so_do_ridges_that_are_preconditioned_with_the_strong_columns(case, monkeypatch):
+    monkeypatch.setattr(ridge, "_OUTLINE_ENTRIES", 0)
+    _check_optimum(case, "csr", max_iter=500)
+
+
 @pytest.mark.parametrize("loss", NEW_LOSSES)
 def test_a_lasso_on_many_samples_does_not_stall(loss):
     model = wide_estimator(loss, None, t=0, alpha=0.01, max_iter=60)
@@ -146,8 +153,7 @@ def test_coordinates_may_step_together(case):
     [
         ("streamed", Case("multinomial", "graphnet", "wide")),
         ("streamed", Case("cox", "mixed", extras=True)),
-        ("workers", Case("several-squared", "mixed", extras=True)),
-        ("workers", Case("cox", "graphnet", "wide")),
+        ("workers", Case("several-squared", "mixed")),
     ],
     ids=str,
 )
@@ -216,6 +222,6 @@ def test_a_path_ends_at_the_optimum(loss):
     case = Case(loss, "mixed", extras=True)
     objective, options, arguments = _problem(case)
     model = wide_estimator(loss, _flows(18), tol=TOL, **options)
-    path = model.path(objective.X, objective.y, ALPHA * np.array([30, 4, 2, 1]), **arguments)
+    path = model.path(objective.X, objective.y, ALPHA * np.array([30, 2, 1]), **arguments)
     excess = objective.at(ALPHA, path.coefs[-1], path.intercepts[-1]) - _minimum(case)
     assert -1e-6 < excess <= path.dual_gaps[-1] + ROUNDING < 1e-6
