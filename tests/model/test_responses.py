@@ -70,7 +70,7 @@ def _unweighted_metric(y, found):
     ],
 )
 def test_scores_are_those_of_the_plain_estimator_on_each_fold(loss, scoring, weighted, flows):
-    (X, y), alphas, options = wide_sample(loss), [0.1, 0.03], {"tol": 1e-7, "l1_ratio": 0}
+    (X, y), alphas, options = wide_sample(loss), [0.1, 0.03], {"tol": 1e-12, "l1_ratio": 0}
     weights = 1.0 + weighted * (np.arange(60) % 3)
     search = {"alphas": alphas, "ts": [0], "cv": KFold(2), "scoring": scoring}
     model = wide_estimator(loss, flows, True, **search, **options).fit(X, y, weights)
