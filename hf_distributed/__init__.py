@@ -15,6 +15,8 @@ _HOMES = {
     "Oracle": "_graph.custom",
     "ingest": "_graph.ingest",
     "estimate_graph": "_estimate.estimate",
+    "chain_graph": "_graph.lattices",
+    "grid_graph": "_graph.lattices",
     "Flows": "_flow.flows",
     "simulate": "_flow.simulate",
     "suggest_time": "_flow.spectrum",

@@ -21,7 +21,9 @@ def public_objects():
             yield name, value
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/tuning.md", "docs/plots.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/tuning.md", "docs/plots.md", "docs/results.md"]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

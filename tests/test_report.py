@@ -1,6 +1,8 @@
 """The HTML report on a stored model."""
 
 import base64
+import html
+import json
 import os
 import re
 import shutil
@@ -41,12 +43,12 @@ def test_it_lies_beside_the_model_and_holds_everything(report):
     assert sorted(path.name for path in report.parent.iterdir()) == ["a&b.v2", "a&b.v2.html"]
     page = report.read_text("utf-8")
     assert "<h1>a&amp;b.v2</h1>" in page and "<b>Converged.</b>" in page
-    assert "<b>10</b> of 20 features" in page and "<code>gene12</code>" in page
-    assert "<code>&lt;img src=&quot;x.png&quot;&gt;</code>" in page
+    assert "selected 10 of 20 features" in page and "gene12" in page
+    assert "&lt;img src=&quot;x.png&quot;&gt;" in page and "\x07" not in page
     assert set(re.findall(r'(?:src|href)="(\w*:?)', page)) == {"data:"}
     images = re.findall(r'base64,([^"]*)', page)
     roots = [ElementTree.fromstring(base64.b64decode(image)) for image in images]
-    assert [root.tag for root in roots] == ["{http://www.w3.org/2000/svg}svg"] * 3
+    assert [root.tag for root in roots] == ["{http://www.w3.org/2000/svg}svg"] * 6
 
 
 def test_a_url_gets_the_same_page_whatever_the_settings(report):
@@ -86,14 +88,49 @@ def test_wrong_paths_are_refused(report, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["graph"]
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on PATH")
-def test_a_browser_shows_the_plots_and_names_as_text(report, tmp_path):
+def test_a_model_in_memory_writes_its_report_with_the_shares_that_it_is_given(tmp_path):
+    model = hf.HeatFlowRegressor(GRAPH).fit(X, Y)
+    shares = pd.DataFrame({"share": 0.25}, X.columns)
+    page = Path(model.report(tmp_path / "study.html", stability=shares)).read_text("utf-8")
+    assert "<h1>study</h1>" in page and ">25%<" in page and "<h2>Stability</h2>" in page
+    for answer in model.summary(stability=shares).answers:
+        assert all(html.escape(sentence) in page for sentence in answer.sentences)
+
+
+@pytest.mark.parametrize("name", ["regressor", "classifier"])
+def test_models_stored_by_the_first_release(name, tmp_path):
+    stored = Path(__file__).parent / "stored/v1" / name
+    page = Path(write_report(stored, tmp_path / "old.html")).read_text("utf-8")
+    assert page.count("<section>") == 5 and "were not counted" in page
+    assert ("stored without held-out predictions" in page) == (name == "classifier")
+
+
+LOOK = """
+const look = frame => {
+  const page = frame.contentDocument, cards = [...page.querySelectorAll("#summary section")];
+  return {
+    images: [...page.images].map(image => image.naturalWidth > 0),
+    questions: cards.map(card => card.querySelector("h3").innerText),
+    bottom: Math.max(...cards.map(card => card.getBoundingClientRect().bottom)),
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    fetched: frame.contentWindow.performance.getEntriesByType("resource").length,
+    text: page.body.innerText,
+  };
+};
+onload = () => {
+  const seen = [...document.querySelectorAll("iframe")].map(look);
+  document.body.textContent = JSON.stringify(seen);
+};
+"""
+
+
+def in_browser(page, screens, folder):
+    """What Chromium makes of a local page, on screens of these widths and heights."""
+    if (browser := shutil.which("chromium")) is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH")
     # The report allows no scripts, so a page around it does the looking.
-    (tmp_path / "viewer.html").write_text(
-        f'<iframe src="{report.as_uri()}" onload="const page = this.contentDocument;'
-        "document.body.textContent = [...page.images].map(i => i.naturalWidth > 0)"
-        ' + page.body.innerText"></iframe>'
-    )
+    frames = [f'<iframe src="{page.as_uri()}" width={w} height={h}></iframe>' for w, h in screens]
+    (folder / "viewer.html").write_text(f"<script>{LOOK}</script>{''.join(frames)}")
     flags = [
         "--headless",
         "--disable-gpu",
@@ -102,12 +139,23 @@ def test_a_browser_shows_the_plots_and_names_as_text(report, tmp_path):
         "--disable-background-networking",
         "--disable-component-update",
         "--disable-sync",
+        "--no-proxy-server",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
         "--allow-file-access-from-files",
         "--dump-dom",
     ]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")
-    command = ["chromium", *flags, f"--user-data-dir={tmp_path}/profile", tmp_path / "viewer.html"]
+    command = [browser, *flags, f"--user-data-dir={folder}/profile", folder / "viewer.html"]
     seen = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-    assert "<body>true,true,truea&amp;b.v2" in seen
-    assert '&lt;img src="x.png"&gt;' in seen and NAMES[1] in seen
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", seen, re.DOTALL)[1]))
+
+
+def test_a_browser_shows_five_answers_on_the_first_screen_and_names_as_text(report, tmp_path):
+    laptop, phone = in_browser(report, [(1280, 720), (390, 800)], tmp_path)
+    questions = [answer.question for answer in hf.load(report.with_suffix("")).summary().answers]
+    assert laptop["questions"] == questions and len(questions) == 5
+    assert 0 < laptop["bottom"] < 720
+    for seen in (laptop, phone):
+        assert seen["images"] == [True] * 6 and (seen["overflow"], seen["fetched"]) == (0, 0)
+        assert all(name in seen["text"] for name in ("a&b.v2", *NAMES[:2], "基因"))

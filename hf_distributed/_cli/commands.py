@@ -9,7 +9,7 @@ from .._jobs.options import Cluster, EstimateGraph, Fit, Ingest, Plan, Predict, 
 from .._jobs.stages import STAGES
 from .._runtime.errors import DamagedError
 from .._runtime.version import __version__
-from .console import complain, say, say_facts, say_json, say_largest, say_result
+from .console import complain, say, say_answers, say_facts, say_json, say_largest, say_result
 from .flags import with_flags
 
 app = typer.Typer(
@@ -111,6 +111,9 @@ def info(path: Stored, as_json: Json = False) -> None:
         say_json(facts)
     else:
         largest = facts.pop("largest", [])
+        if summary := facts.pop("summary", None):
+            say_answers(summary["answers"])
+            say()
         # The members that end in _ mostly repeat a fact.
         say_facts({name.rstrip("_"): value for name, value in facts.items()})
         if largest:
@@ -185,6 +188,19 @@ def report(
     from .._jobs.report import write_report
 
     say(f"Report: {write_report(model, out)}")
+
+
+@app.command()
+def export(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="A stored model.")],
+    out: Annotated[
+        str | None, typer.Argument(metavar="[OUT]", help="By default, MODEL.graphml.")
+    ] = None,
+) -> None:
+    """Write a model's selected subgraph as GraphML, for Cytoscape or Gephi."""
+    from .._jobs.report import export_subgraph
+
+    say(f"Subgraph: {export_subgraph(model, out)}")
 
 
 @app.command()

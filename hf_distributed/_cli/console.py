@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import shutil
 import sys
 import time
 import warnings
@@ -10,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from .._runtime.summary import shown
+from .._runtime.summary import shown, wrapped
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
@@ -78,7 +79,7 @@ def say_facts(facts: Mapping[str, Any], indent: str = "") -> None:
     """A line for each fact, and a section for each group of them."""
     from dask.utils import format_bytes
 
-    width = max(map(len, facts))
+    width = max(map(len, facts), default=0)
     for name, value in facts.items():
         if isinstance(value, Mapping):
             say(f"{indent}{name}")
@@ -107,31 +108,27 @@ def _say_model(facts: Mapping[str, Any]) -> None:
         f"Model: {facts['loss']} loss on {facts['n_samples']:,} samples, "
         f"alpha={facts['alpha']:.4g}, t={facts['t']:.4g}, at {facts['path']}"
     )
-    if counts := facts.get("samples"):
-        say(
-            f"  {counts['matched']:,} samples matched by id; {counts['without_response']:,} had "
-            f"no response, and {counts['without_features']:,} had no features"
-        )
-    if "n_events" in facts:
-        say(f"  {facts['n_events']:,} events were seen; the other samples are censored")
-    for name, share in facts.get("training_r2", {}).items():
-        say(f"  {name}: R2 of {share:.3f} on the training rows")
-    if "chosen" in facts:
-        say(f"  The search chose the {facts['chosen']}; held-out loss {facts['held_out_loss']:.4g}")
-    if "graph_effect" in facts:
-        say(f"  {facts['graph_effect']}")
     ending = "converged" if facts["converged"] else "NOT converged"
     say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
     count = facts["n_communities"]
     where = f", in {count:,} {'community' if count == 1 else 'communities'}. The largest:"
     selected = f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected"
-    if facts["n_used_to_predict"] > facts["n_selected"]:
-        used = facts["n_used_to_predict"]
-        selected += f" ({'all ' * (used == facts['n_features'])}{used:,} are used to predict)"
     say(selected + where if count else selected)
     say_largest(facts["largest"])
     if count and len(classes := facts.get("classes_", ())) == 2:
         say(f"  A positive coefficient favours {classes[1]!r} over {classes[0]!r}.")
+    say()
+    say_answers(facts["summary"]["answers"])
+
+
+def say_answers(answers: Mapping[str, list[str]]) -> None:
+    """A model's summary. Only a terminal gets its sentences wrapped."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    for question, lines in answers.items():
+        say(question)
+        for line in lines:
+            for part in wrapped(line, width).split("\n"):
+                say(part)
 
 
 def say_largest(largest: list[dict[str, Any]]) -> None:

@@ -99,6 +99,13 @@ class StoredOracle:
         if not (ordered and inside and offsets[-1] == len(targets)):
             raise self.folder.damaged(files["edges"]["path"], "does not fit its graph")
 
+    def edge_counts(self, vertices: np.ndarray) -> np.ndarray:
+        """How many edges each of distinct, ascending `vertices` has, from the index alone."""
+        owners = np.searchsorted(self.starts, vertices, "right") - 1
+        rows, entries = vertices - self.starts[owners], [files["index"] for files in self.files]
+        bounds = get_rows(self.folder, entries, "entry", owners, rows, rows + 2) >> 32
+        return np.asarray(bounds[1::2] - bounds[::2])
+
     def neighborhoods(self, vertices: np.ndarray) -> Neighborhoods:
         """The lists of distinct, ascending `vertices`, reading little else."""
         owners = np.searchsorted(self.starts, vertices, "right") - 1

@@ -1,20 +1,25 @@
 """What is stored at a path, and whether it is whole."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._flow.flows import Flows
+from .._flow.lookups import flows_facts, graph_behind
 from .._graph.graph import Graph
+from .._graph.lookups import graph_facts
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
 from .._runtime.output import find_faults
 
-Facts = dict[str, Any]
+if TYPE_CHECKING:
+    from .._model.base import HeatFlowModel
+
+Facts = dict[str, Any]  # as JSON holds them, so each key has a type of its own
 _LARGEST = 10
 
 
-def open_stored(path: str) -> Any:
+def open_stored(path: str) -> "Graph | Flows | HeatFlowModel":
     """`load`, which waits for scikit-learn to be imported only if there is a model."""
     folder = open_folder(path)
     manifest = read_manifest(folder)
@@ -28,17 +33,18 @@ def open_stored(path: str) -> Any:
 def describe(path: str) -> Facts:
     """The facts of a stored graph, flows or model, as JSON can hold them."""
     stored = open_stored(path)
-    if isinstance(stored, Graph | Flows):
-        return {"kind": stored._manifest.kind} | stored._facts()
-    counts = read_manifest(open_folder(path)).info.get("samples")  # of a join with --responses
-    return model_facts(stored, path) | ({"samples": counts} if isinstance(counts, dict) else {})
+    if isinstance(stored, Graph):
+        return {"kind": "graph", **graph_facts(stored)}
+    if isinstance(stored, Flows):
+        return {"kind": "flows", **flows_facts(stored)}
+    return _model_facts(stored, path)
 
 
-def model_facts(model: Any, path: str) -> Facts:
-    from .._model.base import fitted_record
+def _model_facts(model: "HeatFlowModel", path: str) -> Facts:
     from .._model.parameters import stored_parameters
 
-    record, parameters = fitted_record(model), stored_parameters(model.get_params(deep=False))
+    summary, parameters = model.summary(), stored_parameters(model.get_params(deep=False))
+    record = summary.record
     facts = {"kind": "model", "path": str(open_folder(path))} | record.facts()
     facts["target_gap"] = record.certificate.target
     facts |= {name: value for name, value in parameters.items() if name not in facts}
@@ -52,7 +58,9 @@ def model_facts(model: Any, path: str) -> Facts:
         {"feature": record.ids[selected[k]].as_py(), "coef": float(coefs[k])}
         for k in np.argsort(-np.abs(coefs), kind="stable")[:_LARGEST]
     ]
-    return facts
+    if record.join is not None:
+        facts["samples"] = record.join
+    return facts | {"summary": summary.to_dict()}
 
 
 def verify(path: str) -> tuple[int, list[str]]:
@@ -62,5 +70,5 @@ def verify(path: str) -> tuple[int, list[str]]:
     if not (faults := find_faults(folder, manifest)):
         stored = open_stored(path)
         if isinstance(stored, Flows):
-            stored._graph()  # refuses stale flows
+            graph_behind(stored)  # refuses stale flows
     return len(list(manifest.entries())), faults

@@ -177,6 +177,8 @@ def _fit(model: HeatFlowModel, output: Output, options: Fit, samples: Samples) -
     keep_checkpoints(model, output.site)
     taken = {k: v for k, v in others.items() if k != "groups" or isinstance(model, Searching)}
     record = fitted_record(model.fit(X, y, **taken))
+    if record.kind == "regression" and len(sides) == 1:
+        record = replace(record, response_name=str(sides[0].name))
     if options.stability is None:
         return record
     shares = stability(model, X, y, n_halves=options.stability, random_state=options.seed, **others)

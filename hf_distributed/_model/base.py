@@ -20,7 +20,7 @@ from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
 from .._graph.graph import Graph
-from .._runtime.errors import InputError, check_choice, check_integer, check_number, some, warn
+from .._runtime.errors import InputError, check_choice, check_integer, check_number, warn
 from .._runtime.output import Site
 from .._runtime.summary import html_summary
 from .._runtime.tasks import inside_task
@@ -31,16 +31,20 @@ from .._tables.ids import as_ids
 from .checkpoints import Checkpoints
 from .column_roles import column_roles
 from .communities import find_links
+from .coverage import measure_coverage
 from .data import Response, TrainingData, check_graph_options
 from .design import Design, WalkSettings, simulate_for
 from .features import is_bare
+from .findings import group, with_stability
 from .fitted import Certificate, Fitted
+from .graphml import write_graphml
 from .long_table import look_up
 from .matching import match_columns
 from .path import Fit, FitOptions, Path, default_alpha, select
 from .samples import by_sample_id, check_weights, per_sample, read_data, sample_ids
 from .search_record import SearchRecord
 from .storage import from_pickled, save_model
+from .summary import Summary, summarise
 
 
 @dataclass(repr=False, eq=False)
@@ -194,6 +198,7 @@ class HeatFlowModel(BaseEstimator):
             len(data.weights),
             classes=data.response.classes,
             search=search,
+            coverage=measure_coverage(data),
             flows=flows or design.given,
             graph=lasso_graph,
             positions=None if lasso_graph is None else design.ranks,
@@ -253,16 +258,84 @@ class HeatFlowModel(BaseEstimator):
         weights = by_sample_id(sample_weight, X, y)
         return scores, None if weights is None else np.asarray(weights)
 
-    def communities(self) -> pd.DataFrame:
+    def communities(
+        self, *, cohesive: bool = False, stability: pd.DataFrame | None = None
+    ) -> pd.DataFrame:
         """The selected features, grouped into the connected pieces that they form in the graph.
+
+        Parameters
+        ----------
+        cohesive : bool, default False
+            Also split the pieces where neighbours push opposite ways, and where only a few stray
+            edges join two groups. The summary and the report show these communities.
+        stability : pandas.DataFrame, optional
+            What `stability` returned for this model. By default, the shares that are stored with
+            the model or, failing those, the shares of its search's folds.
 
         Returns
         -------
         pandas.DataFrame
             A row for each community, strongest first: its ``size``, its ``strength`` (the norm
-            of its coefficients), its ``mean_coef``, and its ``features``, largest first.
+            of its coefficients), its ``mean_coef``, and its ``features``, largest first. With
+            either argument, also the ``direction`` in which it pushes, and its ``stability``: the
+            mean share of refits that select its features, or NaN if there were none.
         """
-        return fitted_record(self).communities()
+        record = with_stability(fitted_record(self), stability)
+        if _check_flag("cohesive", cohesive) or stability is not None:
+            return group(record, cohesive).table
+        return record.communities()
+
+    def summary(self, *, stability: pd.DataFrame | None = None) -> Summary:
+        """How well the model predicts, whether the graph helped, what it found, and what is next.
+
+        Parameters
+        ----------
+        stability : pandas.DataFrame, optional
+            As for `communities`.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and a notebook shows it as HTML. ``to_dict()`` gives its figures.
+        """
+        record = with_stability(fitted_record(self), stability)
+        return summarise(record, self.threshold or self.refit)
+
+    def report(self, path: PathLike, *, stability: pd.DataFrame | None = None) -> str:
+        """Write the summary, with its plots and tables, as one HTML page.
+
+        Parameters
+        ----------
+        path : path or URL
+            The ``.html`` file to write or replace.
+        stability : pandas.DataFrame, optional
+            As for `communities`.
+
+        Returns
+        -------
+        str
+            Where the page is.
+        """
+        from .._jobs.report import report_on  # only here, since the plots import this module
+
+        return report_on(self, path, stability)
+
+    def to_graphml(self, path: PathLike, *, stability: pd.DataFrame | None = None) -> str:
+        """Write the selected features, their coefficients and their edges, for Cytoscape or Gephi.
+
+        Parameters
+        ----------
+        path : path or URL
+            The ``.graphml`` file to write or replace.
+        stability : pandas.DataFrame, optional
+            As for `communities`.
+
+        Returns
+        -------
+        str
+            Where the file is.
+        """
+        return write_graphml(with_stability(fitted_record(self), stability), path)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Store the fitted model. `load` opens it, and it predicts without its graph.
@@ -280,10 +353,9 @@ class HeatFlowModel(BaseEstimator):
         diagram = str(super()._repr_html_inner())
         if not self.__sklearn_is_fitted__():
             return diagram
-        strongest = self.communities().head()
-        strongest["features"] = [some(members, 8) for members in strongest["features"]]
-        table = strongest.to_html(float_format="{:.4g}".format)
-        return html_summary("Fitted model", fitted_record(self).facts()) + table + diagram
+        facts = html_summary("Fitted model", fitted_record(self).facts())
+        details = f"<details><summary>Details</summary>{facts}</details>"
+        return self.summary()._repr_html_() + details + diagram
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_inner()}

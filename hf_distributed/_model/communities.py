@@ -1,16 +1,19 @@
-"""The selected features as communities: the connected pieces of the selection."""
+"""The selected features as communities: its connected pieces, or its cohesive ones."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from .._flow.flows import Flows
+from .._flow.lookups import graph_behind
 from .._graph.dictionary import to_numpy
+from .cohesion import cohesive_groups, connected_pieces
 from .matching import Match
 
 _BATCH = 2**16
+NOTABLE = 0.5  # of the strongest push, from which that on another class or response counts too
 
 
 def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
@@ -22,7 +25,7 @@ def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
         return np.empty((2, 0), np.int32)
     columns = columns[np.argsort(match.ranks[columns])]
     source, positions = match.source, match.ranks[columns].astype(np.int64)
-    graph = source._graph() if isinstance(source, Flows) else source
+    graph = graph_behind(source)
     if isinstance(source, Flows) and source.n_sources < source.n_vertices:
         positions = source.source_positions()[positions]
     found = []
@@ -51,12 +54,41 @@ def _walked(flows: Flows, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def label_communities(coef: np.ndarray, support: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """Each feature's community, numbered from the strongest; -1 if it is not selected."""
+    """Each feature's connected piece, numbered from the strongest; -1 if it is not selected."""
+    return _label(connected_pieces, coef, support, links)
+
+
+def label_cohesive(
+    coef: np.ndarray, support: np.ndarray, links: np.ndarray, of_classes: bool
+) -> np.ndarray:
+    """The same, split where neighbours push different ways and where a piece is thinly joined."""
+    chosen = np.flatnonzero(support)
+    own, (one, other) = coef[:, chosen], np.searchsorted(chosen, links)
+    if of_classes and len(coef) > 1:
+        # A feature goes with the class that it favours, unless it mainly speaks against one.
+        against = own.max(axis=0) < -NOTABLE * own.min(axis=0)
+        way = np.where(against, -1 - own.argmin(axis=0), own.argmax(axis=0))
+        agree = way[one] == way[other]
+    else:
+        agree = sum(row[one] * row[other] for row in on_one_scale(own)) >= 0
+    return _label(cohesive_groups, coef, support, links[:, agree])
+
+
+def on_one_scale(coef: np.ndarray) -> np.ndarray:
+    """With each row scaled to a norm of 1, so that no response's units swamp the others."""
+    norms = np.linalg.norm(coef, axis=1, keepdims=True)
+    return np.asarray(coef / np.where(norms > 0, norms, 1))
+
+
+def _label(
+    split: Callable[[np.ndarray, int], np.ndarray],
+    coef: np.ndarray,
+    support: np.ndarray,
+    links: np.ndarray,
+) -> np.ndarray:
     chosen, labels = np.flatnonzero(support), np.full(len(support), -1, np.int32)
     if len(chosen):
-        ends = tuple(np.searchsorted(chosen, links))
-        joined = sp.coo_array((np.ones(links.shape[1]), ends), (len(chosen), len(chosen)))
-        pieces = connected_components(joined, directed=False)[1]
+        pieces = split(np.searchsorted(chosen, links), len(chosen))
         strength = np.bincount(pieces, (coef[:, chosen] ** 2).sum(axis=0))
         labels[chosen] = np.argsort(np.argsort(-strength, kind="stable"))[pieces]
     return labels

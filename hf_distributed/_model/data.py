@@ -35,6 +35,7 @@ class Response:
     classes: np.ndarray | None = None
     strata: np.ndarray | None = None
     names: list[str] | None = None  # of several responses
+    name: str | None = None  # of a single one
 
     @property
     def n_rows(self) -> int:

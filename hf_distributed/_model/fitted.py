@@ -12,7 +12,8 @@ from scipy.special import expit, log_expit, softmax
 from .._flow.flows import Flows
 from .._graph.graph import Graph
 from .._solve.penalty import Penalty
-from .communities import community_table, label_communities
+from .communities import community_table, label_cohesive, label_communities
+from .coverage import Coverage
 from .long_table import LongTable
 from .prediction import Linear
 from .samples import align, per_sample
@@ -67,6 +68,9 @@ class Fitted:
     baseline: Baseline | None = None
     search: SearchRecord | None = None
     stability: np.ndarray | None = None  # for each feature, the share of halves that select it
+    coverage: Coverage | None = None  # None if it was stored without one
+    join: dict[str, int] | None = None  # the samples that a join on their ids kept and dropped
+    response_name: str | None = None  # of a single response, if it had one
     flows: Flows | None = None  # these last three are not stored
     graph: Graph | None = None  # where the fit needed no flows ...
     positions: np.ndarray | None = None  # ... and the features' positions in it
@@ -88,6 +92,9 @@ class Fitted:
     def labels(self) -> np.ndarray:
         """Each feature's community, numbered from the strongest; -1 if it is not selected."""
         return label_communities(self.coef, self.support, self.links)
+
+    def cohesive_labels(self) -> np.ndarray:
+        return label_cohesive(self.coef, self.support, self.links, self.classes is not None)
 
     def communities(self) -> pd.DataFrame:
         return community_table(self.ids, self.coef, self.labels)

@@ -57,7 +57,9 @@ class Regression(RegressorMixin, HeatFlowModel):
                 )
             loss = Poisson(rows, shares)
         if len(rows) == 1:
-            return Response([loss], rows[0], weights)
+            (title,) = getattr(y, "columns", [getattr(y, "name", None)])
+            named = isinstance(title, str) and title != ""
+            return Response([loss], rows[0], weights, name=title if named else None)
         names = [str(name) for name in getattr(y, "columns", range(len(rows)))]
         if len(set(names)) < len(names):
             raise InputError("y repeats the name of a response. Give each a name of its own.")
@@ -65,7 +67,7 @@ class Regression(RegressorMixin, HeatFlowModel):
 
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
         if (names := data.response.names) is None:
-            return record
+            return replace(record, response_name=data.response.name)
         y, found = data.response.labels, record.predictions(f.T)
         shares = r2_score(y, found, sample_weight=data.weights, multioutput="raw_values")
         return replace(

@@ -87,6 +87,10 @@ class SearchRecord:
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(np.average(values, axis=-1, weights=self.fold_weights))
 
+    def mean_losses(self) -> np.ndarray:
+        """The held-out loss of each candidate and alpha, over all the folds."""
+        return self._mean(self.losses)
+
     def standard_error(self, values: np.ndarray) -> np.ndarray:
         """Of the mean over the folds, which run along the last axis."""
         spread = self._mean((values - self._mean(values)[..., None]) ** 2)

@@ -19,6 +19,7 @@ from .._runtime.shapes import COUNT, amount, fits
 from .._runtime.urls import PathLike
 from .._solve.losses import LOSSES
 from .._solve.penalty import Penalty
+from .coverage import COVERAGE, JOIN, Coverage
 from .fitted import Baseline, Certificate, Fitted
 from .parameters import restored_parameters, stored_parameters
 from .search_storage import read_search, search_info, search_tables
@@ -80,6 +81,12 @@ def write_model(
     info["penalty"] = asdict(record.penalty)
     if record.response_r2 is not None:
         info["responses"] = [list(pair) for pair in record.response_r2.items()]
+    if record.coverage is not None:
+        info["coverage"] = asdict(record.coverage)
+    if record.join is not None:
+        info["samples"] = record.join
+    if record.response_name is not None:
+        info["response_name"] = record.response_name
     if record.baseline is not None:
         info["n_events"] = record.baseline.n_events
     n_rows, n_features = record.coef.shape
@@ -133,6 +140,9 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, An
         baseline=_baseline(tables["baseline"], info["n_events"]) if info["loss"] == "cox" else None,
         search=search,
         stability=_shares(tables["stability"], count) if "stability" in tables else None,
+        coverage=Coverage(**info["coverage"]) if "coverage" in info else None,
+        join=info.get("samples"),
+        response_name=info.get("response_name"),
     )
     return record, restored_parameters(info["estimator_parameters"])
 
@@ -210,7 +220,13 @@ def _describes_model(info: dict[str, Any]) -> bool:
         },
     }
     penalty = {"balance": bool, "l1_ratio": amount, "smoothness": amount}
-    if not fits(info, shape | ({"penalty": penalty} if "penalty" in info else {})):
+    optional = {
+        "penalty": penalty,
+        "coverage": COVERAGE,
+        "samples": lambda counts: counts is None or fits(counts, JOIN),
+        "response_name": str,
+    }
+    if not fits(info, shape | {name: own for name, own in optional.items() if name in info}):
         return False
     n_classes = len(info["classes"] or [])
     n_rows = n_classes if n_classes > 2 else len(info.get("responses", [])) or 1

@@ -1,11 +1,10 @@
 """The penalty's unit ball on the smallest graph that has groups."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from mpl_toolkits.mplot3d import Axes3D
 
 from .._flow.exact import heat_kernel
 from .._runtime.errors import InputError, check_number
@@ -38,7 +37,7 @@ def unit_ball(t: float, *, ax: Axes | None = None) -> Axes:
     rays = np.dstack([np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)])
     surface = rays / np.sqrt(rays**2 @ kernel).sum(axis=2, keepdims=True)
 
-    space: Any = axes(ax, (4.2, 4.2), projection="3d")
+    space: Axes3D = axes(ax, (4.2, 4.2), projection="3d")
     # Colour shows which way a face looks. Matplotlib's own shading is too dark to show creases.
     normals = np.cross(surface[1:, 1:] - surface[:-1, :-1], surface[:-1, 1:] - surface[1:, :-1])
     light = normals @ [0.3, -0.7, 0.65] / np.linalg.norm(normals, axis=2)

@@ -1,24 +1,24 @@
 """Drawings on a part of the graph that is small enough to read."""
 
-from typing import Any
-
+import networkx as nx
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from .._flow.flows import Flows
+from .._flow.lookups import graph_behind
 from .._flow.plan import make_walk
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
-from .._model.base import fitted_record
+from .._graph.lookups import edges_among, ids_at, mean_degree, neighbours, positions_of
+from .._model.base import HeatFlowModel
 from .._model.design import simulate_for
 from .._model.fitted import Fitted
 from .._model.long_table import look_up
 from .._runtime.errors import InputError
 from .._tables.ids import as_ids
-from ._common import GREY, LITERAL, axes, check_model, largest, one_value, short
+from ._common import GREY, LITERAL, axes, largest, one_value, record_of, short
 from ._layout import adjacency, lay_out
 
 _COMMUNITIES, _FEATURES, _CONTEXT = 12, 500, 150
@@ -26,7 +26,7 @@ _NEAREST, _EDGES, _WALKS = 300, 6000, 20_000
 _ALL_NAMED = 40
 
 
-def communities(model: Any, *, ax: Axes | None = None) -> Axes:
+def communities(model: HeatFlowModel, *, cohesive: bool = False, ax: Axes | None = None) -> Axes:
     """Draw the selected communities on their part of the graph, coloured by coefficient.
 
     At most 500 features of the 12 strongest communities are drawn, and the title says how many
@@ -36,7 +36,10 @@ def communities(model: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     model : estimator
-        Fitted, or loaded. With three or more classes, colour is the norm of their coefficients.
+        Fitted, or loaded. With several classes or responses, colour is their coefficients' norm.
+    cohesive : bool, default False
+        Draw the communities of ``model.communities(cohesive=True)``, as the report does. The edges
+        between them are left out.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
@@ -44,21 +47,21 @@ def communities(model: Any, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    check_model(model)
+    record = record_of(model)
     ax = axes(ax, (8, 5.6))
     ax.set_axis_off()
-    selected = np.flatnonzero(model.support_)
+    selected = np.flatnonzero(record.support)
     if not len(selected):
         ax.set_title("No feature is selected")
         return ax
-    values, meaning = one_value(np.atleast_2d(model.coef_)[:, selected])
-    record = fitted_record(model)
-    labels, ids = record.labels[selected], record.ids.take(selected)
+    values, meaning = one_value(record.coef[:, selected])
+    labels = record.cohesive_labels() if cohesive else record.labels
+    labels, ids = labels[selected], record.ids.take(selected)
     links = adjacency(np.searchsorted(selected, record.links), len(selected))
     drawn = _strongest(links, labels, np.abs(values))
     edges = np.array(sp.triu(links[drawn][:, drawn]).nonzero())
     edges, count = _with_context(_graph_of(record), ids, drawn, edges)
-    if len(drawn) > _ALL_NAMED:
+    if cohesive or len(drawn) > _ALL_NAMED:
         edges = _set_apart(edges, labels[drawn], count)
 
     points, size = _draw_graph(ax, edges, count)
@@ -117,7 +120,7 @@ def _core(links: sp.csr_array, count: int) -> list[int]:
 def _graph_of(record: Fitted) -> Graph | None:
     source = record.flows or record.graph
     try:
-        return source._graph() if isinstance(source, Flows) else source
+        return None if source is None else graph_behind(source)
     except InputError:  # it has changed since the fit
         return None
 
@@ -128,12 +131,12 @@ def _with_context(
     """Add the unselected vertices most tied to those drawn. Returns the edges and vertex count."""
     if graph is None:
         return edges, len(drawn)
-    positions = graph._vertices.find(ids.take(drawn))
-    near, ties = _neighbours(graph, positions[positions >= 0])
+    positions = positions_of(graph, ids.take(drawn))
+    near, ties = neighbours(graph, positions[positions >= 0])
     best = np.sort(largest(ties, 10 * _CONTEXT))
-    best = best[look_up(graph._vertices.take(near[best]), ids) < 0]
+    best = best[look_up(ids_at(graph, near[best]), ids) < 0]
     context = near[best[largest(ties[best], min(_CONTEXT, 30 + len(drawn)))]]
-    found = _edges_among(graph, np.r_[positions, context])
+    found = edges_among(graph, np.r_[positions, context])
     if (found < len(drawn)).all(axis=0).sum() != edges.shape[1]:
         return edges, len(drawn)  # the columns were matched by position, and are named otherwise
     return found, len(drawn) + len(context)
@@ -148,32 +151,8 @@ def _set_apart(edges: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     return edges[:, owners[edges[0]] == owners[edges[1]]]
 
 
-def _neighbours(graph: Graph, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The other vertices next to `positions`, ascending, and how many of them each touches."""
-    if not len(positions):
-        return positions, positions
-    near, ties = np.unique(
-        graph._oracle.neighborhoods(np.sort(positions)).targets, return_counts=True
-    )
-    outside = ~np.isin(near, positions)
-    return near[outside].astype(np.int64), ties[outside]
-
-
-def _edges_among(graph: Graph, positions: np.ndarray) -> np.ndarray:
-    """Each edge once, as two rows of indices into `positions`, where -1 is no vertex."""
-    order = np.argsort(positions)[np.count_nonzero(positions < 0) :]
-    if not len(order):
-        return np.empty((2, 0), int)
-    ordered = positions[order]
-    lists = graph._oracle.neighborhoods(ordered)
-    inside = np.flatnonzero(np.isin(lists.targets, ordered))
-    own = np.searchsorted(lists.offsets, inside, "right") - 1
-    other = np.searchsorted(ordered, lists.targets[inside])
-    return order[np.array([own, other])[:, own < other]]
-
-
 def heat(
-    graph: Any,
+    graph: Graph | sp.sparray | sp.spmatrix | np.ndarray | nx.Graph,
     vertex: int | str,
     t: float | None = None,
     *,
@@ -209,8 +188,8 @@ def heat(
                 f"{type(graph).__name__}. Get a Graph from ingest() or load()."
             )
         graph = graph_in_memory(graph)
-    walk = make_walk(t, _WALKS, laplacian, 0, graph._mean_degree)
-    source = graph._vertices.find(as_ids([vertex]))
+    walk = make_walk(t, _WALKS, laplacian, 0, mean_degree(graph))
+    source = positions_of(graph, as_ids([vertex]))
     if source[0] < 0:
         raise InputError(f"The graph has no vertex {vertex!r:.80}. Give one of its vertex_ids().")
     ends = simulate_for(graph, walk, source, True).endpoints()[0]
@@ -219,7 +198,7 @@ def heat(
 
     ax = axes(ax, (6.4, 4.8))
     ax.set_axis_off()
-    points, size = _draw_graph(ax, _edges_among(graph, positions), len(positions))
+    points, size = _draw_graph(ax, edges_among(graph, positions), len(positions))
     warm = shares > 0
     _draw_grey(ax, points[~warm], size)
     _draw_values(ax, points[warm], shares[warm], size, LogNorm(1e-4, 1), "YlOrRd", "share of heat")
@@ -233,7 +212,7 @@ def _nearest(graph: Graph, source: np.ndarray) -> np.ndarray:
     """The source and the rings around it. Of a ring that does not fit, the most tied vertices."""
     found = source
     while (room := _NEAREST - len(found)) > 0:
-        near, ties = _neighbours(graph, found)
+        near, ties = neighbours(graph, found)
         if not len(near):
             break
         step = room if len(near) <= room else room // 3 + 1
@@ -265,13 +244,18 @@ def _draw_grey(ax: Axes, points: np.ndarray, size: float) -> None:
 
 
 def _draw_values(
-    ax: Axes, points: np.ndarray, values: np.ndarray, size: float, norm: Any, cmap: str, label: str
+    ax: Axes,
+    points: np.ndarray,
+    values: np.ndarray,
+    size: float,
+    norm: Normalize,
+    cmap: str,
+    label: str,
 ) -> None:
     order = np.argsort(np.abs(values))  # the largest on top
-    style: dict[str, Any] = {"edgecolors": "#444444", "linewidths": 0.4, "zorder": 2}
-    dots = ax.scatter(
-        points[order, 0], points[order, 1], size, values[order], norm=norm, cmap=cmap, **style
-    )
+    x, y = points[order].T
+    dots = ax.scatter(x, y, size, values[order], norm=norm, cmap=cmap, linewidths=0.4, zorder=2)
+    dots.set_edgecolor("#444444")
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.6)
 
 
@@ -286,8 +270,6 @@ def _name_points(ax: Axes, points: np.ndarray, texts: dict[int, str], size: floa
         for dy in (rise, -rise):
             if all(abs(x - u) > half + other or abs(y + dy - v) > 10 for u, v, other in taken):
                 taken.append((x, y + dy, half))
-                style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 9, "bbox": box}
-                ax.annotate(
-                    text, points[k], (0, dy), textcoords="offset points", **style, **LITERAL
-                )
+                label = ax.annotate(text, points[k], (0, dy), textcoords="offset points", bbox=box)
+                label.set(ha="center", va="center", fontsize=9, **LITERAL)
                 break

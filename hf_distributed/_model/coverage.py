@@ -1,0 +1,53 @@
+"""How much of the training data met the graph."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._flow.flows import Flows
+from .._flow.lookups import graph_behind
+from .._graph.lookups import count_isolated
+from .._runtime.shapes import COUNT
+
+if TYPE_CHECKING:
+    from .data import TrainingData
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Counts of features, and then of samples. The first two are of penalised features."""
+
+    graph: str  # "given", "estimated" or "none"
+    without_vertex: int
+    without_edge: int | None  # None if the graph behind the flows was out of reach
+    unpenalized: int
+    dropped: int  # by an infinite penalty factor
+    samples_without_weight: int
+
+
+# The shapes of a manifest's "coverage", and of its "samples", which counts a join on sample ids.
+COVERAGE = {
+    "graph": ("given", "estimated", "none"),
+    "without_edge": lambda count: count is None or (type(count) is int and count >= 0),
+} | dict.fromkeys(["without_vertex", "unpenalized", "dropped", "samples_without_weight"], COUNT)
+JOIN = dict.fromkeys(["matched", "without_response", "without_features"], COUNT)
+
+
+def measure_coverage(data: "TrainingData") -> Coverage:
+    design, match = data.design, data.design.match
+    n_free, n_penalised = len(design.free), len(design.order)
+    others = (
+        n_free,
+        design.features.n_features - n_penalised - n_free,
+        int(np.count_nonzero(data.weights == 0)),
+    )
+    if match is None:
+        return Coverage("none", n_penalised, 0, *others)
+    source, positions = match.source, design.ranks
+    if isinstance(source, Flows) and source.n_sources < source.n_vertices:
+        positions = source.source_positions()[positions]
+    graph = graph_behind(source)
+    isolated = None if graph is None else count_isolated(graph, positions)
+    origin = "given" if data.graph_options is None else "estimated"
+    return Coverage(origin, n_penalised - design.n_linked, isolated, *others)

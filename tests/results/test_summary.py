@@ -1,0 +1,174 @@
+"""The summary's five answers, against counts and scores that are worked out another way."""
+
+import json
+import shutil
+
+import networkx as nx
+import numpy as np
+import pytest
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.metrics import d2_tweedie_score, r2_score
+from sklearn.model_selection import KFold, LeaveOneOut, cross_val_predict, cross_val_score
+
+import hf_distributed as hf
+from hf_distributed._cli import run
+
+
+def plain(model):
+    """The estimator with no search, at the penalty that the search chose."""
+    own = {k: v for k, v in model.get_params().items() if k in ("loss", "multi_class")}
+    return getattr(hf, type(model).__name__[:-2])(model.graph, **model.best_params_, **own)
+
+
+def scores(model):
+    return {score.measure: score for score in model.summary().scores}
+
+
+def answer(model, number):
+    return " ".join(model.summary().answers[number].sentences)
+
+
+def test_r2_is_that_of_scikit_learns_own_cross_validation(problem):
+    model, y = problem.fitted("regression")
+    ours, none = (
+        r2_score(y, cross_val_predict(own, problem.X, y, cv=KFold(3)))
+        for own in (plain(model), DummyRegressor())
+    )
+    found = scores(model)["R2"]
+    assert (found.value, found.no_features) == pytest.approx((ours, none), abs=2e-3)
+    assert "also chose the penalty" in answer(model, 0)
+
+
+def test_each_response_and_counts_have_their_own_measures(problem):
+    model, y = problem.fitted("several")
+    found = cross_val_predict(plain(model), problem.X, y, cv=KFold(3))
+    expected = r2_score(y, found, multioutput="raw_values")
+    assert [scores(model)[f"R2 of {k}"].value for k in y] == pytest.approx(expected, abs=2e-3)
+    model, y = problem.fitted("counts")
+    found = cross_val_predict(plain(model), problem.X, y, cv=KFold(3))
+    expected = d2_tweedie_score(y, found, power=1)
+    assert scores(model)["deviance explained"].value == pytest.approx(expected, abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "measure", "scoring"),
+    [
+        ("two", "AUC", "roc_auc"),
+        ("two", "accuracy", "accuracy"),
+        ("ovr", "mean AUC", "roc_auc_ovr"),
+        ("multinomial", "mean AUC", "roc_auc_ovr"),
+        ("cox", "concordance", None),
+    ],
+)
+def test_ranks_and_classes_are_scored_within_each_fold(problem, name, measure, scoring):
+    model, y = problem.fitted(name)
+    folds = cross_val_score(plain(model), problem.X, y, cv=KFold(3), scoring=scoring)
+    none = 0.5
+    if measure == "accuracy":
+        none = cross_val_score(DummyClassifier(), problem.X, y, cv=KFold(3)).mean()
+    expected = folds.mean(), folds.std(ddof=1) / np.sqrt(3), none
+    assert scores(model)[measure][1:] == pytest.approx(expected, abs=3e-3)
+
+
+def test_leaving_one_out_pools_the_folds(problem):
+    X, y = problem.X[:16], problem.y[:16] > 0
+    model = hf.HeatFlowClassifierCV(ts=[0], alphas=[0.1], cv=LeaveOneOut()).fit(X, y)
+    found = cross_val_predict(plain(model), X, y, cv=LeaveOneOut(), method="decision_function")
+    pairs = found[y][:, None] > found[~y]
+    assert scores(model)["AUC"][1:] == (pytest.approx(pairs.mean(), abs=0.02), None, 0.5)
+
+
+def test_a_loaded_model_has_the_same_summary_in_every_form(problem, kind, tmp_path, capsys):
+    model, _ = problem.fitted(kind)
+    model.save(tmp_path / "model")
+    summary = hf.load(tmp_path / "model").summary()
+    assert str(summary) == str(model.summary()) and len(str(summary).splitlines()) < 40
+    assert summary._repr_html_() in model._repr_mimebundle_()["text/html"]
+    assert run(["info", str(tmp_path / "model")]) == 0
+    text = capsys.readouterr().out
+    assert all(line in text for part in summary.answers for line in part.lines())
+    assert run(["info", str(tmp_path / "model"), "--json"]) == 0
+    stored = json.loads(capsys.readouterr().out)["summary"]
+    assert stored == json.loads(json.dumps(summary.to_dict(), allow_nan=False))
+
+
+def test_features_and_samples_that_missed_the_graph_are_counted(problem, tmp_path):
+    graph = problem.graph.copy()
+    graph.remove_nodes_from(["g5", "g6", "g7"])
+    graph.remove_edges_from(list(graph.edges(["g8", "g19"])))
+    graph.add_node("no feature")
+    stored = hf.ingest(graph, tmp_path / "graph", n_partitions=3)
+    sources = [name for name in graph if name != "no feature"]
+    flows = hf.simulate(stored, tmp_path / "flows", sources=sources)
+
+    def counts(source):
+        model = hf.HeatFlowRegressor(source, unpenalized="g5", penalty_factor={"g9": np.inf})
+        with pytest.warns(UserWarning, match="not in the graph"):
+            model.fit(problem.X, problem.y, sample_weight=np.arange(120) >= 7)
+        return list(model.summary().to_dict()["coverage"].values()), answer(model, 3)
+
+    for source in (graph, flows):
+        found, text = counts(source)
+        assert found == ["given", 2, 2, 1, 1, 7]
+        assert text.startswith("14 of 18 features had an edge") and "7 of the 120 samples" in text
+    shutil.rmtree(tmp_path / "graph")
+    hf.simulate(hf.ingest(graph, tmp_path / "gone"), tmp_path / "orphans")
+    shutil.rmtree(tmp_path / "gone")
+    found, text = counts(tmp_path / "orphans")
+    assert found == ["given", 2, None, 1, 1, 7] and "out of reach" in text
+
+
+def test_the_command_names_the_response_and_keeps_the_join(problem, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    problem.X.rename(index="s{}".format).rename_axis("id").to_csv("x.csv")
+    problem.y[3:].rename("mass").rename("s{}".format).rename_axis("id").to_csv("y.csv")
+    hf.ingest(problem.graph, "graph")
+    line = "fit x.csv model --graph graph --responses y.csv --response mass --stability 4"
+    assert run(line.split()) == 0
+    out = capsys.readouterr().out
+    assert out.startswith("Model: squared loss on 117 samples")
+    hf.load("model").save("copy")
+    for text in (out, str(hf.load("copy").summary())):
+        assert "higher mass" in text and "share of half-samples" in text
+        assert "117 samples matched by id; 3 had no response" in text
+
+
+def test_a_model_with_no_search_says_how_to_get_answers(problem):
+    with pytest.raises(NotFittedError):
+        hf.HeatFlowRegressor().summary()
+    with pytest.warns(ConvergenceWarning):
+        model = hf.HeatFlowRegressor(problem.graph, solver="sd", max_iter=1, tol=1e-12)
+        model.fit(problem.X, problem.y)
+    assert all(answer(model, k).startswith("Not measured") for k in (0, 1))
+    assert answer(model, 4).startswith("The fit did not converge")
+    assert 'HeatFlowRegressorCV(graph, search="auto")' in answer(model, 4)
+
+
+@pytest.mark.parametrize(
+    ("alphas", "ts", "advice"),
+    [
+        ([0.8, 0.5], [0], "0.5, is the smallest tried"),
+        ([0.02, 1e-5], [0], "0.02, is the largest tried"),
+        ([0.05], [1e-3, 0.5], "is the longest tried"),
+        ([50.0], [0], "not clearly better"),
+    ],
+)
+def test_a_choice_at_an_edge_or_a_useless_model_gets_advice(problem, alphas, ts, advice):
+    model = hf.HeatFlowRegressorCV(problem.graph, alphas=alphas, ts=ts, cv=3)
+    text = answer(model.fit(problem.X, problem.y), 4)
+    assert advice in text and text.count(" tried") == advice.count(" tried")
+    assert ("Add 0 to ts" if all(ts) else "Add times above 0") in answer(model, 1)
+
+
+def test_a_constant_response_has_no_r2(problem):
+    model = hf.HeatFlowRegressorCV(ts=[0], alphas=2, cv=2).fit(problem.X, np.full(120, 0.1))
+    assert answer(model, 0).startswith("Not defined")
+
+
+def test_a_graph_of_few_edges_is_pointed_out(problem):
+    graph = nx.empty_graph(problem.X.columns)
+    graph.add_edge("g0", "g1")
+    model = hf.HeatFlowRegressor(graph).fit(problem.X, problem.y.rename("size"))
+    assert "Most features have no edge" in answer(model, 4)
+    assert "higher size" in str(model.summary())
