@@ -97,7 +97,8 @@ def test_cross_validation_on_odd_grids(alphas, ax):
     assert ax.get_xlim()[0] > ax.lines[0].get_xdata()[0] > ax.get_xlim()[1] > 0
 
 
-def test_gap_ends_under_its_target(model, ax):
+def test_gap_ends_under_its_target(ax):
+    model = hf.HeatFlowRegressor(GRAPH).fit(X, Y)
     gaps, target = plots.duality_gap(model, ax=ax).lines
     assert gaps.get_xydata()[-1].tolist() == [model.n_iter_, model.dual_gap_]
     assert gaps.get_ydata()[0] > target.get_ydata()[0] >= model.dual_gap_

@@ -11,7 +11,7 @@ from .._runtime.errors import InputError
 from .communities import NOTABLE, community_table, on_one_scale
 from .fitted import Fitted
 
-_MOST_LINKS = 100_000  # for cohesive communities that nobody asked for; these take seconds
+_MOST_LINKS = 20_000  # for cohesive communities that nobody asked for; these take seconds
 _AGREEING = 0.5  # a sum under this share of the sum of sizes: over a quarter pushes the other way
 _MOST_NAMED = 3
 
@@ -77,20 +77,22 @@ def _directions(record: Fitted, labels: np.ndarray, chosen: np.ndarray) -> list[
     if record.classes is None:  # responses may differ in their units
         coef = on_one_scale(coef)
     sums, sizes = (np.array([np.bincount(labels, row) for row in v]) for v in (coef, abs(coef)))
+    strongest = np.argsort(-abs(sums), axis=0, kind="stable")[:_MOST_NAMED]
+    pushes, size = (np.take_along_axis(v, strongest, 0) for v in (sums, sizes))
+    named = (abs(pushes) >= NOTABLE * abs(pushes[0])) & (abs(pushes[0]) > _AGREEING * size[0])
+    # A code is a row's number from 1, with the sign of its push. Few sets of codes differ.
+    codes = np.sort((strongest + 1) * np.sign(pushes).astype(int) * named, axis=0)
+    distinct, which = np.unique(codes, axis=1, return_inverse=True)
+    words = np.array([_in_words(record, own) for own in distinct.T.tolist()], object)
+    return list(np.where(sizes.any(axis=0), words[which.ravel()], "none"))
+
+
+def _in_words(record: Fitted, codes: list[int]) -> str:
     (up, down), names = _words(record)
-    found = []
-    for push, size in zip(sums.T, sizes.T, strict=True):
-        rows = np.argsort(-abs(push), kind="stable")[:_MOST_NAMED]
-        if (strongest := abs(push[rows[0]])) <= _AGREEING * size[rows[0]]:
-            found.append("both ways" if size.any() else "none")
-            continue
-        rows = np.sort(rows[abs(push[rows]) >= NOTABLE * strongest])
-        sides = (up, rows[push[rows] > 0], 0), (down, rows[push[rows] < 0], 1)
-        parts = [
-            f"{word} {', '.join(names[k][i] for k in own)}" for word, own, i in sides if len(own)
-        ]
-        found.append("; ".join(parts))
-    return found
+    raised = ", ".join(names[code - 1][0] for code in codes if code > 0)
+    lowered = ", ".join(names[-code - 1][1] for code in codes[::-1] if code < 0)
+    parts = [f"{word} {what}" for word, what in ((up, raised), (down, lowered)) if what]
+    return "; ".join(parts) or "both ways"
 
 
 def _words(record: Fitted) -> tuple[tuple[str, str], list[tuple[str, str]]]:

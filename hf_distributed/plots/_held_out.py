@@ -16,6 +16,7 @@ KINDS = {"regression": ("fit",), "classification": ("roc", "confusion"), "surviv
 _POINTS, _STEPS = 2000, 500  # more would only make the picture's file larger
 _SERIES = 10  # the colours in matplotlib's cycle
 _CLASSES, _WRITTEN = 30, 12  # in a confusion matrix; and the most whose counts are legible
+_LEVEL_LETTERS = 30  # class names that are longer in all are slanted
 _RISKS = {"lowest third": BLUE, "middle third": "0.45", "highest third": RED}
 
 
@@ -125,9 +126,10 @@ def _confusion(ax: Axes, record: Fitted, held: HeldOut) -> None:
         colour = "white" if shares[row, column] > 0.55 else "black"
         ax.text(column, row, f"{count:,}", color=colour, ha="center", va="center", size="small")
     names, places = [short(name) for name in record.classes[kept]], np.arange(len(kept))
-    slanted = len(names) > 2 and sum(map(len, names)) > 30
-    turn = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-    ax.set_xticks(places, names, fontsize="small", **(LITERAL | turn))
+    ticks = ax.set_xticks(places, names, fontsize="small", **LITERAL)
+    if sum(map(len, names)) > _LEVEL_LETTERS:
+        for tick in ticks:
+            tick.label1.set(rotation=45, ha="right", rotation_mode="anchor")
     ax.set_yticks(places, names, fontsize="small", **LITERAL)
     part = f" (the largest {_CLASSES} of {len(numbers):,})" if len(kept) < len(numbers) else ""
     ax.set(xlabel="predicted class", ylabel=f"true class{part}")

@@ -51,6 +51,18 @@ def test_one_stray_edge_merges_neither_sparse_groups_nor_patches(seed):
         assert adjusted_rand_score(groups_of(graph), np.arange(120) // 60) == 1
 
 
+@pytest.mark.parametrize("shape", [(4, 25, 0.5, 0.01), (10, 30, 0.3, 0.004)])
+def test_planted_groups_are_found_among_many_stray_edges(shape):
+    graph = nx.planted_partition_graph(*shape, seed=7)
+    assert nx.is_connected(graph)
+    assert adjusted_rand_score(groups_of(graph), np.arange(len(graph)) // shape[1]) > 0.95
+
+
+def test_a_path_between_two_cliques_goes_to_one_of_them():
+    groups = groups_of(nx.barbell_graph(5, 4))
+    assert groups.max() == 1 and not set(groups[:5]) & set(groups[-5:])
+
+
 def test_the_released_grouping_stays_beside_the_cohesive_one(problem, monkeypatch):
     y = problem.X.iloc[:, :10].sum(axis=1)  # two cliques, which one edge joins
     model = hf.HeatFlowRegressor(problem.graph).fit(problem.X, y)

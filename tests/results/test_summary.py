@@ -146,19 +146,25 @@ def test_a_model_with_no_search_says_how_to_get_answers(problem):
 
 
 @pytest.mark.parametrize(
-    ("alphas", "ts", "advice"),
+    ("alphas", "advice"),
     [
-        ([0.8, 0.5], [0], "0.5, is the smallest tried"),
-        ([0.02, 1e-5], [0], "0.02, is the largest tried"),
-        ([0.05], [1e-3, 0.5], "is the longest tried"),
-        ([50.0], [0], "not clearly better"),
+        ([0.8, 0.5], "0.5, is the smallest tried"),
+        ([0.02, 1e-5], "0.02, is the largest tried"),
+        ([50.0], "not clearly better"),
     ],
 )
-def test_a_choice_at_an_edge_or_a_useless_model_gets_advice(problem, alphas, ts, advice):
-    model = hf.HeatFlowRegressorCV(problem.graph, alphas=alphas, ts=ts, cv=3)
+def test_a_choice_at_an_edge_or_a_useless_model_gets_advice(problem, alphas, advice):
+    model = hf.HeatFlowRegressorCV(problem.graph, alphas=alphas, ts=[0], cv=3)
     text = answer(model.fit(problem.X, problem.y), 4)
     assert advice in text and text.count(" tried") == advice.count(" tried")
-    assert ("Add 0 to ts" if all(ts) else "Add times above 0") in answer(model, 1)
+    assert "Add times above 0" in answer(model, 1)
+
+
+def test_the_longest_time_gets_advice(problem):
+    model = hf.HeatFlowRegressorCV(problem.graph, alphas=[0.1], ts=[0.01, 2], cv=3)
+    model.fit(problem.X[:18], problem.y[:18])  # so few samples that the graph is needed
+    assert "The chosen t, 2, is the longest tried" in answer(model, 4)
+    assert "Add 0 to ts" in answer(model, 1)
 
 
 def test_a_constant_response_has_no_r2(problem):
