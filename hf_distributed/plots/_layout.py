@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import cdist
 
 _ROUNDS = 60
-_ASPECT = 1.7
+_ASPECT = 1.4
 
 
 def adjacency(edges: np.ndarray, count: int) -> sp.csr_array:
@@ -23,7 +23,7 @@ def lay_out(edges: np.ndarray, count: int) -> np.ndarray:
     shapes = [_shape(graph[piece][:, piece]) for piece in pieces]
     margin = 1 + 0.08 * np.sqrt(count)
     boxes = np.array([np.ptp(shape, axis=0) + margin for shape in shapes])
-    boxes[:, 0] = np.maximum(boxes[:, 0], np.sqrt(boxes.prod(axis=1).sum()) / 3)  # for a label
+    boxes[:, 0] = np.maximum(boxes[:, 0], np.sqrt(boxes.prod(axis=1).sum()) / 4)  # for a label
     width = max(boxes[:, 0].max(), 1.1 * np.sqrt(_ASPECT * boxes.prod(axis=1).sum()))
 
     points, x, top, height = np.empty((count, 2)), 0.0, 0.0, 0.0

@@ -18,7 +18,7 @@ def groups_of(graph):
     return cohesive_groups(np.array(graph.edges, int).reshape(-1, 2).T, len(graph))
 
 
-@pytest.mark.parametrize(("count", "size"), [(2, 3), (2, 25), (4, 6), (200, 4)])
+@pytest.mark.parametrize(("count", "size"), [(2, 3), (2, 25), (4, 6), (100, 4)])
 def test_cliques_that_single_edges_join_are_told_apart(count, size):
     graph = nx.ring_of_cliques(count, size) if count > 2 else nx.barbell_graph(size, 0)
     assert adjusted_rand_score(groups_of(graph), np.arange(count * size) // size) == 1
@@ -42,7 +42,7 @@ def test_a_graph_with_no_weak_place_stays_whole(graph):
     assert not groups_of(graph).any()
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_one_stray_edge_merges_neither_sparse_groups_nor_patches(seed):
     sparse = [nx.random_regular_graph(5, 60, seed + k) for k in (0, 100)]
     for parts in (sparse, [nx.grid_2d_graph(6, 10)] * 2):

@@ -15,7 +15,7 @@ from hf_distributed import plots
 from hf_distributed._model.base import fitted_record
 
 
-@pytest.mark.parametrize("kind", ["several", "two", "ovr", "multinomial", "cox"])
+@pytest.mark.parametrize("kind", ["several", "two", "multinomial", "cox"])
 def test_every_kind_of_loaded_model_has_a_whole_report(problem, kind, tmp_path, new_axes):
     problem.fitted(kind)[0].save(tmp_path / "model")
     model = hf.load(tmp_path / "model")

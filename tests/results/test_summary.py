@@ -160,9 +160,10 @@ def test_a_choice_at_an_edge_or_a_useless_model_gets_advice(problem, alphas, adv
     assert "Add times above 0" in answer(model, 1)
 
 
-def test_the_longest_time_gets_advice(problem):
-    model = hf.HeatFlowRegressorCV(problem.graph, alphas=[0.1], ts=[0.01, 2], cv=3)
-    model.fit(problem.X[:18], problem.y[:18])  # so few samples that the graph is needed
+def test_the_longest_time_gets_advice():
+    data = hf.datasets.make_block_model()
+    model = hf.HeatFlowRegressorCV(data.adjacency, alphas=6, ts=[0.01, 2], cv=2, tol=1e-3)
+    model.fit(data.X, data.y)
     assert "The chosen t, 2, is the longest tried" in answer(model, 4)
     assert "Add 0 to ts" in answer(model, 1)
 
