@@ -98,7 +98,7 @@ def test_cross_validation_on_odd_grids(alphas, ax):
 
 
 def test_gap_ends_under_its_target(ax):
-    model = hf.HeatFlowRegressor(GRAPH).fit(X, Y)
+    model = hf.HeatFlowRegressor(GRAPH, solver="cd").fit(X, Y)  # whose first gap is far from tol
     gaps, target = plots.duality_gap(model, ax=ax).lines
     assert gaps.get_xydata()[-1].tolist() == [model.n_iter_, model.dual_gap_]
     assert gaps.get_ydata()[0] > target.get_ydata()[0] >= model.dual_gap_
