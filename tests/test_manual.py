@@ -22,7 +22,15 @@ def public_objects():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/tuning.md", "docs/plots.md", "docs/responses.md"]
+    "page",
+    [
+        "README.md",
+        "docs/api.md",
+        "docs/tuning.md",
+        "docs/plots.md",
+        "docs/results.md",
+        "docs/responses.md",
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

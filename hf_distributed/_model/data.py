@@ -37,6 +37,7 @@ class Response:
     strata: np.ndarray | None = None
     names: list[str] | None = None  # of several responses
     default_delta: bool = False  # whether the Huber loss has yet to get its threshold
+    name: str | None = None  # of a single one
 
     @property
     def n_rows(self) -> int:

@@ -15,7 +15,8 @@ from .._graph.graph import Graph
 from .._runtime.errors import warn
 from .._solve.penalty import Penalty
 from .._tables.ids import as_ids
-from .communities import community_table, label_communities
+from .communities import community_table, label_cohesive, label_communities
+from .coverage import Coverage
 from .long_table import LongTable
 from .look_up import look_up
 from .prediction import Linear
@@ -74,6 +75,9 @@ class Fitted:
     stability: np.ndarray | None = None  # for each feature, the share of halves that select it
     huber_delta: np.ndarray | None = None  # of each response
     unsaved: tuple[str, ...] | None = ()  # the parameters that saving lost; None if unknown
+    coverage: Coverage | None = None  # None if it was stored without one
+    join: dict[str, int] | None = None  # the samples that a join on their ids kept and dropped
+    response_name: str | None = None  # of a single response, if it had one
     flows: Flows | None = None  # these last three are not stored
     graph: Graph | None = None  # where the fit needed no flows ...
     positions: np.ndarray | None = None  # ... and the features' positions in it
@@ -95,6 +99,9 @@ class Fitted:
     def labels(self) -> np.ndarray:
         """Each feature's community, numbered from the strongest; -1 if it is not selected."""
         return label_communities(self.coef, self.support, self.links)
+
+    def cohesive_labels(self) -> np.ndarray:
+        return label_cohesive(self.coef, self.support, self.links, self.classes is not None)
 
     def communities(self) -> pd.DataFrame:
         return community_table(self.ids, self.coef, self.labels)
