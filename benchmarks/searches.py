@@ -19,7 +19,8 @@ import hf_distributed as hf
 
 RELEASE = "81ba85a"
 TIMES = (0.0, 0.5, 2.0, 8.0)
-PATIENCE, LEAST_WAIT = 6, 30  # the peer is stopped after this many times our time, or seconds
+# The peer can take many minutes, so it is stopped after some multiple of our time.
+PATIENCE, LEAST_WAIT = {"pages": 5}, 30
 
 
 def paths(_):
@@ -90,7 +91,7 @@ def cross_validation(repeats):
             _search_seconds(hf.HeatFlowRegressorCV, task, folds, search, repeats)
             for search in ("paper", "auto")
         )
-        most = max(PATIENCE * paper, LEAST_WAIT)
+        most = max(PATIENCE.get(name, 2) * paper, LEAST_WAIT)
         theirs = [_peer_seconds(X, task.y, folds, most)]
         if theirs[0] is not None and theirs[0] < 3:
             theirs += [_peer_seconds(X, task.y, folds, most) for _ in range(repeats - 1)]

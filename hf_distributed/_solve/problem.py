@@ -12,7 +12,7 @@ import numpy as np
 from . import passes
 from . import penalty as terms_pass
 from .columns import Columns
-from .executors import Executor
+from .executors import Executor, InProcess
 from .free import FreeColumns
 from .losses import Loss
 from .penalty import Anchor, Assessment, Penalty, Terms
@@ -75,6 +75,12 @@ class Problem:
     def n_smooth_rows(self) -> int:
         """How many rows `mu` has."""
         return self.loss.shape[0] if self.penalty.smoothness else 0
+
+    @cached_property
+    def is_lasso_in_memory(self) -> bool:
+        """Whether it is a lasso or an elastic net, and is one block in this process."""
+        whole = self.executor.whole if isinstance(self.executor, InProcess) else None
+        return whole is not None and self.penalty.l1_ratio > 0 and whole[1].is_identity
 
     @cached_property
     def null(self) -> NullModel:

@@ -19,6 +19,7 @@ from .problem import Point, Problem
 from .ridge import is_tall
 from .rounds import Rounds
 
+_SHARPER, _SHARPEST, _SHARPENING_ROUNDS = 1e-4, 1e-11, 100
 _BLUR_STEPS = (1.0, 10.0)  # how much more tightly a coefficient must be held, at each try
 
 
@@ -95,37 +96,58 @@ class Minimiser:
                 penalty.even_anchor, goal.unit, problem.n_smooth_rows
             )
             start = replace(problem.zero(), anchor=even)
-        bound, history, values = 0.0, [], []
+        report, history, settled = self._descend(goal, start, checkpoint)
+        blurred = exact_zeros and report.ridge is not None and problem.is_lasso_in_memory
+        if blurred and history[-1][1] <= goal.gap and report.n_iter < goal.max_iter:
+            goal, report = self._sharpen(goal, settings, report)
+        point, value, target = report.point, report.value, settings.tol * problem.null.value
+        if problem.null.value <= value:
+            point, value = problem.zero(), problem.null.value
+        elif exact_zeros:
+            point, value = self._tidy(goal._replace(gap=target), report)
+        history[-1] = (report.n_iter, gap := _gap(value, report.bound))
+        return Solution(point, report.point, value, gap, np.inf if settled else target, history)
+
+    def _descend(
+        self, goal: Goal, start: Point, checkpoint: Callable[[Point], None] | None
+    ) -> tuple[Report, list[tuple[int, float]], bool]:
+        """The last report with the best bound, the history, and whether F merely settled."""
+        assert self.solver is not None
+        bound, history, values, null = 0.0, [], [], self.problem.null.value
         with progress("fit") as bar:
             for report in self.solver.descend(goal, start):
                 if not np.isfinite(report.value):
                     raise InputError("The fit overflowed. Rescale X, y or the offset.")
                 bound = max(bound, report.bound)
-                history.append((report.n_iter, _gap(report.value, bound)))
+                history.append((report.n_iter, gap := _gap(report.value, bound)))
                 values.append(report.value)
-                settled = _has_settled(values, goal.settled)
-                if settled or history[-1][1] <= goal.gap or report.n_iter >= goal.max_iter:
+                settled = gap > goal.gap and _has_settled(values, goal.settled)
+                if settled or gap <= goal.gap or report.n_iter >= goal.max_iter:
                     break
                 if checkpoint is not None:
                     checkpoint(report.point)
-                share = history[-1][1] / problem.null.value
-                bar.advance(f"relative gap {share:.1e} of {settings.tol:.0e}")
-        point, value = report.point, report.value
-        if problem.null.value <= value:
-            point, value = problem.zero(), problem.null.value
-        elif exact_zeros:
-            point, value = self._tidy(goal, report, bound)
-        history[-1] = (report.n_iter, _gap(value, bound))
-        target = np.inf if settled else goal.gap
-        return Solution(point, report.point, value, history[-1][1], target, history)
+                bar.advance(f"relative gap {gap / null:.1e} of {goal.gap / null:.0e}")
+        return report._replace(bound=bound), history, settled
 
-    def _tidy(self, goal: Goal, report: Report, bound: float) -> tuple[Point, float]:
+    def _sharpen(self, goal: Goal, settings: Settings, report: Report) -> tuple[Goal, Report]:
+        """Go on to a far lower floor, since a lasso's users rely on its zeros."""
+        tol = min(settings.tol, max(settings.tol * _SHARPER, _SHARPEST))
+        most = min(goal.max_iter - report.n_iter, _SHARPENING_ROUNDS)
+        finer = replace(settings, tol=tol, max_iter=most)
+        sharp = Goal.of(self.problem, goal.alpha, goal.terms, finer, settings.tol)
+        found = self._descend(sharp, report.point, None)[0]
+        if found.value > report.value:
+            return goal, report
+        bound, n_iter = max(found.bound, report.bound), report.n_iter + found.n_iter
+        return sharp, found._replace(bound=bound, n_iter=n_iter)
+
+    def _tidy(self, goal: Goal, report: Report) -> tuple[Point, float]:
         """Make exact the zeros that the floor has blurred, as far as the gap allows.
 
         A term that should be zero has an `eta` near the floor, and any other has one near the
         unit or above. Their geometric mean divides the two.
         """
-        problem, point = self.problem, report.point
+        problem, point, bound = self.problem, report.point, report.bound
         if report.ridge is None:
             return point, report.value
         l1_ratio, allowed = problem.penalty.l1_ratio, max(goal.gap, _gap(report.value, bound))

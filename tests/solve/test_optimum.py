@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, LassoLars
 from solve.reference import (
     LOSSES,
     Objective,
@@ -262,3 +262,15 @@ def test_collinear_real_data_converges_at_a_small_alpha(real_data, name):
     model = hf.HeatFlowRegressor()
     model.set_params(alpha=model.alpha_max(X, y) / 1000).fit(X, y)
     assert model.dual_gap_ <= 1e-4 * y.var(ddof=0) / 2
+
+
+def test_a_lasso_on_collinear_columns_keeps_its_zeros():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 200)).cumsum(axis=1).cumsum(axis=1)  # smooth, as spectra are
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    y = X[:, 40] - 2 * X[:, 90] + X[:, 150] + 0.01 * rng.normal(size=60)
+    model = hf.HeatFlowRegressor(t=0)
+    model.set_params(alpha=model.alpha_max(X, y) / 3000).fit(X, y)
+    exact = LassoLars(model.alpha_).fit(X, y).coef_
+    assert model.n_iter_ > 20  # coordinate steps gave way to rounds
+    assert np.count_nonzero(model.coef_) <= 3 * np.count_nonzero(exact)
