@@ -111,7 +111,7 @@ def _say_model(facts: Mapping[str, Any]) -> None:
     ending = "converged" if facts["converged"] else "NOT converged"
     say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
     count = facts["n_communities"]
-    where = f", in {count:,} {'community' if count == 1 else 'communities'}. The largest:"
+    where = f", in {count:,} connected {'piece' if count == 1 else 'pieces'}. The largest features:"
     selected = f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected"
     say(selected + where if count else selected)
     say_largest(facts["largest"])
