@@ -22,7 +22,7 @@ WORK = Path(os.environ.get("HEATFLOW_WORK", HERE / "work"))
 
 def real_data():
     if not os.environ.get("HEATFLOW_DATA"):
-        raise SystemExit("Set HEATFLOW_DATA to the folder of real data sets; see docs/accuracy.md.")
+        raise SystemExit("Set HEATFLOW_DATA to the folder of real data sets; see docs/data.md.")
     return Path(os.environ["HEATFLOW_DATA"])
 
 
