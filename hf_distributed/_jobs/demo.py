@@ -85,13 +85,19 @@ def _scores(model: Any, truth: pd.DataFrame) -> dict[str, str]:
 
 
 def _commands(root: str, alpha: str) -> Iterator[str]:
-    yield "The same stages as commands, and a page about the model:"
+    yield "Next, let a search choose the whole penalty, and report whether the graph helped."
+    yield "It makes hundreds of fits, so it takes much longer than this demo did:"
     yield ""
     if not shutil.which("heatflow") and (script := Path(sys.prefix, "bin/activate")).exists():
         yield f"  . {shlex.quote(str(script))}"  # as after `make demo`
     yield f"  cd {root}"
+    yield "  heatflow fit input/features best --graph flows \\"
+    yield "      --responses input/responses.parquet --response y --search auto"
+    yield "  heatflow report best"
+    yield ""
+    yield "The demo's own stages, as commands:"
+    yield ""
     yield "  heatflow ingest input/edges graph"
     yield "  heatflow simulate graph flows"
     yield "  heatflow fit input/features model --graph flows \\"
     yield f"      --responses input/responses.parquet --response y --alpha {alpha}"
-    yield "  heatflow report model"

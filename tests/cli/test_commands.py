@@ -1,6 +1,7 @@
 """Each command gives what the Python call gives, and refuses bad input in a line."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -235,8 +236,9 @@ def test_demo_and_the_commands_that_it_prints(heatflow, monkeypatch):
     assert "env/bin/activate\n  cd " in shown
     assert "lasso" in shown and "true features found" in shown
     monkeypatch.chdir("heatflow-demo")
-    for line in shown.split("  heatflow ")[1:-1]:
-        assert "up to date" in heatflow(line).err
+    search, _, *stages = re.findall(r"^  heatflow (.*)", shown, re.MULTILINE)
+    assert len(stages) == 3 and all("up to date" in heatflow(line).err for line in stages)
+    assert "The search chose" in heatflow(f"{search} --cv 2 --alpha 0.5").out  # one alpha is quick
 
 
 def test_spreadsheet_habits_are_named(heatflow, flows, table):
