@@ -36,7 +36,8 @@ def test_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     for cell in drawing:
         assert len(shown(cell, "image/png")) == 1, cell.source
     pages = ["".join(shown(cell, "text/html")) for cell in cells]
-    assert all(text in "".join(pages) for text in SUMMARIES[path.stem])
+    expected = ["The search chose", *SUMMARIES[path.stem]]
+    assert all(text in "".join(pages) for text in expected)
     assert all(page.count("<progress") <= 1 for page in pages)
     assert not list(tmp_path.iterdir())
 
