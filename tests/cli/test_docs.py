@@ -13,7 +13,7 @@ COMMANDS = get_command(app).commands
 
 def test_the_flags_are_those_of_the_commands():
     flags = {f for c in COMMANDS.values() for p in c.params for f in p.opts + p.secondary_opts}
-    documented = set(re.findall(r"--[a-z][a-z-]*", REFERENCE)) - {"--help"}
+    documented = set(re.findall(r"--[a-z][a-z0-9-]*", REFERENCE)) - {"--help"}
     assert documented == {flag for flag in flags if flag.startswith("--")}
 
 
