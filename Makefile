@@ -22,8 +22,8 @@ test-spark: .venv-dev/ready
 	.venv-dev/bin/pip install --quiet -e '.[spark]'
 	.venv-dev/bin/pytest -m spark
 
-accuracy speed: .venv/ready .venv-peers/ready
-	.venv/bin/python benchmarks/$@.py $(PARTS)
+accuracy speed: .venv-dev/ready .venv-peers/ready
+	.venv-dev/bin/python benchmarks/$@.py $(PARTS)
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -4,6 +4,7 @@ import os
 import statistics
 import sys
 import time
+from functools import partial
 
 import joblib
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import tasks
 from common import WORK, peers, real_data, stash, table
 from scipy.special import log_softmax
+from tuned_peers import tuned
 
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record
@@ -57,7 +59,9 @@ def theirs(peer, method, task, kind, folds):
     if not out.with_suffix(".seconds").exists():  # they take most of the time, so they are kept
         out.parent.mkdir(exist_ok=True)
         files = {name: stash(f"{os.getpid()}-{name}", value) for name, value in arrays.items()}
-        seconds = peer("tuned", method=method, kind=kind, **files, out=out)["seconds"]
+        call = tuned if kind == "cox" else partial(peer, "tuned")
+        files = {name: str(path) for name, path in files.items()}
+        seconds = call(method=method, kind=kind, **files, out=out)["seconds"]
         out.with_suffix(".seconds").write_text(str(seconds))
     return level + unit * np.load(out), float(out.with_suffix(".seconds").read_text())
 
@@ -103,8 +107,8 @@ def responses(splits):
                 mean = np.mean(found, axis=0)
                 rows.append([name, *mean[:2], mean[0] / mean[1], *mean[2:]])
                 print(rows[-1], file=sys.stderr)
-    head = ["Task", "Our loss", "adelie's", "Ratio", "Our accuracy or concordance", "adelie's"]
-    table(f"Means of {splits} splits", [*head, "Our seconds", "adelie's"], rows)
+    head = ["Task", "Our loss", "The peer's", "Ratio", "Our accuracy or concordance", "The peer's"]
+    table(f"Means of {splits} splits", [*head, "Our seconds", "The peer's"], rows)
 
 
 def _other_split(peer, kind, source, seed):

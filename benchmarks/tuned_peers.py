@@ -17,7 +17,7 @@ RESOLUTIONS = (1, 10, 100)
 SMOOTHING = (0.1, 1.0, 10.0, 100.0, 1000.0)  # the Laplacian's weight, for each unit of the lasso's
 PER_DECADE, DECADES = 6, 5
 MOST_SWEEPS = 10_000  # in one path of adelie's, which ends where they run out
-RIDGE_HEADROOM = 1e3  # glmnet's convention for the top of a ridge's path
+ALMOST_RIDGE = 1e-3  # Coxnet refuses an l1_ratio of 0
 
 
 def _read(path):
@@ -55,22 +55,13 @@ class Adelie:
         gradient = -self._glm(np.arange(len(y)), gradient=True).reshape(len(y), -1)
         squares = (np.asarray(X.T @ gradient) ** 2).mean(axis=1)[self.order]
         squares = squares if labels is None else np.add.reduceat(squares, self.starts)
-        top = np.sqrt(squares / sizes).max() / max(l1_ratio, 1 / RIDGE_HEADROOM)
-        decades = DECADES + 3 * (l1_ratio == 0)
-        self.grid = top * np.logspace(0, -decades, PER_DECADE * decades + 1)
+        top = np.sqrt(squares / sizes).max() / l1_ratio
+        self.grid = top * np.logspace(0, -DECADES, PER_DECADE * DECADES + 1)
 
     def _glm(self, rows, gradient=False):
         from adelie import glm
 
         y = self.y[rows]
-        if self.kind == "cox":
-            found = glm.cox(
-                np.full(len(y), -1.0), y[:, 0].copy(), y[:, 1].copy(), None, None, "breslow"
-            )
-            if gradient:
-                found.gradient(np.zeros(len(y)), slopes := np.empty(len(y)))
-                return slopes
-            return found
         y = np.eye(self.y.max() + 1)[y] if self.kind == "multinomial" else y.astype(float)
         if gradient:
             return (y - y.mean(axis=0)) / len(y)
@@ -88,7 +79,7 @@ class Adelie:
         )
         state = adelie.grpnet(
             own, self._glm(rows), groups=self.starts, alpha=self.l1_ratio,
-            lmda_path=self.grid[:count], intercept=self.kind != "cox", early_exit=False,
+            lmda_path=self.grid[:count], early_exit=False,
             progress_bar=False, max_iters=MOST_SWEEPS,
         )  # fmt: skip
         X = X[:, self.order]
@@ -116,6 +107,28 @@ class SquaredNet:
             model.set_params(alpha=alpha).fit(self.X[rows], self.y[rows])
             fits.append((model.coef_.copy(), model.intercept_))
         return [X @ coef + intercept for coef, intercept in fits[:count]]
+
+
+class Coxnet:
+    """scikit-survival's elastic net. It needs NumPy 2, so it runs in our own environment."""
+
+    def __init__(self, X, y, l1_ratio):
+        self.X, self.l1_ratio = X.toarray() if sp.issparse(X) else X, l1_ratio
+        self.y = np.rec.fromarrays([y[:, 1] > 0, y[:, 0]])
+        top = self._fit(slice(None), n_alphas=2, alpha_min_ratio=0.9).alphas_[0]
+        self.grid = top * np.logspace(0, -DECADES, PER_DECADE * DECADES + 1)
+
+    def _fit(self, rows, **options):
+        from sksurv.linear_model import CoxnetSurvivalAnalysis
+
+        model = CoxnetSurvivalAnalysis(l1_ratio=self.l1_ratio, **options)
+        return model.fit(self.X[rows], self.y[rows])
+
+    def path(self, rows, X, count):
+        try:
+            return list((X @ self._fit(rows, alphas=self.grid[:count]).coef_).T)
+        except ArithmeticError:  # its weights overflow on a path that goes too far
+            return self.path(rows, X, count - 2)
 
 
 class Ridge:
@@ -249,6 +262,8 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     start = time.process_time()
 
     def net(l1_ratio):
+        if kind == "cox":
+            return Coxnet(X, y, l1_ratio)
         return SquaredNet(X, y, l1_ratio) if kind == "squared" else Adelie(kind, X, y, l1_ratio)
 
     def groups(labels):
@@ -259,7 +274,7 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
         "lasso": lambda: [net(1.0)],
         "elastic net": lambda: [
             *map(net, L1_RATIOS),
-            Adelie(kind, X, y, 0.0) if kind == "cox" else Ridge(kind, X, y),
+            net(ALMOST_RIDGE) if kind == "cox" else Ridge(kind, X, y),
         ],
         "group lasso": lambda: [groups(labels) for labels in _clusterings(A)],
         "Laplacian": lambda: [Laplacian(kind, X, y, A, weight) for weight in SMOOTHING],
