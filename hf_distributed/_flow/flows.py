@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._graph.dictionary import to_numpy
 from .._graph.graph import Graph
+from .._graph.lookups import content_hash, graph_folder, vertex_table
 from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some
 from .._runtime.folder import Folder, open_folder
@@ -17,6 +18,10 @@ from .._runtime.manifest import NAME, Manifest, read_manifest
 from .._runtime.summary import html_summary
 from .._runtime.urls import is_local, relocate, resolve
 from .shards import Shard, describes_flows
+
+# What one shard holds of some wanted sources: their indices among those wanted, their endpoints,
+# and the endpoints' shares, which are None if they are all equal.
+ShardVisit = tuple[np.ndarray, np.ndarray, np.ndarray | None]
 
 
 class Flows:
@@ -160,8 +165,8 @@ class Flows:
             )
         return rows
 
-    def _visit(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
-        """Shard by shard: indices into `rows`, and the endpoints and shares of those rows."""
+    def _visit(self, rows: np.ndarray) -> Iterator[ShardVisit]:
+        """Read the sources whose ranks are `rows`, one shard at a time."""
         order = np.argsort(rows, kind="stable")
         bounds = np.searchsorted(rows[order], self._sources.starts)
         for k in np.flatnonzero(np.diff(bounds)):
@@ -175,7 +180,7 @@ class Flows:
             return self._sources
         if len(self._reached):
             return self._reached
-        return self._require_graph("the ids of vertices that are not sources")._vertices
+        return vertex_table(self._require_graph("the ids of vertices that are not sources"))
 
     def _in_graph(self, ids: pa.Array) -> np.ndarray:
         """Which of some ids, none of them a source, are vertices all the same."""
@@ -188,16 +193,16 @@ class Flows:
     def _graph(self) -> Graph | None:
         """The graph that was walked, if it can be found. Refuses if it has since changed."""
         graph, relative = self._known_graph, self._manifest.info.get("graph")
-        if graph is not None and not graph._folder.shared:
+        if graph is not None and not graph_folder(graph).shared:
             return graph
         if graph is None and not isinstance(relative, str):
             return None
-        folder = graph._folder if graph else _beside(self._folder, str(relative))
+        folder = graph_folder(graph) if graph else _beside(self._folder, str(relative))
         try:
             graph = Graph(folder, read_manifest(folder, "graph"))
         except (InputError, OSError):
             return None
-        if graph._content != self._manifest.inputs.get("graph"):
+        if content_hash(graph) != self._manifest.inputs.get("graph"):
             raise InputError(
                 f"The flows at {self._folder} are stale: the graph at {folder} has changed since "
                 "they were simulated. Simulate again with overwrite=True (--overwrite)."

@@ -7,6 +7,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from .._graph.graph import Graph
+from .._graph.lookups import mean_degree, oracle_of
 from .._runtime import limits
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
 from .._runtime.folder import Folder, LocalFolder
@@ -72,13 +73,13 @@ def plan_simulation(
             "exact", 0, 12 * n_sources * graph.n_vertices, 0, 48 * graph.n_vertices**2, []
         )
     walks = n_sources * walk.n_walks
-    jumps = walks * walk.t * jump_rate(walk.laplacian, graph._mean_degree)
+    jumps = walks * walk.t * jump_rate(walk.laplacian, mean_degree(graph))
     if jumps > limits.MAX_JUMPS:
         raise InputError(
             f"This simulation needs about {jumps:.2g} jumps, over the limit of "
             f"{limits.MAX_JUMPS:.0e}. Lower t or n_walks, or give sources."
         )
-    stored, sizes = int(4.5 * walks) + 8 * n_sources, graph._oracle.sizes()
+    stored, sizes = int(4.5 * walks) + 8 * n_sources, oracle_of(graph).sizes()
     total, largest = int(sizes.sum()), int(sizes.max())
     task = min(walks, BATCH_WALKERS) * _WALKER_BYTES
     if jumps * FETCH_BYTES < total:

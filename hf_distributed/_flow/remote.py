@@ -17,7 +17,7 @@ from .walks import Walk
 _SHARD_SOURCES = 2048  # an oracle is slow, so its tasks are small
 
 
-def mean_degree(oracle: Oracle, sources: pa.Array) -> float:
+def sampled_mean_degree(oracle: Oracle, sources: pa.Array) -> float:
     """The mean weighted degree of up to 10,000 evenly spaced sources."""
     adapter = Adapter(oracle, id_type(sources))
     sample = sources.take(np.arange(0, len(sources), -(-len(sources) // 10_000)))

@@ -18,6 +18,7 @@ import pyarrow as pa
 from .._graph.buckets import sort_into
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
+from .._graph.lookups import content_hash, oracle_of, vertex_table
 from .._runtime.manifest import Part
 from .._runtime.memory import held
 from .._runtime.output import Output, Site
@@ -46,7 +47,7 @@ class _Course:
 
     @property
     def region_starts(self) -> np.ndarray:
-        return self.graph._oracle.starts[self.regions]
+        return oracle_of(self.graph).starts[self.regions]
 
 
 def walk_in_rounds(
@@ -61,7 +62,7 @@ def walk_in_rounds(
     """Simulate the shards `todo`, and return all the shards."""
     # A resumed run keeps its first layout, whatever the cluster is now.
     wish: Part = {"todo": todo, "regions": regions, "threads": len(worker_threads())}
-    wish["starts"] = graph._oracle.starts.tolist()
+    wish["starts"] = oracle_of(graph).starts.tolist()
     (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
     if layout["starts"] != wish["starts"] or not set(todo) <= set(layout["todo"]):
         # The graph was partitioned anew, or another shard was lost, since that layout was made.
@@ -112,11 +113,11 @@ def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[in
 def _visit_region(
     site: Site, k: int, course: _Course, number: int, region: int, items: list
 ) -> Part:
-    oracle, walk = course.graph._oracle, course.walk
+    oracle, walk = oracle_of(course.graph), course.walk
     low, high = course.regions[region : region + 2]
     stragglers = sum(item[2] for item in items) * max(walk.t, 1) * FETCH_BYTES * 4
     few = not walk.timed and stragglers < oracle.sizes()[low:high].sum()
-    job, key = course.graph._content, tuple(oracle.starts[[low, high]].tolist())
+    job, key = content_hash(course.graph), tuple(oracle.starts[[low, high]].tolist())
     lists = (
         None if few else held(job, key, lambda: JumpTable.of(oracle.span(low, high)), course.spare)
     )
@@ -145,7 +146,7 @@ def _launch(course: _Course, items: list) -> Iterator[tuple[Walkers, np.ndarray,
     n_walks = course.walk.n_walks
     kind = np.uint32 if course.shard_starts[-1] < 2**32 else np.int64
     for chunk, k, _ in items:
-        hashes, positions = hash_ids(chunk.ids(course.graph._vertices)), chunk.positions
+        hashes, positions = hash_ids(chunk.ids(vertex_table(course.graph))), chunk.positions
         step = max(BATCH_WALKERS // n_walks, 1)
         for at in range(0, len(chunk), step):
             walkers = course.walk.start(hashes[at : at + step], positions[at : at + step])
@@ -193,4 +194,4 @@ def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slo
         else:
             endpoints[drafted : drafted + len(table)] = table["vertex"].to_numpy()
             drafted += len(table)
-    return put_shard(site, k, chunk.positions, chunk.ids(course.graph._vertices), endpoints)
+    return put_shard(site, k, chunk.positions, chunk.ids(vertex_table(course.graph)), endpoints)

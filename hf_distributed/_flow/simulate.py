@@ -11,6 +11,7 @@ from .._graph.dictionary import factorize
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
 from .._graph.ingest import refuse_overlap
+from .._graph.lookups import content_hash, graph_folder, mean_degree, oracle_of, vertex_table
 from .._runtime.errors import InputError, check_integer, some
 from .._runtime.folder import Folder, checksum, open_folder
 from .._runtime.manifest import Part, read_manifest
@@ -23,7 +24,7 @@ from .exact import heat_kernel
 from .flows import Flows, relative_location
 from .jumps import JumpTable
 from .plan import check_space, make_walk, plan_simulation
-from .remote import mean_degree, simulate_remote
+from .remote import sampled_mean_degree, simulate_remote
 from .rounds import walk_in_rounds
 from .shards import Chunk, check_shard_size, put_shard, shard_bounds
 from .walks import Walk
@@ -82,7 +83,7 @@ def simulate(
     if isinstance(graph, Oracle):
         if ids is None or n_walks is None:
             raise InputError("An oracle cannot list its vertices, so give sources and n_walks.")
-        degree = mean_degree(graph, ids) if laplacian == "combinatorial" else 1.0
+        degree = sampled_mean_degree(graph, ids) if laplacian == "combinatorial" else 1.0
         walk = make_walk(t, n_walks, laplacian, random_state, degree)
         check_shard_size(len(ids), walk.n_walks, n_shards)
         version = str(getattr(graph, "fingerprint", None) or uuid.uuid4().hex)
@@ -93,8 +94,8 @@ def simulate(
             )
 
     graph = open_graph(graph)
-    refuse_overlap(folder, [graph._folder.url] if graph._folder.shared else [])
-    walk = make_walk(t, n_walks, laplacian, random_state, graph._mean_degree)
+    refuse_overlap(folder, [graph_folder(graph).url] if graph_folder(graph).shared else [])
+    walk = make_walk(t, n_walks, laplacian, random_state, mean_degree(graph))
     positions = None if ids is None else source_positions(graph, ids)
     return simulate_positions(graph, folder, walk, positions, n_shards, overwrite)
 
@@ -114,11 +115,11 @@ def open_graph(graph: Any) -> Graph:
 
 def source_positions(graph: Graph, ids: pa.Array) -> np.ndarray:
     """The distinct positions of ids that must all be vertices."""
-    positions = graph._vertices.find(ids)
+    positions = vertex_table(graph).find(ids)
     if (missing := positions < 0).any():
         raise InputError(
             f"{missing.sum():,} of the sources are not vertices of the graph, whose ids are "
-            f"{graph._vertices.kind}s: {some(ids.filter(missing)[:6].to_pylist())}."
+            f"{vertex_table(graph).kind}s: {some(ids.filter(missing)[:6].to_pylist())}."
         )
     return np.unique(positions)
 
@@ -137,12 +138,15 @@ def simulate_positions(
     check_shard_size(len(where), walk.n_walks, n_shards)
     bounds = shard_bounds(len(where), walk.n_walks, n_shards if walk.n_walks else 1)
     chunks = [Chunk(where[low:high]) for low, high in bounds]
-    inputs = {"graph": graph._content, "sources": None if everyone else checksum(np.asarray(where))}
+    inputs = {
+        "graph": content_hash(graph),
+        "sources": None if everyone else checksum(np.asarray(where)),
+    }
     with open_output(folder, "flows", _parameters(walk, n_shards), inputs, overwrite) as output:
         info = {
             "n_vertices": graph.n_vertices,
-            "id_type": graph._vertices.kind,
-            "graph": relative_location(folder, graph._folder),
+            "id_type": vertex_table(graph).kind,
+            "graph": relative_location(folder, graph_folder(graph)),
         }
         if not (manifest := output.finished):
             manifest = output.commit(info, _write_shards(output, graph, walk, chunks))
@@ -163,8 +167,8 @@ def _parameters(walk: Walk, n_shards: int | None) -> dict[str, Any]:
 
 def _write_shards(output: Output, graph: Graph, walk: Walk, chunks: list[Chunk]) -> list[Part]:
     shared = output.folder.shared
-    if shared and graph._folder.shared:
-        check_seen(graph._folder.exists, graph._folder)
+    if shared and graph_folder(graph).shared:
+        check_seen(graph_folder(graph).exists, graph_folder(graph))
     todo = output.pending(len(chunks))
     n_sources = sum(len(chunks[k]) for k in todo)
     room, threads = worker_memory(local=not shared)
@@ -181,20 +185,20 @@ def _write_shards(output: Output, graph: Graph, walk: Walk, chunks: list[Chunk])
             "walk", _walk_shard, [(graph, walk, c, resident, spare) for c in chunks]
         )
     finally:
-        on_every_process(release, graph._content, local=not (shared and plan.regions))
+        on_every_process(release, content_hash(graph), local=not (shared and plan.regions))
 
 
 def _walk_shard(
     site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk, resident: bool, spare: int
 ) -> Part:
-    ids, positions, oracle = chunk.ids(graph._vertices), chunk.positions, graph._oracle
+    ids, positions, oracle = chunk.ids(vertex_table(graph)), chunk.positions, oracle_of(graph)
     hashes = hash_ids(ids)
     if not resident:
         walkers = walk.start(hashes, positions)
         walk.finish(oracle, walkers)
         return put_shard(site, k, positions, ids, walkers.vertex)
     lists = held(
-        graph._content, "all", lambda: JumpTable.of(oracle.span(0, len(oracle.files))), spare
+        content_hash(graph), "all", lambda: JumpTable.of(oracle.span(0, len(oracle.files))), spare
     )
     endpoints = np.empty((len(chunk), walk.n_walks), np.int32)
     step = max(_BATCH_WALKERS // walk.n_walks, 1)
@@ -209,5 +213,5 @@ def _exact_shard(site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk) -> 
     shares = heat_kernel(graph.to_scipy(), walk.t, walk.laplacian)[chunk.positions]
     endpoints = np.tile(np.arange(graph.n_vertices, dtype=np.int32), len(chunk))
     return put_shard(
-        site, k, chunk.positions, chunk.ids(graph._vertices), endpoints, shares.ravel()
+        site, k, chunk.positions, chunk.ids(vertex_table(graph)), endpoints, shares.ravel()
     )

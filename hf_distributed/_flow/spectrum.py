@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
+from .._graph.lookups import mean_degree, oracle_of
 from .._graph.oracle import NeighborOracle
 from .._runtime.errors import check_choice, check_integer
 from .plan import jump_rate
@@ -95,7 +96,7 @@ def suggest_time(
     graph = _as_graph(graph)
     if sampled := graph.n_vertices > _EXACT_VERTICES:
         seeds = (rng.choice(graph.n_vertices, _REGION_VERTICES, False) for _ in range(_REGIONS))
-        regions = (_trim(*_grow(graph._oracle, some)) for some in seeds)
+        regions = (_trim(*_grow(oracle_of(graph), some)) for some in seeds)
         found = [_find_gap(*region, laplacian, least=1) for region in regions]
     else:
         weights = graph.to_scipy().toarray()
@@ -109,7 +110,7 @@ def suggest_time(
         t = min(t, 1 / (math.sqrt(gap.below) * math.sqrt(gap.above)))
     clear = gap.clear and 2 * sum(other.clear for other in gaps) > len(gaps)
     return TimeSuggestion(
-        t, t * jump_rate(laplacian, graph._mean_degree), gap.above, clear, sampled
+        t, t * jump_rate(laplacian, mean_degree(graph)), gap.above, clear, sampled
     )
 
 

@@ -1,15 +1,40 @@
-"""Questions about a few vertices of a stored graph, which read little else of it."""
+"""What the other packages may ask of a stored graph, beyond its public members.
+
+The functions that take positions or ids read only the parts of the graph that they need.
+"""
 
 import numpy as np
 import pyarrow as pa
 
+from .._runtime.folder import Folder
 from .graph import Graph
+from .partitions import StoredOracle
+from .vertex_table import VertexTable
 
 _BATCH = 2**20
 
 
 def graph_facts(graph: Graph) -> dict[str, object]:
     return graph._facts()
+
+
+def graph_folder(graph: Graph) -> Folder:
+    return graph._folder
+
+
+def content_hash(graph: Graph) -> str:
+    """A hash of the ids, edges and weights. It does not depend on the partitions."""
+    return graph._content
+
+
+def oracle_of(graph: Graph) -> StoredOracle:
+    """The reader of the graph's neighbour lists."""
+    return graph._oracle
+
+
+def vertex_table(graph: Graph) -> VertexTable:
+    """The graph's sorted ids. An id's row in this table is the position of its vertex."""
+    return graph._vertices
 
 
 def mean_degree(graph: Graph) -> float:

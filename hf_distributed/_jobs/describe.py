@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._flow.flows import Flows
-from .._flow.lookups import flows_facts, graph_behind
+from .._flow.lookups import flows_facts, graph_behind, open_source
 from .._graph.graph import Graph
 from .._graph.lookups import graph_facts
 from .._runtime.folder import open_folder
@@ -24,7 +24,7 @@ def open_stored(path: str) -> "Graph | Flows | HeatFlowModel":
     folder = open_folder(path)
     manifest = read_manifest(folder)
     if manifest.kind != "model":
-        return (Graph if manifest.kind == "graph" else Flows)(folder, manifest)
+        return open_source(folder, manifest)
     from .._model.load import load
 
     return load(path)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._estimate.estimate import estimate_graph
 from .._flow.flows import Flows
+from .._flow.lookups import feature_vertices, graph_behind, input_hash
 from .._graph.graph import Graph
 from .._graph.ingest import refuse_overlap
 from .._model.base import HeatFlowModel, fitted_record, keep_checkpoints
@@ -69,7 +70,7 @@ def run_fit(options: Fit, overwrite: bool) -> Facts:
     refuse_overlap(folder, roots + ([options.graph] if options.graph else []))
     inputs = {name: fingerprint_files(urls) for name, urls in files.items()}
     if graph is not None:
-        inputs["graph"] = graph._manifest.key if isinstance(graph, Flows) else graph._content
+        inputs["graph"] = input_hash(graph)
     columns = {name: getattr(options, name) for name in _COLUMNS}
     if options.response and len(options.response) == 1:
         columns["response"] = options.response[0]
@@ -105,7 +106,7 @@ def _open_graph(path: str | None) -> Graph | Flows | None:
     if not isinstance(graph, Graph | Flows | None):
         raise InputError(f"{path} holds a model. Give --graph a stored graph or flows.")
     if isinstance(graph, Flows):
-        graph._graph()  # refuses stale flows, even if the model is finished
+        graph_behind(graph)  # refuses stale flows, even if the model is finished
     return graph
 
 
@@ -147,7 +148,7 @@ def _open_data(options: Fit, graph: Graph | Flows | None) -> Data:
 def _in_graph(graph: Graph | Flows | None) -> Knows | None:
     if graph is None:
         return None
-    table = graph._sources if isinstance(graph, Flows) else graph._vertices
+    table = feature_vertices(graph)
     return lambda ids: table.find(ids) >= 0
 
 

@@ -4,6 +4,7 @@ from dask.system import CPU_COUNT
 
 from .._flow.plan import plan_simulation
 from .._flow.simulate import open_graph, source_positions
+from .._graph.lookups import mean_degree
 from .._model.design import fits_driver
 from .._runtime.errors import check_integer
 from .._runtime.memory import driver_memory, setting, usable, worker_memory
@@ -22,7 +23,7 @@ _DRIVER_VECTORS = 16  # the iterate, the certificate, and the history that accel
 def make_plan(options: Plan, cluster: Cluster) -> Facts:
     """The expected work, storage and memory. Refuses what would not fit."""
     graph, sources = open_graph(options.graph), read_sources(options.sources)
-    walk = walk_of(options, graph._mean_degree)
+    walk = walk_of(options, mean_degree(graph))
     count = graph.n_vertices if sources is None else len(source_positions(graph, sources))
     workers, threads, room = _resources(cluster)
     plan = plan_simulation(graph, walk, count, room, threads)

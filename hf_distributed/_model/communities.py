@@ -7,8 +7,9 @@ import pandas as pd
 import pyarrow as pa
 
 from .._flow.flows import Flows
-from .._flow.lookups import graph_behind
+from .._flow.lookups import graph_behind, graph_positions, visit_shards
 from .._graph.dictionary import to_numpy
+from .._graph.lookups import oracle_of
 from .cohesion import cohesive_groups, connected_pieces
 from .matching import Match
 
@@ -24,15 +25,13 @@ def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
     if match is None or not len(columns := np.flatnonzero(support & (match.ranks >= 0))):
         return np.empty((2, 0), np.int32)
     columns = columns[np.argsort(match.ranks[columns])]
-    source, positions = match.source, match.ranks[columns].astype(np.int64)
-    graph = graph_behind(source)
-    if isinstance(source, Flows) and source.n_sources < source.n_vertices:
-        positions = source.source_positions()[positions]
+    source, graph = match.source, graph_behind(match.source)
+    positions = graph_positions(source, match.ranks[columns].astype(np.int64))
     found = []
     for start in range(0, len(columns), _BATCH):
         some = positions[start : start + _BATCH]
         if graph is not None:
-            lists = graph._oracle.neighborhoods(some)
+            lists = oracle_of(graph).neighborhoods(some)
             own, other = np.repeat(np.arange(len(some)), np.diff(lists.offsets)), lists.targets
         else:
             assert isinstance(source, Flows)
@@ -46,7 +45,7 @@ def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
 
 def _walked(flows: Flows, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     own, other = [], []
-    for where, endpoints, shares in flows._visit(flows._rows(positions)):
+    for where, endpoints, shares in visit_shards(flows, positions):
         rows, walks = np.nonzero(np.ones(endpoints.shape) if shares is None else shares > 0.01)
         own.append(where[rows])
         other.append(endpoints[rows, walks])

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._flow.flows import Flows
-from .._flow.lookups import graph_behind
+from .._flow.lookups import graph_behind, graph_positions
 from .._graph.lookups import count_isolated
 from .._runtime.shapes import COUNT
 
@@ -44,10 +43,7 @@ def measure_coverage(data: "TrainingData") -> Coverage:
     )
     if match is None:
         return Coverage("none", n_penalised, 0, *others)
-    source, positions = match.source, design.ranks
-    if isinstance(source, Flows) and source.n_sources < source.n_vertices:
-        positions = source.source_positions()[positions]
-    graph = graph_behind(source)
+    positions, graph = graph_positions(match.source, design.ranks), graph_behind(match.source)
     isolated = None if graph is None else count_isolated(graph, positions)
     origin = "given" if data.graph_options is None else "estimated"
     return Coverage(origin, n_penalised - design.n_linked, isolated, *others)

@@ -9,10 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._flow.flows import Flows
+from .._flow.lookups import feature_vertices, shards_of
 from .._flow.plan import Walk, make_walk, time_of
 from .._flow.shards import Shard, shard_bounds
 from .._flow.simulate import simulate_positions
 from .._graph.graph import Graph
+from .._graph.lookups import mean_degree
 from .._runtime.errors import InputError
 from .._runtime.folder import MemoryFolder
 from .._runtime.scratch import scratch_folder
@@ -147,7 +149,7 @@ class Design:
     @property
     def _mean_degree(self) -> float:
         source = self.match and self.match.source
-        return source._mean_degree if isinstance(source, Graph) else 1.0
+        return mean_degree(source) if isinstance(source, Graph) else 1.0
 
     def _walk(self, t: float | None) -> Walk:
         walks = self.walks
@@ -165,7 +167,7 @@ class Design:
     def _shard_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each shard starts among the flows' sources, and each linked column's row there."""
         if self.given is not None:
-            return self.given._sources.starts, self.ranks
+            return feature_vertices(self.given).starts, self.ranks
         walks, count = self.walks.n_walks, self.n_linked
         bounds = shard_bounds(count, walks or 1, None if walks else 1) if count else []
         return np.array([0] + [high for _, high in bounds]), np.arange(count, dtype=np.int32)
@@ -262,7 +264,7 @@ class Design:
             run: slice | np.ndarray = slice(int(local[0]), int(local[-1]) + 1)
             if local[-1] - local[0] >= high - low:
                 run = np.packbits(np.bincount(local))
-            sources.append(ShardRows(flows._shards[shard], run, (high - low) * self.width))
+            sources.append(ShardRows(shards_of(flows)[shard], run, (high - low) * self.width))
         return sources
 
 

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from .._flow.flows import Flows
-from .._graph.graph import Graph
+from .._flow.lookups import open_source
 from .._runtime.errors import InputError
 from .._runtime.folder import open_folder
 from .._runtime.manifest import NAME, read_manifest
@@ -43,7 +42,7 @@ def load(path: PathLike) -> Any:
     folder = open_folder(path)
     manifest = read_manifest(folder)
     if manifest.kind != "model":
-        return (Graph if manifest.kind == "graph" else Flows)(folder, manifest)
+        return open_source(folder, manifest)
     try:
         estimator = _ESTIMATORS[manifest.info["estimator"]]
         record, parameters = read_model(folder, manifest)

@@ -10,10 +10,13 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from .._flow.flows import Flows
+from .._flow.lookups import are_unwalked, feature_vertices, graph_behind, open_source
 from .._graph.custom import Oracle
 from .._graph.dictionary import convert
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
+from .._graph.lookups import positions_of
+from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some, warn
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
@@ -33,8 +36,8 @@ class Match:
     source: Graph | Flows
     ranks: np.ndarray
 
-    def table(self) -> Any:
-        return self.source._sources if isinstance(self.source, Flows) else self.source._vertices
+    def table(self) -> VertexTable:
+        return feature_vertices(self.source)
 
 
 def match_columns(graph: Any, features: Features, free: np.ndarray) -> Match:
@@ -103,9 +106,9 @@ def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
         manifest = read_manifest(folder)
         if manifest.kind == "model":
             raise InputError(f"{folder} holds a model. Give a stored graph or flows.")
-        graph = (Graph if manifest.kind == "graph" else Flows)(folder, manifest)
+        graph = open_source(folder, manifest)
     if isinstance(graph, Flows):
-        graph._graph()  # refuses stale flows
+        graph_behind(graph)  # refuses stale flows
     if isinstance(graph, Graph | Flows):
         return graph, None
     if (library := graph_library(graph)) == "networkx":
@@ -131,11 +134,13 @@ def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
 def _column_vertices(source: Graph, columns: pd.Index) -> pa.Array | None:
     """The vertices in the order of an adjacency frame's columns. An edge list gives None."""
     names = pa.array(columns.map(str), pa.large_string())
-    names = names.filter(source._vertices.find(names) >= 0)
+    names = names.filter(positions_of(source, names) >= 0)
     return names if len(names) == source.n_vertices else None
 
 
-def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, table: Any) -> None:
+def _check_strangers(
+    source: Graph | Flows, names: pa.Array, found: np.ndarray, table: VertexTable
+) -> None:
     if not len(strangers := names.filter(found < 0)):
         return
     hint = other_origin(names, lambda ids: table.find(ids) >= 0, "vertices")
@@ -147,7 +152,7 @@ def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, 
             f"{some(names[:6].to_pylist())}; the vertices are {some(theirs)}. Rename the columns, "
             f"or pass a plain array with its columns in the order of vertex_ids().{hint}"
         )
-    if isinstance(source, Flows) and (unwalked := source._in_graph(strangers)).any():
+    if isinstance(source, Flows) and (unwalked := are_unwalked(source, strangers)).any():
         raise InputError(
             f"The flows have no walks from {unwalked.sum():,} columns of X, such as "
             f"{some(strangers.filter(unwalked)[:6].to_pylist())}. Simulate again with every "
