@@ -1,54 +1,36 @@
-"""What all the estimators share: their parameters, the fit at a chosen penalty, and its results."""
+"""What all the estimators share: their parameters, the steps of a fit, and its record."""
 
-import numbers
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cache
 from typing import Any, Self, cast
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted
-from threadpoolctl import ThreadpoolController
+from sklearn.utils import Tags
 
 from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
-from .._graph.graph import Graph
-from .._runtime.errors import InputError, check_choice, check_integer, check_number, warn
+from .._runtime.errors import InputError
 from .._runtime.output import Site
-from .._runtime.summary import html_summary
-from .._runtime.tasks import inside_task
-from .._runtime.urls import PathLike
-from .._solve.goal import SOLVERS, Settings
-from .._solve.losses import Huber
 from .._solve.penalty import Penalty
 from .checkpoints import Checkpoints
 from .column_roles import column_roles
-from .communities import find_links
-from .coverage import measure_coverage
 from .data import Response, TrainingData, check_graph_options
 from .design import Design, WalkSettings, simulate_for
-from .findings import group, with_stability
-from .fitted import Certificate, Fitted
-from .graphml import write_graphml
-from .huber import Thresholds, at_widest
+from .final_fit import fit_at
+from .fitted import Fitted
+from .huber import at_widest
 from .matching import match_columns
-from .path import Fit, FitOptions, Path, default_alpha, select
+from .parameter_checks import check_options, check_penalty
+from .path import FitOptions
+from .results import Results
 from .samples import Samples, read_data
 from .search_record import SearchRecord
-from .separation import warn_if_separated
-from .storage import check_unsaved, from_pickled, save_model
-from .summary import Summary, summarise
+from .storage import check_unsaved, from_pickled
 
 
 @dataclass(repr=False, eq=False)
-class HeatFlowModel(BaseEstimator):
+class HeatFlowModel(Results):
     """The base of the estimators. Subclasses supply `_read_y`, `_response` and `fit`."""
 
     graph: Any = None
@@ -94,32 +76,12 @@ class HeatFlowModel(BaseEstimator):
         return bool(self.fit_intercept)
 
     def _penalty(self) -> Penalty:
-        l1_ratio, smoothness = (
-            check_number(n, getattr(self, n)) for n in ("l1_ratio", "smoothness")
-        )
-        if l1_ratio > 1:
-            raise InputError(f"l1_ratio must be from 0 to 1, not {self.l1_ratio!r}.")
-        if smoothness >= 1:
-            raise InputError(f"smoothness must be under 1, such as 0.99, not {self.smoothness!r}.")
-        return Penalty(_check_flag("balance", self.balance), l1_ratio, smoothness)
+        return check_penalty(self.balance, self.l1_ratio, self.smoothness)
 
     def _options(self) -> FitOptions:
         """Check the parameters that need no data."""
         self._penalty()
-        for name in ("fit_intercept", "standardize", "threshold", "refit"):
-            _check_flag(name, getattr(self, name))
-        solver = check_choice("solver", self.solver, SOLVERS)
-        if solver == "auto" and (self.learning_rate is not None or self.block_size is not None):
-            raise InputError("learning_rate and block_size need solver='cd' or solver='sd'.")
-        size = 1 if self.block_size is None else check_integer("block_size", self.block_size, 1)
-        tol, most = check_number("tol", self.tol), check_integer("max_iter", self.max_iter, 1)
-        seed = self.random_state
-        if not isinstance(seed, numbers.Integral):
-            seed = check_random_state(seed).randint(2**31)
-        seed, schedule = check_integer("random_state", seed, 0), _schedule(self.learning_rate)
-        rounds = check_integer("n_reweights", self.n_reweights, 0, 100)
-        settings = Settings(tol, most, solver, size, schedule, seed)
-        return FitOptions(settings, rounds, bool(self.threshold), bool(self.refit))
+        return check_options(self)
 
     def _data(self, X: Any, seed: int, **given: Any) -> tuple[TrainingData, Samples]:
         """Check the arguments of `fit` against each other, and against the graph."""
@@ -167,53 +129,11 @@ class HeatFlowModel(BaseEstimator):
         start: np.ndarray | None = None,
         search: SearchRecord | None = None,
     ) -> Self:
-        """Fit all the data. An error leaves the last fit whole."""
-        design, thresholds = data.design, Thresholds(data)
-        problems = data.problems(t, penalty)
-        alpha = default_alpha(problems) if alpha is None else alpha
-        if data.response.default_delta:
-            data = thresholds.at(t, penalty, alpha)
-            problems = data.problems(t, penalty)
-        starts = (
-            [None] * len(problems)
-            if start is None
-            else np.split(start[:, design.order], len(problems))
+        """Fit all the data, and keep the record. After an error the last record is still kept."""
+        record, data, f = fit_at(
+            type(self).__name__, data, options, alpha, t, penalty, start, search, self._checkpoints
         )
-        paths = [
-            Path(problem, options, starts[k], self._checkpoints(f"class-{k}"))
-            for k, problem in enumerate(problems)
-        ]
-        tol, count = (None, None) if search is None else (search.tol, search.n_selected)
-        fits = [path.fit(alpha, tol=tol) for path in paths]
-        supports = select(fits, data.factor, count)
-        coef, intercept, f = finish(data, paths, fits, supports, alpha)
-        support, flows = data.support_in_columns(np.any(supports, axis=0)), data.place(t).flows
-        source = design.match and design.match.source
-        lasso_graph = source if flows is None and isinstance(source, Graph) else None
-        record = Fitted(
-            type(self).__name__,
-            problems[0].loss.name,
-            data.feature_ids(),
-            design.features.names is not None,
-            coef,
-            intercept,
-            support,
-            find_links(design.match, support),
-            float(alpha),
-            t,
-            penalty,
-            _certificate(fits),
-            len(data.weights),
-            classes=data.response.classes,
-            search=search,
-            unsaved=self._unsaved if self.graph is None else (),
-            huber_delta=loss.delta if isinstance(loss := problems[0].loss, Huber) else None,
-            coverage=measure_coverage(data),
-            flows=flows or design.given,
-            graph=lasso_graph,
-            positions=None if lasso_graph is None else design.ranks,
-        )
-        warn_unless_converged(fits, self.max_iter)
+        record = replace(record, unsaved=self._unsaved if self.graph is None else ())
         self._keep(self._completed(record, data, f))
         return self
 
@@ -223,8 +143,8 @@ class HeatFlowModel(BaseEstimator):
         single = record.classes is None and len(record.coef) == 1
         if record.classes is not None:
             self.classes_: np.ndarray = record.classes
-        self.coef_: np.ndarray = record.coef[0] if single else record.coef
-        self.intercept_: Any = float(record.intercept[0]) if single else record.intercept
+        self.coef_ = record.coef[0] if single else record.coef
+        self.intercept_ = float(record.intercept[0]) if single else record.intercept
         self.support_, self.alpha_, self.t_ = record.support, record.alpha, record.t
         self.dual_gap_, self.n_iter_ = record.certificate.gap, record.certificate.n_iter
         if record.unsaved != self._unsaved:
@@ -284,111 +204,6 @@ class HeatFlowModel(BaseEstimator):
         given = {"y": y, "sample_weight": sample_weight, "offset": offset}
         return fitted_record(self).scores_beside(X, given, self._read_y)
 
-    def communities(
-        self, *, cohesive: bool = False, stability: pd.DataFrame | None = None
-    ) -> pd.DataFrame:
-        """The selected features, grouped into the connected pieces that they form in the graph.
-
-        Parameters
-        ----------
-        cohesive : bool, default False
-            Also split the pieces where neighbours push opposite ways, and where only a few stray
-            edges join two groups. The summary and the report show these communities.
-        stability : pandas.DataFrame, optional
-            What `stability` returned for this model. By default, the shares that are stored with
-            the model or, failing those, the shares of its search's folds.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each community, strongest first: its ``size``, its ``strength`` (the norm
-            of its coefficients), its ``mean_coef``, and its ``features``, largest first. With
-            either argument, also the ``direction`` in which it pushes, and its ``stability``: the
-            mean share of refits that select its features, or NaN if there were none.
-        """
-        record = with_stability(fitted_record(self), stability)
-        if _check_flag("cohesive", cohesive) or stability is not None:
-            return group(record, cohesive).table
-        return record.communities()
-
-    def summary(self, *, stability: pd.DataFrame | None = None) -> Summary:
-        """How well the model predicts, whether the graph helped, what it found, and what is next.
-
-        Parameters
-        ----------
-        stability : pandas.DataFrame, optional
-            As for `communities`.
-
-        Returns
-        -------
-        Summary
-            It prints as text, and a notebook shows it as HTML. ``to_dict()`` gives its figures.
-        """
-        record = with_stability(fitted_record(self), stability)
-        return summarise(record, self.threshold or self.refit)
-
-    def report(self, path: PathLike, *, stability: pd.DataFrame | None = None) -> str:
-        """Write the summary, with its plots and tables, as one HTML page.
-
-        Parameters
-        ----------
-        path : path or URL
-            The ``.html`` file to write or replace.
-        stability : pandas.DataFrame, optional
-            As for `communities`.
-
-        Returns
-        -------
-        str
-            Where the page is.
-        """
-        from .._jobs.report import report_on  # only here, since the plots import this module
-
-        return report_on(self, path, stability)
-
-    def to_graphml(self, path: PathLike, *, stability: pd.DataFrame | None = None) -> str:
-        """Write the selected features, their coefficients and their edges, for Cytoscape or Gephi.
-
-        Parameters
-        ----------
-        path : path or URL
-            The ``.graphml`` file to write or replace.
-        stability : pandas.DataFrame, optional
-            As for `communities`.
-
-        Returns
-        -------
-        str
-            Where the file is.
-        """
-        return write_graphml(with_stability(fitted_record(self), stability), path)
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Store the fitted model. `load` opens it, and it predicts without its graph.
-
-        Parameters
-        ----------
-        path : path or URL
-            The folder to write.
-        overwrite : bool, default False
-            Replace a different stored result.
-        """
-        save_model(fitted_record(self), self.get_params(deep=False), path, overwrite)
-
-    def _repr_html_inner(self) -> str:
-        diagram = str(super()._repr_html_inner())
-        if not self.__sklearn_is_fitted__():
-            return diagram
-        facts = html_summary("Fitted model", fitted_record(self).facts())
-        details = f"<details><summary>Details</summary>{facts}</details>"
-        return self.summary()._repr_html_() + details + diagram
-
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -397,9 +212,7 @@ class HeatFlowModel(BaseEstimator):
 
 def fitted_record(model: HeatFlowModel) -> Fitted:
     """A fitted model's record, with any change that its user has made to the coefficients."""
-    check_is_fitted(model)
-    coef, intercept = np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)
-    return replace(model._fitted, coef=coef, intercept=intercept, support=model.support_)
+    return model._record()
 
 
 def check_parameters(model: HeatFlowModel) -> None:
@@ -410,70 +223,3 @@ def check_parameters(model: HeatFlowModel) -> None:
 def keep_checkpoints(model: HeatFlowModel, site: Site) -> None:
     """Let the model's next fit keep its checkpoints at a job's site."""
     model._site = site
-
-
-def finish(
-    data: TrainingData, paths: list[Path], fits: list[Fit], supports: list[np.ndarray], alpha: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The coefficients, intercepts and training predictions, after any threshold or refit."""
-    points = list(map(Path.finish, paths, fits, supports))
-    coef = np.vstack([path.problem.coef(point) for path, point in zip(paths, points, strict=True)])
-    gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
-    warn_if_separated(paths, supports, alpha, f)
-    if fits[0].problem.loss.name == "multinomial":  # only the differences between classes matter
-        coef, gamma = coef - coef.mean(axis=0), gamma - gamma.mean(axis=0)
-    if fits[0].problem.loss.name == "cox":  # the baseline hazard is that of the average sample
-        mean = np.average(f - data.offset, axis=1, weights=data.weights)[:, None]
-        gamma[:, :1], f = gamma[:, :1] - mean, f - mean
-    return *data.in_columns(coef, gamma), f
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Dask supplies the threads, and BLAS's own only slow down matrices as small as ours."""
-    with nullcontext() if inside_task() else _libraries().limit(limits=1, user_api="blas"):
-        yield
-
-
-def _certificate(fits: list[Fit]) -> Certificate:
-    worst = max(fits, key=lambda fit: fit.gap)
-    return Certificate(
-        all(fit.converged for fit in fits),
-        float(worst.gap),
-        min(float(worst.target), np.finfo(float).max),
-        [[int(passes), float(gap)] for passes, gap in worst.history],
-        max(int(fit.history[-1][0]) for fit in fits),
-    )
-
-
-def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
-    if short := [fit for fit in fits if not fit.converged]:
-        warn(
-            f"The fit stopped within max_iter={max_iter} passes with a duality gap of "
-            f"{short[0].gap:.2g}, where tol asks for {short[0].target:.2g}. Raise max_iter or tol.",
-            ConvergenceWarning,
-        )
-
-
-def _check_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def _schedule(learning_rate: Any) -> Callable[[int], float] | None:
-    if learning_rate is None:
-        return None
-    if not callable(learning_rate):
-        check_number("learning_rate", learning_rate, positive=True)
-
-    def rate(number: int) -> float:
-        value = learning_rate(number) if callable(learning_rate) else learning_rate
-        return check_number("learning_rate", value, positive=True)
-
-    return rate

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from .._runtime.blas import one_blas_thread
 from .._runtime.errors import InputError, check_choice, check_number, warn
 from .._solve.penalty import Penalty
 from . import auto_search, paper_search
-from .base import HeatFlowModel, one_blas_thread
+from .base import HeatFlowModel
 from .data import TrainingData
 from .documentation import documented
 from .estimators import check_alphas

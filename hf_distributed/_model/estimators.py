@@ -9,11 +9,13 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._graph.dictionary import to_numpy
+from .._runtime.blas import one_blas_thread
 from .._runtime.errors import InputError, check_integer, check_number
 from .._runtime.progress import progress
-from .base import HeatFlowModel, finish, one_blas_thread, warn_unless_converged
+from .base import HeatFlowModel
 from .data import TrainingData
 from .documentation import documented
+from .final_fit import finish, warn_unless_converged
 from .huber import Thresholds
 from .outcomes import Classification, Regression
 from .path import FitOptions, Path, alpha_grid, first_alpha, select

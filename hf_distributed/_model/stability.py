@@ -9,8 +9,9 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .._graph.dictionary import to_numpy
+from .._runtime.blas import one_blas_thread
 from .._runtime.errors import InputError, check_integer, warn
-from .base import HeatFlowModel, fitted_record, one_blas_thread
+from .base import HeatFlowModel, fitted_record
 from .cv import Searching
 from .data import TrainingData
 from .folds import Runner

@@ -1,0 +1,119 @@
+"""Fitting all the data at a chosen penalty, and making the record of that fit."""
+
+from collections.abc import Callable
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._graph.graph import Graph
+from .._runtime.errors import warn
+from .._solve.losses import Huber
+from .._solve.penalty import Penalty
+from .checkpoints import Checkpoints
+from .communities import find_links
+from .coverage import measure_coverage
+from .data import TrainingData
+from .fitted import Certificate, Fitted
+from .huber import Thresholds
+from .path import Fit, FitOptions, Path, default_alpha, select
+from .search_record import SearchRecord
+from .separation import warn_if_separated
+
+
+def fit_at(
+    estimator: str,
+    data: TrainingData,
+    options: FitOptions,
+    alpha: float | None,
+    t: float,
+    penalty: Penalty,
+    start: np.ndarray | None,
+    search: SearchRecord | None,
+    checkpoints: Callable[[str], Checkpoints | None],
+) -> tuple[Fitted, TrainingData, np.ndarray]:
+    """Return the record, the data as it was fitted, and the training rows' linear predictors.
+
+    The returned data differs from `data` only if a default Huber threshold had to be chosen.
+    `start` has coefficients in the columns of X. `checkpoints` maps a name to where a problem
+    keeps its checkpoints.
+    """
+    design, thresholds = data.design, Thresholds(data)
+    problems = data.problems(t, penalty)
+    alpha = default_alpha(problems) if alpha is None else alpha
+    if data.response.default_delta:
+        data = thresholds.at(t, penalty, alpha)
+        problems = data.problems(t, penalty)
+    starts = (
+        [None] * len(problems) if start is None else np.split(start[:, design.order], len(problems))
+    )
+    paths = [
+        Path(problem, options, starts[k], checkpoints(f"class-{k}"))
+        for k, problem in enumerate(problems)
+    ]
+    tol, count = (None, None) if search is None else (search.tol, search.n_selected)
+    fits = [path.fit(alpha, tol=tol) for path in paths]
+    supports = select(fits, data.factor, count)
+    coef, intercept, f = finish(data, paths, fits, supports, alpha)
+    support, flows = data.support_in_columns(np.any(supports, axis=0)), data.place(t).flows
+    source = design.match and design.match.source
+    lasso_graph = source if flows is None and isinstance(source, Graph) else None
+    record = Fitted(
+        estimator,
+        problems[0].loss.name,
+        data.feature_ids(),
+        design.features.names is not None,
+        coef,
+        intercept,
+        support,
+        find_links(design.match, support),
+        float(alpha),
+        t,
+        penalty,
+        _certificate(fits),
+        len(data.weights),
+        classes=data.response.classes,
+        search=search,
+        huber_delta=loss.delta if isinstance(loss := problems[0].loss, Huber) else None,
+        coverage=measure_coverage(data),
+        flows=flows or design.given,
+        graph=lasso_graph,
+        positions=None if lasso_graph is None else design.ranks,
+    )
+    warn_unless_converged(fits, options.settings.max_iter)
+    return record, data, f
+
+
+def finish(
+    data: TrainingData, paths: list[Path], fits: list[Fit], supports: list[np.ndarray], alpha: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coefficients, intercepts and training predictions, after any threshold or refit."""
+    points = list(map(Path.finish, paths, fits, supports))
+    coef = np.vstack([path.problem.coef(point) for path, point in zip(paths, points, strict=True)])
+    gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
+    warn_if_separated(paths, supports, alpha, f)
+    if fits[0].problem.loss.name == "multinomial":  # only the differences between classes matter
+        coef, gamma = coef - coef.mean(axis=0), gamma - gamma.mean(axis=0)
+    if fits[0].problem.loss.name == "cox":  # the baseline hazard is that of the average sample
+        mean = np.average(f - data.offset, axis=1, weights=data.weights)[:, None]
+        gamma[:, :1], f = gamma[:, :1] - mean, f - mean
+    return *data.in_columns(coef, gamma), f
+
+
+def _certificate(fits: list[Fit]) -> Certificate:
+    worst = max(fits, key=lambda fit: fit.gap)
+    return Certificate(
+        all(fit.converged for fit in fits),
+        float(worst.gap),
+        min(float(worst.target), np.finfo(float).max),
+        [[int(passes), float(gap)] for passes, gap in worst.history],
+        max(int(fit.history[-1][0]) for fit in fits),
+    )
+
+
+def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
+    if short := [fit for fit in fits if not fit.converged]:
+        warn(
+            f"The fit stopped within max_iter={max_iter} passes with a duality gap of "
+            f"{short[0].gap:.2g}, where tol asks for {short[0].target:.2g}. Raise max_iter or tol.",
+            ConvergenceWarning,
+        )
