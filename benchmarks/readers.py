@@ -17,8 +17,8 @@ from common import fresh, main, table, timed
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from hf_distributed._jobs.data import Request, open_data
-from hf_distributed._jobs.options import Long
-from hf_distributed._jobs.tables import read_samples
+from hf_distributed._jobs.loading import load_data
+from hf_distributed._jobs.options import DataFlags
 from hf_distributed._tables.edges import open_edges, read_edges
 from hf_distributed._tables.side import SideColumn
 
@@ -99,11 +99,11 @@ def read_graph(path):
 def read_joined(path):
     responses = path.with_name("y.csv")
     responses.write_text("sample,y\n" + "".join(f"s{k},{k}\n" for k in range(SAMPLES)))
-    return read_samples(open_data(Request(str(path), Long(), None, [SideColumn("y")], responses)))
+    return load_data(open_data(Request(str(path), DataFlags(), None, [SideColumn("y")], responses)))
 
 
 def read_alone(path):
-    return read_samples(open_data(Request(str(path), Long())))
+    return load_data(open_data(Request(str(path), DataFlags())))
 
 
 def from_network(write):

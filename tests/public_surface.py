@@ -11,7 +11,7 @@ import typer
 
 import hf_distributed as hf
 from hf_distributed._cli.commands import app
-from hf_distributed._jobs.options import Cluster
+from hf_distributed._jobs.options import ClusterFlags
 from hf_distributed._jobs.stages import STAGES
 
 _RELEASED_ESTIMATORS = [
@@ -88,7 +88,7 @@ def commands():
 
 def job_keys():
     """Each table's keys in a job file, with their defaults."""
-    tables = {"cluster": Cluster} | {name: stage.options for name, stage in STAGES.items()}
+    tables = {"cluster": ClusterFlags} | {name: stage.options for name, stage in STAGES.items()}
     return {
         name: [
             f"*{item.name}" + f"={item.default!r}" * (item.default is not MISSING)

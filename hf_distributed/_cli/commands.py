@@ -5,7 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
-from .._jobs.options import Cluster, EstimateGraph, Fit, Ingest, Plan, Predict, Simulate
+from .._jobs.options import (
+    ClusterFlags,
+    EstimateGraphFlags,
+    FitFlags,
+    IngestFlags,
+    PlanFlags,
+    PredictFlags,
+    SimulateFlags,
+)
 from .._jobs.stages import STAGES
 from .._runtime.errors import DamagedError
 from .._runtime.version import __version__
@@ -46,7 +54,7 @@ def heatflow(
     """
 
 
-def _stage(name: str, options: Any, cluster: Cluster, overwrite: bool) -> None:
+def _stage(name: str, options: Any, cluster: ClusterFlags, overwrite: bool) -> None:
     from .._jobs.cluster import open_cluster
 
     STAGES[name].check(options)  # before a cluster takes its time to start
@@ -57,7 +65,7 @@ def _stage(name: str, options: Any, cluster: Cluster, overwrite: bool) -> None:
 
 @app.command()
 @with_flags
-def ingest(options: Ingest, cluster: Cluster, overwrite: Overwrite = False) -> None:
+def ingest(options: IngestFlags, cluster: ClusterFlags, overwrite: Overwrite = False) -> None:
     """Store an edge list, an adjacency matrix or a graph file as a graph.
 
     The columns and the layout of text are guessed, and the guesses are logged. Repeated or
@@ -68,14 +76,14 @@ def ingest(options: Ingest, cluster: Cluster, overwrite: Overwrite = False) -> N
 
 @app.command()
 @with_flags
-def simulate(options: Simulate, cluster: Cluster, overwrite: Overwrite = False) -> None:
+def simulate(options: SimulateFlags, cluster: ClusterFlags, overwrite: Overwrite = False) -> None:
     """Run random walks on a graph, and store where they end."""
     _stage("simulate", options, cluster, overwrite)
 
 
 @app.command()
 @with_flags
-def fit(options: Fit, cluster: Cluster, overwrite: Overwrite = False) -> None:
+def fit(options: FitFlags, cluster: ClusterFlags, overwrite: Overwrite = False) -> None:
     """Fit a model to a table whose features are vertices.
 
     Features are matched to vertices by name. With --responses, DATA may be wide, long, or have
@@ -86,7 +94,7 @@ def fit(options: Fit, cluster: Cluster, overwrite: Overwrite = False) -> None:
 
 @app.command()
 @with_flags
-def predict(options: Predict, cluster: Cluster) -> None:
+def predict(options: PredictFlags, cluster: ClusterFlags) -> None:
     """Apply a stored model to a table.
 
     OUT gets the id column, then `prediction`, and for a classifier each class's probability.
@@ -96,7 +104,9 @@ def predict(options: Predict, cluster: Cluster) -> None:
 
 @app.command()
 @with_flags
-def estimate_graph(options: EstimateGraph, cluster: Cluster, overwrite: Overwrite = False) -> None:
+def estimate_graph(
+    options: EstimateGraphFlags, cluster: ClusterFlags, overwrite: Overwrite = False
+) -> None:
     """Store a graph that joins the most correlated features."""
     _stage("estimate-graph", options, cluster, overwrite)
 
@@ -123,7 +133,7 @@ def info(path: Stored, as_json: Json = False) -> None:
 
 @app.command()
 @with_flags
-def verify(path: Stored, cluster: Cluster) -> None:
+def verify(path: Stored, cluster: ClusterFlags) -> None:
     """Check every stored file against its checksum."""
     from .._jobs import describe
     from .._jobs.cluster import open_cluster
@@ -139,7 +149,7 @@ def verify(path: Stored, cluster: Cluster) -> None:
 
 @app.command()
 @with_flags
-def plan(options: Plan, cluster: Cluster, as_json: Json = False) -> None:
+def plan(options: PlanFlags, cluster: ClusterFlags, as_json: Json = False) -> None:
     """Show the jumps, storage and memory that a run needs.
 
     No worker is started, so --workers and --memory-limit may describe another machine.
@@ -153,7 +163,7 @@ def plan(options: Plan, cluster: Cluster, as_json: Json = False) -> None:
 @with_flags
 def run(
     job: Annotated[str, typer.Argument(metavar="JOB.toml", help="The job file.")],
-    cluster: Cluster,
+    cluster: ClusterFlags,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the job, and say what would run.")
     ] = False,
@@ -206,7 +216,7 @@ def export(
 @app.command()
 @with_flags
 def demo(
-    cluster: Cluster,
+    cluster: ClusterFlags,
     folder: Annotated[
         str, typer.Argument(metavar="[FOLDER]", help="Where to write.")
     ] = "heatflow-demo",

@@ -60,26 +60,26 @@ def walk_in_rounds(
     spare: int,
 ) -> list[Part]:
     """Simulate the shards `todo`, and return all the shards."""
-    # A resumed run keeps its first layout, whatever the cluster is now.
+    # A resumed run keeps its first schedule, whatever the cluster is now.
     wish: Part = {"todo": todo, "regions": regions, "threads": len(worker_threads())}
     wish["starts"] = oracle_of(graph).starts.tolist()
-    (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
-    if layout["starts"] != wish["starts"] or not set(todo) <= set(layout["todo"]):
-        # The graph was partitioned anew, or another shard was lost, since that layout was made.
+    (schedule,) = output.prepare("plan rounds", _remember, [(wish,)])
+    if schedule["starts"] != wish["starts"] or not set(todo) <= set(schedule["todo"]):
+        # The graph was partitioned anew, or another shard was lost, since that schedule was made.
         output.folder.remove(output.site.spill)
-        (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
+        (schedule,) = output.prepare("plan rounds", _remember, [(wish,)])
     starts = np.cumsum([0] + [len(chunk) * walk.n_walks for chunk in chunks])
-    course = _Course(graph, walk, layout["regions"], starts, spare)
+    course = _Course(graph, walk, schedule["regions"], starts, spare)
 
     waiting: dict[int, list[Any]] = defaultdict(list)
-    for k in layout["todo"]:
+    for k in schedule["todo"]:
         region = np.searchsorted(course.region_starts, chunks[k].where[0], "right") - 1
         waiting[int(region)].append((chunks[k], k, len(chunks[k]) * walk.n_walks))
     ended: dict[int, list[Slot]] = defaultdict(list)
     number = 0
     with ThreadPoolExecutor(1) as cleaner:  # so that workers do not wait while files are deleted
         while waiting:
-            jobs = [(course, number, *job) for job in _share_out(waiting, layout["threads"])]
+            jobs = [(course, number, *job) for job in _share_out(waiting, schedule["threads"])]
             if number % 2:  # to begin with the region that the workers still hold
                 jobs.reverse()
             results = output.prepare(f"walk round {number}", _visit_region, jobs)
@@ -94,8 +94,8 @@ def walk_in_rounds(
     return output.produce("write shards", _assemble, last)
 
 
-def _remember(site: Site, k: int, layout: Part) -> Part:
-    return layout
+def _remember(site: Site, k: int, schedule: Part) -> Part:
+    return schedule
 
 
 def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[int, list[Any]]]:

@@ -22,13 +22,13 @@ from .._runtime.memory import WORKER_BASE_BYTES, process_limit, release, usable
 from .._runtime.progress import log
 from .._runtime.tasks import on_every_process
 from .._runtime.version import __version__
-from .options import Cluster
+from .options import ClusterFlags
 
 _WAIT_SECONDS = 1800  # for a first worker, which may be in a batch queue
 _LOOPBACK = "127.0.0.1"
 
 
-def overridden(written: Cluster, flags: Cluster) -> Cluster:
+def overridden(written: ClusterFlags, flags: ClusterFlags) -> ClusterFlags:
     """A job file's cluster with the flags' changes. A flag may also switch the kind of cluster."""
     given = {name: value for name, value in vars(flags).items() if value is not None}
     if flags.scheduler:
@@ -38,11 +38,11 @@ def overridden(written: Cluster, flags: Cluster) -> Cluster:
     return replace(written, **given)
 
 
-def _starts(options: Cluster) -> bool:
+def _starts(options: ClusterFlags) -> bool:
     return (options.workers, options.memory_limit, options.threads) != (None, None, None)
 
 
-def scheduler_address(options: Cluster) -> str | None:
+def scheduler_address(options: ClusterFlags) -> str | None:
     """The scheduler to join, if any. Refuses options that contradict each other."""
     local = _starts(options)
     if local and options.scheduler:
@@ -60,7 +60,7 @@ def scheduler_address(options: Cluster) -> str | None:
     return str(address) if address else None
 
 
-def local_shape(options: Cluster) -> tuple[int, int, int] | None:
+def local_shape(options: ClusterFlags) -> tuple[int, int, int] | None:
     """The workers to start, and the threads and bytes of each, if any were asked for."""
     if not _starts(options):
         return None
@@ -82,7 +82,7 @@ def local_shape(options: Cluster) -> tuple[int, int, int] | None:
 
 
 @contextmanager
-def open_cluster(options: Cluster) -> Iterator[None]:
+def open_cluster(options: ClusterFlags) -> Iterator[None]:
     """Make the cluster of `options` current. With none, work runs on this process's threads."""
     address, shape = scheduler_address(options), local_shape(options)
     if address:
@@ -141,7 +141,7 @@ def _deaf_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _join(address: str, options: Cluster) -> Any:
+def _join(address: str, options: ClusterFlags) -> Any:
     from distributed import Client, Security
 
     try:

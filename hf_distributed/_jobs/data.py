@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from .._model.look_up import IdTest
 from .._runtime.errors import InputError
 from .._tables.long import LongInput, open_long
 from .._tables.matrices import MatrixInput, open_matrix
@@ -12,8 +13,8 @@ from .._tables.transposed import TransposedInput, open_transposed
 from .._tables.wide import WideInput, open_wide
 from .graphs import text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
-from .layouts import Knows, as_long, given_layout, names_long, orientation, samples_elsewhere, share
-from .options import Long
+from .layouts import as_long, given_layout, names_long, orientation, samples_elsewhere, share
+from .options import DataFlags
 
 _SECOND_FILE = "go in a second file: pass --responses FILE."
 
@@ -23,11 +24,11 @@ class Request:
     """What a stage wants of DATA. The side columns are in `responses`, if that file is given."""
 
     data: str
-    options: Long
+    options: DataFlags
     id: str | None = None
     sides: Sequence[SideColumn] = ()
     responses: str | None = None
-    features: Knows | None = None  # which ids are vertices, if there is a graph
+    features: IdTest | None = None  # which ids are vertices, if there is a graph
 
     @property
     def side_names(self) -> list[str]:
@@ -133,7 +134,7 @@ def _has_column(table: Table, name: str | None) -> bool:
 
 
 def _sample_column(
-    table: Table, ids: dict[str, list[str]], responses: BySample, features: Knows | None
+    table: Table, ids: dict[str, list[str]], responses: BySample, features: IdTest | None
 ) -> str:
     """The column of a wide table that names its samples."""
     names = [name for name in ids if features is None or not share([name], features)]

@@ -19,7 +19,7 @@ from .._runtime.progress import log
 from .._tables.ids import as_ids
 from ..datasets import make_planted
 from .cluster import open_cluster, scheduler_address
-from .options import Cluster, Fit, Ingest, Simulate
+from .options import ClusterFlags, FitFlags, IngestFlags, SimulateFlags
 from .stages import STAGES
 
 N_VERTICES = 100_000
@@ -28,7 +28,7 @@ _SHARES = 0.5 ** np.arange(1, 4.1, 0.5)  # the alphas to try, as shares of each 
 _METHODS = {"heat flow": ("model", None), "lasso": ("lasso", 0.0)}  # its folder, and its time
 
 
-def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
+def run_demo(folder: str, cluster: ClusterFlags) -> Iterator[str]:
     """Write the inputs and results under `folder`, and yield the lines to show."""
     if not scheduler_address(cluster) and cluster.workers is None:
         cluster = replace(cluster, workers=_WORKERS)
@@ -38,12 +38,12 @@ def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
         log.info("the first run also compiles the kernels, which takes most of its time")
         data = make_planted(f"{root}/input", N_VERTICES, entries_per_sample=N_VERTICES // 500)
         truth = pd.read_parquet(data.truth)
-        facts = STAGES["ingest"].run(Ingest(edges=data.edges, graph=graph), False)
+        facts = STAGES["ingest"].run(IngestFlags(edges=data.edges, graph=graph), False)
         yield (
             f"A graph of {facts['n_vertices']:,} features and {facts['n_edges']:,} edges, in "
             f"which {len(truth):,} features in {truth['community'].nunique()} communities matter."
         )
-        STAGES["simulate"].run(Simulate(graph=graph, flows=flows), False)
+        STAGES["simulate"].run(SimulateFlags(graph=graph, flows=flows), False)
         y = pd.read_parquet(data.responses).set_index("sample")["y"]
         X = LongFeatures(LongTable(data.features), as_ids(y.index)).in_memory()
         common = {"data": data.features, "responses": data.responses, "response": ["y"]}
@@ -51,7 +51,9 @@ def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
         for method, (name, time) in _METHODS.items():
             log.info("%s: choosing alpha, then fitting", method)
             alpha, error = _choose_alpha(HeatFlowRegressor(flows, t=time), X, y.to_numpy())
-            options = Fit(model=f"{root}/{name}", graph=flows, time=time, alpha=alpha, **common)
+            options = FitFlags(
+                model=f"{root}/{name}", graph=flows, time=time, alpha=alpha, **common
+            )
             STAGES["fit"].run(options, False)
             rows.append(_scores(load(options.model), truth) | {"held-out MSE": f"{error:.2f}"})
     yield f"Fitted to {len(y):,} samples, each at the alpha that best predicts a held-out fifth:"

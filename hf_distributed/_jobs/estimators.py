@@ -17,12 +17,12 @@ from .._model.outcomes import REGRESSION_LOSSES
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
 from .._solve.losses import LOSSES, Cox, Huber, Multinomial
 from .graphs import walk_of
-from .options import Fit
+from .options import FitFlags
 
 _SEARCH_ONLY = {item.name for item in fields(Searching)} - {i.name for i in fields(HeatFlowModel)}
 
 
-def make_estimator(options: Fit, graph: Graph | Flows | None) -> HeatFlowModel:
+def make_estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowModel:
     """Each flag that names a parameter sets it. A search is run if any of its flags is given."""
     flags = {
         item.metadata["parameter"]: item.name
@@ -56,7 +56,7 @@ def _kind(loss: str, searches: bool) -> type[HeatFlowModel]:
     return HeatFlowClassifierCV if searches else HeatFlowClassifier
 
 
-def _point(options: Fit, searches: bool) -> dict[str, Any]:
+def _point(options: FitFlags, searches: bool) -> dict[str, Any]:
     """The alpha and the time. A search keeps either of them fixed if it is given."""
     if options.alpha is not None:
         check_number("--alpha", options.alpha)
@@ -71,7 +71,7 @@ def _point(options: Fit, searches: bool) -> dict[str, Any]:
     return {name: [value] for name, value in given.items() if value is not None}
 
 
-def _walk_parameters(options: Fit, graph: Graph | Flows | None) -> dict[str, Any]:
+def _walk_parameters(options: FitFlags, graph: Graph | Flows | None) -> dict[str, Any]:
     walk = walk_of(options)
     if not isinstance(graph, Flows):
         return {"n_walks": walk.n_walks, "laplacian": walk.laplacian}

@@ -17,6 +17,7 @@ from .._model.base import HeatFlowModel, fitted_record, keep_checkpoints
 from .._model.cv import Searching
 from .._model.events import is_doubtful
 from .._model.fitted import Fitted
+from .._model.look_up import IdTest
 from .._model.outcomes import REGRESSION_LOSSES
 from .._model.parameters import stored_parameters
 from .._model.partitions import is_dask
@@ -40,9 +41,9 @@ from .data import Data, Request, open_data
 from .describe import Facts, describe, open_stored
 from .estimators import make_estimator, match_names
 from .graphs import text_options
-from .layouts import Knows, UnclearLayout
-from .options import EstimateGraph, Fit, Long, Text
-from .tables import Samples, read_samples
+from .layouts import UnclearLayout
+from .loading import LoadedData, load_data
+from .options import DataFlags, EstimateGraphFlags, FitFlags, TextFlags
 
 _COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")
 _LAYOUTS = {
@@ -53,13 +54,13 @@ _LAYOUTS = {
 }
 
 
-def check_fit(options: Fit) -> None:
+def check_fit(options: FitFlags) -> None:
     _estimator(options, None)
     with suppress(UnclearLayout):  # the graph may settle it, and a job has yet to make the graph
         _open_data(options, None)
 
 
-def run_fit(options: Fit, overwrite: bool) -> Facts:
+def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     graph = _open_graph(options.graph)
     model, data = _estimator(options, graph), _open_data(options, graph)
     opened = data.opened
@@ -82,7 +83,7 @@ def run_fit(options: Fit, overwrite: bool) -> Facts:
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
         if not output.finished:
             with _workplace(output, isinstance(model, Searching)):
-                samples = read_samples(data)
+                samples = load_data(data)
                 record = _fit(model, output, options, samples)
             columns["id"] = opened.id_name if isinstance(opened, WideInput) else options.id
             layout = _LAYOUTS[type(opened)]
@@ -92,7 +93,7 @@ def run_fit(options: Fit, overwrite: bool) -> Facts:
     return describe(options.model)
 
 
-def _estimator(options: Fit, graph: Graph | Flows | None) -> HeatFlowModel:
+def _estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowModel:
     model = make_estimator(options, graph)
     if options.stability is not None:
         check_integer("--stability", options.stability, 1)
@@ -110,7 +111,7 @@ def _open_graph(path: str | None) -> Graph | Flows | None:
     return graph
 
 
-def _others(options: Fit) -> dict[str, SideColumn]:
+def _others(options: FitFlags) -> dict[str, SideColumn]:
     """The side columns beside the response, by the argument of `fit` that takes each."""
     named = {"sample_weight": options.sample_weight, "offset": options.offset}
     found = {
@@ -123,7 +124,7 @@ def _others(options: Fit) -> dict[str, SideColumn]:
     return found
 
 
-def _responses(options: Fit) -> list[SideColumn]:
+def _responses(options: FitFlags) -> list[SideColumn]:
     """The columns that make up y."""
     found = [SideColumn(name) for name in options.response or ()]
     if not found:
@@ -138,14 +139,14 @@ def _responses(options: Fit) -> list[SideColumn]:
     return found if options.event is None else [*found, SideColumn(options.event, "event")]
 
 
-def _open_data(options: Fit, graph: Graph | Flows | None) -> Data:
+def _open_data(options: FitFlags, graph: Graph | Flows | None) -> Data:
     sides = [*_responses(options), *_others(options).values()]
     return open_data(
         Request(options.data, options, options.id, sides, options.responses, _in_graph(graph))
     )
 
 
-def _in_graph(graph: Graph | Flows | None) -> Knows | None:
+def _in_graph(graph: Graph | Flows | None) -> IdTest | None:
     if graph is None:
         return None
     table = feature_vertices(graph)
@@ -162,7 +163,7 @@ def _workplace(output: Output, searches: bool) -> AbstractContextManager:
     return scratch_at(f"{output.folder.url}/{output.site.work}/scratch")
 
 
-def _fit(model: HeatFlowModel, output: Output, options: Fit, samples: Samples) -> Fitted:
+def _fit(model: HeatFlowModel, output: Output, options: FitFlags, samples: LoadedData) -> Fitted:
     sides, X = _responses(options), samples.features
     columns, rest = samples.columns[: len(sides)], samples.columns[len(sides) :]
     others = dict(zip(_others(options), rest, strict=True))
@@ -202,9 +203,9 @@ def _check_response(y: np.ndarray, name: object, loss: str) -> None:
         )
 
 
-def check_estimate(options: EstimateGraph) -> Data:
-    text = {name: getattr(options, name) for name in Text.__dataclass_fields__}
-    form = Long(layout=options.layout, feature=options.feature, **text)
+def check_estimate(options: EstimateGraphFlags) -> Data:
+    text = {name: getattr(options, name) for name in TextFlags.__dataclass_fields__}
+    form = DataFlags(layout=options.layout, feature=options.feature, **text)
     sides = [] if options.response is None else [SideColumn(options.response)]
     data = open_data(Request(options.data, form, options.id, sides))
     refuse_overlap(open_folder(options.graph), data.opened.roots)
@@ -218,8 +219,8 @@ def _sparse_frame(X: sparse.sparray, names: list[str | int]) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(names, arrays, strict=True)))
 
 
-def run_estimate(options: EstimateGraph, overwrite: bool) -> Facts:
-    features = read_samples(check_estimate(options)).features
+def run_estimate(options: EstimateGraphFlags, overwrite: bool) -> Facts:
+    features = load_data(check_estimate(options)).features
     assert features.names is not None
     X, names = features.matrix, features.names.to_pylist()
     if is_dask(X):

@@ -14,29 +14,29 @@ from .._tables.edges import open_edges, open_vertices, read_edges
 from .._tables.ids import same_type
 from .._tables.options import GUESS, TextOptions
 from .describe import Facts, describe
-from .options import Ingest, Simulate, Text, Walks
+from .options import IngestFlags, SimulateFlags, TextFlags, WalkFlags
 
 
-def text_options(options: Text) -> TextOptions:
-    return TextOptions(**{name: getattr(options, name) for name in Text.__dataclass_fields__})
+def text_options(options: TextFlags) -> TextOptions:
+    return TextOptions(**{name: getattr(options, name) for name in TextFlags.__dataclass_fields__})
 
 
-def check_ingest(options: Ingest) -> None:
+def check_ingest(options: IngestFlags) -> None:
     open_edges(options.edges, *_columns(options), text_options(options))
 
 
-def run_ingest(options: Ingest, overwrite: bool) -> Facts:
+def run_ingest(options: IngestFlags, overwrite: bool) -> Facts:
     text = asdict(text_options(options))
     columns = _columns(options)
     ingest(options.edges, options.graph, *columns, options.partitions, overwrite=overwrite, **text)
     return describe(options.graph)
 
 
-def _columns(options: Ingest) -> tuple[Any, Any, Any, Any]:
+def _columns(options: IngestFlags) -> tuple[Any, Any, Any, Any]:
     return options.source, options.target, options.weight, options.vertices
 
 
-def walk_of(options: Walks, mean_degree: float = 1.0) -> Walk:
+def walk_of(options: WalkFlags, mean_degree: float = 1.0) -> Walk:
     """The checked walk, with defaults for what was not given."""
     walks = 32 if options.walks is None else options.walks
     laplacian = "random-walk" if options.laplacian is None else options.laplacian
@@ -54,12 +54,12 @@ def read_sources(file: str | None) -> pa.Array | None:
     return pa.concat_arrays(same_type(found))
 
 
-def check_simulate(options: Simulate) -> None:
+def check_simulate(options: SimulateFlags) -> None:
     walk_of(options)
     read_sources(options.sources)
 
 
-def run_simulate(options: Simulate, overwrite: bool) -> Facts:
+def run_simulate(options: SimulateFlags, overwrite: bool) -> Facts:
     walk, sources = walk_of(options), read_sources(options.sources)
     parameters = options.time, walk.n_walks, walk.laplacian, walk.seed
     simulate(options.graph, options.flows, *parameters, sources, overwrite=overwrite)

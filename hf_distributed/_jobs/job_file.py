@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin
 
 from .._runtime.errors import InputError, some, suggestion
 from .._runtime.urls import absolute, contains, resolve
-from .options import Cluster
+from .options import ClusterFlags
 from .stages import STAGES
 
 _MAX_BYTES = 2**20
@@ -22,7 +22,7 @@ class Job:
     """`stages` has the options of each stage to run, in order. All paths are absolute."""
 
     output: str
-    cluster: Cluster
+    cluster: ClusterFlags
     stages: dict[str, Any]
 
 
@@ -73,7 +73,9 @@ def _job(content: dict[str, Any], base: str) -> Job:
     for name, place in places.items():
         if contains(place, output):
             raise InputError(f"[{name}] writes over the output folder. Give it a folder within.")
-    return Job(output, _table("cluster", Cluster, content.get("cluster", {}), {}, base), stages)
+    return Job(
+        output, _table("cluster", ClusterFlags, content.get("cluster", {}), {}, base), stages
+    )
 
 
 def _table(name: str, kind: Any, table: Any, defaults: dict[str, str], base: str) -> Any:

@@ -19,7 +19,7 @@ from .._tables.ids import as_ids
 from .._tables.options import TextOptions
 from .._tables.side import SideColumn, open_named, read_columns
 from .._tables.table import Table
-from .options import Text
+from .options import TextFlags
 
 _END_COLUMNS = 20  # ids are looked for among this many columns at each end of a table
 _SHOWN = 6
@@ -77,8 +77,8 @@ def _names_ids(name: str) -> bool:
     return is_id_name(name) or bool(re.search(r"(?i:[_. ]id|barcode|accession)$|[a-z]I[dD]$", name))
 
 
-def open_second(file: str, names: Sequence[object], options: Text) -> Table:
-    # The two files often come from different tools, so the layout of this one is guessed.
+def open_second(file: str, names: Sequence[object], options: TextFlags) -> Table:
+    # The two files often come from different tools, so the dialect of this one is guessed.
     return open_named(file, names, TextOptions(encoding=options.encoding, decimal=options.decimal))
 
 

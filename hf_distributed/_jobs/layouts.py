@@ -6,22 +6,22 @@ one a row for each cell.
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._model.look_up import IdTest
 from .._runtime.errors import InputError, check_choice, some, suggestion
 from .._tables.headers import is_id_name, is_number, long_header
 from .._tables.long import long_columns
 from .._tables.table import Table, open_table
 from .graphs import text_options
 from .joining import strings
-from .options import LAYOUTS, Long
+from .options import LAYOUTS, DataFlags
 
-Knows = Callable[[pa.Array], np.ndarray]  # which of some ids are those of features, or of samples
 _CLEAR = 2  # times the evidence that one layout needs over the other
 
 
@@ -39,7 +39,7 @@ def given_layout(layout: str | None) -> str | None:
     return None if layout is None else check_choice("--layout", layout, LAYOUTS)
 
 
-def share(cells: Sequence[str], knows: Knows | None) -> float:
+def share(cells: Sequence[str], knows: IdTest | None) -> float:
     """The share of `cells` that are known. With nothing to go by, any may be."""
     return 1.0 if knows is None else float(knows(strings(cells)).mean()) if cells else 0.0
 
@@ -49,7 +49,9 @@ def names_long(names: Sequence[str]) -> bool:
     return {"feature", "value"} <= {name.casefold() for name in names}
 
 
-def as_long(data: str, options: Long, features: Knows | None) -> tuple[Table, list[int]] | None:
+def as_long(
+    data: str, options: DataFlags, features: IdTest | None
+) -> tuple[Table, list[int]] | None:
     """DATA and its columns of samples, features and values, unless it cannot be a long table."""
     said = options.layout == "long" or bool(options.value)
     try:
@@ -66,7 +68,7 @@ def as_long(data: str, options: Long, features: Knows | None) -> tuple[Table, li
     return (table, columns) if said or not _unlike_long(table, columns, features) else None
 
 
-def _unlike_long(table: Table, columns: list[int], features: Knows | None) -> bool:
+def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:
     """A table of two or three features, or samples, can have the columns of a long one."""
     index = [i for i, name in enumerate(table.names) if name in table.index and i not in columns]
     rows = table.peek(columns + index[:1])
@@ -84,7 +86,7 @@ def _unlike_long(table: Table, columns: list[int], features: Knows | None) -> bo
     return distinct and (headed or measured or (in_header and table.named))
 
 
-def samples_elsewhere(table: Table, columns: list[int], samples: Knows) -> bool:
+def samples_elsewhere(table: Table, columns: list[int], samples: IdTest) -> bool:
     """Whether the sample ids show that a table of whole numbers is not long after all.
 
     `columns` are those of its samples, features and values, if it is long.
@@ -102,13 +104,13 @@ def samples_elsewhere(table: Table, columns: list[int], samples: Knows) -> bool:
 
 
 def orientation(
-    table: Table, ids: dict[str, list[str]], features: Knows | None, samples: Knows
+    table: Table, ids: dict[str, list[str]], features: IdTest | None, samples: IdTest
 ) -> str:
     """Whether a table is "wide" or "transposed". `ids` has the columns that may label its rows."""
     header = [table.names[i] for i in table.ordinary() if table.names[i] not in ids]
     header = header if table.named else []
 
-    def down(knows: Knows | None) -> float:
+    def down(knows: IdTest | None) -> float:
         return max((share(cells, knows) for cells in ids.values()), default=0.0)
 
     by_samples = down(samples), share(header, samples)
@@ -124,7 +126,7 @@ def orientation(
 
 
 def feature_ids(
-    labels: dict[str, pa.Array], given: str | None, features: Knows | None, label: str
+    labels: dict[str, pa.Array], given: str | None, features: IdTest | None, label: str
 ) -> pa.Array:
     """The features' ids: the labels that are `given`, or else those that `features` knows best.
 

@@ -27,7 +27,7 @@ def _parameter(parameter: str, name: str | None, about: str, default: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cluster:
+class ClusterFlags:
     scheduler: str | None = _flag(
         "ADDRESS", "Join this Dask scheduler. By default, DASK_SCHEDULER_ADDRESS if it is set."
     )
@@ -40,7 +40,7 @@ class Cluster:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Text:
+class TextFlags:
     sep: str | None = _flag("MARK", "The separator in text: one mark, tab or space.")
     header: bool | None = _flag(None, "Whether the first row of text names the columns.")
     encoding: str | None = _flag("NAME", "The encoding of text, such as cp1252.")
@@ -49,7 +49,7 @@ class Text:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Long(Text):
+class DataFlags(TextFlags):
     layout: str | None = _flag(
         "KIND", "What a row of DATA is: wide (a sample), transposed (a feature) or long (a cell)."
     )
@@ -59,7 +59,7 @@ class Long(Text):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Walks:
+class WalkFlags:
     time: float | None = _flag("T", "How long heat flows. By default, two expected jumps.")
     walks: int | None = _flag("B", "Walks from each vertex. By default, 32.")
     laplacian: str | None = _flag("KIND", "random-walk (the default) or combinatorial.")
@@ -67,7 +67,7 @@ class Walks:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ingest(Text):
+class IngestFlags(TextFlags):
     edges: str = _place("A file, folder or glob: an edge list, a matrix or a graph file.")
     graph: str = _place("The folder to write.", written=True)
     source: str | None = _flag("COLUMN", "One end of each edge, by name or position from 0.")
@@ -80,7 +80,7 @@ class Ingest(Text):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EstimateGraph(Text):
+class EstimateGraphFlags(TextFlags):
     data: str = _place("The features of each sample, in any form but a long table.")
     graph: str = _place("The folder to write.", written=True)
     layout: str | None = _flag("KIND", "wide (the default), or transposed for features in rows.")
@@ -95,14 +95,14 @@ class EstimateGraph(Text):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simulate(Walks):
+class SimulateFlags(WalkFlags):
     graph: str = _place("A stored graph.")
     flows: str = _place("The folder to write.", written=True)
     sources: str | None = _flag("FILE", "Start walks only from the ids in this file.")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit(Long, Walks):
+class FitFlags(DataFlags, WalkFlags):
     data: str = _place("The features: a table, Excel, GCT, GEO, h5ad, 10x or LIBSVM.")
     model: str = _place("The folder to write.", written=True)
     response: list[str] | None = _flag(
@@ -187,7 +187,7 @@ class Fit(Long, Walks):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Predict(Long):
+class PredictFlags(DataFlags):
     model: str = _place("A stored model.")
     data: str = _place("The features, in any form that fit takes.")
     out: str = _place("The .csv or .parquet file to write.", written=True)
@@ -196,7 +196,7 @@ class Predict(Long):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan(Walks):
+class PlanFlags(WalkFlags):
     graph: str = _place("A stored graph.")
     sources: str | None = _flag("FILE", "Start walks only from the ids in this file.")
     samples: int | None = _flag("N", "Rows of X. By default, a tenth of the features.")

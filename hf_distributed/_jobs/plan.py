@@ -13,14 +13,14 @@ from .._solve.shares import count_lanes, lane_bytes
 from .cluster import local_shape, open_cluster, scheduler_address
 from .describe import Facts
 from .graphs import read_sources, walk_of
-from .options import Cluster, Plan
+from .options import ClusterFlags, PlanFlags
 
 _ENTRY_BYTES = 12  # a row and a value, in a block of columns
 _ENDPOINT_BYTES = 8  # a term and a share, in a block of heat
 _DRIVER_VECTORS = 16  # the iterate, the certificate, and the history that accelerates them
 
 
-def make_plan(options: Plan, cluster: Cluster) -> Facts:
+def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
     """The expected work, storage and memory. Refuses what would not fit."""
     graph, sources = open_graph(options.graph), read_sources(options.sources)
     walk = walk_of(options, mean_degree(graph))
@@ -65,7 +65,7 @@ def make_plan(options: Plan, cluster: Cluster) -> Facts:
     }
 
 
-def _resources(cluster: Cluster) -> tuple[int, int, int]:
+def _resources(cluster: ClusterFlags) -> tuple[int, int, int]:
     """The workers (0 for this process's threads), and the threads and usable bytes of each."""
     if not scheduler_address(cluster) and (shape := local_shape(cluster)):
         workers, threads, limit = shape  # they need not be started, or even fit this machine

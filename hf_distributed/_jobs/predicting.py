@@ -34,13 +34,13 @@ from .describe import Facts
 from .graphs import text_options
 from .joining import id_columns, strings
 from .layouts import UnclearLayout, as_long, given_layout, names_long
-from .options import Predict
-from .scoring import Scored, Scorer, read_offsets, score_matrix, score_transposed, score_wide
+from .options import PredictFlags
+from .predictor import Predictor, Scored, read_offsets, score_matrix, score_transposed, score_wide
 
 _ROLES = ("sample", "feature", "value")
 
 
-def check_predict(options: Predict) -> list[str]:
+def check_predict(options: PredictFlags) -> list[str]:
     """Refuse a wrong output, and return the files to read."""
     text_options(options)
     given_layout(options.layout)
@@ -56,7 +56,7 @@ def check_predict(options: Predict) -> list[str]:
     return [file.url for file in files]
 
 
-def predict_key(options: Predict) -> str:
+def predict_key(options: PredictFlags) -> str:
     """What tells a rerun that the predictions would be the same."""
     manifest = read_manifest(open_folder(options.model), "model")
     settings = {k: v for k, v in vars(options).items() if k not in ("model", "data", "offsets")}
@@ -64,15 +64,15 @@ def predict_key(options: Predict) -> str:
     return fingerprint([manifest.info, manifest.parts, data, settings | {"out": None}])
 
 
-def run_predict(options: Predict, overwrite: bool) -> Facts:
+def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
     """The output is one file, which is always replaced."""
     info = read_manifest(open_folder(options.model), "model").info
     check_files_seen(check_predict(options))
     model, fitted = fitted_record(load(options.model)), {}
     if fits(info, {"columns": dict}):  # only a model fitted by a command knows its columns
         fitted = {role: name for role, name in info["columns"].items() if isinstance(name, str)}
-    scorer = Scorer(model.ids, model.named, model.coef.T, model.intercept, fitted)
-    scored = _score(options, model, scorer, "long" if info.get("long") else info.get("layout"))
+    predictor = Predictor(model.ids, model.named, model.coef.T, model.intercept, fitted)
+    scored = _score(options, model, predictor, "long" if info.get("long") else info.get("layout"))
     rows: list[int] = []
 
     def tables() -> Iterator[pa.Table]:
@@ -87,48 +87,55 @@ def run_predict(options: Predict, overwrite: bool) -> Facts:
     return {"kind": "predictions", "path": redact(absolute(options.out)), "n_samples": sum(rows)}
 
 
-def _score(options: Predict, model: Fitted, scorer: Scorer, was: object) -> Iterator[Scored]:
+def _score(
+    options: PredictFlags, model: Fitted, predictor: Predictor, was: object
+) -> Iterator[Scored]:
     """Score DATA in whatever form it has. The fit's DATA `was` in the layout given."""
     text = text_options(options)
     if matrix := open_matrix(options.data, text):
-        return score_matrix(options, scorer, matrix)
-    features = scorer.ids.cast(pa.large_string()).to_pylist()
-    ids, offset = [options.id, scorer.columns.get("id")], [side.name for side in scorer.offset]
+        return score_matrix(options, predictor, matrix)
+    features = predictor.ids.cast(pa.large_string()).to_pylist()
+    ids, offset = (
+        [options.id, predictor.columns.get("id")],
+        [side.name for side in predictor.offset],
+    )
     try:
         table = open_named(options.data, [*ids, *offset, *features], text)
     except InputError:  # a long table needs no header, and its own reader may do better
         if options.layout == "long" or was == "long" or _names_a_role(options):
-            return _score_long(options, model, scorer)
+            return _score_long(options, model, predictor)
         raise
     layout = (
-        "transposed" if table.framed else options.layout or _layout(options, scorer, table, was)
+        "transposed" if table.framed else options.layout or _layout(options, predictor, table, was)
     )
     if layout == "long":
-        return _score_long(options, model, scorer)
+        return _score_long(options, model, predictor)
     if layout == "transposed":
-        return score_transposed(options, scorer, table)
-    if was in ("transposed", "matrix") and scorer.named:  # such a fit named no column of ids
+        return score_transposed(options, predictor, table)
+    if was in ("transposed", "matrix") and predictor.named:  # such a fit named no column of ids
         found = next(iter(id_columns(table, ["sample"], [*offset, *features])), None)
-        scorer = replace(scorer, columns=scorer.columns | ({"id": found} if found else {}))
-    return score_wide(options, scorer, table)
+        predictor = replace(predictor, columns=predictor.columns | ({"id": found} if found else {}))
+    return score_wide(options, predictor, table)
 
 
-def _names_a_role(options: Predict) -> bool:
+def _names_a_role(options: PredictFlags) -> bool:
     return bool(options.sample or options.feature or options.value or options.offsets)
 
 
-def _layout(options: Predict, scorer: Scorer, table: Table, was: object) -> str:
+def _layout(options: PredictFlags, predictor: Predictor, table: Table, was: object) -> str:
     """The layout of a table, from where the model's features are found in it."""
     names = table.names
-    across = int(scorer.knows(strings(names)).sum())
-    complete = across == len(scorer.ids) and table.named
-    fitted_roles = all(scorer.columns.get(role) in names for role in _ROLES)
+    across = int(predictor.knows(strings(names)).sum())
+    complete = across == len(predictor.ids) and table.named
+    fitted_roles = all(predictor.columns.get(role) in names for role in _ROLES)
     if options.value or (not complete and (names_long(names) or fitted_roles)):
         return "long"
-    if _names_a_role(options) and not complete and as_long(options.data, options, scorer.knows):
+    if _names_a_role(options) and not complete and as_long(options.data, options, predictor.knows):
         return "long"
-    down, rows = _features_down(options, scorer, table, look_further=not across and was != "long")
-    if across == len(scorer.ids):
+    down, rows = _features_down(
+        options, predictor, table, look_further=not across and was != "long"
+    )
+    if across == len(predictor.ids):
         # Ids that are numbers may be found in both places.
         only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
         if down == min(across, rows) and (was == "transposed" or only_down):
@@ -141,10 +148,10 @@ def _layout(options: Predict, scorer: Scorer, table: Table, was: object) -> str:
 
 
 def _features_down(
-    options: Predict, scorer: Scorer, table: Table, look_further: bool
+    options: PredictFlags, predictor: Predictor, table: Table, look_further: bool
 ) -> tuple[int, int]:
     """The most features that any column of ids names once each, and the rows looked at."""
-    if not (table.named and scorer.named):
+    if not (table.named and predictor.named):
         return 0, 0
     columns = id_columns(table, [options.feature])
     if len(table.names) <= len(_ROLES):  # it may be a long table of one sample, or of one feature
@@ -153,7 +160,7 @@ def _features_down(
         if all(cell.isdigit() for row in rows for cell in row[:2]) and len(table.names) > 2:
             return 0, 0
     found = [
-        (int(scorer.knows(strings(cells)).sum()), len(cells))
+        (int(predictor.knows(strings(cells)).sum()), len(cells))
         for cells in columns.values()
         if len(set(cells)) == len(cells) or not all(map(is_number, cells))
     ]
@@ -161,7 +168,7 @@ def _features_down(
     if not most[0] and look_further and columns:  # a small model's features may be far down
         with suppress(InputError):
             ids = read_columns(table, [SideColumn(next(iter(columns)), "feature", "labels")])[0]
-            return int(scorer.knows(as_ids(ids).unique()).sum()), len(ids)
+            return int(predictor.knows(as_ids(ids).unique()).sum()), len(ids)
     return most
 
 
@@ -176,14 +183,14 @@ def _table(model: Fitted, ids: dict[str, pa.Array], scores: np.ndarray) -> pa.Ta
     return pa.table(columns, names)
 
 
-def _score_long(options: Predict, model: Fitted, scorer: Scorer) -> Iterator[Scored]:
+def _score_long(options: PredictFlags, model: Fitted, predictor: Predictor) -> Iterator[Scored]:
     table = open_table(options.data, text_options(options), long_header)
-    fitted = {role: name for role, name in scorer.columns.items() if name in table.names}
+    fitted = {role: name for role, name in predictor.columns.items() if name in table.names}
     roles: dict[str, Any] = {role: getattr(options, role) or fitted.get(role) for role in _ROLES}
     opened, sample = open_long(table, **roles), long_columns(table, **roles)[0]
     seen = strings([row[0] for row in table.peek([sample])] if options.offsets else [])
     offset = None
-    if offsets := read_offsets(replace(options, sample=roles["sample"]), scorer, seen):
+    if offsets := read_offsets(replace(options, sample=roles["sample"]), predictor, seen):
         offset = pd.Series(offsets.columns[0], to_numpy(offsets.ids))
     scores, index = model.scores(LongTable(opened), offset)
     name = table.names[sample]

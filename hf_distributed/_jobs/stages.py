@@ -1,45 +1,81 @@
-"""The stages, in the order in which a job runs them."""
+"""The stages, in the order in which a job runs them.
 
+A stage's code is imported only when it is needed, so that ``heatflow --help`` stays quick.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from . import options
+from .options import EstimateGraphFlags, FitFlags, IngestFlags, PredictFlags, SimulateFlags
+
+if TYPE_CHECKING:
+    from .describe import Facts
+
+StageFlags = IngestFlags | EstimateGraphFlags | SimulateFlags | FitFlags | PredictFlags
+F = TypeVar("F", bound=StageFlags)
+
+# The function that checks a stage's flags, and the one that runs it.
+Functions = tuple[Callable[[F], object], Callable[[F, bool], "Facts"]]
 
 
 @dataclass(frozen=True)
-class Stage:
-    """`module` has ``check_<verb>`` and ``run_<verb>``. It is slow to import, so that waits."""
+class Stage(Generic[F]):
+    """One step of a job: the class of its flags, and a function that imports its code."""
 
-    name: str
-    options: Any
-    module: str
-    verb: str
+    options: type[F]
+    load: Callable[[], Functions[F]]
 
     @property
     def output(self) -> str:
         """The option that says where the stage writes."""
         return next(item.name for item in fields(self.options) if item.metadata.get("written"))
 
-    def check(self, given: Any) -> None:
+    def check(self, given: F) -> None:
         """Refuse what can be seen to be wrong before any stage has run."""
-        self._function("check")(given)
+        check, _ = self.load()
+        check(given)
 
-    def run(self, given: Any, overwrite: bool) -> dict[str, Any]:
+    def run(self, given: F, overwrite: bool) -> "Facts":
         """Do what is left to do, and return the facts of the result."""
-        return dict(self._function("run")(given, overwrite))
-
-    def _function(self, prefix: str) -> Any:
-        return getattr(import_module(f".{self.module}", __package__), f"{prefix}_{self.verb}")
+        _, run = self.load()
+        return run(given, overwrite)
 
 
-STAGES = {
-    stage.name: stage
-    for stage in (
-        Stage("ingest", options.Ingest, "graphs", "ingest"),
-        Stage("estimate-graph", options.EstimateGraph, "fitting", "estimate"),
-        Stage("simulate", options.Simulate, "graphs", "simulate"),
-        Stage("fit", options.Fit, "fitting", "fit"),
-        Stage("predict", options.Predict, "predicting", "predict"),
-    )
+def _ingest() -> Functions[IngestFlags]:
+    from .graphs import check_ingest, run_ingest
+
+    return check_ingest, run_ingest
+
+
+def _estimate_graph() -> Functions[EstimateGraphFlags]:
+    from .fitting import check_estimate, run_estimate
+
+    return check_estimate, run_estimate
+
+
+def _simulate() -> Functions[SimulateFlags]:
+    from .graphs import check_simulate, run_simulate
+
+    return check_simulate, run_simulate
+
+
+def _fit() -> Functions[FitFlags]:
+    from .fitting import check_fit, run_fit
+
+    return check_fit, run_fit
+
+
+def _predict() -> Functions[PredictFlags]:
+    from .predicting import check_predict, run_predict
+
+    return check_predict, run_predict
+
+
+STAGES: dict[str, Stage[Any]] = {
+    "ingest": Stage(IngestFlags, _ingest),
+    "estimate-graph": Stage(EstimateGraphFlags, _estimate_graph),
+    "simulate": Stage(SimulateFlags, _simulate),
+    "fit": Stage(FitFlags, _fit),
+    "predict": Stage(PredictFlags, _predict),
 }

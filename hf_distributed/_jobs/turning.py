@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._model.features import check_matrix
+from .._model.look_up import IdTest
 from .._runtime.errors import InputError
 from .._runtime.folder import Folder
 from .._runtime.scratch import scratch_folder
@@ -15,10 +16,10 @@ from .._runtime.spill import get_slot, put_slots
 from .._runtime.tasks import run_tasks
 from .._tables.pieces import Piece, piece_rows
 from .._tables.transposed import TransposedInput, read_labels, read_values
-from .layouts import Knows, feature_ids
+from .layouts import feature_ids
 
 
-def transposed_ids(opened: TransposedInput, features: Knows | None) -> tuple[pa.Array, np.ndarray]:
+def transposed_ids(opened: TransposedInput, features: IdTest | None) -> tuple[pa.Array, np.ndarray]:
     """The id of each row, and the row at which each piece after the first starts."""
     found = run_tasks("read feature ids", read_labels, [(piece,) for piece in opened.pieces])
     counts = [sum(len(block[0]) for block in blocks) for blocks in found]

@@ -16,7 +16,7 @@ from .._solve.penalty import Penalty
 from .checkpoints import Checkpoints
 from .column_roles import column_roles
 from .data import Response, TrainingData, check_graph_options
-from .design import Design, WalkSettings, simulate_for
+from .design import Design, simulate_for
 from .final_fit import fit_at
 from .fitted import Fitted
 from .huber import at_widest
@@ -87,8 +87,7 @@ class HeatFlowModel(Results):
         """Check the arguments of `fit` against each other, and against the graph."""
         check_unsaved(self._unsaved, self.get_params(deep=False))
         estimating = check_graph_options(self.graph_options)
-        walks = WalkSettings(self.n_walks, self.laplacian, seed)
-        make_walk(0.0, walks.n_walks, walks.laplacian, walks.seed, 1.0)  # checks them
+        walk = make_walk(0.0, self.n_walks, self.laplacian, seed, 1.0)
         features, samples = read_data(X, given, type(self).__name__, self._read_y)
         response, offset = (
             self._response(samples.y, samples.weights, samples.sides["y"]),
@@ -105,7 +104,7 @@ class HeatFlowModel(Results):
         intercept, weights = self._has_intercept(), response.weights
         centring = weights if intercept else None
         data = TrainingData(
-            Design(features, match, roles, walks, self.solver == "cd", centring),
+            Design(features, match, roles, walk, self.solver == "cd", centring),
             response,
             weights,
             offset,

@@ -31,7 +31,7 @@ class Opened:
         return self.values.iloc[:, which] if hasattr(self.values, "iloc") else self.values[:, which]
 
 
-def open_table(X: Any) -> Opened:
+def open_features(X: Any) -> Opened:
     """Take X apart. The sample ids of a Dask frame come later, with its partitions."""
     if is_anndata(X):
         matrix, names, ids = from_anndata(X)

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 
 from .._flow.flows import Flows
 from .._flow.lookups import feature_vertices, shards_of
-from .._flow.plan import Walk, make_walk, time_of
+from .._flow.plan import make_walk, time_of
 from .._flow.shards import Shard, shard_bounds
 from .._flow.simulate import simulate_positions
+from .._flow.walks import Walk
 from .._graph.graph import Graph
 from .._graph.lookups import mean_degree
 from .._runtime.errors import InputError
@@ -29,15 +30,6 @@ _BLOCK_ENTRIES = 2**21
 _ALONE_WIDTH = 2**16  # columns in a block of features that have no vertex
 _FAR_FROM_ZERO = 100  # standard deviations, from which a column's mean costs digits
 _SPARSE_TERMS = 4  # vertices for each endpoint, from which only the heated ones get numbers
-
-
-@dataclass(frozen=True)
-class WalkSettings:
-    """The estimator's parameters for the walks that it simulates itself."""
-
-    n_walks: int | None
-    laplacian: str
-    seed: int
 
 
 @dataclass(frozen=True)
@@ -81,13 +73,17 @@ class Design:
         features: Features,
         match: Match | None,
         roles: ColumnRoles,
-        walks: WalkSettings,
+        walk: Walk,
         by_shard: bool,
         centring: np.ndarray | None,
     ) -> None:
-        """`by_shard` keeps blocks apart even if X is small. `centring` weighs the column means."""
+        """`walk` describes the walks to simulate if no flows are given; its time is not used.
+
+        With `by_shard`, each shard gets its own blocks even if X is small. `centring` has the
+        rows' weights for the column means, or is None if the columns must not be centred.
+        """
         self.features, self.match, self.roles, self.free = features, match, roles, roles.free
-        self.walks, self.by_shard, self.centring = walks, by_shard, centring
+        self.walk, self.by_shard, self.centring = walk, by_shard, centring
         penalised = roles.penalised(features.n_features)
         linked, alone = np.empty(0, int), penalised
         if match is not None:
@@ -104,7 +100,7 @@ class Design:
 
     def on(self, match: Match) -> "Design":
         """The same columns on another graph."""
-        return Design(self.features, match, self.roles, self.walks, self.by_shard, self.centring)
+        return Design(self.features, match, self.roles, self.walk, self.by_shard, self.centring)
 
     @property
     def ranks(self) -> np.ndarray:
@@ -121,7 +117,7 @@ class Design:
     @property
     def width(self) -> int:
         """Entries of P for each feature."""
-        walks = self.given.n_walks if self.given else self.walks.n_walks
+        walks = self.given.n_walks if self.given else self.walk.n_walks
         return walks or (self.match.source.n_vertices if self.match else 1)
 
     @cached_property
@@ -138,22 +134,22 @@ class Design:
                     "Leave t out, or give the graph in place of the flows."
                 )
             return self.given.t if t is None else float(t)
-        return self._walk(t).t
+        return self._walk_at(t).t
 
     def times_of(self, jumps: Sequence[float]) -> list[float]:
         """The times of these expected numbers of jumps. Given flows have only their own."""
         if self.given is not None:
             return sorted({self.given.t if count else 0.0 for count in jumps})
-        return [time_of(count, self.walks.laplacian, self._mean_degree) for count in jumps]
+        return [time_of(count, self.walk.laplacian, self._mean_degree) for count in jumps]
 
     @property
     def _mean_degree(self) -> float:
         source = self.match and self.match.source
         return mean_degree(source) if isinstance(source, Graph) else 1.0
 
-    def _walk(self, t: float | None) -> Walk:
-        walks = self.walks
-        return make_walk(t, walks.n_walks, walks.laplacian, walks.seed, self._mean_degree)
+    def _walk_at(self, t: float | None) -> Walk:
+        walk = self.walk
+        return make_walk(t, walk.n_walks or None, walk.laplacian, walk.seed, self._mean_degree)
 
     def flows(self, t: float) -> Flows | None:
         """The flows at time `t`, simulated if they were not given. None stands for the lasso."""
@@ -162,13 +158,13 @@ class Design:
         source = self.match.source
         if isinstance(source, Flows):
             return source
-        return simulate_for(source, self._walk(t), self.ranks, self.small)
+        return simulate_for(source, self._walk_at(t), self.ranks, self.small)
 
     def _shard_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each shard starts among the flows' sources, and each linked column's row there."""
         if self.given is not None:
             return feature_vertices(self.given).starts, self.ranks
-        walks, count = self.walks.n_walks, self.n_linked
+        walks, count = self.walk.n_walks, self.n_linked
         bounds = shard_bounds(count, walks or 1, None if walks else 1) if count else []
         return np.array([0] + [high for _, high in bounds]), np.arange(count, dtype=np.int32)
 

@@ -23,8 +23,8 @@ from .._runtime.scratch import scratch_folder
 from .._runtime.tasks import run_tasks
 from .._solve.columns import Columns
 from .._solve.executors import Source
-from .containers import open_table, unmasked
-from .layout import Entries, StoredColumns, lay_out, store
+from .column_blocks import Entries, StoredColumns, store, store_blocks
+from .containers import open_features, unmasked
 from .partitions import (
     is_dask,
     is_shuffled,
@@ -130,7 +130,9 @@ class RowChunks(Features):
 
     def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
         jobs = [(self.read, *job) for job in zip(self.pieces, self.firsts[:-1], strict=True)]
-        return lay_out(Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds)
+        return store_blocks(
+            Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds
+        )
 
     def in_memory(self) -> Matrix:
         found = run_tasks("read features", _matrices, [(self.read, piece) for piece in self.pieces])
@@ -187,7 +189,7 @@ def read_features(X: Any, given: Mapping[str, Any]) -> tuple[Features, Rows, dic
     """Check X, and read what is `given` beside it."""
     if isinstance(X, Features):
         return X, Rows(), read_sides(given)
-    opened = open_table(X)
+    opened = open_features(X)
     if not is_dask(opened.values):
         matrix = Matrix(check_matrix(opened.values), opened.names, opened.bare)
         return matrix, Rows(opened.ids), read_sides(given)

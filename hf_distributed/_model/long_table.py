@@ -16,8 +16,8 @@ from .._runtime.scratch import Parcel, scratch_folder
 from .._runtime.spill import get_slot, put_slots
 from .._tables.long import open_long, read_long
 from .._tables.options import TextOptions
+from .column_blocks import Entries, RepeatedEntry, store_blocks
 from .features import Features
-from .layout import Entries, RepeatedEntry, lay_out
 from .look_up import look_up
 
 _RANGE_ENTRIES = 2_000_000
@@ -84,7 +84,7 @@ class LongFeatures(Features):
     def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[Any]:
         jobs = [(self.dictionary, c, chunk, self.rows) for c, chunk in enumerate(self.chunks)]
         try:
-            return lay_out(
+            return store_blocks(
                 Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds
             )
         except RepeatedEntry as repeat:

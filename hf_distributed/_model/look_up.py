@@ -1,10 +1,14 @@
 """Finding ids among other ids."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._graph.dictionary import convert, id_type
+
+IdTest = Callable[[pa.Array], np.ndarray]  # given some ids, it marks those that it knows
 
 
 def look_up(ids: pa.Array, known: pa.Array) -> np.ndarray:

@@ -1,14 +1,10 @@
 """Why the names of some columns may have missed the ids that they were meant to match."""
 
-from collections.abc import Callable
-
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._graph.dictionary import convert
-
-Known = Callable[[pa.Array], np.ndarray]  # which of some ids the other side has
+from .look_up import IdTest
 
 MOST_COMPARED = 1_000_000  # ids of the other side, when looking for other spellings
 
@@ -30,7 +26,7 @@ def _folded(ids: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(pc.utf8_lower(pc.utf8_normalize(convert(ids, "string"), "NFKD")))
 
 
-def other_origin(names: pa.Array, known: Known, other: str) -> str:
+def other_origin(names: pa.Array, known: IdTest, other: str) -> str:
     """A sentence if the columns seem to count from 0 and the `other` from 1, or the reverse."""
     text = convert(names, "string")
     prefix = text[0].as_py().rstrip("0123456789")  # as in V1, V2 ...

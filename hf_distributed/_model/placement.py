@@ -13,9 +13,9 @@ from .._solve.columns import Columns
 from .._solve.executors import Block, Executor, InProcess
 from .._solve.heat_rows import HeatRows
 from .._solve.lanes import Lanes
+from .column_blocks import store
 from .design import Design
 from .features import Matrix
-from .layout import store
 
 _THREADED_ENTRIES = 4_000_000  # from which a pass in memory outweighs handing it to threads
 

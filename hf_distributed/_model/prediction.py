@@ -14,7 +14,7 @@ from .._runtime.scratch import Parcel
 from .._runtime.tasks import run_tasks, worker_threads
 from .._tables.ids import same_type
 from .._tables.long import read_long
-from .containers import Opened, open_table
+from .containers import Opened, open_features
 from .features import check_matrix
 from .long_table import LongTable
 from .look_up import look_up
@@ -37,7 +37,7 @@ class Linear:
         if isinstance(X, LongTable):
             products, samples = self._times_long(X)
             return products, Rows(samples), read_sides(given)
-        opened = open_table(X)
+        opened = open_features(X)
         columns = self._columns(opened)
         X = opened.values if columns is None else opened.columns(columns)
         if is_dask(X):

@@ -31,7 +31,7 @@ _UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "rand
 def save_model(
     record: Fitted, parameters: Mapping[str, Any], path: PathLike, overwrite: bool
 ) -> None:
-    """Store a model under a recipe that is its own content."""
+    """Store a model. A hash of its content stands for its input, so saving it twice is harmless."""
     arrays = np.ascontiguousarray(record.coef), record.support, hash_ids(record.ids), record.links
     stored = stored_parameters(parameters)
     inputs = {"model": fingerprint([checksum(*arrays), _identity(record, stored)])}
@@ -61,7 +61,7 @@ def _identity(record: Fitted, stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _tables(record: Fitted) -> dict[str, pa.Table]:
+def _side_files(record: Fitted) -> dict[str, pa.Table]:
     """The files beside the coefficients, by their roles."""
     tables = {"links": pa.table(dict(zip(("source", "target"), record.links, strict=True)))}
     if (baseline := record.baseline) is not None:
@@ -108,7 +108,7 @@ def write_model(
     folder, generation = output.folder, output.site.data
     files = {
         role: folder.put(f"{generation}/{role}.parquet", to_parquet(table))
-        for role, table in _tables(record).items()
+        for role, table in _side_files(record).items()
     }
     draft = f"{generation}/{COEFFICIENTS}"
     if output.previous is not None:

@@ -15,7 +15,7 @@ from .._runtime.limits import MAX_ADJACENCY_COLUMNS
 from .graphs import EDGE_NAMES
 from .headers import MISSING, Row, edge_header, endpoint_columns, is_number, is_serial, skeleton
 from .ids import decoded, is_text, label_text
-from .pieces import Block, Part, Piece, rows_from
+from .pieces import Piece, RowBlock, TablePart, rows_from
 from .table import Table
 from .values import loose_floats, not_a_number
 
@@ -136,7 +136,7 @@ def _value(cell: str) -> float:
         return np.inf
 
 
-def adjacency_parts(table: Table) -> list[Part] | None:
+def adjacency_parts(table: Table) -> list[TablePart] | None:
     """The parts of `table` if it is an adjacency matrix. One that only might be is refused."""
     index = [i for i, name in enumerate(table.names) if name in table.index][:1]
     columns = index + table.ordinary()
@@ -220,7 +220,7 @@ class AdjacencyPart:
     label: str
     load: float = 1.0
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         size = len(self.names)
         ids = pa.array(self.names, pa.large_string())
         if self.ids == "rows":  # an edge may name a row that is yet to come
@@ -234,13 +234,13 @@ class AdjacencyPart:
             yield self._edges(block, ids, rows)
         if not seen.all():
             raise self._not_square(f"no row for {some(ids.filter(~seen)[:6].to_pylist())}")
-        yield Block([ids], ["vertex"], rows_from(self.label, 0), text=True)
+        yield RowBlock([ids], ["vertex"], rows_from(self.label, 0), text=True)
 
-    def _table(self) -> Iterator[Block]:
+    def _table(self) -> Iterator[RowBlock]:
         for piece in self.pieces:
             yield from piece.blocks()
 
-    def _rows(self, block: Block, ids: pa.Array, seen: np.ndarray) -> np.ndarray:
+    def _rows(self, block: RowBlock, ids: pa.Array, seen: np.ndarray) -> np.ndarray:
         """Which vertex each row of the block is."""
         if self.ids != "both":
             rows = seen.sum() + np.arange(len(block.columns[0]))
@@ -260,7 +260,7 @@ class AdjacencyPart:
             )
         return rows
 
-    def _edges(self, block: Block, ids: pa.Array, rows: np.ndarray) -> Block:
+    def _edges(self, block: RowBlock, ids: pa.Array, rows: np.ndarray) -> RowBlock:
         values = loose_floats(block, range(len(ids)))
         values[np.arange(len(rows)), rows] = 0  # the diagonal often holds a dash or NA
         for column in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
@@ -272,7 +272,7 @@ class AdjacencyPart:
             if (bad := ~np.isfinite(values[:, column])).any():
                 raise not_a_number(block, int(bad.argmax()), column, "")
         at, columns = np.nonzero(values)
-        return Block(
+        return RowBlock(
             [ids.take(rows[at]), ids.take(columns), pa.array(values[at, columns])],
             EDGE_NAMES,
             lambda k: f"{block.locate(int(at[k]))}, under {self.names[columns[k]]!r}",

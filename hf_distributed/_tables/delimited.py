@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from .._runtime.errors import InputError
-from .layout import ATTRIBUTES, SPREADSHEET_ERROR, Layout
+from .dialect import ATTRIBUTES, SPREADSHEET_ERROR, Dialect
 from .lines import Span, read_lines, to_offsets
-from .pieces import Block, block_rows
+from .pieces import RowBlock, block_rows
 from .separators import PADDING, split
 
 _WIDE = 5000  # columns
@@ -25,7 +25,7 @@ class TextPart:
     """Some columns of a span. They count on from the cells to attributes, then folder keys."""
 
     span: Span
-    layout: Layout
+    dialect: Dialect
     columns: tuple[int, ...]
     names: tuple[str, ...]
     decimal: str = "."
@@ -35,10 +35,10 @@ class TextPart:
     def load(self) -> float:
         return self.span.load
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         step = block_rows(len(self.columns))
-        quoting = self.layout.sep if self.layout.attributes is None else None
-        for lines, numbers in self._above_footer(read_lines(self.span, self.layout.skip, quoting)):
+        quoting = self.dialect.sep if self.dialect.attributes is None else None
+        for lines, numbers in self._above_footer(read_lines(self.span, self.dialect.skip, quoting)):
             keep = self._rows_among(lines, numbers)
             if not keep.all():
                 lines, numbers = lines.filter(keep), numbers[keep]
@@ -46,7 +46,7 @@ class TextPart:
                 yield self._block(lines[start : start + step], numbers[start : start + step])
 
     def _above_footer(self, chunks: Iterator[Lines]) -> Iterator[Lines]:
-        footer = self.layout.footer
+        footer = self.dialect.footer
         for lines, numbers in chunks:
             if (
                 footer
@@ -61,18 +61,18 @@ class TextPart:
 
     def _rows_among(self, lines: pa.Array, numbers: np.ndarray) -> np.ndarray:
         """Which lines are not blank, comments or repeats of the header."""
-        layout = self.layout
+        dialect = self.dialect
         data, offsets = to_offsets(lines)
         keep = np.ones(len(lines), bool)
-        if layout.header_line is not None:
-            keep &= ~_mask(pc.equal(lines, layout.header_line + "\n"))
+        if dialect.header_line is not None:
+            keep &= ~_mask(pc.equal(lines, dialect.header_line + "\n"))
         odd = np.zeros(256, bool)
-        odd[list(f' \t\n"#%,;|\x1a\xa0{layout.sep}'.encode())] = True
+        odd[list(f' \t\n"#%,;|\x1a\xa0{dialect.sep}'.encode())] = True
         suspects = np.flatnonzero(odd[data[offsets[:-1]]] & keep)
         if not len(suspects):
             return keep
         text = pc.utf8_ltrim(lines.take(suspects), PADDING)
-        blank = pc.equal(pc.utf8_ltrim(text, f'{PADDING}\n",;|\x1a{layout.sep}'), "")
+        blank = pc.equal(pc.utf8_ltrim(text, f'{PADDING}\n",;|\x1a{dialect.sep}'), "")
         keep[suspects[_mask(blank)]] = False
         marked = _mask(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "%")))
         if (errors := _mask(pc.match_substring_regex(text, SPREADSHEET_ERROR))).any():
@@ -80,12 +80,15 @@ class TextPart:
                 f"{self.span.locate(int(numbers[suspects[errors.argmax()]]))}: the row starts "
                 "with a spreadsheet's error value. Mend or drop it."
             )
-        if layout.marked == "data":
+        if dialect.marked == "data":
             marked &= _mask(pc.match_substring_regex(text, r"^[#%][\s#%]"))
-        elif layout.marked == "unclear":
+        elif dialect.marked == "unclear":
             for i in np.flatnonzero(marked):
                 line = text[i].as_py()
-                if re.match(r"[#%][^\s#%]", line) and len(split(line, layout.sep)) == layout.width:
+                if (
+                    re.match(r"[#%][^\s#%]", line)
+                    and len(split(line, dialect.sep)) == dialect.width
+                ):
                     raise InputError(
                         f"{self.span.locate(int(numbers[suspects[i]]))}: {line.strip()[:80]!r} "
                         f"could be a comment or a row. Put a space after the {line[0]} of a "
@@ -94,22 +97,22 @@ class TextPart:
         keep[suspects[marked]] = False
         return keep
 
-    def _block(self, lines: pa.Array, numbers: np.ndarray) -> Block:
-        layout = self.layout
+    def _block(self, lines: pa.Array, numbers: np.ndarray) -> RowBlock:
+        dialect = self.dialect
         found = {}
-        for i, key in enumerate(layout.attributes or (), layout.n_columns):
+        for i, key in enumerate(dialect.attributes or (), dialect.n_columns):
             if i in self.columns:
                 pattern = rf"[{{ ]'{key}': (?:np\.\w+\()?'?(?P<value>[^,')}}]*)"
                 found[i] = pc.struct_field(pc.extract_regex(lines, pattern), "value")
-        if layout.attributes is not None:
+        if dialect.attributes is not None:
             lines = pc.replace_substring_regex(lines, ATTRIBUTES, "\n")
-        first_key = layout.n_columns + len(layout.attributes or ())
+        first_key = dialect.n_columns + len(dialect.attributes or ())
         for i, (_, value) in enumerate(self.span.file.keys, first_key):
             found[i] = pa.repeat(pa.scalar(value, pa.large_string()), len(lines))
-        wanted = sorted({i for i in self.columns if i < layout.n_columns}) or [0]
+        wanted = sorted({i for i in self.columns if i < dialect.n_columns}) or [0]
         cells = self._parse(lines, wanted) or self._parse_ragged(lines, numbers, wanted)
         found.update(zip(wanted, cells, strict=True))
-        block = Block(
+        block = RowBlock(
             [found[i] for i in self.columns],
             self.names,
             lambda row: self.span.locate(int(numbers[row])),
@@ -125,18 +128,18 @@ class TextPart:
 
     def _parse(self, lines: pa.Array, wanted: list[int]) -> list[pa.Array] | None:
         """The wanted columns, or `None` unless every row has the usual number of cells."""
-        layout = self.layout
+        dialect = self.dialect
         data = to_offsets(lines)[0]
-        text = (_squeeze(data) if layout.sep == " " else data).tobytes()
+        text = (_squeeze(data) if dialect.sep == " " else data).tobytes()
         quoted = b'"' in text
-        if quoted and f'{layout.sep} "'.encode() in text:
+        if quoted and f'{dialect.sep} "'.encode() in text:
             return None
-        spare = range(layout.n_columns, layout.width)
+        spare = range(dialect.n_columns, dialect.width)
         parse = _split_wide if len(wanted) > _WIDE and not quoted else _read_csv
-        columns = parse(text, layout, [*wanted, *spare])
+        columns = parse(text, dialect, [*wanted, *spare])
         if columns is None or len(columns[0]) != len(lines):
             return None
-        pads = (pad.encode() for pad in PADDING if pad != layout.sep or quoted)
+        pads = (pad.encode() for pad in PADDING if pad != dialect.sep or quoted)
         if any(pad[:1] in text for pad in pads):
             columns = [pc.utf8_trim(column, PADDING) for column in columns]
         if any(len(to_offsets(column)[0]) for column in columns[len(wanted) :]):
@@ -147,10 +150,10 @@ class TextPart:
         self, lines: pa.Array, numbers: np.ndarray, wanted: list[int]
     ) -> list[pa.Array]:
         """Row by row: forgive empty cells and comments at the end, and name any bad row."""
-        n = self.layout.n_columns
+        n = self.dialect.n_columns
         rows = []
         for line, number in zip(lines.to_pylist(), numbers.tolist(), strict=True):
-            cells = split(line, self.layout.sep)
+            cells = split(line, self.dialect.sep)
             if len(cells) < n or (any(cells[n:]) and not cells[n].startswith("#")):
                 raise InputError(
                     f"{self.span.locate(number)}: expected {n} cells and found {len(cells)} in "
@@ -161,14 +164,14 @@ class TextPart:
         return [pa.array([row[i] for row in rows], pa.large_string()) for i in wanted]
 
 
-def _read_csv(text: bytes, layout: Layout, wanted: list[int]) -> list[pa.Array] | None:
-    names = [str(i) for i in range(layout.width)]
+def _read_csv(text: bytes, dialect: Dialect, wanted: list[int]) -> list[pa.Array] | None:
+    names = [str(i) for i in range(dialect.width)]
     include = [names[i] for i in wanted]
     try:
         table = csv.read_csv(
             pa.BufferReader(text),
             csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
-            csv.ParseOptions(delimiter=layout.sep, newlines_in_values=b'"' in text),
+            csv.ParseOptions(delimiter=dialect.sep, newlines_in_values=b'"' in text),
             csv.ConvertOptions(
                 column_types=dict.fromkeys(include, pa.large_string()),
                 include_columns=include,
@@ -180,14 +183,14 @@ def _read_csv(text: bytes, layout: Layout, wanted: list[int]) -> list[pa.Array] 
     return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
 
-def _split_wide(text: bytes, layout: Layout, wanted: list[int]) -> list[pa.Array] | None:
+def _split_wide(text: bytes, dialect: Dialect, wanted: list[int]) -> list[pa.Array] | None:
     """Split rows that have no quotes all at once, as `read_csv` pays dearly for each column."""
     lines = pc.split_pattern(pa.array([text[:-1]], pa.large_string()), "\n").flatten()
-    rows = pc.split_pattern(lines, layout.sep)
-    if (np.diff(rows.offsets) != layout.width).any():
+    rows = pc.split_pattern(lines, dialect.sep)
+    if (np.diff(rows.offsets) != dialect.width).any():
         return None
     n = len(rows)
-    cells = rows.flatten().take(np.add.outer(wanted, layout.width * np.arange(n)).ravel())
+    cells = rows.flatten().take(np.add.outer(wanted, dialect.width * np.arange(n)).ravel())
     return [cells.slice(start, n) for start in range(0, len(cells), n)]
 
 

@@ -16,7 +16,7 @@ from .guards import check_size, parsing, refuse_entities
 from .ids import text_ids
 from .lines import spans, utf8_chunks
 from .pajek import parse_pajek
-from .pieces import Part
+from .pieces import TablePart
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -26,7 +26,7 @@ _GRAPHML_NAMESPACE = b"http://graphml.graphdrawing.org/xmlns"
 _GEXF_NAMESPACE = b"http://www.gexf.net/1.2draft"
 
 
-def document_parts(head: Head, weight: object) -> tuple[list[Part], list[str]]:
+def document_parts(head: Head, weight: object) -> tuple[list[TablePart], list[str]]:
     """The parts of a graph file, weighted by the attribute that `weight` names, and any notes."""
     name, content = head.file.name, _content(head)
     if head.kind == "pajek":

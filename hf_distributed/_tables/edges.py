@@ -23,7 +23,7 @@ from .headers import edge_header, endpoint_columns, is_id_name, is_number, is_se
 from .ids import as_ids, block_ids, same_type
 from .market import market_parts
 from .options import GUESS, TextOptions
-from .pieces import Input, Part, Piece, announce, pack
+from .pieces import Input, Piece, TablePart, announce, pack
 from .table import Table, open_table
 from .values import block_floats
 
@@ -143,8 +143,8 @@ def _open_table(table: Table, source: object, target: object, weight: object) ->
     return EdgeInput(pieces, table.files, table.roots, announce(table.label, table.notes), weighted)
 
 
-def _graph_files(table: Table, weight: object) -> tuple[list[Part], bool]:
-    parts: list[Part] = []
+def _graph_files(table: Table, weight: object) -> tuple[list[TablePart], bool]:
+    parts: list[TablePart] = []
     kinds = set()
     for head in table.others:
         table.notes += head.notes
@@ -156,7 +156,7 @@ def _graph_files(table: Table, weight: object) -> tuple[list[Part], bool]:
     return parts, weighted
 
 
-def _graph_file(table: Table, head: Head, weight: object) -> tuple[list[Part], bool]:
+def _graph_file(table: Table, head: Head, weight: object) -> tuple[list[TablePart], bool]:
     """The parts of a file that is not a table, and whether they have weights."""
     name = head.file.name
     if head.kind in DOCUMENTS:
@@ -239,7 +239,7 @@ def open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:
     if isinstance(vertices, list | tuple) or not (is_path(vertices) or is_frame(vertices)):
         parts = table_parts(pa.table({"vertex": as_ids(vertices)}), "the vertices")
         return Input(pack(parts, weighted), [], [], [])
-    # The other options describe the edge file, whose layout this one need not share.
+    # The other options describe the edge file, whose dialect this one need not share.
     table = open_table(vertices, TextOptions(encoding=options.encoding), list_header, least=1)
     if table.others:
         raise InputError(f"{table.label} is a graph, but vertices= (--vertices) is a list of ids.")

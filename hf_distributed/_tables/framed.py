@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from .._runtime.errors import InputError
+from .dialect import Sniffed, sniff
 from .formats import Head, read_head
-from .layout import Sniffed, sniff
 from .lines import read_lines, spans
 from .options import TextOptions
 
@@ -24,7 +24,7 @@ class Frame:
 
 
 def sniff_framed(head: Head, options: TextOptions, n_rows: int) -> tuple[Sniffed, Frame]:
-    """Lay out the table within a GCT or GEO file."""
+    """Find the dialect of the table within a GCT or GEO file."""
     name, lines = head.file.name, _lines(head)
     n_samples, n_described = None, 0
     if head.kind == "geo":
@@ -54,13 +54,13 @@ def sniff_framed(head: Head, options: TextOptions, n_rows: int) -> tuple[Sniffed
     options = replace(options, header=True, skip_rows=top[0])
     found = sniff(replace(head, text=kept), options, lambda *_: True, 2, n_rows)
     assert found is not None
-    if n_samples not in (None, columns := found.layout.n_columns - frame.n_labels):
+    if n_samples not in (None, columns := found.dialect.n_columns - frame.n_labels):
         raise InputError(
             f"{name} declares {n_samples:,} samples and has {columns:,}. Mend its second row."
         )
     footer = _GEO_END if head.kind == "geo" else None
-    layout = replace(found.layout, skip=top[-1] + 1, footer=footer)
-    return replace(found, layout=layout, divisible=found.divisible and not footer), frame
+    dialect = replace(found.dialect, skip=top[-1] + 1, footer=footer)
+    return replace(found, dialect=dialect, divisible=found.divisible and not footer), frame
 
 
 def _lines(head: Head) -> Iterator[tuple[int, str]]:

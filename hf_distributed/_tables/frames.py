@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._runtime.errors import InputError
-from .pieces import Block, Piece, block_rows, piece_rows, rows_from
+from .pieces import Piece, RowBlock, block_rows, piece_rows, rows_from
 
 _INDEX = "__index_level_0__"  # as Arrow calls an index with no name
 
@@ -28,7 +28,7 @@ class FramePart:
     first_row: int = 0
     load: float = 1.0
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         step = block_rows(len(self.names))
         for start in range(0, len(self.frame), step):
             if isinstance(self.frame, pa.Table):
@@ -39,7 +39,7 @@ class FramePart:
                     to_arrow(column, f"{self.label}, column {name!r}")
                     for name, (_, column) in zip(self.names, rows.items(), strict=True)
                 ]
-            yield Block(columns, self.names, rows_from(self.label, self.first_row + start))
+            yield RowBlock(columns, self.names, rows_from(self.label, self.first_row + start))
 
 
 def to_arrow(values: Any, label: str) -> pa.Array:

@@ -10,7 +10,7 @@ from .formats import Head
 from .graphs import EDGE_NAMES
 from .lines import Span, read_lines, spans
 from .options import TextOptions
-from .pieces import Block, Part
+from .pieces import RowBlock, TablePart
 from .separators import split
 from .signatures import count_titles
 
@@ -27,11 +27,11 @@ class GmtPart:
     def load(self) -> float:
         return self.span.load
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         for lines, numbers in read_lines(self.span, self.skip):
             yield from self._parse(lines.to_pylist(), numbers.tolist())
 
-    def _parse(self, lines: list[str], numbers: list[int]) -> Iterator[Block]:
+    def _parse(self, lines: list[str], numbers: list[int]) -> Iterator[RowBlock]:
         sets, members, rows = [], [], []
         for line, number in zip(lines, numbers, strict=True):
             cells = split(line, self.sep)
@@ -49,10 +49,10 @@ class GmtPart:
             members += genes
             rows += [number] * len(genes)
         ends = [pa.array(ids, pa.large_string()) for ids in (sets, members)]
-        yield Block(ends, EDGE_NAMES, lambda i: self.span.locate(rows[i]), text=True)
+        yield RowBlock(ends, EDGE_NAMES, lambda i: self.span.locate(rows[i]), text=True)
 
 
-def gmt_parts(head: Head, options: TextOptions) -> list[Part]:
+def gmt_parts(head: Head, options: TextOptions) -> list[TablePart]:
     """The parts of a GMT file. A spreadsheet may have saved it with commas or semicolons."""
     sep = options.sep or ("\t" if "\t" in head.text else max(",;", key=head.text.count))
     skip = count_titles(head.text, sep) if options.skip_rows is None else options.skip_rows

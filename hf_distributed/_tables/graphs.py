@@ -19,7 +19,7 @@ from .formats import Head
 from .frames import FramePart, compact
 from .ids import as_ids, first_true
 from .lines import Span, read_lines, spans
-from .pieces import PIECE_ROWS, Block, Part, rows_from
+from .pieces import PIECE_ROWS, RowBlock, TablePart, rows_from
 from .separators import PADDING
 
 EDGE_NAMES = ("source", "target", "weight")
@@ -36,9 +36,9 @@ class RangePart:
     def load(self) -> float:
         return (self.stop - self.start) / PIECE_ROWS
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         ids = pa.array(np.arange(self.start, self.stop))
-        yield Block([ids], ["vertex"], rows_from("the vertices", self.start))
+        yield RowBlock([ids], ["vertex"], rows_from("the vertices", self.start))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,9 @@ class MatrixPart:
     def load(self) -> float:
         return len(self.rows) / PIECE_ROWS
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         arrays = [pa.array(a) for a in (self.rows, self.columns, self.values.astype(float))]
-        yield Block(
+        yield RowBlock(
             arrays, EDGE_NAMES, lambda i: f"the matrix, entry ({self.rows[i]}, {self.columns[i]})"
         )
 
@@ -72,13 +72,13 @@ class SifPart:
     def load(self) -> float:
         return self.span.load
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         for lines, numbers in read_lines(self.span, self.skip):
             lines = pc.utf8_trim(lines, PADDING + "\n")
             keep = pc.match_substring_regex(lines, r"^([^#]|#\S)")
             yield from self._parse(lines.filter(keep), pa.array(numbers).filter(keep).to_numpy())
 
-    def _parse(self, lines: pa.Array, numbers: np.ndarray) -> Iterator[Block]:
+    def _parse(self, lines: pa.Array, numbers: np.ndarray) -> Iterator[RowBlock]:
         cells = pc.split_pattern(lines, "\t") if self.tabs else pc.ascii_split_whitespace(lines)
         lengths = pc.list_value_length(cells)
         if (bad := first_true(pc.equal(lengths, 2))) is not None:
@@ -90,11 +90,11 @@ class SifPart:
         targets = pc.list_slice(cells, 2)
         owners = pc.list_parent_indices(targets).to_numpy()
         ends = [sources.take(owners), pc.utf8_trim(pc.list_flatten(targets), PADDING)]
-        yield Block(
+        yield RowBlock(
             ends, EDGE_NAMES, lambda i: self.span.locate(int(numbers[owners[i]])), text=True
         )
         alone = np.flatnonzero(lengths.to_numpy() == 1)
-        yield Block(
+        yield RowBlock(
             [sources.take(alone)],
             ["vertex"],
             lambda i: self.span.locate(int(numbers[alone[i]])),
@@ -102,13 +102,13 @@ class SifPart:
         )
 
 
-def sif_parts(head: Head, skip: int) -> list[Part]:
+def sif_parts(head: Head, skip: int) -> list[TablePart]:
     """The parts of a SIF file. As in Cytoscape, tabs separate the cells if there are any."""
     tabs = bool(re.search(r"\S *\t *\S", head.text))
     return [SifPart(span, skip, tabs) for span in spans(head)]
 
 
-def range_parts(start: int, count: int, entries: int, label: str) -> list[Part]:
+def range_parts(start: int, count: int, entries: int, label: str) -> list[TablePart]:
     """The vertices of a matrix with `count` rows and `entries` stored values."""
     if count > MAX_VERTICES:
         raise InputError(f"{label} has {count:,} vertices, and the limit is {MAX_VERTICES:,}.")
@@ -122,7 +122,7 @@ def range_parts(start: int, count: int, entries: int, label: str) -> list[Part]:
     return [RangePart(i, min(i + PIECE_ROWS, stop)) for i in range(start, stop, PIECE_ROWS)]
 
 
-def table_parts(table: pa.Table, label: str) -> list[Part]:
+def table_parts(table: pa.Table, label: str) -> list[TablePart]:
     """The parts of vertices or edges that are already in Arrow."""
     return [
         FramePart(
@@ -136,7 +136,7 @@ def table_parts(table: pa.Table, label: str) -> list[Part]:
     ]
 
 
-def matrix_parts(matrix: Any, label: str = "The matrix") -> list[Part]:
+def matrix_parts(matrix: Any, label: str = "The matrix") -> list[TablePart]:
     """The parts of a square SciPy or NumPy matrix."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
@@ -160,7 +160,7 @@ def matrix_parts(matrix: Any, label: str = "The matrix") -> list[Part]:
     return [*(MatrixPart(*(a[i : i + PIECE_ROWS] for a in arrays)) for i in starts), *vertices]
 
 
-def networkx_parts(graph: Any, weight: object) -> list[Part]:
+def networkx_parts(graph: Any, weight: object) -> list[TablePart]:
     """The parts of a NetworkX graph, weighted by the attribute that `weight` names."""
     try:
         ids = as_ids(list(graph))
@@ -175,7 +175,7 @@ def networkx_parts(graph: Any, weight: object) -> list[Part]:
     return indexed_parts(ids, node_pairs(graph), weights)
 
 
-def igraph_parts(graph: Any, weight: object) -> list[Part]:
+def igraph_parts(graph: Any, weight: object) -> list[TablePart]:
     """The parts of an igraph graph. Its ids are the attribute `name`, or else the indices."""
     named = "name" in graph.vs.attributes()
     ids = as_ids(graph.vs["name"] if named else range(graph.vcount()))
@@ -193,7 +193,7 @@ def node_pairs(graph: Any) -> np.ndarray:
     return ends.reshape(-1, 2)
 
 
-def indexed_parts(ids: pa.Array, ends: np.ndarray, weights: np.ndarray | None) -> list[Part]:
+def indexed_parts(ids: pa.Array, ends: np.ndarray, weights: np.ndarray | None) -> list[TablePart]:
     """The parts of a graph whose edges are pairs of positions in `ids`."""
     columns = [ids.take(ends[:, 0]), ids.take(ends[:, 1])]
     if weights is not None:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from .._runtime.errors import InputError
 from .frames import to_arrow
 from .lines import to_offsets
-from .pieces import Block
+from .pieces import RowBlock
 
 Fault = Callable[[int, str], InputError]
 
@@ -32,7 +32,7 @@ def as_ids(values: Any) -> pa.Array:
     return _convert(values, lambda row, problem: InputError(f"Id number {row + 1}: {problem}"))
 
 
-def block_ids(block: Block, column: int) -> pa.Array:
+def block_ids(block: RowBlock, column: int) -> pa.Array:
     """One column of a block as ids. In a text file, canonical integers are integers."""
     return _convert(
         block.columns[column], lambda row, problem: block.error(row, column, problem), block.text
@@ -46,7 +46,7 @@ def text_ids(text: pa.Array, label: str) -> pa.Array:
     )
 
 
-def label_text(block: Block, column: int) -> pa.Array:
+def label_text(block: RowBlock, column: int) -> pa.Array:
     """One column of a block as ids, spelt as the names of columns are."""
     return block_ids(block, column).cast(pa.large_string())
 

@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from .._runtime.errors import InputError
 from .delimited import TextPart
+from .dialect import Dialect
 from .formats import Head
 from .graphs import EDGE_NAMES, range_parts
-from .layout import Layout
 from .lines import spans
-from .pieces import Block, Part
+from .pieces import RowBlock, TablePart
 from .values import block_floats
 
 _BANNER = re.compile(
@@ -38,7 +38,7 @@ class MarketPart:
     def load(self) -> float:
         return self.text.load
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         seen = 0
         for block in self.text.blocks():
             first, seen = seen, seen + len(block.columns[0])
@@ -56,7 +56,7 @@ class MarketPart:
                 f"{self.entries:,}. Copy or export it again."
             )
 
-    def _ends(self, block: Block) -> list[np.ndarray]:
+    def _ends(self, block: RowBlock) -> list[np.ndarray]:
         ends = block_floats(block, [0, 1])
         bad = (ends < 1) | (ends > self.size) | (ends != np.floor(ends))
         if bad.any():
@@ -74,7 +74,7 @@ class MarketPart:
         return [entry - starts[column] + column + 1, column + 1]
 
 
-def market_parts(head: Head) -> tuple[list[Part], bool]:
+def market_parts(head: Head) -> tuple[list[TablePart], bool]:
     """The parts of a Matrix Market file, and whether it has values."""
     name = head.file.name
     banner = _BANNER.match(head.text)
@@ -96,8 +96,8 @@ def market_parts(head: Head) -> tuple[list[Part], bool]:
         raise InputError(f"{name} is {size:,} by {n_columns:,}, but an adjacency matrix is square.")
     entries = count[0] if count else size * (size + 1) // 2 if symmetric else size * size
     width = 1 if dense else 2 if values == "pattern" else 3
-    layout = Layout(" ", number + 1, width, width, marked="comment")
+    dialect = Dialect(" ", number + 1, width, width, marked="comment")
     names = ("value",) if dense else ("row", "column", "value")[:width]
-    text = TextPart(spans(head, divisible=False)[0], layout, tuple(range(width)), names)
+    text = TextPart(spans(head, divisible=False)[0], dialect, tuple(range(width)), names)
     part = MarketPart(text, size, entries, dense, symmetric)
     return [part, *range_parts(1, size, entries, name)], width != 2

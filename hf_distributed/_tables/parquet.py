@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from .._runtime.errors import InputError
 from .._runtime.urls import is_local, resolve
 from .files import File, damaged, open_raw
-from .pieces import Block, block_rows, piece_rows, rows_from
+from .pieces import RowBlock, block_rows, piece_rows, rows_from
 
 _BUFFER = 2**20  # for each column
 _REMOTE_BUFFERS = 2**24  # for all columns together, as each refill is a request
@@ -49,7 +49,7 @@ class ParquetPart:
     names: tuple[str, ...]
     load: float
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         row = self.first_row
         with _open(self.file, len(self.names)) as parquet:
             present = set(parquet.schema_arrow.names)
@@ -63,7 +63,7 @@ class ParquetPart:
                 for key in keys.keys() & self.names:
                     columns[key] = pa.repeat(_typed(keys[key]), len(batch))
                 chosen = [columns[name] for name in self.names]
-                yield Block(chosen, self.names, rows_from(self.file.url, row))
+                yield RowBlock(chosen, self.names, rows_from(self.file.url, row))
                 row += len(batch)
 
 

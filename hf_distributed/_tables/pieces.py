@@ -16,7 +16,7 @@ BLOCK_CELLS = 2**22  # 32 MB of float64
 
 
 @dataclass(frozen=True)
-class Block:
+class RowBlock:
     """Some rows of the chosen columns, and what it takes to report a bad cell."""
 
     columns: Sequence[pa.Array]
@@ -31,25 +31,25 @@ class Block:
         return InputError(f"{self.locate(row)}, column {self.names[column]!r}: {problem}")
 
 
-class Part(Protocol):
+class TablePart(Protocol):
     """A stretch of one file or frame."""
 
     @property
     def load(self) -> float:
         """The share of one task's work that this part is."""
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         """Read the rows."""
 
 
 class Piece:
     """The work of one task. It is not a dataclass, as Dask would take one apart."""
 
-    def __init__(self, parts: Iterable[Part], plan: Any = None) -> None:
+    def __init__(self, parts: Iterable[TablePart], plan: Any = None) -> None:
         self.parts = tuple(parts)
         self.plan = plan
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         """Read the parts in order."""
         for part in self.parts:
             yield from part.blocks()
@@ -65,9 +65,9 @@ class Input:
     notes: list[str]
 
 
-def pack(parts: Iterable[Part], plan: Any = None) -> list[Piece]:
+def pack(parts: Iterable[TablePart], plan: Any = None) -> list[Piece]:
     """Join runs of small parts, so that each task has enough to do."""
-    runs: list[list[Part]] = []
+    runs: list[list[TablePart]] = []
     load = 0.0
     for part in parts:
         if not runs or load + part.load > 1:

@@ -14,7 +14,7 @@ from .._runtime.errors import InputError
 from .headers import MISSING, is_number, is_numeric, wide_header
 from .ids import decoded, first_true, is_text
 from .options import GUESS, TextOptions
-from .pieces import Block, announce
+from .pieces import RowBlock, announce
 from .table import Table, open_table, require_columns
 from .values import block_floats
 
@@ -84,7 +84,7 @@ def _kind(table: Table, column: int) -> str:
     return "integer" if all(re.fullmatch(r"[-+]?\d+", cell) for cell in cells) else "float"
 
 
-def read_side(block: Block, column: int, kind: str) -> pa.Array:
+def read_side(block: RowBlock, column: int, kind: str) -> pa.Array:
     """A column as numbers or booleans if `kind` says so, and otherwise as it is stored."""
     if kind == "stored":
         array = present(block, column)
@@ -98,7 +98,7 @@ def read_side(block: Block, column: int, kind: str) -> pa.Array:
     return pa.array(values.astype(np.int64) if whole else values)
 
 
-def present(block: Block, column: int) -> pa.Array:
+def present(block: RowBlock, column: int) -> pa.Array:
     """A column as it is stored, which must have no gaps."""
     array = decoded(block.columns[column])
     gaps = array.is_null(nan_is_null=True)

@@ -14,16 +14,16 @@ from .._runtime.errors import InputError, some, suggestion
 from .._runtime.limits import MAX_COLUMNS
 from .._runtime.urls import redact
 from .delimited import TextPart
+from .dialect import Dialect, Sniffed, sniff
 from .files import File, find_files, is_path
 from .formats import Head, read_head
 from .framed import Frame, sniff_framed
 from .frames import frame_names, frame_pieces, is_frame, native_frame, saved_index
 from .headers import HeaderRule, Row
-from .layout import Layout, Sniffed, sniff
 from .lines import Span, spans
 from .options import TextOptions
 from .parquet import Footer, read_footer
-from .pieces import Part, pack
+from .pieces import TablePart, pack
 from .sheets import SHEET_SEP, read_sheet
 from .values import guess_decimal
 
@@ -47,7 +47,7 @@ _NOT_TABLES = {
 @dataclass
 class _Text:
     spans: list[Span]
-    layout: Layout
+    dialect: Dialect
     names: list[str]
     rows: list[list[str]]
 
@@ -137,7 +137,7 @@ class Table:
             return frame_pieces(self._frame, columns, names, plan)
         return pack(self._parts(names, [self.names[i] for i in numeric]), plan)
 
-    def _parts(self, names: tuple[str, ...], numeric: list[str]) -> Iterator[Part]:
+    def _parts(self, names: tuple[str, ...], numeric: list[str]) -> Iterator[TablePart]:
         decimal = self.options.decimal
         for member in self._members:
             file = member.file if isinstance(member, Footer) else member.spans[0].file
@@ -157,13 +157,13 @@ class Table:
                 cells = [row[i] for row in member.rows for i in at if i < len(row)]
                 # The first file with a mark in it speaks for them all.
                 if decimal is None and any("," in cell or "." in cell for cell in cells):
-                    decimal = guess_decimal(file.name, cells, member.layout.sep)
+                    decimal = guess_decimal(file.name, cells, member.dialect.sep)
                     if decimal == ",":
                         self.notes.append("took the comma to be the decimal mark.")
             columns = tuple(position[name] for name in names)
             grouped = self.options.decimal is not None
             for span in member.spans:
-                yield TextPart(span, member.layout, columns, names, decimal or ".", grouped)
+                yield TextPart(span, member.dialect, columns, names, decimal or ".", grouped)
 
     def _add_parquet(self, footer: Footer) -> None:
         # An empty part's columns count only until there is a part with rows.
@@ -194,24 +194,24 @@ class Table:
             self._add_sniffed(head, found, later)
 
     def _add_sniffed(self, head: Head, found: Sniffed, later: bool) -> None:
-        layout = found.layout
-        names = _fill(found.names) if found.names else [str(i) for i in range(layout.n_columns)]
-        names += layout.attributes or ()
+        dialect = found.dialect
+        names = _fill(found.names) if found.names else [str(i) for i in range(dialect.n_columns)]
+        names += dialect.attributes or ()
         if not later:
             self.names, self.named, self.rows = names, found.names is not None, found.rows
-        elif not found.names or (not self.named and layout.header_line is None):
-            if len(names) != len(self.names) and layout.attributes is None:
+        elif not found.names or (not self.named and dialect.header_line is None):
+            if len(names) != len(self.names) and dialect.attributes is None:
                 raise InputError(
                     f"{head.file.name} has {len(names)} columns, and the files before it have "
                     f"{len(self.names)}. Name only files that belong together."
                 )
-            names = self.names[: layout.n_columns] + list(layout.attributes or ())
+            names = self.names[: dialect.n_columns] + list(dialect.attributes or ())
         self.notes += head.notes if later else found.notes
         rows = found.rows
         if later:
             rows = [row[:_LATER_CELLS] for row in rows[: 1 + _LATER_CELLS // len(names)]]
             names = self.names if names == self.names else names
-        self._members.append(_Text(spans(head, found.divisible), layout, names, rows))
+        self._members.append(_Text(spans(head, found.divisible), dialect, names, rows))
 
 
 def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from .._runtime.errors import InputError, some
 from .headers import MISSING, is_id_name, is_number, is_serial
 from .ids import decoded
-from .pieces import Block, Input, Piece, announce
+from .pieces import Input, Piece, RowBlock, announce
 from .table import Table
 from .values import loose_floats, not_a_number
 
@@ -105,7 +105,7 @@ def read_values(piece: Piece, keep: np.ndarray) -> Iterator[np.ndarray]:
         yield _finite_rows(block, piece.plan, np.flatnonzero(rows))
 
 
-def _finite_rows(block: Block, n_samples: int, rows: np.ndarray) -> np.ndarray:
+def _finite_rows(block: RowBlock, n_samples: int, rows: np.ndarray) -> np.ndarray:
     values = loose_floats(block, range(n_samples), _ADVICE)[rows]
     if not (finite := np.isfinite(values)).all():
         row, column = divmod(int(finite.argmin(axis=None)), n_samples)

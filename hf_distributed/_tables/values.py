@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from .._runtime.errors import InputError
 from .headers import MISSING, is_number
 from .ids import decoded, first_true, is_text
-from .pieces import Block
+from .pieces import RowBlock
 
 _FLOAT = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -32,7 +32,7 @@ def guess_decimal(name: str, cells: Iterable[str], sep: str) -> str:
     return "."
 
 
-def block_floats(block: Block, columns: Sequence[int], advice: str = "") -> np.ndarray:
+def block_floats(block: RowBlock, columns: Sequence[int], advice: str = "") -> np.ndarray:
     """Columns of a block as a finite array (rows, columns). `advice` is for text among them."""
     values = loose_floats(block, columns, advice)
     finite = np.isfinite(values)
@@ -42,7 +42,7 @@ def block_floats(block: Block, columns: Sequence[int], advice: str = "") -> np.n
     return values
 
 
-def loose_floats(block: Block, columns: Sequence[int], advice: str = "") -> np.ndarray:
+def loose_floats(block: RowBlock, columns: Sequence[int], advice: str = "") -> np.ndarray:
     """Columns of a block as an array, with NaN for each cell that is not a number."""
     n_rows = len(block.columns[0])
     arrays = [block.columns[i] for i in columns]
@@ -56,12 +56,12 @@ def loose_floats(block: Block, columns: Sequence[int], advice: str = "") -> np.n
     return values
 
 
-def not_a_number(block: Block, row: int, column: int, advice: str) -> InputError:
+def not_a_number(block: RowBlock, row: int, column: int, advice: str) -> InputError:
     """The error for a cell that should be a finite number."""
     return block.error(row, column, _problem(block.columns[column][row].as_py(), block, advice))
 
 
-def _floats(block: Block, column: int, advice: str) -> np.ndarray:
+def _floats(block: RowBlock, column: int, advice: str) -> np.ndarray:
     array = decoded(block.columns[column])
     kind = array.type
     if is_text(kind):
@@ -72,7 +72,7 @@ def _floats(block: Block, column: int, advice: str) -> np.ndarray:
     return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
-def _parse(text: pa.Array, block: Block) -> np.ndarray:
+def _parse(text: pa.Array, block: RowBlock) -> np.ndarray:
     """Text as floats, with NaN for whatever is not a number."""
     if block.grouped:
         mark = "." if block.decimal == "," else ","
@@ -93,7 +93,7 @@ def _parse(text: pa.Array, block: Block) -> np.ndarray:
         return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def _problem(value: object, block: Block, advice: str) -> str:
+def _problem(value: object, block: RowBlock, advice: str) -> str:
     text = "" if value is None else str(value)
     if text.lower() in MISSING:
         shown = f" ({text!r})" if text else ""

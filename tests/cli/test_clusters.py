@@ -14,7 +14,7 @@ from distributed import LocalCluster, Security
 
 import hf_distributed as hf
 from hf_distributed._jobs.cluster import open_cluster, overridden
-from hf_distributed._jobs.options import Cluster
+from hf_distributed._jobs.options import ClusterFlags
 from hf_distributed._runtime import lock
 
 
@@ -26,14 +26,19 @@ def listening():
 
 def test_a_cluster_that_we_start_listens_on_loopback_only():
     before = listening()
-    with open_cluster(Cluster(workers=1, memory_limit="1GiB")):
+    with open_cluster(ClusterFlags(workers=1, memory_limit="1GiB")):
         opened = listening() - before
     assert len(opened) >= 4 and {address.ip for address in opened} == {"127.0.0.1"}
 
 
 def test_flags_override_the_cluster_of_a_job_file():
-    local, remote = Cluster(workers=2, memory_limit="1GiB"), Cluster(scheduler="tcp://127.0.0.1:1")
-    assert overridden(local, Cluster(workers=3)) == Cluster(workers=3, memory_limit="1GiB")
+    local, remote = (
+        ClusterFlags(workers=2, memory_limit="1GiB"),
+        ClusterFlags(scheduler="tcp://127.0.0.1:1"),
+    )
+    assert overridden(local, ClusterFlags(workers=3)) == ClusterFlags(
+        workers=3, memory_limit="1GiB"
+    )
     assert overridden(local, remote) == remote and overridden(remote, local) == local
 
 

@@ -19,8 +19,8 @@ from sklearn.datasets import dump_svmlight_file
 
 import hf_distributed as hf
 from hf_distributed._jobs.data import Request, open_data
-from hf_distributed._jobs.options import Long
-from hf_distributed._jobs.tables import read_samples
+from hf_distributed._jobs.loading import load_data
+from hf_distributed._jobs.options import DataFlags
 from hf_distributed._tables.labelled import from_anndata
 from hf_distributed._tables.side import SideColumn
 
@@ -160,8 +160,8 @@ def test_any_order_layout_and_format_is_read_alike(
         return np.isin([str(id) for id in ids.to_pylist()], features)
 
     try:
-        found = read_samples(
-            open_data(Request(name, Long(), None, [SideColumn("y")], "y.csv", in_graph))
+        found = load_data(
+            open_data(Request(name, DataFlags(), None, [SideColumn("y")], "y.csv", in_graph))
         )
     except hf.InputError as error:
         assert any(numbered) and "--" in str(error)  # numbers alone can be read in two ways
@@ -260,7 +260,7 @@ def test_sparse_formats_stay_sparse(heatflow, table, X):
     h5ad(X, "cells.h5ad")
     dump_svmlight_file(X, table["y"], "cells.svm")
     for name in ("cells", "cells.h5ad", "cells.svm"):
-        matrix = read_samples(open_data(Request(name, Long()))).features.matrix
+        matrix = load_data(open_data(Request(name, DataFlags()))).features.matrix
         assert sparse.issparse(matrix) and matrix.nnz == np.count_nonzero(X)
     gct(X, "cells.gct")
     expected = hf.estimate_graph(X, n_neighbors=2).to_scipy()

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hf_distributed as hf
 from hf_distributed._jobs.estimators import make_estimator
 from hf_distributed._jobs.job_file import read_job
-from hf_distributed._jobs.options import Fit
+from hf_distributed._jobs.options import FitFlags
 from hf_distributed._model.base import fitted_record
 
 ESTIMATORS = [getattr(hf, name) for name in hf.__all__ if name.startswith("HeatFlow")]
@@ -28,13 +28,15 @@ INDIRECT = {
     "loss": "loss",
     "multi_class": "loss",
 }
-DIRECT = {item.metadata["parameter"]: item for item in fields(Fit) if "parameter" in item.metadata}
+DIRECT = {
+    item.metadata["parameter"]: item for item in fields(FitFlags) if "parameter" in item.metadata
+}
 
 
 def test_every_parameter_has_a_flag_with_its_default():
     parameters = {name for kind in ESTIMATORS for name in kind().get_params()}
     assert parameters == set(DIRECT) | set(INDIRECT)
-    assert set(INDIRECT.values()) <= {item.name for item in fields(Fit)}
+    assert set(INDIRECT.values()) <= {item.name for item in fields(FitFlags)}
     for kind in ESTIMATORS:
         for name, default in kind().get_params().items():
             if name in DIRECT and DIRECT[name].default is not None:
@@ -46,7 +48,7 @@ def test_every_parameter_has_a_flag_with_its_default():
 )
 @pytest.mark.parametrize("search", [None, "paper"])
 def test_no_flags_give_the_default_estimator(loss, kind, search):
-    model = make_estimator(Fit(data="", model="", loss=loss, search=search), None)
+    model = make_estimator(FitFlags(data="", model="", loss=loss, search=search), None)
     expected = getattr(hf, f"HeatFlow{kind}{'CV' if search else ''}")()
     assert (type(model), model.get_params()) == (type(expected), expected.get_params())
 

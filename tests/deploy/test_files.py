@@ -14,7 +14,7 @@ import yaml
 import hf_distributed as hf
 from hf_distributed._cli import run
 from hf_distributed._jobs.job_file import read_job
-from hf_distributed._jobs.options import Cluster
+from hf_distributed._jobs.options import ClusterFlags
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -154,7 +154,7 @@ def test_a_restarted_driver_resumes_on_its_standing_cluster(nightly, cluster, tm
 def test_local_job(tmp_path, cluster):
     text = (DEPLOY / "jobs/local.toml").read_text()
     (job := tmp_path / "job.toml").write_text(text)
-    assert read_job(str(job)).cluster == Cluster(workers=2, memory_limit="2GiB")
+    assert read_job(str(job)).cluster == ClusterFlags(workers=2, memory_limit="2GiB")
     data = hf.datasets.make_block_correlated(50, 10)
     table = pd.DataFrame(data.X).assign(label=data.y > 0).rename_axis("sample")
     table.to_csv(tmp_path / "train.csv")

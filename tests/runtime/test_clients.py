@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster, get_client
 import hf_distributed as hf
 from hf_distributed._cli import run
 from hf_distributed._jobs import cluster as joining
-from hf_distributed._jobs.options import Cluster
+from hf_distributed._jobs.options import ClusterFlags
 from hf_distributed._runtime import clients, memory
 from hf_distributed._runtime.folder import open_folder
 from hf_distributed._runtime.output import Site, _once
@@ -162,7 +162,7 @@ def test_a_command_clears_what_a_dead_driver_left_but_not_a_live_ones():
         memory.cached("earlier", 0, lambda: np.zeros(1), 2**20)
 
     with LocalCluster(n_workers=1, memory_limit=0, **HERE) as cluster:
-        options = Cluster(scheduler=cluster.scheduler_address)
+        options = ClusterFlags(scheduler=cluster.scheduler_address)
         with Client(cluster) as other:
             other.run(leave)
             with joining.open_cluster(options):

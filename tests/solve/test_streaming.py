@@ -11,7 +11,7 @@ import pytest
 
 import hf_distributed as hf
 from hf_distributed._flow.shards import Shard
-from hf_distributed._model.layout import StoredColumns
+from hf_distributed._model.column_blocks import StoredColumns
 from hf_distributed._runtime.cache import Cache
 from hf_distributed._solve.executors import Lane
 

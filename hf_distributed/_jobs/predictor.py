@@ -22,15 +22,15 @@ from .._tables.transposed import open_transposed, read_values
 from .._tables.wide import open_wide, read_wide
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
 from .layouts import feature_ids
-from .options import Predict
-from .tables import own_column, sample_ids
+from .loading import own_column, sample_ids
+from .options import PredictFlags
 from .turning import transposed_ids
 
 Scored = tuple[dict[str, pa.Array], np.ndarray]  # the id column if there is one, and the scores
 
 
 @dataclass(frozen=True)
-class Scorer:
+class Predictor:
     """What is needed of a model. `columns` has the names that its fit gave to each role."""
 
     ids: pa.Array
@@ -48,18 +48,18 @@ class Scorer:
         return [] if name is None else [SideColumn(name, "offset", "numbers")]
 
 
-def read_offsets(options: Predict, scorer: Scorer, seen: pa.Array) -> BySample | None:
+def read_offsets(options: PredictFlags, predictor: Predictor, seen: pa.Array) -> BySample | None:
     """The offsets of data that does not hold them itself. `seen` has some of its sample ids."""
-    if bool(scorer.offset) != bool(options.offsets):
+    if bool(predictor.offset) != bool(options.offsets):
         raise InputError(
             "--offsets FILE is needed if, and only if, the model was fitted with --offset."
         )
     if options.offsets is None:
         return None
-    table = open_second(options.offsets, [options.id, scorer.offset[0].name], options)
+    table = open_second(options.offsets, [options.id, predictor.offset[0].name], options)
     key = options.id if str(options.id).casefold() in map(str.casefold, table.names) else None
-    likely = [scorer.columns.get("id"), options.sample]
-    return read_by_sample(table, scorer.offset, key, likely, seen)
+    likely = [predictor.columns.get("id"), options.sample]
+    return read_by_sample(table, predictor.offset, key, likely, seen)
 
 
 def _offsets_of(ids: pa.Array | None, offsets: BySample | None) -> np.ndarray | float:
@@ -74,36 +74,36 @@ def _offsets_of(ids: pa.Array | None, offsets: BySample | None) -> np.ndarray | 
     return offsets.columns[0][rows, None]
 
 
-def score_wide(options: Predict, scorer: Scorer, table: Table) -> Iterator[Scored]:
+def score_wide(options: PredictFlags, predictor: Predictor, table: Table) -> Iterator[Scored]:
     known, key = {name.casefold() for name in table.names}, options.sample or options.id
-    features = scorer.ids.cast(pa.large_string()).to_pylist()
-    if key is None and scorer.columns.get("id", "\0").casefold() in known:
-        key = scorer.columns["id"]
-    offsets, sides = None, scorer.offset
+    features = predictor.ids.cast(pa.large_string()).to_pylist()
+    if key is None and predictor.columns.get("id", "\0").casefold() in known:
+        key = predictor.columns["id"]
+    offsets, sides = None, predictor.offset
     if options.offsets:
         columns = id_columns(table, [key], features)
         key = key or next(iter(columns), None)
-        offsets, sides = read_offsets(options, scorer, strings(columns.get(str(key), []))), []
+        offsets, sides = read_offsets(options, predictor, strings(columns.get(str(key), []))), []
     elif sides and str(sides[0].name).casefold() not in known:
         raise InputError(
             f"The model needs the offset {sides[0].name!r}. Add it to {options.data}, or pass "
             "--offsets FILE."
         )
-    in_order = not scorer.named and not set(features) <= set(table.names)  # fitted on an array
+    in_order = not predictor.named and not set(features) <= set(table.names)  # fitted on an array
     opened = open_wide(table, id=key, sides=sides, features=None if in_order else features)
     if len(opened.feature_names) != len(features):
         raise InputError(
             f"The model has {len(features):,} unnamed features, and {options.data} has "
             f"{len(opened.feature_names):,} columns. Give one for each, in order, and any --id."
         )
-    parcel = Parcel({str(k): coef for k, coef in enumerate(scorer.coef.T)})
+    parcel = Parcel({str(k): coef for k, coef in enumerate(predictor.coef.T)})
     wave = 4 * len(worker_threads())  # so that the driver holds only a few pieces' results
     with progress("predict", len(opened.pieces)) as bar:
         for at in range(0, len(opened.pieces), wave):
             jobs = [(piece, parcel) for piece in opened.pieces[at : at + wave]]
             for batches in run_tasks("predict", _score_rows, jobs):
                 for ids, scores in batches:
-                    scores = scores + scorer.intercept + _offsets_of(ids, offsets)
+                    scores = scores + predictor.intercept + _offsets_of(ids, offsets)
                     yield {opened.id_name: ids} if opened.id_name else {}, scores
                 bar.advance()
 
@@ -117,18 +117,18 @@ def _score_rows(piece: Piece, parcel: Parcel) -> list[tuple[pa.Array | None, np.
     ]
 
 
-def score_transposed(options: Predict, scorer: Scorer, table: Table) -> Iterator[Scored]:
+def score_transposed(options: PredictFlags, predictor: Predictor, table: Table) -> Iterator[Scored]:
     opened = open_transposed(table, options.feature)
     samples = strings(opened.samples)
-    offsets = _offsets_of(samples, read_offsets(options, scorer, samples))
-    names, starts = transposed_ids(opened, scorer.knows)
-    _require_features(names, scorer, opened.label)
-    rows = np.split(look_up(names, scorer.ids), starts)
+    offsets = _offsets_of(samples, read_offsets(options, predictor, samples))
+    names, starts = transposed_ids(opened, predictor.knows)
+    _require_features(names, predictor, opened.label)
+    rows = np.split(look_up(names, predictor.ids), starts)
     jobs = [
-        (p, at >= 0, scorer.coef[at[at >= 0]]) for p, at in zip(opened.pieces, rows, strict=True)
+        (p, at >= 0, predictor.coef[at[at >= 0]]) for p, at in zip(opened.pieces, rows, strict=True)
     ]
     scores = np.sum(run_tasks("predict", _score_columns, jobs), axis=0)
-    yield {"sample": samples}, scores + scorer.intercept + offsets
+    yield {"sample": samples}, scores + predictor.intercept + offsets
 
 
 def _score_columns(piece: Piece, keep: np.ndarray, coef: np.ndarray) -> np.ndarray:
@@ -139,36 +139,38 @@ def _score_columns(piece: Piece, keep: np.ndarray, coef: np.ndarray) -> np.ndarr
     return total
 
 
-def score_matrix(options: Predict, scorer: Scorer, opened: MatrixInput) -> Iterator[Scored]:
+def score_matrix(
+    options: PredictFlags, predictor: Predictor, opened: MatrixInput
+) -> Iterator[Scored]:
     matrix, label = opened.read(), options.data
-    names = feature_ids(matrix.labels, options.feature, scorer.knows, label)
-    rows = look_up(names, scorer.ids)
+    names = feature_ids(matrix.labels, options.feature, predictor.knows, label)
+    rows = look_up(names, predictor.ids)
     if opened.kind != "libsvm" or (rows < 0).all():
-        _require_features(names, scorer, label)
+        _require_features(names, predictor, label)
     elif len(unknown := np.intersect1d(np.flatnonzero(rows < 0), matrix.X.nonzero()[1])):
         # An absent index is a zero, so a count from 0 in place of 1 shows only in this way.
         warnings.warn(
             f"{label} has {len(unknown):,} features that the model does not know, which are "
             f"ignored: {some(names.take(unknown[:6]).to_pylist())}. The model's are "
-            f"{some(scorer.ids[:6].to_pylist())}.",
+            f"{some(predictor.ids[:6].to_pylist())}.",
             UserWarning,
             stacklevel=2,
         )
     ids, used = sample_ids(matrix, options.id), np.flatnonzero(rows >= 0)
-    if scorer.offset and not options.offsets and scorer.offset[0].name in matrix.columns:
-        offsets: np.ndarray | float = own_column(matrix, scorer.offset[0], label)[:, None]
+    if predictor.offset and not options.offsets and predictor.offset[0].name in matrix.columns:
+        offsets: np.ndarray | float = own_column(matrix, predictor.offset[0], label)[:, None]
     else:
-        offsets = _offsets_of(ids, read_offsets(options, scorer, ids or strings([])))
+        offsets = _offsets_of(ids, read_offsets(options, predictor, ids or strings([])))
     X = matrix.X if len(used) == len(rows) else matrix.X[:, used]
-    scores = check_matrix(X) @ scorer.coef[rows[used]] + scorer.intercept + offsets
+    scores = check_matrix(X) @ predictor.coef[rows[used]] + predictor.intercept + offsets
     yield {} if ids is None else {"sample": ids}, scores
 
 
-def _require_features(names: pa.Array, scorer: Scorer, label: str) -> None:
-    if len(missing := scorer.ids.filter(look_up(scorer.ids, names) < 0)):
-        others = names.filter(~scorer.knows(names)).to_pylist()
+def _require_features(names: pa.Array, predictor: Predictor, label: str) -> None:
+    if len(missing := predictor.ids.filter(look_up(predictor.ids, names) < 0)):
+        others = names.filter(~predictor.knows(names)).to_pylist()
         raise InputError(
-            f"{label} lacks {len(missing):,} of the {len(scorer.ids):,} features: "
+            f"{label} lacks {len(missing):,} of the {len(predictor.ids):,} features: "
             f"{some(missing[:6].to_pylist())}.{suggestion(missing[0].as_py(), others)} Its "
             f"features are {some(names[:6].to_pylist())}."
         )

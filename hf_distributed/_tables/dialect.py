@@ -1,4 +1,4 @@
-"""Working out how a delimited file is laid out, from its first lines."""
+"""Working out a delimited file's dialect from its first lines: separator, header and comments."""
 
 import re
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ Line = tuple[int, str]  # with its number, from 0
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     """How to parse the rows of one file."""
 
     sep: str  # a space stands for any run of spaces and tabs
@@ -36,9 +36,9 @@ class Layout:
 
 @dataclass(frozen=True)
 class Sniffed:
-    """A layout, with the evidence for it."""
+    """A dialect, with the evidence for it."""
 
-    layout: Layout
+    dialect: Dialect
     names: list[str] | None
     rows: list[list[str]]
     divisible: bool
@@ -48,7 +48,7 @@ class Sniffed:
 def sniff(
     head: Head, options: TextOptions, rule: HeaderRule, least: int, n_rows: int
 ) -> Sniffed | None:
-    """Lay out a file of at least `least` columns from its first `n_rows`. `None` if it has none."""
+    """Guess the dialect from `n_rows` rows of at least `least` columns. None if there is no row."""
     name = head.file.name
     lines = _records(head.text, options.skip_rows or 0, n_rows)
     sep = options.sep
@@ -87,7 +87,7 @@ def sniff(
     if options.header is None:
         notes.append(f"took the header to be {some(names, 4)}." if names else "found no header.")
 
-    layout = Layout(
+    dialect = Dialect(
         sep,
         number + (line.count("\n") + 1 if in_row else 0),
         width,
@@ -96,7 +96,7 @@ def sniff(
         attributes,
         "comment" if numeric else "data" if marked_ids else "unclear",
     )
-    return Sniffed(layout, names, data, all("\n" not in text for _, text in lines), notes)
+    return Sniffed(dialect, names, data, all("\n" not in text for _, text in lines), notes)
 
 
 def _grid(name: str, lines: list[Line], sep: str, titles: bool) -> tuple[int, int, list[list[str]]]:

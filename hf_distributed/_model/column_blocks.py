@@ -1,4 +1,4 @@
-"""Laying X out in storage as column blocks, by one shuffle of its entries."""
+"""Storing X as blocks of columns, by one shuffle of its entries."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ Entries = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # rows, columns a
 
 
 class RepeatedEntry(Exception):
-    """A cell of X is given twice. The arguments are its row and its place in the layout."""
+    """A cell of X is given twice. The arguments are its row and its column's index in `order`."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class StoredColumns:
         )
 
 
-def lay_out(
+def store_blocks(
     site: Site,
     read: Callable[..., Entries],
     pieces: Sequence[tuple],

@@ -35,7 +35,7 @@ _HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
 
 
 @dataclass(frozen=True)
-class Samples:
+class LoadedData:
     """The features, and each side column that was asked for. `counts` come from a join."""
 
     features: Features
@@ -43,7 +43,7 @@ class Samples:
     counts: Counts | None = None
 
 
-def read_samples(data: Data) -> Samples:
+def load_data(data: Data) -> LoadedData:
     """Read DATA by tasks. A small table is kept, and a large one is left in files.
 
     The samples keep the order of DATA. A long table has none, and takes that of the responses.
@@ -65,7 +65,7 @@ def _joined(ids: pa.Array, responses: BySample, label: str) -> tuple[np.ndarray,
     return rows >= 0, [column[rows[rows >= 0]] for column in responses.columns], counts
 
 
-def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Samples:
+def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> LoadedData:
     most = driver_memory() // _HELD_BYTES // max(len(opened.pieces), 1)
     jobs = [(piece, most, responses is not None) for piece in opened.pieces]
     found = run_tasks("read table", _scan, jobs)
@@ -83,11 +83,11 @@ def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Sam
         X = np.concatenate([matrix for _, _, kept in found for matrix in kept or ()])
         X = X if keep.all() else X[keep]
         _warn_of_total(X, "row")
-        return Samples(Matrix(X, names), columns, counts)
+        return LoadedData(Matrix(X, names), columns, counts)
     masks = np.split(keep, np.cumsum(rows)[:-1])
     runs = [_KeptRows(piece, mask) for piece, mask in zip(opened.pieces, masks, strict=True)]
     sizes = [int(mask.sum()) for mask in masks]
-    return Samples(_in_chunks(_KeptRows.matrices, runs, sizes, names), columns, counts)
+    return LoadedData(_in_chunks(_KeptRows.matrices, runs, sizes, names), columns, counts)
 
 
 def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list | None]:
@@ -152,7 +152,7 @@ def _stacked(read: Callable[[Any], Iterator[np.ndarray]], run: object) -> np.nda
 
 def _read_transposed(
     opened: TransposedInput, request: Request, responses: BySample | None
-) -> Samples:
+) -> LoadedData:
     columns: list[np.ndarray] = []
     counts = None
     if responses is not None:
@@ -165,13 +165,13 @@ def _read_transposed(
     if len(names) * len(opened.samples) * _HELD_BYTES <= driver_memory():
         X = turn_in_memory(opened, masks)
         _warn_of_total(X.T, "row")
-        return Samples(Matrix(X, names), columns, counts)
+        return LoadedData(Matrix(X, names), columns, counts)
     runs = turn_by_spills(opened, masks)
     features = _in_chunks(read_run, runs, [run.n_samples for run in runs], names)
-    return Samples(features, columns, counts)
+    return LoadedData(features, columns, counts)
 
 
-def _read_long(opened: LongInput, label: str, responses: BySample) -> Samples:
+def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData:
     known = Parcel({"id": responses.ids})
     found = run_tasks("match samples", _long_samples, [(piece, known) for piece in opened.pieces])
     used = np.zeros(len(responses.ids), bool)
@@ -183,7 +183,7 @@ def _read_long(opened: LongInput, label: str, responses: BySample) -> Samples:
     # A long table leaves out its zeros, so a sample with no rows is all zeros.
     counts = count_matches(strays, used, responses, label, absent_is_zero=True)
     table = LongTable(only_samples(opened, known) if len(strays) else opened)
-    return Samples(LongFeatures(table, responses.ids), responses.columns, counts)
+    return LoadedData(LongFeatures(table, responses.ids), responses.columns, counts)
 
 
 def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
@@ -198,7 +198,7 @@ def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
     return np.packbits(used), pa.concat_arrays(strays).unique()
 
 
-def _read_matrix(matrix: LabelledMatrix, request: Request) -> Samples:
+def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
     label, X, counts = request.data, matrix.X, None
     names = feature_ids(matrix.labels, request.options.feature, request.features, label)
     if request.responses is None:
@@ -210,7 +210,7 @@ def _read_matrix(matrix: LabelledMatrix, request: Request) -> Samples:
         responses = read_by_sample(second, request.sides, None if own_key else request.id, (), ids)
         keep, columns, counts = _joined(ids, responses, label)
         X = X if keep.all() else X[np.flatnonzero(keep)]
-    return Samples(Matrix(check_matrix(X), names), columns, counts)
+    return LoadedData(Matrix(check_matrix(X), names), columns, counts)
 
 
 def sample_ids(matrix: LabelledMatrix, key: str | None) -> pa.Array | None:
