@@ -62,8 +62,13 @@ class HeatFlowModel(Results):
         """y as an array with a row for each sample."""
         raise NotImplementedError
 
-    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
+    def _response(self, samples: Samples) -> Response:
+        """Check y, and make the losses that the solver minimises."""
         raise NotImplementedError
+
+    def _read_new_y(self, y: Any) -> np.ndarray:
+        """Like `_read_y`, for a fitted model, which may know more about how y is written."""
+        return self._read_y(y)
 
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
         """The record with what this kind of response adds, given the training predictions."""
@@ -89,10 +94,7 @@ class HeatFlowModel(Results):
         estimating = check_graph_options(self.graph_options)
         walk = make_walk(0.0, self.n_walks, self.laplacian, seed, 1.0)
         features, samples = read_data(X, given, type(self).__name__, self._read_y)
-        response, offset = (
-            self._response(samples.y, samples.weights, samples.sides["y"]),
-            samples.offset,
-        )
+        response, offset = self._response(samples), samples.offset
         if response.losses[0].name == "multinomial" and offset.any():
             raise InputError("An offset shared by all the classes cancels in a multinomial model.")
         roles = column_roles(
@@ -201,7 +203,7 @@ class HeatFlowModel(Results):
         self, X: Any, y: Any, sample_weight: Any, offset: Any
     ) -> tuple[np.ndarray, Samples]:
         given = {"y": y, "sample_weight": sample_weight, "offset": offset}
-        return fitted_record(self).scores_beside(X, given, self._read_y)
+        return fitted_record(self).scores_beside(X, given, self._read_new_y)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

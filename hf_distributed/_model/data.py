@@ -37,7 +37,8 @@ class Response:
     strata: np.ndarray | None = None
     names: list[str] | None = None  # of several responses
     default_delta: bool = False  # whether the Huber loss has yet to get its threshold
-    name: str | None = None  # of a single one
+    name: str | None = None  # of a single response
+    event_coding: str | None = None  # of a survival response: see `Fitted`
 
     @property
     def n_rows(self) -> int:

@@ -16,16 +16,32 @@ _YES_OR_NO = {"0", "1", "2", "yes", "no"}
 _EVENT_WORDS = {"dead", "deceased", "died", "death", "event", "failed", "failure", "yes"}
 _CENSORED_WORDS = {"alive", "living", "censored", "no event", "no"}
 _CODED = re.compile(r"([01])\s*:.+")  # as in cBioPortal's "1:DECEASED"
+R_CODING = "1/2"  # as in R's survival package, where 1 is censored and 2 is the event
 _ASK = "Say which value is the event with event_value (--event-value)."
 
 
-def read_events(y: Any, event_value: Any) -> np.ndarray:
-    """A row for each sample: its time, and 1 if the event was seen then or 0 if it was censored."""
+def read_events(y: Any, event_value: object, coding: str | None = None) -> np.ndarray:
+    """A row for each sample: its time, and 1 if the event was seen then or 0 if it was censored.
+
+    `coding` is what `event_coding` gave for the training data. It decides what a column of
+    nothing but 1s means, which that column cannot show.
+    """
     frame = _as_frame(y)
     which = _event_column(frame)
     return np.column_stack(
-        [_times(frame.iloc[:, 1 - which]), _events(frame.iloc[:, which], event_value)]
+        [_times(frame.iloc[:, 1 - which]), _events(frame.iloc[:, which], event_value, coding)]
     )
+
+
+def event_coding(y: Any, event_value: object) -> str | None:
+    """`R_CODING` if `read_events` takes this y to have R's codes, and otherwise None."""
+    frame = _as_frame(y)
+    words = {_word(value) for value in frame.iloc[:, _event_column(frame)].unique()}
+    return R_CODING if event_value is None and _are_r_codes(words) else None
+
+
+def _are_r_codes(words: set[str]) -> bool:
+    return "2" in words and words <= {"1", "2"}
 
 
 def is_doubtful(name: object) -> bool:
@@ -94,7 +110,7 @@ def _times(column: pd.Series) -> np.ndarray:
     return times
 
 
-def _events(column: pd.Series, event_value: Any) -> np.ndarray:
+def _events(column: pd.Series, event_value: object, coding: str | None) -> np.ndarray:
     if (missing := column.isna().to_numpy()).any():
         raise InputError(f"The event in row {missing.argmax()} of y is missing. Drop that sample.")
     codes, values = pd.factorize(column)
@@ -110,7 +126,9 @@ def _events(column: pd.Series, event_value: Any) -> np.ndarray:
         raise InputError(f"{listed} Such a name is used both ways round. {_ASK}")
     if len(words) > 2:
         raise InputError(f"{listed} {_ASK} The others then count as censored.")
-    if "2" in words and set(words) <= {"1", "2"}:  # R's codes
+    # True is an event under any coding, although it is read as 1.
+    only_ones = words == ["1"] and str(values[0]).strip().lower() != "true"
+    if _are_r_codes(set(words)) or (only_ones and coding == R_CODING):
         return np.array([word == "2" for word in words], float)[codes]
     meanings = [_meaning(word) for word in words]
     if None in meanings or len(set(meanings)) < len(meanings):
@@ -118,7 +136,7 @@ def _events(column: pd.Series, event_value: Any) -> np.ndarray:
     return np.array(meanings, float)[codes]
 
 
-def _word(value: Any) -> str:
+def _word(value: object) -> str:
     """A value as text, so that 1, 1.0, True and "1" are alike."""
     word = str(value).strip().lower()
     return {"true": "1", "false": "0"}.get(word, word.removesuffix(".0"))

@@ -78,6 +78,7 @@ class Fitted:
     coverage: Coverage | None = None  # None if it was stored without one
     join: dict[str, int] | None = None  # the samples that a join on their ids kept and dropped
     response_name: str | None = None  # of a single response, if it had one
+    event_coding: str | None = None  # "1/2" if a survival model was fitted on R's event codes
     flows: Flows | None = None  # these last three are not stored
     graph: Graph | None = None  # where the fit needed no flows ...
     positions: np.ndarray | None = None  # ... and the features' positions in it

@@ -19,7 +19,7 @@ from .._solve.losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
 from .base import HeatFlowModel, fitted_record
 from .data import Response, TrainingData
 from .fitted import Fitted, log_probabilities
-from .samples import per_sample
+from .samples import Samples, per_sample
 
 REGRESSION_LOSSES = (Squared.name, Huber.name, Poisson.name)
 
@@ -36,7 +36,8 @@ class Regression(RegressorMixin, HeatFlowModel):
         several = values.ndim == 2 and values.shape[1] > 1
         return values if several else np.asarray(column_or_1d(y, warn=True))
 
-    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
+    def _response(self, samples: Samples) -> Response:
+        values, weights, y = samples.y, samples.weights, samples.sides["y"]
         name = check_choice("loss", self.loss, REGRESSION_LOSSES)
         if values.dtype.kind in "US" or any(isinstance(v, str) for v in values[:1].ravel()):
             raise InputError(
@@ -134,9 +135,9 @@ class Classification(ClassifierMixin, HeatFlowModel):
     def _read_y(self, y: Any) -> np.ndarray:
         return np.asarray(column_or_1d(y, warn=True))
 
-    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
+    def _response(self, samples: Samples) -> Response:
         softmax = check_choice("multi_class", self.multi_class, ("ovr", "multinomial")) != "ovr"
-        y, count = values, len(pd.unique(values))
+        y, weights, count = samples.y, samples.weights, len(pd.unique(samples.y))
         if count > MAX_CLASSES and not (y.dtype.kind == "f" and (y % 1).any()):
             raise InputError(
                 f"y has {count:,} classes; the limit is {MAX_CLASSES:,}. If it is a quantity, use "

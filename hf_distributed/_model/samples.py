@@ -25,6 +25,7 @@ class Samples:
     offset: np.ndarray
     kept: np.ndarray
     sides: dict[str, Any]  # as they were given, in the order of all the rows of X
+    raw_y: Any  # what `y` was read from: as given, but with the rows of no weight overwritten
 
 
 def read_data(
@@ -60,13 +61,14 @@ def check_samples(
         raise InputError("sample_weight must not be negative.")
     if not (kept := weights > 0).any():
         raise InputError("Every sample weight is zero. At least one must be positive.")
-    y = read_y(_overwritten(sides["y"], kept))
+    raw_y = _overwritten(sides["y"], kept)
+    y = read_y(raw_y)
     if len(y) != count:
         raise InputError(f"X has {count:,} samples but y has {len(y):,}.")
     if (missing := pd.isna(y).reshape(count, -1).any(axis=1) & kept).any():
         raise InputError(f"y contains NaN or a missing value, first in row {missing.argmax()}.")
     offset = per_sample("offset", _overwritten(sides["offset"], kept), count, 0.0)
-    return Samples(y[kept], weights[kept], offset[kept], kept, sides)
+    return Samples(y[kept], weights[kept], offset[kept], kept, sides, raw_y)
 
 
 def _overwritten(values: Any, kept: np.ndarray) -> Any:

@@ -20,6 +20,7 @@ from .._runtime.urls import PathLike
 from .._solve.losses import LOSSES
 from .._solve.penalty import Penalty
 from .coverage import COVERAGE, JOIN, Coverage
+from .events import R_CODING
 from .fitted import Baseline, Certificate, Fitted
 from .parameters import restored_parameters, stored_parameters
 from .search_storage import read_search, search_info, search_tables
@@ -34,7 +35,8 @@ def save_model(
     """Store a model. A hash of its content stands for its input, so saving it twice is harmless."""
     arrays = np.ascontiguousarray(record.coef), record.support, hash_ids(record.ids), record.links
     stored = stored_parameters(parameters)
-    inputs = {"model": fingerprint([checksum(*arrays), _identity(record, stored)])}
+    coding = [] if record.event_coding is None else [record.event_coding]
+    inputs = {"model": fingerprint([checksum(*arrays), _identity(record, stored), *coding])}
     with open_output(open_folder(path), "model", stored, inputs, overwrite) as output:
         if not output.finished:
             write_model(output, record, parameters)
@@ -91,6 +93,8 @@ def write_model(
         info["samples"] = record.join
     if record.response_name is not None:
         info["response_name"] = record.response_name
+    if record.event_coding is not None:
+        info["event_coding"] = record.event_coding
     if record.baseline is not None:
         info["n_events"] = record.baseline.n_events
     n_rows, n_features = record.coef.shape
@@ -183,6 +187,7 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, An
         coverage=Coverage(**info["coverage"]) if "coverage" in info else None,
         join=info.get("samples"),
         response_name=info.get("response_name"),
+        event_coding=info.get("event_coding"),
     )
     return record, restored_parameters(info["estimator_parameters"])
 
@@ -265,6 +270,7 @@ def _describes_model(info: dict[str, Any]) -> bool:
         "coverage": COVERAGE,
         "samples": lambda counts: counts is None or fits(counts, JOIN),
         "response_name": str,
+        "event_coding": (R_CODING,),
     }
     if not fits(info, shape | {name: own for name, own in optional.items() if name in info}):
         return False

@@ -12,16 +12,17 @@ from .._solve.losses import Cox
 from .base import HeatFlowModel, fitted_record
 from .concordance import concordance
 from .data import Response, TrainingData
-from .events import in_days, read_events
+from .events import event_coding, in_days, read_events
 from .fitted import Baseline, Fitted
 from .outcomes import predict
+from .samples import Samples
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Survival(HeatFlowModel):
     """A proportional hazards model."""
 
-    event_value: Any = None
+    event_value: str | float | None = None
 
     def _has_intercept(self) -> bool:
         return True  # the baseline hazard absorbs any constant, as an intercept would
@@ -29,8 +30,11 @@ class Survival(HeatFlowModel):
     def _read_y(self, y: Any) -> np.ndarray:
         return read_events(y, self.event_value)
 
-    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
-        times, events = np.ascontiguousarray(values.T)
+    def _read_new_y(self, y: Any) -> np.ndarray:
+        return read_events(y, self.event_value, self._fitted.event_coding)
+
+    def _response(self, samples: Samples) -> Response:
+        (times, events), weights = np.ascontiguousarray(samples.y.T), samples.weights
         if not events @ weights:
             raise InputError(
                 "y has no event: every sample is censored. If its codes mean otherwise, say which "
@@ -39,14 +43,14 @@ class Survival(HeatFlowModel):
         labels = np.empty(len(times), [("event", bool), ("time", float)])
         labels["event"], labels["time"] = events, times
         loss = Cox(events[None], weights / weights.sum(), times)
-        return Response([loss], labels, weights, strata=events.astype(int))
+        coding = event_coding(samples.raw_y, self.event_value)
+        return Response([loss], labels, weights, strata=events.astype(int), event_coding=coding)
 
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
         kept = data.weights > 0
         y = data.response.labels[kept]
-        return replace(
-            record, baseline=breslow(y["time"], y["event"], f[0, kept], data.weights[kept])
-        )
+        baseline = breslow(y["time"], y["event"], f[0, kept], data.weights[kept])
+        return replace(record, baseline=baseline, event_coding=data.response.event_coding)
 
     def _baseline(self) -> Baseline:
         baseline = fitted_record(self).baseline
@@ -110,11 +114,13 @@ class Survival(HeatFlowModel):
         Parameters
         ----------
         X, y, sample_weight, offset
-            As for `fit`.
+            As for `fit`. If the model was fitted on the event codes 1 and 2, then a column of
+            nothing but 1s is all censored.
 
         Returns
         -------
         float
+            0.5 if no pair is comparable.
         """
         scores, samples = self._scores_for(X, y, sample_weight, offset)
         times, events = samples.y.T

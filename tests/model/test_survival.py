@@ -13,7 +13,7 @@ from solve.reference import wide_sample
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The columns of X have no names")
 
 X, Y = wide_sample("cox")
 TIME, EVENT = Y["time"].to_numpy(), Y["event"].to_numpy()
@@ -102,6 +102,24 @@ def test_doubtful_events_are_asked_about(name, values, event_value, fit, expecte
 def test_bad_responses_are_refused(y, message, fit):
     with pytest.raises(hf.InputError, match=message):
         fit(y)
+
+
+def test_rows_that_are_all_ones_are_scored_by_the_fitted_coding(fit, expected, tmp_path):
+    # A row of no weight has no say in the coding, whatever it holds.
+    weights = np.r_[0.0, np.ones(len(TIME) - 1)]
+    model = fit(Y.assign(event=np.r_[0, coded(2, 1)[1:]]), sample_weight=weights)
+    model.save(tmp_path)
+    ones = Y.assign(event=1)
+    order = np.sign(model.predict(X)[:, None] - model.predict(X))[TIME[:, None] < TIME]
+    as_events = (order.mean() + 1) / 2
+    assert as_events > 0.6
+    for same in (model, hf.load(tmp_path)):
+        assert same.score(X, ones) == 0.5  # all are censored, so no pair is comparable
+        assert same.score(X, Y.assign(event=2)) == pytest.approx(as_events)
+        assert same.score(X, Y.assign(event=True)) == pytest.approx(as_events)
+        assert same.score(X, Y.astype({"event": int})) == same.score(X, SPELLINGS["R"])
+    assert expected.score(X, ones) == expected.score(X, Y.assign(event=True)) > 0.6
+    assert model.fit(X, Y).score(X, ones) == expected.score(X, ones)
 
 
 def test_only_the_order_of_the_times_matters(fit, expected):
