@@ -1,18 +1,17 @@
 """The paper's four measures of an estimate, for problems whose true coefficients are known."""
 
-from typing import Any
-
 import dask
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ._runtime.errors import InputError
+from ._tables.user_types import FeaturesLike
 
 __all__ = ["estimation_error", "prediction_error", "sensitivity", "specificity"]
 
 
-def prediction_error(X: Any, coef: ArrayLike, true_coef: ArrayLike) -> float:
+def prediction_error(X: FeaturesLike, coef: ArrayLike, true_coef: ArrayLike) -> float:
     """The mean of ``(X @ (coef - true_coef)) ** 2``.
 
     Parameters

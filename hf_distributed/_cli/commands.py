@@ -1,7 +1,7 @@
 """The commands. Each calls into the jobs layer and shows what comes back."""
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -14,7 +14,7 @@ from .._jobs.options import (
     PredictFlags,
     SimulateFlags,
 )
-from .._jobs.stages import STAGES
+from .._jobs.stages import STAGES, StageFlags
 from .._runtime.errors import DamagedError
 from .._runtime.version import __version__
 from .console import complain, say, say_answers, say_facts, say_json, say_largest, say_result
@@ -54,7 +54,7 @@ def heatflow(
     """
 
 
-def _stage(name: str, options: Any, cluster: ClusterFlags, overwrite: bool) -> None:
+def _stage(name: str, options: StageFlags, cluster: ClusterFlags, overwrite: bool) -> None:
     from .._jobs.cluster import open_cluster
 
     STAGES[name].check(options)  # before a cluster takes its time to start

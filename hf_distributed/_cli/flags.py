@@ -13,7 +13,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     own = inspect.signature(command).parameters.values()
     groups: dict[str, Any] = {p.name: p.annotation for p in own if is_dataclass(p.annotation)}
 
-    def gather(**given: Any) -> None:
+    def gather(**given: object) -> None:
         for name, kind in groups.items():
             given[name] = kind(**{item.name: given.pop(item.name) for item in fields(kind)})
         command(**given)
@@ -30,7 +30,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     return gather
 
 
-def _own_first(kind: Any) -> list[Field]:
+def _own_first(kind: type) -> list[Field]:
     """The fields, with the inherited ones last, as they matter least."""
     return sorted(fields(kind), key=lambda item: item.name not in inspect.get_annotations(kind))
 

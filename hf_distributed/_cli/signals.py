@@ -8,7 +8,8 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from types import FrameType
+from typing import NoReturn
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 4.0
@@ -23,7 +24,7 @@ def stoppable() -> Iterator[None]:
     """On a signal, give the code within a few seconds to unwind, and then end the process."""
     asked = threading.Event()
 
-    def stop(number: int, frame: Any) -> None:
+    def stop(number: int, frame: FrameType | None) -> None:
         if asked.is_set():
             _end()
         asked.set()

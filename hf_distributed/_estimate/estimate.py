@@ -1,8 +1,8 @@
 """A graph of the features from their correlations (Algorithm 6)."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,7 @@ from .._runtime.tasks import current_client, run_tasks, worker_threads
 from .._runtime.urls import PathLike
 from .._tables.edges import open_edges
 from .._tables.ids import as_ids
+from .._tables.user_types import FeaturesLike, SideLike
 from .correlation import (
     COVARIANCES,
     HELD_COLUMNS,
@@ -43,7 +44,7 @@ class _Rule(NamedTuple):
 
 
 def estimate_graph(
-    X: Any,
+    X: FeaturesLike,
     quantile: float = 0.75,
     n_neighbors: int | None = None,
     covariance: str = "empirical",
@@ -102,11 +103,11 @@ def estimate_graph(
 
 
 def estimate_adjacency(
-    X: Any,
+    X: FeaturesLike,
     quantile: float = 0.75,
     n_neighbors: int | None = None,
     covariance: str = "empirical",
-    sample_weight: Any = None,
+    sample_weight: SideLike = None,
 ) -> sp.csr_array:
     """The adjacency of `estimate_graph` in column order. A weight counts as that many rows."""
     X, names = as_matrix(X)
@@ -141,7 +142,7 @@ def _check_rule(p: int, quantile: float, n_neighbors: int | None, covariance: st
     return rule
 
 
-def _vertex_ids(names: Sequence[Any]) -> pa.Array:
+def _vertex_ids(names: Sequence[Hashable]) -> pa.Array:
     try:
         ids = as_ids(names)
     except InputError as error:
@@ -152,7 +153,9 @@ def _vertex_ids(names: Sequence[Any]) -> pa.Array:
     return ids
 
 
-def _standardize(X: Any, names: Sequence[Any], rule: _Rule, sample_weight: Any) -> Standardized:
+def _standardize(
+    X: FeaturesLike, names: Sequence[Hashable], rule: _Rule, sample_weight: SideLike
+) -> Standardized:
     # A small problem is done here sooner than it is sent to a cluster.
     large = len(names) > HELD_COLUMNS and rule.covariance not in MAX_DENSE_COLUMNS
     spill = large and current_client() is not None
@@ -178,7 +181,11 @@ def _edges(data: Standardized, rule: _Rule) -> np.ndarray:
 
 
 def _sweep(
-    label: str, task: Callable[..., np.ndarray], strengths: Strengths, items: Any, *arguments: Any
+    label: str,
+    task: Callable[..., np.ndarray],
+    strengths: Strengths,
+    items: Sequence[object],
+    *arguments: object,
 ) -> list[np.ndarray]:
     """Deal `items` out to a few tasks for each thread."""
     if strengths.held:
@@ -204,7 +211,9 @@ def _select(strengths: Strengths, rank: int) -> int:
     return low
 
 
-def _histogram(strengths: Strengths, pairs: Any, low: int, high: int, width: int) -> np.ndarray:
+def _histogram(
+    strengths: Strengths, pairs: Sequence[tuple[int, int]], low: int, high: int, width: int
+) -> np.ndarray:
     counts = np.zeros(_BINS + 1, np.int64)
     for pair in pairs:
         values = strengths.values(*pair)
@@ -213,7 +222,7 @@ def _histogram(strengths: Strengths, pairs: Any, low: int, high: int, width: int
     return counts
 
 
-def _above(strengths: Strengths, pairs: Any, least: int) -> np.ndarray:
+def _above(strengths: Strengths, pairs: Sequence[tuple[int, int]], least: int) -> np.ndarray:
     found = []
     for i, j in pairs:
         strong = strengths.tile(i, j) > least
@@ -223,7 +232,7 @@ def _above(strengths: Strengths, pairs: Any, least: int) -> np.ndarray:
     return np.hstack(found)
 
 
-def _nearest(strengths: Strengths, blocks: Any, count: int) -> np.ndarray:
+def _nearest(strengths: Strengths, blocks: Sequence[int], count: int) -> np.ndarray:
     found, last = [], 2**_COLUMN_BITS - 1
     for i in blocks:
         sources = strengths.data.varying(i)

@@ -1,6 +1,6 @@
 """A feature matrix as standardised pieces, from which tasks form blocks of its correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from .._runtime.scratch import scratch_folder
 from .._runtime.spill import get_slot, put_slots
 from .._runtime.tasks import run_tasks
 from .._tables.frames import native_frame
+from .._tables.user_types import FeaturesLike, SideLike
 
 BLOCK = 1024  # columns; fixed, so that rounding never depends on the workers
 _CHUNK_ROWS = 8192
@@ -49,7 +50,7 @@ class _Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class Standardized:
-    """The varying columns of X, centred and scaled on demand. It is light if it was spilled."""
+    """The varying columns of X, centred and scaled on demand. Its pieces may be in files."""
 
     pieces: list[list[Any]]  # by chunk of rows, then by block of columns
     weights: list[np.ndarray | None]
@@ -114,7 +115,7 @@ class Standardized:
         return sp.csc_array(piece * (1 / scale) * root[:, None]), (mean - shift) / scale, root
 
 
-def as_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
+def as_matrix(X: FeaturesLike) -> tuple[Any, Sequence[Hashable]]:
     """Check what can be checked without a pass over X. Returns it and its column names."""
     X = native_frame(X)
     X = X.to_pandas() if isinstance(X, pa.Table) else X
@@ -140,7 +141,9 @@ def as_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
     return X, names
 
 
-def standardize(X: Any, names: Sequence[Any], sample_weight: Any, spill: bool) -> Standardized:
+def standardize(
+    X: FeaturesLike, names: Sequence[Hashable], sample_weight: SideLike, spill: bool
+) -> Standardized:
     """Read X once, checking its values. With `spill`, as for Dask input, tasks get paths."""
     lazy = dask.is_dask_collection(X)
     strips = _strips(X)
@@ -172,13 +175,13 @@ def standardize(X: Any, names: Sequence[Any], sample_weight: Any, spill: bool) -
     )
 
 
-def _refuse(names: Sequence[Any], bad: Any, what: str, cure: str) -> None:
+def _refuse(names: Sequence[Hashable], bad: Any, what: str, cure: str) -> None:
     if np.any(bad):
         shown = some(names[k] for k in np.flatnonzero(bad).tolist())
         raise InputError(f"X has {what}, in these columns: {shown}. {cure}")
 
 
-def _strips(X: Any) -> list[tuple]:
+def _strips(X: FeaturesLike) -> list[tuple]:
     """Runs of rows, each as its parts from left to right."""
     if not dask.is_dask_collection(X):
         return [(X,)]
@@ -190,7 +193,7 @@ def _strips(X: Any) -> list[tuple]:
     return [tuple(row) for row in X.to_delayed()]
 
 
-def _split_weights(sample_weight: Any, counts: list[int]) -> list[np.ndarray]:
+def _split_weights(sample_weight: SideLike, counts: list[int]) -> list[np.ndarray]:
     weights = np.asarray(sample_weight, float)
     if weights.shape != (sum(counts),) or not (np.isfinite(weights) & (weights >= 0)).all():
         raise InputError(
@@ -199,7 +202,7 @@ def _split_weights(sample_weight: Any, counts: list[int]) -> list[np.ndarray]:
     return np.split(weights, np.cumsum(counts)[:-1])
 
 
-def _numbers(part: Any, names: Sequence[Any]) -> Any:
+def _numbers(part: FeaturesLike, names: Sequence[Hashable]) -> Any:
     """A NumPy or CSC array of real numbers."""
     if np.ma.is_masked(part):
         _refuse(names, part.mask.any(axis=0), "masked cells", "Fill them in, or drop their rows.")
@@ -220,7 +223,7 @@ def _numbers(part: Any, names: Sequence[Any]) -> Any:
 
 
 def _read(
-    folder: Folder | None, k: int, names: Sequence[Any], weights: Any, *parts: Any
+    folder: Folder | None, k: int, names: Sequence[Hashable], weights: Any, *parts: Any
 ) -> list[_Chunk]:
     stack = sp.hstack if sp.issparse(parts[0]) else np.hstack
     rows = _numbers(parts[0] if len(parts) == 1 else stack(parts), names)

@@ -2,7 +2,6 @@
 
 import posixpath
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -183,11 +182,11 @@ class Flows:
         return vertex_table(self._require_graph("the ids of vertices that are not sources"))
 
     def _in_graph(self, ids: pa.Array) -> np.ndarray:
-        """Which of some ids, none of them a source, are vertices all the same."""
+        """Given ids from which no walks start, mark those that are vertices of the graph."""
         if self.n_sources == self.n_vertices or not len(ids):
             return np.zeros(len(ids), bool)
         if "oracle" in self._manifest.inputs:
-            return np.ones(len(ids), bool)  # nobody can say that they are not
+            return np.ones(len(ids), bool)  # an oracle cannot list its vertices, so assume so
         return self._vertices().find(ids) >= 0
 
     def _graph(self) -> Graph | None:
@@ -217,7 +216,7 @@ class Flows:
             )
         return graph
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, object]:
         return {
             "path": str(self._folder),
             "t": self.t,

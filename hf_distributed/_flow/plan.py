@@ -14,7 +14,7 @@ from .._runtime.folder import Folder, LocalFolder
 from .shards import SHARD_ENDPOINTS
 from .walks import LAPLACIANS, Walk
 
-FETCH_BYTES = 256  # below one jump for this many bytes of adjacency, fetching beats loading
+FETCH_BYTES = 256  # fetching one jump's neighbours costs as much as loading this many bytes
 BATCH_WALKERS = 2**20
 _WALKER_BYTES = 96  # a walker, its sorted copy and its spill, while its task runs
 _SPILL_BYTES = 28  # the most that a waiting walker takes in storage
@@ -22,7 +22,12 @@ _SPILL_BYTES = 28  # the most that a waiting walker takes in storage
 
 @dataclass(frozen=True)
 class SimulationPlan:
-    """`strategy` is "resident", "fetch", "rounds" or "exact". `regions` are partition bounds."""
+    """How a simulation will run, and what it will take.
+
+    Under the `strategy` "resident", each worker loads the whole graph. Under "fetch", tasks read
+    only the neighbour lists that their walks reach. Under "rounds", a task loads one region, which
+    is the partitions ``regions[k]:regions[k + 1]``. "exact" computes the kernel with no walks.
+    """
 
     strategy: str
     expected_jumps: float
@@ -49,7 +54,7 @@ def make_walk(
 
 
 def jump_rate(laplacian: str, mean_degree: float) -> float:
-    """Expected jumps a walk in unit time, averaged over all vertices."""
+    """How many jumps a walk is expected to make in unit time, averaged over all vertices."""
     return mean_degree if laplacian == "combinatorial" else 1.0
 
 

@@ -27,7 +27,7 @@ def sampled_mean_degree(oracle: Oracle, sources: pa.Array) -> float:
 def simulate_remote(
     output: Output, oracle: Oracle, walk: Walk, sources: pa.Array, n_shards: int | None
 ) -> Manifest:
-    """Walk by id, and then number the sources and endpoints as ingest numbers vertices."""
+    """Walk on the oracle's ids. Then sort the ids that were met, which gives them positions."""
     width = max(walk.n_walks, SHARD_ENDPOINTS // _SHARD_SOURCES)
     bounds = shard_bounds(len(sources), width, n_shards)
     runs = [flat(sources.take(np.arange(low, high))) for low, high in bounds]

@@ -29,10 +29,12 @@ from .plan import BATCH_WALKERS, FETCH_BYTES
 from .shards import Chunk, put_shard
 from .walks import Walk, Walkers
 
-_TASK_WALKERS = 2**25  # at least this many share one load of a region, if there are so many
-_BANDS = 32  # a slot is ordered by these many bands of vertices, so its reader sweeps the memory
+_TASK_WALKERS = 2**25  # loading a region is slow, so a task takes this many walkers if it can
+_BANDS = 32  # walkers are sorted into this many ranges of vertices, which helps the CPU's cache
 
 Slot = tuple[str, int, int]  # a spill file, a slot of it, and how many walkers are there
+Launch = tuple[Chunk, int, int]  # a shard's sources, its number, and how many walkers they start
+Work = list[Any]  # for one region: launches in the first round, and slots in the later ones
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def walk_in_rounds(
     starts = np.cumsum([0] + [len(chunk) * walk.n_walks for chunk in chunks])
     course = _Course(graph, walk, schedule["regions"], starts, spare)
 
-    waiting: dict[int, list[Any]] = defaultdict(list)
+    waiting: dict[int, Work] = defaultdict(list)
     for k in schedule["todo"]:
         region = np.searchsorted(course.region_starts, chunks[k].where[0], "right") - 1
         waiting[int(region)].append((chunks[k], k, len(chunks[k]) * walk.n_walks))
@@ -95,10 +97,11 @@ def walk_in_rounds(
 
 
 def _remember(site: Site, k: int, schedule: Part) -> Part:
+    """A task that returns its argument, so that `prepare` stores it for a resumed run."""
     return schedule
 
 
-def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[int, list[Any]]]:
+def _share_out(waiting: dict[int, Work], threads: int) -> Iterator[tuple[int, Work]]:
     """Cut each region's work into tasks, so that every thread has some."""
     for region, items in sorted(waiting.items()):
         walkers = sum(item[2] for item in items)
@@ -111,7 +114,7 @@ def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[in
 
 
 def _visit_region(
-    site: Site, k: int, course: _Course, number: int, region: int, items: list
+    site: Site, k: int, course: _Course, number: int, region: int, items: Work
 ) -> Part:
     oracle, walk = oracle_of(course.graph), course.walk
     low, high = course.regions[region : region + 2]
@@ -136,13 +139,17 @@ def _visit_region(
         if draft is None:
             columns = {"index": index, "vertex": walkers.vertex}
             result["ended"] += _spill(site, name, columns, "index", course.shard_starts, ~going)
-        else:  # walks are still in order, so they need no index; later rounds correct them
+        else:
+            # In the first round the walks are still in the shard's order, so they need no index.
+            # The endpoints of those that go on are overwritten when the shard is assembled.
             put_slots(site.folder, name, {"vertex": walkers.vertex})
             result["ended"].append([draft, name, 0, len(index) - int(np.count_nonzero(going))])
     return result
 
 
-def _launch(course: _Course, items: list) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
+def _launch(
+    course: _Course, items: list[Launch]
+) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
     n_walks = course.walk.n_walks
     kind = np.uint32 if course.shard_starts[-1] < 2**32 else np.int64
     for chunk, k, _ in items:
@@ -169,8 +176,13 @@ def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray
 
 
 def _spill(
-    site: Site, name: str, columns: dict[str, np.ndarray], by: str, starts: np.ndarray, keep: Any
-) -> list[list[Any]]:
+    site: Site,
+    name: str,
+    columns: dict[str, np.ndarray],
+    by: str,
+    starts: np.ndarray,
+    keep: np.ndarray,
+) -> list[list[int | str]]:
     """Write the kept rows, a slot for each range of `starts` that their column `by` falls in."""
     bands = np.linspace(0, starts[-1], _BANDS if by == "vertex" else 0).astype(np.int64)
     bands = np.union1d(starts, bands)

@@ -21,7 +21,7 @@ SHARD_ENDPOINTS = 2**21  # 8 MB: far more work than a task's overhead, and quick
 
 @dataclass(frozen=True)
 class Chunk:
-    """The sources of one shard. A range of positions travels as its two ends."""
+    """The positions of one shard's sources. Consecutive ones are a range, which pickles small."""
 
     where: range | np.ndarray
 
@@ -119,7 +119,7 @@ class Shard:
             )
             for name, column in get_columns(self.folder, entry).items()
         }
-        # Kernels do not check bounds, and anyone can compute a checksum.
+        # Kernels do not check bounds, and a forged file can have a valid checksum.
         endpoints = columns["endpoint"]
         if endpoints.dtype != np.int32 or endpoints.view(np.uint32).max() >= self.n_vertices:
             raise self.folder.damaged(entry["path"], "does not fit its graph")

@@ -1,7 +1,7 @@
 """From a graph to stored endpoint shards."""
 
 import uuid
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,7 @@ from .._runtime.output import Output, Site, open_output
 from .._runtime.tasks import check_seen, on_every_process
 from .._runtime.urls import PathLike
 from .._tables.ids import as_ids
+from .._tables.user_types import GraphLike
 from .exact import heat_kernel
 from .flows import Flows, relative_location
 from .jumps import JumpTable
@@ -39,7 +40,7 @@ def simulate(
     n_walks: int | None = 32,
     laplacian: str = "random-walk",
     random_state: int = 0,
-    sources: Any = None,
+    sources: Iterable[int | str] | None = None,
     *,
     n_shards: int | None = None,
     overwrite: bool = False,
@@ -100,11 +101,11 @@ def simulate(
     return simulate_positions(graph, folder, walk, positions, n_shards, overwrite)
 
 
-def open_graph(graph: Any) -> Graph:
+def open_graph(graph: GraphLike) -> Graph:
     """A `Graph`, from itself or its path."""
     if isinstance(graph, Graph):
         return graph
-    if not isinstance(graph, str) and not hasattr(graph, "__fspath__"):
+    if not is_path(graph):
         raise InputError(
             f"Expected a Graph or the path of one, not a {type(graph).__name__}. "
             "Store an edge list or matrix with ingest() first."
@@ -155,7 +156,7 @@ def simulate_positions(
     return Flows(folder, manifest, graph)
 
 
-def _parameters(walk: Walk, n_shards: int | None) -> dict[str, Any]:
+def _parameters(walk: Walk, n_shards: int | None) -> dict[str, object]:
     return {
         "t": walk.t,
         "n_walks": walk.n_walks or None,

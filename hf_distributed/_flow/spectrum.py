@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from .._graph.ingest import graph_in_memory
 from .._graph.lookups import mean_degree, oracle_of
 from .._graph.oracle import NeighborOracle
 from .._runtime.errors import check_choice, check_integer
+from .._tables.user_types import GraphLike
 from .plan import jump_rate
 from .simulate import open_graph
 from .walks import LAPLACIANS
@@ -20,8 +21,8 @@ from .walks import LAPLACIANS
 _EXACT_VERTICES = 2_000
 _REGIONS = 5
 _REGION_VERTICES = 1_000
-_REGION_ENTRIES = 10**6  # of neighbour lists, after which a region reads no more
-_BATCH = 32  # lists a request
+_REGION_ENTRIES = 10**6  # a region stops growing once it has read this many neighbours
+_BATCH = 32  # neighbour lists that are fetched in one request
 _CLEAR_RATIO = 3.0
 _CLEAR_WIDTH = 0.1  # of the random-walk spectrum; a chain has narrow gaps of a large ratio
 
@@ -57,7 +58,7 @@ class _Gap(NamedTuple):
 
 
 def suggest_time(
-    graph: Any,
+    graph: GraphLike,
     laplacian: str = "random-walk",
     *,
     n_samples: int | None = None,
@@ -114,7 +115,7 @@ def suggest_time(
     )
 
 
-def _as_graph(graph: Any) -> Graph:
+def _as_graph(graph: GraphLike) -> Graph:
     networkx = sys.modules.get("networkx")  # whoever has such a graph has imported it
     matrix = sp.issparse(graph) or isinstance(graph, np.ndarray)
     if matrix or (networkx and isinstance(graph, networkx.Graph)):

@@ -1,1 +1,1 @@
-"""Ingest, stored adjacency, the neighbourhood oracle and graph estimation."""
+"""Ingesting edges, the stored graph, and the oracle that reads its neighbour lists."""

@@ -1,7 +1,5 @@
 """A counting sort of rows into ranges: the sending half of a shuffle."""
 
-from typing import Any
-
 import numpy as np
 
 from .._runtime.jit import kernel
@@ -10,7 +8,10 @@ _TABLE_BITS = 14
 
 
 def sort_into(
-    columns: dict[str, np.ndarray], values: np.ndarray, starts: np.ndarray, keep: Any = None
+    columns: dict[str, np.ndarray],
+    values: np.ndarray,
+    starts: np.ndarray,
+    keep: np.ndarray | None = None,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Order rows by the range ``starts[k]:starts[k + 1]`` in which their value falls.
 

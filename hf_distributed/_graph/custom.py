@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._runtime.errors import InputError
-from .dictionary import ID_TYPES
+from .dictionary import ID_TYPES, Id
 from .oracle import Neighborhoods
 
 _BATCH = 10_000
@@ -40,15 +40,18 @@ class Oracle(Protocol):
 
 
 class Adapter:
-    """A user's oracle behind the walker's protocol. It numbers ids as it meets them."""
+    """Makes a user's `Oracle`, which knows ids, into a `NeighborOracle`, which knows numbers.
+
+    Each id gets the next number when it is first met.
+    """
 
     def __init__(self, oracle: Oracle, kind: str) -> None:
         self.oracle, self.kind = oracle, kind
-        self.numbers: dict[Any, int] = {}
-        self.ids: list[Any] = []
-        self.lists: dict[Any, list[tuple[Any, float]]] = {}  # so that no vertex is asked twice
+        self.numbers: dict[Id, int] = {}
+        self.ids: list[Id] = []
+        self.lists: dict[Id, list[tuple[Id, float]]] = {}  # so that the oracle is asked once
 
-    def number(self, ids: Iterable[Any]) -> np.ndarray:
+    def number(self, ids: Iterable[Id]) -> np.ndarray:
         found = []
         for id in ids:
             if id not in self.numbers:
@@ -72,7 +75,7 @@ class Adapter:
             np.array([weight for edges in lists for _, weight in edges], float),
         )
 
-    def _ask(self, ids: list[Any]) -> None:
+    def _ask(self, ids: list[Id]) -> None:
         """Fetch lists, and clean them by the rules of `ingest`."""
         found: dict[Any, dict[Any, float]] = {id: {} for id in ids}
         expected = (int, np.integer) if self.kind == "integer" else str

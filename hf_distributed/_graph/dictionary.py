@@ -2,7 +2,6 @@
 
 import bisect
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +9,7 @@ import pyarrow.compute as pc
 
 from .._runtime.jit import kernel
 
+Id = int | str  # the ids of one graph are all integers, or all strings
 ID_TYPES = {"integer": pa.int64(), "string": pa.large_string()}
 _CANONICAL = r"^(0|-?[1-9][0-9]{0,18})$"
 
@@ -35,7 +35,7 @@ def factorize(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
     if id_type(ids) == "integer" and len(ids):
         values = ids.to_numpy()
         low, high = int(values.min()), int(values.max())
-        if high - low < 64 * len(values):  # then a bitmap is no larger than the ids
+        if high - low < 64 * len(values):  # then a bit for each value takes no more room
             distinct, codes = _factorize_dense(values, low, high - low)
             return pa.array(distinct), codes
     coded = pc.dictionary_encode(ids)
@@ -76,7 +76,7 @@ def _factorize_dense(values: np.ndarray, low: int, span: int) -> tuple[np.ndarra
     return distinct, codes
 
 
-def cuts(ordered: pa.Array, fences: Sequence[Any]) -> np.ndarray:
+def cuts(ordered: pa.Array, fences: Sequence[Id]) -> np.ndarray:
     """For each fence, how many of the sorted ids are less than it."""
     if id_type(ordered) == "integer":
         return np.searchsorted(ordered.to_numpy(), np.array(fences, np.int64))
@@ -85,7 +85,7 @@ def cuts(ordered: pa.Array, fences: Sequence[Any]) -> np.ndarray:
     return np.array(found, np.int64)
 
 
-def choose_fences(samples: Sequence[Any], weights: np.ndarray, n_ranges: int) -> list[Any]:
+def choose_fences(samples: Sequence[Id], weights: np.ndarray, n_ranges: int) -> list[Id]:
     """The ids at which to start ranges 1 and up, so that all have about the same weight."""
     order = sorted(range(len(samples)), key=samples.__getitem__)
     total = np.cumsum(weights[order])

@@ -1,7 +1,5 @@
 """The tasks that turn edge rows into sorted, symmetric, deduplicated partitions."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
@@ -9,13 +7,14 @@ from .._runtime.manifest import Part
 from .._runtime.output import Site
 from .._runtime.spill import get_slot, get_slots, put_slots
 from .._tables.edges import read_edges
+from .._tables.pieces import Piece
 from .buckets import sort_into
 from .id_shuffle import Dictionary, code_chunk
 from .partitions import put_partition
 from .suspects import find_placeholders
 
 
-def scan(site: Site, k: int, piece: Any) -> Part:
+def scan(site: Site, k: int, piece: Piece) -> Part:
     """Read one piece of the input, and spill its rows with their ids coded."""
     chunks = []
     for b, batch in enumerate(read_edges(piece)):
@@ -36,7 +35,7 @@ def scan(site: Site, k: int, piece: Any) -> Part:
     return {"chunks": chunks}
 
 
-def route(site: Site, c: int, chunk: dict[str, Any], ids: Dictionary, weighted: bool) -> Part:
+def route(site: Site, c: int, chunk: Part, ids: Dictionary, weighted: bool) -> Part:
     """Send each row of a chunk, in both directions, to the partition of its source."""
     table = get_slot(site.folder, f"{site.spill}/coded/{chunk['name']}")
     positions = ids.ranks(c, chunk)

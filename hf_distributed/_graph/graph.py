@@ -1,7 +1,5 @@
 """A stored graph."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -66,7 +64,7 @@ class Graph:
         shape = (self.n_vertices, self.n_vertices)
         return sp.csr_array((values, targets, offsets.astype(index)), shape)
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> dict[str, object]:
         info = self._manifest.info
         return {
             "path": str(self._folder),

@@ -1,11 +1,11 @@
 """A distributed dictionary: the rank of every id among all distinct ids, out of core.
 
-Each chunk of input is coded against its own sorted ids. Fences drawn from samples cut those into
-ranges. One task a range merges every chunk's cut and hands back ranks. No process sees all ids.
+Each chunk of input sorts its distinct ids, and replaces each id by its index there, or *code*. A
+sample of the ids gives *fences*, which cut all the ids into ranges. For each range, one task merges
+the chunks' ids and sends each chunk their ranks. So no process sees all the ids.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +13,13 @@ import pyarrow as pa
 from .._runtime.manifest import Part
 from .._runtime.output import Output, Site
 from .._runtime.spill import get_slot, put_slots
-from .dictionary import ID_TYPES, choose_fences, cuts, factorize, flat, id_type
+from .dictionary import ID_TYPES, Id, choose_fences, cuts, factorize, flat, id_type
 
 _SAMPLE_EVERY = 8192
 _LEAST_SAMPLES = 1024
 
 
-def code_chunk(site: Site, chunk: str, ids: pa.Array) -> tuple[np.ndarray, dict[str, Any]]:
+def code_chunk(site: Site, chunk: str, ids: pa.Array) -> tuple[np.ndarray, Part]:
     """Code one chunk's ids. Returns the codes, and what `build_dictionary` needs to know."""
     distinct, codes = factorize(ids)
     put_slots(site.folder, f"{site.spill}/distinct/{chunk}", {"id": distinct})
@@ -45,7 +45,7 @@ class Dictionary:
         """The sorted ids of range k."""
         return flat(get_slot(self.site.folder, f"{self.site.spill}/merged/{k}")["id"])
 
-    def ranks(self, c: int, chunk: dict[str, Any]) -> np.ndarray:
+    def ranks(self, c: int, chunk: Part) -> np.ndarray:
         """The rank of each code of the c-th chunk."""
         folder, spill = self.site.folder, self.site.spill
         ranks = np.concatenate(
@@ -59,8 +59,8 @@ class Dictionary:
         return ranks[get_slot(folder, f"{spill}/recoded/{chunk['name']}")["code"].to_numpy()]
 
 
-def build_dictionary(output: Output, chunks: list[dict[str, Any]], n_ranges: int) -> Dictionary:
-    """Merge the ids of `chunks` into ranges that are named about equally often.
+def build_dictionary(output: Output, chunks: list[Part], n_ranges: int) -> Dictionary:
+    """Merge the ids of `chunks` into ranges, each of which occurs about equally often.
 
     The samples are taken out of `chunks`, which are then small enough to send to tasks.
     """
@@ -78,7 +78,7 @@ def build_dictionary(output: Output, chunks: list[dict[str, Any]], n_ranges: int
     return Dictionary(output.site, kind, np.cumsum([0] + [part["ids"] for part in merged]))
 
 
-def _cut(site: Site, k: int, name: str, kind: str, fences: list[Any]) -> Part:
+def _cut(site: Site, k: int, name: str, kind: str, fences: list[Id]) -> Part:
     ids = flat(get_slot(site.folder, f"{site.spill}/distinct/{name}")["id"])
     if id_type(ids) != kind:  # integers among strings sort as strings
         ids, codes = factorize(ids.cast(ID_TYPES[kind]))

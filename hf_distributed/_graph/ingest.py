@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
 
 from .._runtime.errors import InputError, check_integer
 from .._runtime.fingerprints import fingerprint_files
@@ -18,6 +17,8 @@ from .._tables.edges import EdgeInput, open_edges, read_edges
 from .._tables.frames import is_frame
 from .._tables.ids import as_ids
 from .._tables.options import TextOptions
+from .._tables.pieces import Piece
+from .._tables.user_types import GraphLike
 from . import edge_shuffle
 from .graph import Graph
 from .hashing import hash_ids
@@ -28,12 +29,12 @@ _PARTITION_IDS = 2_000_000  # about 150 MB while a partition is sorted
 
 
 def ingest(
-    edges: Any,
+    edges: GraphLike,
     path: PathLike,
     source: str | int | None = None,
     target: str | int | None = None,
     weight: str | int | None = None,
-    vertices: Any = None,
+    vertices: GraphLike = None,
     n_partitions: int | None = None,
     *,
     overwrite: bool = False,
@@ -98,7 +99,9 @@ def ingest(
     return Graph(folder, manifest)
 
 
-def graph_in_memory(edges: Any, weight: str | None = None, vertices: Any = None) -> Graph:
+def graph_in_memory(
+    edges: GraphLike, weight: str | None = None, vertices: GraphLike = None
+) -> Graph:
     """Ingest a graph that is in this process's memory already, without storing it."""
     folder = MemoryFolder()
     opened = open_edges(edges, None, None, weight, vertices, TextOptions())
@@ -116,27 +119,23 @@ def refuse_overlap(folder: Folder, roots: list[str]) -> None:
             )
 
 
-def edge_fingerprints(edges: Any, vertices: Any, opened: EdgeInput) -> dict[str, str]:
-    """What tells a rerun that the edges or vertices have changed."""
+def edge_fingerprints(edges: GraphLike, vertices: GraphLike, opened: EdgeInput) -> dict[str, str]:
+    """Hashes of the edges and the vertices, by which a rerun knows if they have changed."""
     if not opened.files or not _names_files(edges) or is_frame(vertices):
         jobs = [(piece,) for piece in opened.pieces]
         return {"edges": fingerprint(run_tasks("fingerprint input", _hash_piece, jobs))}
     inputs = {"edges": fingerprint_files(opened.files)}
-    if (
-        vertices is not None
-        and not isinstance(vertices, str)
-        and not hasattr(vertices, "__fspath__")
-    ):
+    if vertices is not None and not is_path(vertices):
         inputs["vertices"] = checksum(hash_ids(as_ids(vertices)))
     return inputs
 
 
-def _names_files(edges: Any) -> bool:
+def _names_files(edges: GraphLike) -> bool:
     first = edges[0] if isinstance(edges, list | tuple) and edges else edges
-    return isinstance(first, str) or hasattr(first, "__fspath__")
+    return is_path(first)
 
 
-def _hash_piece(piece: Any) -> list[str]:
+def _hash_piece(piece: Piece) -> list[str]:
     return [
         checksum(
             *(hash_ids(ids) for ids in (batch.source, batch.target, batch.vertices)),

@@ -1,8 +1,8 @@
 """The stored adjacency: writing a partition, and the oracle that reads them.
 
-A partition holds the neighbour lists of a range of positions. Its index has one 64-bit entry a
-vertex: the row at which its list starts, above a 32-bit hash of the list. So one vertex can be
-fetched and verified in two small reads.
+A partition holds the neighbour lists of a range of positions. Its index has a 64-bit entry for each
+vertex. The high half is the row at which the vertex's list starts, and the low half is a hash of
+that list. So one vertex can be fetched and verified in two small reads.
 """
 
 from collections.abc import Sequence
@@ -93,7 +93,7 @@ class StoredOracle:
         return offsets, targets, weights
 
     def _check_bounds(self, files: Part, offsets: np.ndarray, targets: np.ndarray, n: int) -> None:
-        # Kernels do not check bounds, and anyone can compute a checksum.
+        # Kernels do not check bounds, and a forged file can have a valid checksum.
         ordered = len(offsets) == n and offsets[0] == 0 and (np.diff(offsets) >= 0).all()
         inside = targets.view(np.uint32).max(initial=0) < self.starts[-1] or not len(targets)
         if not (ordered and inside and offsets[-1] == len(targets)):

@@ -4,7 +4,6 @@ import io
 import json
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -40,7 +39,7 @@ def put_vertices(folder: Folder, name: str, positions: np.ndarray, ids: pa.Array
     }
 
 
-def describes_vertices(entries: Sequence[Any], kind: str) -> bool:
+def describes_vertices(entries: Sequence[Entry], kind: str) -> bool:
     """Whether these manifest entries are the files of one vertex table, in order."""
     if not all(fits(entry, {"rows": range(2**31)}) for entry in entries):
         return False
@@ -115,14 +114,16 @@ class VertexTable:
         at = pc.index_in(wanted, self._read(entry, groups, footer)).fill_null(-1).to_numpy()
         return np.where(at < 0, -1, groups[at // _GROUP_ROWS] * _GROUP_ROWS + at % _GROUP_ROWS)
 
-    def _footer(self, entry: Entry) -> Any:
+    def _footer(self, entry: Entry) -> pq.FileMetaData:
         start = entry["footer"]["offset"]
         data = self.folder.get_ranges(entry["path"], [start], [entry["bytes"]])[0]
         if checksum(data) != entry["footer"]["checksum"]:
             raise self.folder.damaged(entry["path"])
         return pq.read_metadata(pa.BufferReader(b"PAR1" + data))
 
-    def _read(self, entry: Entry, groups: np.ndarray | None, footer: Any = None) -> pa.Array:
+    def _read(
+        self, entry: Entry, groups: np.ndarray | None, footer: pq.FileMetaData | None = None
+    ) -> pa.Array:
         """The ids of some row groups of a file, or of all."""
         if groups is None or len(groups) * _GROUP_ROWS >= entry["rows"]:
             return flat(get_table(self.folder, entry, ["id"])[0])

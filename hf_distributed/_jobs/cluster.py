@@ -6,11 +6,11 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from multiprocessing import resource_tracker
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 from dask.system import CPU_COUNT
@@ -23,6 +23,9 @@ from .._runtime.progress import log
 from .._runtime.tasks import on_every_process
 from .._runtime.version import __version__
 from .options import ClusterFlags
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _WAIT_SECONDS = 1800  # for a first worker, which may be in a batch queue
 _LOOPBACK = "127.0.0.1"
@@ -129,8 +132,8 @@ def _deaf_children() -> Iterator[None]:
     if os.name != "posix":
         yield
         return
-    # The tracker would lift the block if it started later. It frees the semaphores of a job that
-    # was stopped, and this keeps it from calling them leaks.
+    # Python's resource tracker unblocks SIGINT when it starts, so it is started first. It frees a
+    # stopped job's semaphores, and the filter keeps it from warning that they leaked.
     sys.warnoptions.append("ignore:resource_tracker")
     resource_tracker.ensure_running()
     sys.warnoptions.pop()
@@ -141,7 +144,7 @@ def _deaf_children() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _join(address: str, options: ClusterFlags) -> Any:
+def _join(address: str, options: ClusterFlags) -> "Client":
     from distributed import Client, Security
 
     try:
@@ -168,7 +171,7 @@ def _join(address: str, options: ClusterFlags) -> Any:
 
 
 @contextmanager
-def _first_worker(client: Any) -> Iterator[None]:
+def _first_worker(client: "Client") -> Iterator[None]:
     """Wait for a worker, and keep an adaptive cluster from giving it up between stages."""
     try:
         future = None if client.nthreads() else ask_for_worker(client, _WAIT_SECONDS)
@@ -181,7 +184,7 @@ def _first_worker(client: Any) -> Iterator[None]:
     del future
 
 
-def _check_workers(client: Any) -> None:
+def _check_workers(client: "Client") -> None:
     # A lambda travels as code, so it runs even where this package is missing.
     found = client.run(
         lambda: importlib.import_module("hf_distributed").__version__, on_error="return"
@@ -196,7 +199,7 @@ def _check_workers(client: Any) -> None:
     log.info("joined %s, with %d workers", client.scheduler.address, len(found))
 
 
-def _release_leftovers(client: Any) -> None:
+def _release_leftovers(client: "Client") -> None:
     """If no other client is connected, what the workers keep was left by a driver that died."""
     with suppress(Exception):  # a scheduler may refuse to run code; leftovers expire in any case
         clients = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.clients))
@@ -210,7 +213,7 @@ def joined() -> bool:
     return client is not None and client.cluster is None
 
 
-def scratch_at(url: str) -> Any:
+def scratch_at(url: str) -> AbstractContextManager:
     """A context in which temporary files go to `url`, unless the user has chosen a place."""
     chosen = dask.config.get("heatflow.scratch", None)
     return dask.config.set({"heatflow.scratch": chosen or url})

@@ -6,13 +6,13 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._model.base import fitted_record
+from .._model.base import HeatFlowModel, fitted_record
 from .._model.estimators import HeatFlowRegressor
+from .._model.features import Matrix
 from .._model.load import load
 from .._model.long_table import LongFeatures, LongTable
 from .._runtime.progress import log
@@ -65,7 +65,7 @@ def run_demo(folder: str, cluster: ClusterFlags) -> Iterator[str]:
     yield from _commands(shlex.quote(root), rows[0]["alpha"])
 
 
-def _choose_alpha(model: Any, X: Any, y: np.ndarray) -> tuple[float, float]:
+def _choose_alpha(model: HeatFlowRegressor, X: Matrix, y: np.ndarray) -> tuple[float, float]:
     """The alpha with the least held-out error, and that error. The truth plays no part."""
     held = np.arange(len(y)) % 5 == 0
     alphas = model.alpha_max(X, y, sample_weight=~held) * _SHARES
@@ -75,7 +75,7 @@ def _choose_alpha(model: Any, X: Any, y: np.ndarray) -> tuple[float, float]:
     return float(f"{alphas[errors.argmin()]:.2g}"), float(errors.min())
 
 
-def _scores(model: Any, truth: pd.DataFrame) -> dict[str, str]:
+def _scores(model: HeatFlowModel, truth: pd.DataFrame) -> dict[str, str]:
     ids = fitted_record(model).ids.to_numpy()
     true = truth.set_index("feature")["coef"].reindex(ids, fill_value=0.0).to_numpy()
     return {

@@ -1,5 +1,6 @@
 """The estimator that the options of `heatflow fit` describe."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
@@ -127,9 +128,9 @@ def _number_or_word(word: str) -> int | float | str:
 def match_names(model: HeatFlowModel, names: pa.Array | None, y: np.ndarray) -> None:
     """Turn the names that the flags gave as text into the data's own integers and labels."""
     if names is not None and names.type == pa.int64():
-        if model.unpenalized:
+        if isinstance(model.unpenalized, list):
             model.unpenalized = _integers(model.unpenalized)
-        if factors := model.penalty_factor:
+        if isinstance(factors := model.penalty_factor, dict):
             model.penalty_factor = dict(zip(_integers(factors), factors.values(), strict=True))
     if isinstance(weights := model.get_params(deep=False).get("class_weight"), dict):
         labels = {str(label).removesuffix(".0"): label for label in np.unique(y).tolist()}
@@ -140,6 +141,6 @@ def match_names(model: HeatFlowModel, names: pa.Array | None, y: np.ndarray) -> 
         model.set_params(class_weight={labels[name]: value for name, value in weights.items()})
 
 
-def _integers(names: Any) -> list[Any]:
+def _integers(names: Collection[str]) -> list[int | str]:
     numbers = convert(pa.array(list(names), pa.large_string()), "integer").to_pylist()
     return [name if number is None else number for name, number in zip(names, numbers, strict=True)]

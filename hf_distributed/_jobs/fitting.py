@@ -2,7 +2,6 @@
 
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +55,7 @@ _LAYOUTS = {
 
 def check_fit(options: FitFlags) -> None:
     _estimator(options, None)
-    with suppress(UnclearLayout):  # the graph may settle it, and a job has yet to make the graph
+    with suppress(UnclearLayout):  # the graph's ids may settle the layout, once it exists
         _open_data(options, None)
 
 
@@ -170,7 +169,7 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, samples: Loade
     for side, column in zip(sides, columns, strict=True):
         if side.option == "response":
             _check_response(column, side.name, options.loss)
-    y: Any = columns[0]
+    y: np.ndarray | pd.DataFrame = columns[0]
     if len(columns) > 1:
         names = [side.name for side in sides]
         if options.event is not None:  # the flags say which is which, whatever the names suggest

@@ -1,7 +1,6 @@
 """The stages that make a graph or flows."""
 
 from dataclasses import asdict
-from typing import Any
 
 import pyarrow as pa
 
@@ -32,7 +31,7 @@ def run_ingest(options: IngestFlags, overwrite: bool) -> Facts:
     return describe(options.graph)
 
 
-def _columns(options: IngestFlags) -> tuple[Any, Any, Any, Any]:
+def _columns(options: IngestFlags) -> tuple[str | None, str | None, str | None, str | None]:
     return options.source, options.target, options.weight, options.vertices
 
 

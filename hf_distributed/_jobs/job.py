@@ -21,6 +21,7 @@ from .._runtime.version import __version__
 from .cluster import local_shape, open_cluster, scheduler_address
 from .describe import Facts
 from .job_file import Job
+from .options import PredictFlags
 from .stages import STAGES
 
 REPORT = "report.json"
@@ -135,8 +136,8 @@ def _run_stage(job: Job, name: str, last: Facts, dry: bool) -> Facts:
 
     if not dry:
         log.info("%s: started", name)
-    if name == "predict":
-        facts = _predict(options, last["stages"].get(name) if last else None, note)
+    if isinstance(options, PredictFlags):
+        facts = _predict(options, last["stages"].get(name, {}) if last else {}, note)
     else:
         with before_writing(note):
             facts = stage.run(options, overwrite=True)
@@ -146,8 +147,11 @@ def _run_stage(job: Job, name: str, last: Facts, dry: bool) -> Facts:
     return {"status": status, "seconds": seconds} | facts
 
 
-def _predict(options: Any, last: Any, note: Callable[[], None]) -> Facts:
-    """A file has no manifest, so the last report says what the predictions were made from."""
+def _predict(options: PredictFlags, last: Facts, note: Callable[[], None]) -> Facts:
+    """Predict, unless the predictions are up to date.
+
+    They are one file with no manifest, so the last job's report holds the hashes that tell.
+    """
     from .predicting import predict_key
 
     key, (fs, path) = predict_key(options), resolve(options.out)
@@ -169,7 +173,7 @@ def _noting(messages: list[str]) -> Iterator[None]:
     with warnings.catch_warnings():
         show = warnings.showwarning
 
-        def note(message: Any, *rest: Any, **more: Any) -> None:
+        def note(message: Warning | str, *rest: Any, **more: Any) -> None:
             messages.append(redact(message))
             show(message, *rest, **more)
 

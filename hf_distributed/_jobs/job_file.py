@@ -5,12 +5,14 @@ import posixpath
 import tomllib
 from dataclasses import MISSING, Field, dataclass, fields
 from itertools import combinations
-from typing import Any, get_args, get_origin
+from typing import Any, TypeVar, cast, get_args, get_origin
 
 from .._runtime.errors import InputError, some, suggestion
 from .._runtime.urls import absolute, contains, resolve
 from .options import ClusterFlags
-from .stages import STAGES
+from .stages import STAGES, StageFlags
+
+F = TypeVar("F", bound=StageFlags | ClusterFlags)
 
 _MAX_BYTES = 2**20
 _KINDS = {str: "text in quotes", int: "a whole number", float: "a number", bool: "true or false"}
@@ -23,7 +25,7 @@ class Job:
 
     output: str
     cluster: ClusterFlags
-    stages: dict[str, Any]
+    stages: dict[str, StageFlags]
 
 
 def read_job(path: str) -> Job:
@@ -35,7 +37,7 @@ def read_job(path: str) -> Job:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(path: str) -> dict[str, Any]:
+def _parse(path: str) -> dict[str, object]:
     fs, inner = resolve(path)
     if not fs.isfile(inner):
         raise FileNotFoundError(f"No such file: {path}")
@@ -49,20 +51,20 @@ def _parse(path: str) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def _job(content: dict[str, Any], base: str) -> Job:
+def _job(content: dict[str, object], base: str) -> Job:
     _refuse_unknown(content, ["output", "cluster", *STAGES], "the top level")
-    if not isinstance(content.get("output"), str):
+    if not isinstance(folder := content.get("output"), str):
         raise InputError('Say where the results go, above the first table: output = "FOLDER".')
     if "ingest" in content and "estimate-graph" in content:
         raise InputError("[ingest] and [estimate-graph] both make the graph. Keep one.")
-    output, stages = _anchored(content["output"], base), {}
+    output, stages = _anchored(folder, base), {}
     made: dict[str, str] = {}  # what earlier stages wrote, by the option that reads it
     for name, stage in STAGES.items():
         if name not in content:
             continue
         defaults = made | {stage.output: f"{output}/{_PLACES[stage.output]}"}
         stages[name] = _table(name, stage.options, content[name], defaults, base)
-        # A fit's graph may be flows.
+        # Once there are flows, a fit takes them as its graph.
         made["graph" if name == "simulate" else stage.output] = getattr(stages[name], stage.output)
     if not stages:
         raise InputError(f"There is nothing to run. Add one of the tables {some(STAGES)}.")
@@ -78,7 +80,7 @@ def _job(content: dict[str, Any], base: str) -> Job:
     )
 
 
-def _table(name: str, kind: Any, table: Any, defaults: dict[str, str], base: str) -> Any:
+def _table(name: str, kind: type[F], table: object, defaults: dict[str, str], base: str) -> F:
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table, written [{name}].")
     known = {item.name.replace("_", "-"): item for item in fields(kind)}
@@ -86,7 +88,7 @@ def _table(name: str, kind: Any, table: Any, defaults: dict[str, str], base: str
     if len(given) < len(table):
         raise InputError(f"[{name}] has one key twice, spelt with - and with _. Keep one.")
     _refuse_unknown(given, list(known), f"[{name}]")
-    values = {}
+    values: dict[str, Any] = {}
     for key, item in known.items():
         if key in given:
             value = _typed(f"{key} in [{name}]", item, given[key])
@@ -95,17 +97,17 @@ def _table(name: str, kind: Any, table: Any, defaults: dict[str, str], base: str
             values[item.name] = defaults[key]
         elif item.default is MISSING or item.metadata.get("needed"):
             raise InputError(f"[{name}] needs the key {key!r}. {item.metadata['help']}")
-    return kind(**values)
+    return cast(F, kind(**values))
 
 
-def _refuse_unknown(table: dict[str, Any], known: list[str], where: str) -> None:
+def _refuse_unknown(table: dict[str, object], known: list[str], where: str) -> None:
     for key in table:
         if key not in known:
             hint = suggestion(key, known) or f" The keys are {', '.join(known)}."
             raise InputError(f"Unknown key {key!r:.80} in {where}.{hint}")
 
 
-def _typed(where: str, item: Field, value: Any) -> Any:
+def _typed(where: str, item: Field, value: object) -> Any:
     kind: Any = (get_args(item.type) or [item.type])[0]
     if get_origin(kind) is list:
         values = value if isinstance(value, list) else [value]
@@ -113,7 +115,7 @@ def _typed(where: str, item: Field, value: Any) -> Any:
             values = [f"{name}={each}" for name, each in value.items()]
         if item.metadata["metavar"] == "LIST":
             values = [repr(each) if type(each) is float else each for each in values]
-            if isinstance(value, list):  # only a whole number on its own is a count
+            if isinstance(value, list):  # so that [5] is the value 5, and not a count
                 values = [f"{each}.0" if type(each) is int else each for each in values]
         return [_scalar(f"Each of {where}", str, each, True) for each in values]
     if item.metadata.get("metavar") == "VALUE" and isinstance(value, int | float):
@@ -121,7 +123,7 @@ def _typed(where: str, item: Field, value: Any) -> Any:
     return _scalar(where, kind, value, item.metadata.get("metavar") in ("COLUMN", "SIZE"))
 
 
-def _scalar(where: str, kind: type, value: Any, numeric: bool) -> Any:
+def _scalar(where: str, kind: type, value: object, numeric: bool) -> object:
     if type(value) is int and abs(value) < 2**63 and (kind is float or numeric):
         return kind(value)
     if type(value) is not kind:

@@ -1,6 +1,5 @@
 """Joining a table of features to a second file, such as the responses, on the sample ids."""
 
-import logging
 import re
 import warnings
 from collections.abc import Collection, Sequence
@@ -14,6 +13,7 @@ import pyarrow as pa
 from .._graph.dictionary import flat
 from .._model.look_up import look_up
 from .._runtime.errors import InputError, some
+from .._runtime.progress import log
 from .._tables.headers import is_id_name, is_number, is_serial, skeleton
 from .._tables.ids import as_ids
 from .._tables.options import TextOptions
@@ -36,7 +36,7 @@ class Counts(TypedDict):
 
 @dataclass(frozen=True)
 class BySample:
-    """A second file: distinct sample ids from its column `key`, and its side columns."""
+    """A second file, such as the responses: the sample ids in its column `key`, and its values."""
 
     file: str
     key: str
@@ -102,9 +102,7 @@ def read_by_sample(
         key = next(
             (name for name in names if len(names) > 1 and _meets(table, name, seen)), names[0]
         )
-        logging.getLogger("hf_distributed").info(
-            "%s: took the sample ids from column %r.", table.label, key
-        )
+        log.info("%s: took the sample ids from column %r.", table.label, key)
     found = read_columns(table, [SideColumn(key, "id", "labels"), *sides])
     ids = as_ids(found.column(0))
     refuse_repeats(ids, table.label, f" in its column {key!r}")

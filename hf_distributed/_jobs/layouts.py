@@ -4,7 +4,6 @@ A *wide* table has a row for each sample, a *transposed* one a row for each feat
 one a row for each cell.
 """
 
-import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +14,7 @@ import pyarrow.compute as pc
 
 from .._model.look_up import IdTest
 from .._runtime.errors import InputError, check_choice, some, suggestion
+from .._runtime.progress import log
 from .._tables.headers import is_id_name, is_number, long_header
 from .._tables.long import long_columns
 from .._tables.table import Table, open_table
@@ -40,7 +40,7 @@ def given_layout(layout: str | None) -> str | None:
 
 
 def share(cells: Sequence[str], knows: IdTest | None) -> float:
-    """The share of `cells` that are known. With nothing to go by, any may be."""
+    """The share of `cells` that are known. It is 1 if there is no test to apply."""
     return 1.0 if knows is None else float(knows(strings(cells)).mean()) if cells else 0.0
 
 
@@ -57,7 +57,7 @@ def as_long(
     try:
         table = open_table(data, text_options(options), long_header)
         said = said or names_long(table.names)
-        # A copy, as a guess about the columns leaves a note.
+        # Guessing the columns adds a note to the table, so a copy is used in case it is not long.
         columns = long_columns(
             replace(table, notes=[]), options.sample, options.feature, options.value
         )
@@ -69,7 +69,7 @@ def as_long(
 
 
 def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:
-    """A table of two or three features, or samples, can have the columns of a long one."""
+    """Whether a table with the columns of a long one is really a narrow wide or transposed one."""
     index = [i for i, name in enumerate(table.names) if name in table.index and i not in columns]
     rows = table.peek(columns + index[:1])
     if table.framed or not rows:
@@ -141,7 +141,7 @@ def feature_ids(
     if given is None and len(labels) > 1:
         if features is not None:
             key = max(labels, key=lambda name: int(features(labels[name].unique()).sum()))
-        logging.getLogger("hf_distributed").info("%s: took the features' ids from %r.", label, key)
+        log.info("%s: took the features' ids from %r.", label, key)
     ids = labels[key]
     if not (unfit := _unfit(ids)).any():
         return ids

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import dask
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._graph.dictionary import flat
-from .._model.features import Features, Matrix, RowChunks, check_matrix
+from .._model.features import Features, Matrix, RowChunks, Run, check_matrix
 from .._model.long_table import LongFeatures, LongTable
 from .._model.look_up import look_up
 from .._runtime.errors import InputError, some, suggestion
@@ -36,7 +35,10 @@ _HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
 
 @dataclass(frozen=True)
 class LoadedData:
-    """The features, and each side column that was asked for. `counts` come from a join."""
+    """The features, and the other columns that were asked for, such as the response.
+
+    If those came from a second file, `counts` says how many samples the two files shared.
+    """
 
     features: Features
     columns: list[np.ndarray]
@@ -108,7 +110,7 @@ def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list
 
 
 class _KeptRows:
-    """The rows of a piece that `keep` marks. Dask would take a dataclass apart."""
+    """The rows of a piece that `keep` marks. It is no dataclass, as Dask unpacks those."""
 
     def __init__(self, piece: Piece, keep: np.ndarray) -> None:
         self.piece, self.keep = piece, None if keep.all() else keep
@@ -129,7 +131,10 @@ def _warn_of_total(X: np.ndarray, line: str) -> None:
 
 
 def _in_chunks(
-    read: Callable[[Any], Iterator[np.ndarray]], runs: Sequence, rows: list[int], names: pa.Array
+    read: Callable[[Run], Iterator[np.ndarray]],
+    runs: Sequence[Run],
+    rows: list[int],
+    names: pa.Array,
 ) -> RowChunks:
     """Runs of rows that stay in files, and a Dask array of them to estimate a graph from."""
     import dask.array as da
@@ -146,7 +151,7 @@ def _in_chunks(
     return features
 
 
-def _stacked(read: Callable[[Any], Iterator[np.ndarray]], run: object) -> np.ndarray:
+def _stacked(read: Callable[[Run], Iterator[np.ndarray]], run: Run) -> np.ndarray:
     return np.concatenate(list(read(run)))
 
 

@@ -10,17 +10,17 @@ LAYOUTS = ("wide", "transposed", "long")
 
 
 def _place(about: str, *, written: bool = False) -> Any:
-    """A positional argument. All are paths or URLs."""
+    """A positional argument, which is a path or URL. The stage writes to the `written` one."""
     return field(default=MISSING, metadata={"help": about, "path": True, "written": written})
 
 
-def _flag(name: str | None, about: str, default: Any = None, *, needed: bool = False) -> Any:
+def _flag(name: str | None, about: str, default: object = None, *, needed: bool = False) -> Any:
     """An option whose value the help calls `name`. A job file must spell out a `needed` one."""
     metadata = {"help": about, "metavar": name, "path": name in ("FILE", "PATH"), "needed": needed}
     return field(default=default, metadata=metadata)
 
 
-def _parameter(parameter: str, name: str | None, about: str, default: Any = None) -> Any:
+def _parameter(parameter: str, name: str | None, about: str, default: object = None) -> Any:
     """An option that sets one of an estimator's parameters, and has the same default."""
     metadata = {"help": about, "metavar": name, "path": False, "parameter": parameter}
     return field(default=default, metadata=metadata)

@@ -57,7 +57,7 @@ def check_predict(options: PredictFlags) -> list[str]:
 
 
 def predict_key(options: PredictFlags) -> str:
-    """What tells a rerun that the predictions would be the same."""
+    """A hash of the model, the data and the flags. While it is the same, so are the predictions."""
     manifest = read_manifest(open_folder(options.model), "model")
     settings = {k: v for k, v in vars(options).items() if k not in ("model", "data", "offsets")}
     data = fingerprint_files(check_predict(options))
@@ -65,7 +65,7 @@ def predict_key(options: PredictFlags) -> str:
 
 
 def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
-    """The output is one file, which is always replaced."""
+    """Write the predictions. They are one file, which is replaced whatever `overwrite` is."""
     info = read_manifest(open_folder(options.model), "model").info
     check_files_seen(check_predict(options))
     model, fitted = fitted_record(load(options.model)), {}
@@ -90,7 +90,7 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
 def _score(
     options: PredictFlags, model: Fitted, predictor: Predictor, was: object
 ) -> Iterator[Scored]:
-    """Score DATA in whatever form it has. The fit's DATA `was` in the layout given."""
+    """Score DATA, whatever its form. `was` is the layout that the model was fitted on."""
     text = text_options(options)
     if matrix := open_matrix(options.data, text):
         return score_matrix(options, predictor, matrix)

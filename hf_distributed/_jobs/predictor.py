@@ -31,7 +31,10 @@ Scored = tuple[dict[str, pa.Array], np.ndarray]  # the id column if there is one
 
 @dataclass(frozen=True)
 class Predictor:
-    """What is needed of a model. `columns` has the names that its fit gave to each role."""
+    """The part of a model that predicts from a table.
+
+    `columns` maps each role, such as "id" or "offset", to the column that had it in the fit.
+    """
 
     ids: pa.Array
     named: bool

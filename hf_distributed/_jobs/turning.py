@@ -58,7 +58,7 @@ class TurnedRun:
 
 
 def turn_by_spills(opened: TransposedInput, keep: list[np.ndarray]) -> list[TurnedRun]:
-    """The same for a table of any size, by way of a scratch folder."""
+    """Like `turn_in_memory` for a table of any size, by way of files in a scratch folder."""
     step, n_samples = piece_rows(sum(int(rows.sum()) for rows in keep)), len(opened.samples)
     folder, bounds = scratch_folder(), [*range(0, n_samples, step), n_samples]
     pairs = enumerate(zip(opened.pieces, keep, strict=True))

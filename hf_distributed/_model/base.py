@@ -1,5 +1,6 @@
 """What all the estimators share: their parameters, the steps of a fit, and its record."""
 
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self, cast
 
@@ -13,15 +14,16 @@ from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError
 from .._runtime.output import Site
 from .._solve.penalty import Penalty
+from .._tables.user_types import FeaturesLike, GraphLike, SideLike
 from .checkpoints import Checkpoints
-from .column_roles import column_roles
+from .column_roles import Column, Factors, column_roles
 from .data import Response, TrainingData, check_graph_options
 from .design import Design, simulate_for
 from .final_fit import fit_at
 from .fitted import Fitted
 from .huber import at_widest
 from .matching import match_columns
-from .parameter_checks import check_options, check_penalty
+from .parameter_checks import LearningRate, check_options, check_penalty
 from .path import FitOptions
 from .results import Results
 from .samples import Samples, read_data
@@ -31,14 +33,17 @@ from .storage import check_unsaved, from_pickled
 
 @dataclass(repr=False, eq=False)
 class HeatFlowModel(Results):
-    """The base of the estimators. Subclasses supply `_read_y`, `_response` and `fit`."""
+    """The base of the estimators. Subclasses supply `_read_y`, `_response` and `fit`.
 
-    graph: Any = None
+    `fit` checks the parameters with `_options` and the data with `_data`, and ends in `_fit_at`.
+    """
+
+    graph: GraphLike = None
     _: KW_ONLY
     balance: bool = False
     l1_ratio: float = 1.0
     smoothness: float = 0.0
-    penalty_factor: Any = None
+    penalty_factor: Factors | None = None
     n_walks: int | None = 32
     laplacian: str = "random-walk"
     solver: str = "auto"
@@ -49,16 +54,16 @@ class HeatFlowModel(Results):
     threshold: bool = False
     refit: bool = False
     n_reweights: int = 0
-    unpenalized: Any = None
-    graph_options: dict[str, Any] | None = None
-    learning_rate: Any = None
+    unpenalized: Column | Collection[Column] | None = None
+    graph_options: dict[str, float | str] | None = None
+    learning_rate: LearningRate | None = None
     block_size: int | None = None
-    random_state: Any = 0
+    random_state: int | np.random.RandomState | None = 0
 
     _site = cast(Site | None, None)  # where a job lets this fit keep checkpoints
     _unsaved = cast(tuple[str, ...] | None, ())  # of a loaded model: see `Fitted.unsaved`
 
-    def _read_y(self, y: Any) -> np.ndarray:
+    def _read_y(self, y: SideLike) -> np.ndarray:
         """y as an array with a row for each sample."""
         raise NotImplementedError
 
@@ -66,15 +71,17 @@ class HeatFlowModel(Results):
         """Check y, and make the losses that the solver minimises."""
         raise NotImplementedError
 
-    def _read_new_y(self, y: Any) -> np.ndarray:
+    def _read_new_y(self, y: SideLike) -> np.ndarray:
         """Like `_read_y`, for a fitted model, which may know more about how y is written."""
         return self._read_y(y)
 
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
-        """The record with what this kind of response adds, given the training predictions."""
+        """Add to the record what only this kind of response has. `f` is the training predictors."""
         return record
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
+    ) -> Self:
         raise NotImplementedError
 
     def _has_intercept(self) -> bool:
@@ -88,7 +95,7 @@ class HeatFlowModel(Results):
         self._penalty()
         return check_options(self)
 
-    def _data(self, X: Any, seed: int, **given: Any) -> tuple[TrainingData, Samples]:
+    def _data(self, X: FeaturesLike, seed: int, **given: SideLike) -> tuple[TrainingData, Samples]:
         """Check the arguments of `fit` against each other, and against the graph."""
         check_unsaved(self._unsaved, self.get_params(deep=False))
         estimating = check_graph_options(self.graph_options)
@@ -139,7 +146,7 @@ class HeatFlowModel(Results):
         return self
 
     def _keep(self, record: Fitted) -> None:
-        """Take a record as this estimator's own, and show it in scikit-learn's shapes."""
+        """Keep a record, and set from it the attributes that scikit-learn's users expect."""
         self._fitted, self.n_features_in_ = record, len(record.ids)
         single = record.classes is None and len(record.coef) == 1
         if record.classes is not None:
@@ -151,7 +158,7 @@ class HeatFlowModel(Results):
         if record.unsaved != self._unsaved:
             self._unsaved = record.unsaved
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set parameters, as for any scikit-learn estimator.
 
         Parameters
@@ -200,7 +207,7 @@ class HeatFlowModel(Results):
         return self._fitted.flows
 
     def _scores_for(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike, offset: SideLike
     ) -> tuple[np.ndarray, Samples]:
         given = {"y": y, "sample_weight": sample_weight, "offset": offset}
         return fitted_record(self).scores_beside(X, given, self._read_new_y)
@@ -222,5 +229,5 @@ def check_parameters(model: HeatFlowModel) -> None:
 
 
 def keep_checkpoints(model: HeatFlowModel, site: Site) -> None:
-    """Let the model's next fit keep its checkpoints at a job's site."""
+    """Make the model's next fit keep checkpoints in a job's folder, so that a rerun can resume."""
     model._site = site

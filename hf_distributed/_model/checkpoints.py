@@ -12,7 +12,11 @@ from .._runtime.spill import get_slot, put_slots
 
 
 class Checkpoints:
-    """The place is keyed by the data and the parameters, so what lies there always fits."""
+    """Saves and loads named vectors in a job's folder.
+
+    That folder is named by a hash of the data and the parameters, so a vector that is found there
+    always belongs to this fit.
+    """
 
     def __init__(self, site: Site, prefix: str) -> None:
         self.folder, self.stem = site.folder, f"{site.work}/checkpoints/{prefix}"

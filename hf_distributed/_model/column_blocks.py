@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -69,11 +68,13 @@ def store_blocks(
     blocks = run_tasks("write column blocks", _build, jobs)
     on_every_process(release)
     site.folder.remove(site.spill)
-    # A scratch folder lasts as long as the driver's own object for it does.
+    # A scratch folder is deleted once the driver drops its object, so the blocks must refer to it.
     return [replace(block, folder=site.folder) for block in blocks]
 
 
-def _route(site: Site, k: int, bounds: np.ndarray, read: Any, *piece: Any) -> list[str]:
+def _route(
+    site: Site, k: int, bounds: np.ndarray, read: Callable[..., Entries], *piece: object
+) -> list[str]:
     def load() -> np.ndarray:
         return np.asarray(get_slot(site.folder, f"{site.spill}/place")["place"])
 

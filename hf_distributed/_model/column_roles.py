@@ -1,8 +1,8 @@
 """Which columns of X the penalty sees, and how strongly."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,17 @@ from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, suggestion
 from .containers import unmasked
 
+Column = str | int  # a column of X, by name or by index
+Factors: TypeAlias = Sequence[float] | np.ndarray | Mapping[Any, float] | pd.Series
+
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """`covariates` are free and are no vertices. Other columns are freed or dropped by `factor`."""
+    """How the penalty treats each column.
+
+    `covariates` are the `unpenalized` columns, which are not matched to vertices. `factor` has
+    each column's penalty factor: 0 makes a column *free* of the penalty, and infinity drops it.
+    """
 
     covariates: np.ndarray
     factor: np.ndarray | None = None
@@ -35,7 +42,7 @@ class ColumnRoles:
 
 
 def column_roles(
-    unpenalized: Any, penalty_factor: Any, names: pa.Array | None, n_features: int
+    unpenalized: Any, penalty_factor: Factors | None, names: pa.Array | None, n_features: int
 ) -> ColumnRoles:
     """Check the estimator's two parameters against the columns."""
     single = isinstance(unpenalized, str) or not np.iterable(unpenalized)
@@ -76,7 +83,9 @@ def _factors(given: Any, names: pa.Array | None, n_features: int) -> np.ndarray 
     return values
 
 
-def _find(what: str, wanted: Iterable[Any], names: pa.Array | None, n_features: int) -> np.ndarray:
+def _find(
+    what: str, wanted: Iterable[Column], names: pa.Array | None, n_features: int
+) -> np.ndarray:
     """The indices of columns given by name or, if X has no integer names, by index."""
     wanted, found = list(wanted), []
     labels = pd.Index([] if names is None or not wanted else to_numpy(names))

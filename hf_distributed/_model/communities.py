@@ -14,13 +14,14 @@ from .cohesion import cohesive_groups, connected_pieces
 from .matching import Match
 
 _BATCH = 2**16
-NOTABLE = 0.5  # of the strongest push, from which that on another class or response counts too
+NOTABLE = 0.5  # an effect on a class counts if it is this share of the strongest or more
 
 
 def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
     """The edges among the selected features, as two rows of column indices.
 
-    Where the flows' graph is out of reach, a walk from one feature to another is their edge.
+    If the flows' graph cannot be found, two features are joined when a walk from one ends at the
+    other.
     """
     if match is None or not len(columns := np.flatnonzero(support & (match.ranks >= 0))):
         return np.empty((2, 0), np.int32)
@@ -60,7 +61,7 @@ def label_communities(coef: np.ndarray, support: np.ndarray, links: np.ndarray) 
 def label_cohesive(
     coef: np.ndarray, support: np.ndarray, links: np.ndarray, of_classes: bool
 ) -> np.ndarray:
-    """The same, split where neighbours push different ways and where a piece is thinly joined."""
+    """Like `label_communities`, but also cut at thin joins and between opposite effects."""
     chosen = np.flatnonzero(support)
     own, (one, other) = coef[:, chosen], np.searchsorted(chosen, links)
     if of_classes and len(coef) > 1:
@@ -74,7 +75,7 @@ def label_cohesive(
 
 
 def on_one_scale(coef: np.ndarray) -> np.ndarray:
-    """With each row scaled to a norm of 1, so that no response's units swamp the others."""
+    """Scale each row to a norm of 1, so that no response's units swamp the others."""
     norms = np.linalg.norm(coef, axis=1, keepdims=True)
     return np.asarray(coef / np.where(norms > 0, norms, 1))
 

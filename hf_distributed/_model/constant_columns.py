@@ -20,7 +20,7 @@ def without_rounding(
 ) -> Problem:
     """The problem with those columns treated as constant. `shifts` were taken off the columns."""
     executor, scaling, intercept = problem.executor, problem.scaling, problem.free.intercept
-    if standardize and intercept:  # then the moments are at hand, and nearly always spare a pass
+    if standardize and intercept:  # the means and spreads are known, so try them before a pass
         spreads = executor.collect(scaling.scale) / (1.0 if factor is None else factor)
         means = executor.collect(scaling.means) + (0.0 if shifts is None else shifts)
         if not (spreads <= SINGLE_ROUNDING * np.abs(means)).any():

@@ -1,7 +1,6 @@
 """Bringing the containers that users hold their data in down to NumPy, SciPy, pandas and Dask."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -13,26 +12,31 @@ from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, some
 from .._tables.frames import native_frame, saved_index
 from .._tables.labelled import from_anndata, is_anndata
+from .._tables.user_types import FeaturesLike, SideLike, TableLike
 
 _POLARS_PREFIX = "column_"  # of the names that polars makes up for the columns of an array
 
 
 @dataclass(frozen=True)
 class Opened:
-    """X's values and labels. `bare` names only count the columns, so they may name nothing."""
+    """X's values, the names of its columns and the ids of its rows.
 
-    values: Any
+    The names are `bare` if they are a library's defaults, such as 0, 1, 2 ..., which may not be
+    meant as the ids of vertices.
+    """
+
+    values: FeaturesLike
     names: pa.Array | None = None
     ids: pd.Index | None = None
     bare: bool = False
 
-    def columns(self, which: np.ndarray) -> Any:
+    def columns(self, which: np.ndarray) -> FeaturesLike:
         """The values of some columns."""
         return self.values.iloc[:, which] if hasattr(self.values, "iloc") else self.values[:, which]
 
 
-def open_features(X: Any) -> Opened:
-    """Take X apart. The sample ids of a Dask frame come later, with its partitions."""
+def open_features(X: FeaturesLike) -> Opened:
+    """Separate X's values from its labels. A Dask frame's ids are read later, by partition."""
     if is_anndata(X):
         matrix, names, ids = from_anndata(X)
         return Opened(matrix, names, _obs_ids(ids), _only_count(X.var_names, ""))
@@ -44,7 +48,7 @@ def open_features(X: Any) -> Opened:
     return Opened(X, _names(labels), X.index if isinstance(X, pd.DataFrame) else None, bare)
 
 
-def as_pandas(table: Any) -> Any:
+def as_pandas(table: TableLike) -> TableLike:
     """An Arrow table, or a frame of another library, as a pandas frame. All else is unchanged."""
     table = native_frame(table)
     if not isinstance(table, pa.Table | pa.RecordBatch):
@@ -53,8 +57,8 @@ def as_pandas(table: Any) -> Any:
     return frame.set_axis([name for name in table.schema.names if name not in index], axis=1)
 
 
-def open_side(name: str, values: Any) -> Any:
-    """What comes beside X, such as y, as pandas or NumPy holds it."""
+def open_side(name: str, values: SideLike) -> SideLike:
+    """Convert y, or another argument with a row for each sample, to pandas or NumPy."""
     if is_anndata(values):
         return values.to_df().set_axis(_obs_ids(from_anndata(values)[2]))
     if isinstance(values, pa.Array | pa.ChunkedArray):
@@ -66,7 +70,7 @@ def open_side(name: str, values: Any) -> Any:
     return unmasked(name, as_pandas(values))
 
 
-def unmasked(name: str, values: Any) -> Any:
+def unmasked(name: str, values: SideLike) -> SideLike:
     """A masked array's data. What lies under a mask is no value, so a masked cell is refused."""
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = np.ma.stack(values)
@@ -99,7 +103,7 @@ def _only_count(labels: pd.Index, prefix: str) -> bool:
 
 
 def _obs_ids(ids: pa.Array) -> pd.Index:
-    """AnnData spells the row numbers as text when it is given no ids."""
+    """An AnnData object's sample ids. Row numbers, which it writes as text, become integers."""
     index = pd.Index(to_numpy(ids))
     if index.inferred_type == "string" and index.str.fullmatch(r"0|[1-9]\d{0,17}").all():
         return index.astype(np.int64)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Coverage:
-    """Counts of features, and then of samples. The first two are of penalised features."""
+    """Counts for the summary. `without_vertex` and `without_edge` count only penalised features."""
 
     graph: str  # "given", "estimated" or "none"
     without_vertex: int

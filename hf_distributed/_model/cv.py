@@ -1,16 +1,19 @@
 """The estimators that choose their penalty by cross-validation."""
 
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime.blas import one_blas_thread
 from .._runtime.errors import InputError, check_choice, check_number, warn
 from .._solve.penalty import Penalty
+from .._tables.user_types import FeaturesLike, SideLike
 from . import auto_search, paper_search
 from .base import HeatFlowModel
 from .data import TrainingData
@@ -23,7 +26,7 @@ from .outcomes import Classification, Regression
 from .path import FitOptions
 from .scoring import Scorer
 from .search_record import Candidate, SearchRecord
-from .splits import are_fold_numbers, make_folds
+from .splits import Splits, are_fold_numbers, make_folds
 from .survival import Survival
 from .validation import validate
 
@@ -38,15 +41,20 @@ class Searching(HeatFlowModel):
     """The base of the estimators that search."""
 
     search: str = "paper"
-    alphas: Any = 30
-    ts: Any = None
-    cv: Any = 5
+    alphas: int | ArrayLike = 30
+    ts: ArrayLike | None = None
+    cv: Splits = 5
     one_se: bool = False
-    scoring: Any = None
+    scoring: str | Callable[..., float] | None = None
     selection: str | None = None
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+        self,
+        X: FeaturesLike,
+        y: SideLike,
+        sample_weight: SideLike = None,
+        offset: SideLike = None,
+        groups: SideLike = None,
     ) -> Self:
         """Choose the penalty by held-out loss, and fit all the data with it.
 
@@ -80,7 +88,7 @@ class Searching(HeatFlowModel):
                 stack.enter_context(closing(own))
             data, *training = (self._with_threshold(own, alphas) for own in (data, *training))
             by_loss = (self.selection or SELECTIONS[auto]) == "held-out"
-            # Held-out selection follows the search, so the search itself scores whole models.
+            # Held-out selection comes after the search, so the search must not threshold or refit.
             searched = replace(options, threshold=False, refit=False) if by_loss else options
             folded = Folded(data, folds, training, searched, self._scorer())
             runner = Runner(folded, data.small)
@@ -91,7 +99,7 @@ class Searching(HeatFlowModel):
             return self._fit_at(data, options, alpha, best.t, best.penalty, search=record)
 
     def _with_threshold(self, data: TrainingData, alphas: int | np.ndarray) -> TrainingData:
-        """With one default Huber threshold for all the alphas, from these training rows alone."""
+        """Choose any default Huber threshold from these training rows. All the alphas share it."""
         least = float(np.min(alphas)) if np.ndim(alphas) else 0.0
         return Thresholds(at_widest(data)).at(0.0, Penalty(l1_ratio=self.l1_ratio), least)
 
@@ -116,7 +124,7 @@ class Searching(HeatFlowModel):
             raise InputError("ts is empty. Give some times, or leave it out.")
         if np.ndim(self.alphas) < 2:
             return ts, check_alphas(self.alphas)
-        if ts is None or len(ts) != len(self.alphas):
+        if ts is None or len(ts) != np.shape(self.alphas)[0]:
             raise InputError("alphas has a grid in each row, so ts must give a time for each row.")
         return ts, np.array([check_alphas(row) for row in np.asarray(self.alphas)])
 

@@ -42,14 +42,15 @@ class Response:
 
     @property
     def n_rows(self) -> int:
-        """The rows of the coefficients."""
+        """How many rows the coefficients have: one for each response or fitted class."""
         return sum(loss.shape[0] for loss in self.losses)
 
 
 @dataclass(frozen=True)
 class TrainingData:
-    """A fold is the same data with no weight on its held-out rows.
+    """X, y and the weights, checked and ready to be made into problems for the solver.
 
+    A fold is the same data with no weight on its held-out rows.
     So X is laid out once, scaling and graph estimation see only the training rows, and the
     held-out predictions come with the fit.
     """
@@ -76,7 +77,7 @@ class TrainingData:
         return self.weights * np.bincount(rows, minlength=len(self.weights))
 
     def with_graph(self, ts: Sequence[float | None]) -> "TrainingData":
-        """With a graph estimated from the rows that have weight, if one is needed."""
+        """This data with a graph estimated from the rows that have weight, if `ts` need one."""
         if self.graph_options is None or all(t == 0 for t in ts):
             return self
         features, covariates = self.design.features, self.design.roles.covariates
@@ -111,7 +112,7 @@ class TrainingData:
 
     def free_columns(self) -> FreeColumns:
         covariates, shifts = self.design.covariates
-        if self.intercept:  # which a constant covariate would otherwise take any share of
+        if self.intercept:  # zero any constant covariate, or it could stand in for the intercept
             shifts = shifts + (self.design.means[self.design.free] if len(self.design.means) else 0)
             covariates = covariates * ~are_constant(covariates[self.weights > 0], shifts)
         return FreeColumns(len(self.weights), self.intercept, covariates)
@@ -158,7 +159,7 @@ class TrainingData:
         return pa.array(names, pa.large_string())
 
 
-def check_graph_options(options: Any) -> dict[str, Any]:
+def check_graph_options(options: object) -> dict[str, Any]:
     if options is not None and not isinstance(options, dict):
         raise InputError(f"graph_options must be a dict, not {options!r}.")
     for key in options or {}:

@@ -28,13 +28,13 @@ from .matching import Match
 
 _BLOCK_ENTRIES = 2**21
 _ALONE_WIDTH = 2**16  # columns in a block of features that have no vertex
-_FAR_FROM_ZERO = 100  # standard deviations, from which a column's mean costs digits
-_SPARSE_TERMS = 4  # vertices for each endpoint, from which only the heated ones get numbers
+_FAR_FROM_ZERO = 100  # standard deviations; a column with a larger mean is centred first
+_SPARSE_TERMS = 4  # with more vertices than this for each endpoint, unreached ones are left out
 
 
 @dataclass(frozen=True)
 class ShardRows:
-    """Some rows of one shard, as rows of P."""
+    """Some rows of one shard, as rows of P, which holds the share of walks from j that end at i."""
 
     shard: Shard
     rows: slice | np.ndarray  # a run, or a packed bit for each row, which is quick to send
@@ -56,7 +56,7 @@ class ShardRows:
 
 @dataclass(frozen=True)
 class LoneRows:
-    """Features that each keep their heat, in terms numbered from `first`."""
+    """Features with no walks. Each has a term of the penalty to itself, numbered from `first`."""
 
     first: int
     n_entries: int
@@ -66,7 +66,11 @@ class LoneRows:
 
 
 class Design:
-    """X in the solver's order: columns in the graph by position, then the other penalised ones."""
+    """X, with its columns in the order in which the solver takes them.
+
+    The *linked* columns, which have a vertex, come first and are in the order of their vertices.
+    The other penalised columns follow. `order` has the index in X of each.
+    """
 
     def __init__(
         self,
@@ -116,7 +120,7 @@ class Design:
 
     @property
     def width(self) -> int:
-        """Entries of P for each feature."""
+        """How many entries of P each linked feature has."""
         walks = self.given.n_walks if self.given else self.walk.n_walks
         return walks or (self.match.source.n_vertices if self.match else 1)
 
@@ -137,7 +141,7 @@ class Design:
         return self._walk_at(t).t
 
     def times_of(self, jumps: Sequence[float]) -> list[float]:
-        """The times of these expected numbers of jumps. Given flows have only their own."""
+        """The time of each expected number of jumps. Given flows allow only 0 and their own."""
         if self.given is not None:
             return sorted({self.given.t if count else 0.0 for count in jumps})
         return [time_of(count, self.walk.laplacian, self._mean_degree) for count in jumps]
@@ -170,7 +174,7 @@ class Design:
 
     @cached_property
     def _bounds(self) -> list[int]:
-        """Blocks end where shards do, and sooner where the columns are long."""
+        """Where `order` is cut into blocks: at each shard's end, and wherever a block is large."""
         count = len(self.order)
         if self.small and not self.by_shard:
             return [0, count]
@@ -191,7 +195,7 @@ class Design:
 
     @cached_property
     def columns(self) -> Sequence[Source[Columns]]:
-        """The blocks of columns, laid out once for every fit. The free ones follow the others."""
+        """The blocks of columns, which all fits share. The unpenalised columns come last."""
         features, count = self.features, len(self.order)
         dense = isinstance(features, Matrix) and not sp.issparse(features.matrix)
         if dense and self.centring is not None:
@@ -206,7 +210,7 @@ class Design:
 
     @cached_property
     def covariates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The free columns, centred whatever the form of X, and what that took off."""
+        """The unpenalised columns as a dense matrix, and the means that were taken off them."""
         if not len(self.free):
             return np.empty((self.features.n_samples, 0)), np.empty(0)
         matrix = self.columns[len(self._bounds) - 1].load().matrix()
@@ -221,7 +225,7 @@ class Design:
         return found + coef @ self.means if len(self.means) else found
 
     def whole_rows(self, flows: Flows | None) -> tuple[HeatRows, int]:
-        """All of P in memory, with only the terms that get heat; and their number."""
+        """All of P in memory, without the vertices that no walk reaches, and how many are left."""
         if flows is None:
             return HeatRows.alone(0, len(self.order)), len(self.order)
         starts, rows = self._shard_rows()
@@ -265,7 +269,7 @@ class Design:
 
 
 def simulate_for(graph: Graph, walk: Walk, positions: np.ndarray, held: bool) -> Flows:
-    """Flows that nobody asked to store: in memory if `held`, and otherwise temporary."""
+    """Simulate flows for one fit: in memory if `held`, and otherwise in a temporary folder."""
     folder = MemoryFolder() if held else scratch_folder()
     return simulate_positions(graph, folder, walk, positions.astype(np.int64))
 

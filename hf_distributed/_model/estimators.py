@@ -1,17 +1,19 @@
 """The estimators at one alpha and one penalty, and their regularisation paths."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from .._graph.dictionary import to_numpy
 from .._runtime.blas import one_blas_thread
 from .._runtime.errors import InputError, check_integer, check_number
 from .._runtime.progress import progress
+from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel
 from .data import TrainingData
 from .documentation import documented
@@ -22,13 +24,13 @@ from .path import FitOptions, Path, alpha_grid, first_alpha, select
 from .survival import Survival
 
 
-def check_alphas(alphas: Any) -> int | np.ndarray:
+def check_alphas(alphas: ArrayLike) -> int | np.ndarray:
     """A count, or the values in descending order."""
     if np.ndim(alphas) == 0:
         return check_integer("alphas, unless it is a list of values,", alphas, 1, 10_000)
-    if not len(alphas):
+    if not (values := list(cast(Iterable[float], alphas))):
         raise InputError("alphas is empty. Give some values, or how many to try.")
-    return -np.sort([-check_number("Each of alphas", alpha) for alpha in alphas])
+    return -np.sort([-check_number("Each of alphas", alpha) for alpha in values])
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -37,7 +39,12 @@ class _AtOnePoint(HeatFlowModel):
     t: float | None = None
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, coef_init: Any = None
+        self,
+        X: FeaturesLike,
+        y: SideLike,
+        sample_weight: SideLike = None,
+        offset: SideLike = None,
+        coef_init: ArrayLike | None = None,
     ) -> Self:
         """Fit the model.
 
@@ -69,7 +76,7 @@ class _AtOnePoint(HeatFlowModel):
 
     @contextmanager
     def _prepared(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike, offset: SideLike
     ) -> Iterator[tuple[TrainingData, FitOptions, float]]:
         if self.t is not None:
             check_number("t", self.t)
@@ -80,7 +87,9 @@ class _AtOnePoint(HeatFlowModel):
             with closing(data.with_graph([self.t])) as data:
                 yield data, options, data.design.time(self.t)
 
-    def alpha_max(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def alpha_max(
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
+    ) -> float:
         """The least alpha at which every penalised coefficient is zero.
 
         Parameters
@@ -97,7 +106,12 @@ class _AtOnePoint(HeatFlowModel):
             return first_alpha(data.problems(t, self._penalty()))
 
     def path(
-        self, X: Any, y: Any, alphas: Any = 30, sample_weight: Any = None, offset: Any = None
+        self,
+        X: FeaturesLike,
+        y: SideLike,
+        alphas: int | ArrayLike = 30,
+        sample_weight: SideLike = None,
+        offset: SideLike = None,
     ) -> Bunch:
         """Fit at a descending series of alphas, each starting from the last.
 

@@ -1,12 +1,12 @@
 """Reading a survival response: which column is the time, and which value is the event."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._runtime.errors import InputError, some
+from .._tables.user_types import SideLike
 
 _EVENT_NAME = re.compile(r"event|status|cens|dead|death|died|deceased|observed|fail|relapse")
 _TIME_NAME = re.compile(r"time|duration|day|week|month|year|follow")
@@ -20,7 +20,7 @@ R_CODING = "1/2"  # as in R's survival package, where 1 is censored and 2 is the
 _ASK = "Say which value is the event with event_value (--event-value)."
 
 
-def read_events(y: Any, event_value: object, coding: str | None = None) -> np.ndarray:
+def read_events(y: SideLike, event_value: object, coding: str | None = None) -> np.ndarray:
     """A row for each sample: its time, and 1 if the event was seen then or 0 if it was censored.
 
     `coding` is what `event_coding` gave for the training data. It decides what a column of
@@ -33,7 +33,7 @@ def read_events(y: Any, event_value: object, coding: str | None = None) -> np.nd
     )
 
 
-def event_coding(y: Any, event_value: object) -> str | None:
+def event_coding(y: SideLike, event_value: object) -> str | None:
     """`R_CODING` if `read_events` takes this y to have R's codes, and otherwise None."""
     frame = _as_frame(y)
     words = {_word(value) for value in frame.iloc[:, _event_column(frame)].unique()}
@@ -54,7 +54,7 @@ def in_days(times: pd.Series) -> pd.Series:
     return times / pd.Timedelta(days=1) if times.dtype.kind == "m" else times
 
 
-def _as_frame(y: Any) -> pd.DataFrame:
+def _as_frame(y: SideLike) -> pd.DataFrame:
     if not isinstance(y, pd.DataFrame):
         if hasattr(y, "to_pandas"):
             y = y.to_pandas()
@@ -73,7 +73,7 @@ def _as_frame(y: Any) -> pd.DataFrame:
 
 
 def _event_column(frame: pd.DataFrame) -> int:
-    """The strongest sign that tells the two columns apart decides."""
+    """Which of the two columns has the events. The first test that tells them apart decides."""
     columns = [frame.iloc[:, k].dropna() for k in range(2)]
     names = [str(name).lower() for name in frame.columns]
     numeric = [column.dtype.kind in "iufm" for column in columns]

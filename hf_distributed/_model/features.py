@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import dask
 import numpy as np
@@ -23,6 +23,7 @@ from .._runtime.scratch import scratch_folder
 from .._runtime.tasks import run_tasks
 from .._solve.columns import Columns
 from .._solve.executors import Source
+from .._tables.user_types import FeaturesLike, SideLike
 from .column_blocks import Entries, StoredColumns, store, store_blocks
 from .containers import open_features, unmasked
 from .partitions import (
@@ -36,21 +37,25 @@ from .partitions import (
 )
 from .rows import Rows, Side
 
+Run = TypeVar("Run")  # whatever describes a run of rows to the function that reads it
+Numbers: TypeAlias = np.ndarray | sp.csr_array | sp.csc_array  # a checked matrix
+Reader = Callable[[Run], Iterator[Numbers]]
+
 _BATCH_ENTRIES = 2**21
 _ENTRY_BYTES = 16  # of X or P, with the copies that a fit makes
 _USUAL_WALKS = 32
 
 
 class Features(ABC):
-    """`names` are integers or strings, or None if the columns have none."""
+    """X, wherever it is held. `names` are integers or strings, or None if its columns have none."""
 
     n_samples: int
     n_features: int
     n_entries: int
     names: pa.Array | None
-    matrix: Any = None  # what a graph can be estimated from, if anything
-    matrix_rows: np.ndarray | None = None  # a mask of the rows of `matrix`, if it has others too
-    bare = False  # whether the names only count the columns
+    matrix: FeaturesLike = None  # what a graph can be estimated from, if anything
+    matrix_rows: np.ndarray | None = None  # the rows of `matrix` that are in use, if not all
+    bare = False  # whether the names are a frame's default ones, such as 0, 1, 2 ...
 
     @abstractmethod
     def on_rows(self, kept: np.ndarray) -> "Features":
@@ -82,7 +87,7 @@ def is_small(features: Features) -> bool:
 class Matrix(Features):
     """A checked array or SciPy matrix."""
 
-    def __init__(self, X: Any, names: pa.Array | None, bare: bool = False) -> None:
+    def __init__(self, X: FeaturesLike, names: pa.Array | None, bare: bool = False) -> None:
         self.matrix, self.names, self.bare = X, names, bare
         self.n_samples, self.n_features = X.shape
         self.n_entries = X.nnz if sp.issparse(X) else X.size
@@ -102,8 +107,8 @@ class RowChunks(Features):
 
     def __init__(
         self,
-        read: Callable[[Any], Iterator[Any]],
-        pieces: Sequence[Any],
+        read: Reader[Run],
+        pieces: Sequence[Run],
         sizes: Sequence[tuple[int, int]],
         n_features: int,
         names: pa.Array | None,
@@ -139,7 +144,7 @@ class RowChunks(Features):
         return _stacked([matrix for matrices in found for matrix in matrices], self)
 
 
-def _stacked(parts: list[Any], like: Features) -> Matrix:
+def _stacked(parts: list[Numbers], like: Features) -> Matrix:
     sparse = any(sp.issparse(part) for part in parts)
     return Matrix(
         sp.vstack(parts, "csr") if sparse else np.concatenate(parts), like.names, like.bare
@@ -147,13 +152,13 @@ def _stacked(parts: list[Any], like: Features) -> Matrix:
 
 
 class _Masked:
-    """A piece, and which of its rows to keep. Dask would take a dataclass apart."""
+    """A piece, and which of its rows to keep. It is no dataclass, as Dask unpacks those."""
 
     def __init__(self, piece: Any, kept: np.ndarray) -> None:
         self.piece, self.kept = piece, kept
 
 
-def _read_masked(read: Callable[[Any], Iterator[Any]], masked: _Masked) -> Iterator[Any]:
+def _read_masked(read: Reader[Run], masked: _Masked) -> Iterator[Numbers]:
     first = 0
     for matrix in read(masked.piece):
         if len(rows := np.flatnonzero(masked.kept[first : first + matrix.shape[0]])):
@@ -161,11 +166,11 @@ def _read_masked(read: Callable[[Any], Iterator[Any]], masked: _Masked) -> Itera
         first += matrix.shape[0]
 
 
-def _matrices(read: Any, piece: Any) -> list[Any]:
+def _matrices(read: Reader[Run], piece: Run) -> list[Numbers]:
     return list(read(piece))
 
 
-def _entries(read: Any, piece: Any, first: int) -> Entries:
+def _entries(read: Reader[Run], piece: Run, first: int) -> Entries:
     for matrix in read(piece):
         step = max(_BATCH_ENTRIES * matrix.shape[0] // max(matrix.size, 1), 1)
         for at in range(0, matrix.shape[0], step):
@@ -175,17 +180,19 @@ def _entries(read: Any, piece: Any, first: int) -> Entries:
         first += matrix.shape[0]
 
 
-def read_part(part: Any) -> Iterator[Any]:
+def read_part(part: FeaturesLike) -> Iterator[Numbers]:
     """One partition of a Dask collection, unless it is empty."""
     if part.shape[0]:
         yield check_matrix(part)
 
 
-def _size(part: Any, _: int) -> tuple[int, int]:
+def _size(part: FeaturesLike, _: int) -> tuple[int, int]:
     return part.shape[0], sum(matrix.size for matrix in read_part(part))
 
 
-def read_features(X: Any, given: Mapping[str, Any]) -> tuple[Features, Rows, dict[str, Side]]:
+def read_features(
+    X: FeaturesLike, given: Mapping[str, SideLike]
+) -> tuple[Features, Rows, dict[str, Side]]:
     """Check X, and read what is `given` beside it."""
     if isinstance(X, Features):
         return X, Rows(), read_sides(given)
@@ -207,18 +214,17 @@ def read_features(X: Any, given: Mapping[str, Any]) -> tuple[Features, Rows, dic
 
 
 def _read_once(
-    lazy: RowChunks, X: Any, given: Mapping[str, Any]
+    lazy: RowChunks, X: FeaturesLike, given: Mapping[str, SideLike]
 ) -> tuple[Features, Rows, dict[str, Side]]:
     """Keep one computation of a shuffled X, in memory or in files, so that its rows stay put."""
     import dask.array as da
 
     folder = None if is_small(lazy) else scratch_folder()
     found, rows, sides = read_together("read features", _keep, X, (folder,), given)
-    parts = [part for part in found if part is not None]
     if folder is None:
-        return _stacked(parts, lazy), rows, sides
-    # A scratch folder lasts as long as the driver's own object for it does.
-    parts = [replace(part, folder=folder) for part in parts]
+        return _stacked([part for part in found if part is not None], lazy), rows, sides
+    # The folder is deleted once the driver drops this object, so the parts must refer to it.
+    parts = [replace(part, folder=folder) for part in found if isinstance(part, StoredColumns)]
     sizes = [(part.n_samples, part.n_entries) for part in parts]
     features = RowChunks(_read_stored, parts, sizes, lazy.n_features, lazy.names)
     loads = [dask.delayed(partial(_load, part))() for part in parts]
@@ -228,22 +234,22 @@ def _read_once(
     return features, rows, sides
 
 
-def _keep(part: Any, k: int, folder: Folder | None) -> Any:
+def _keep(part: FeaturesLike, k: int, folder: Folder | None) -> Numbers | StoredColumns | None:
     matrix = next(read_part(part), None)
     if matrix is None or folder is None:
         return matrix
     return store(folder, f"rows/{k}", Columns.of(matrix))
 
 
-def _load(stored: StoredColumns) -> Any:
+def _load(stored: StoredColumns) -> Numbers:
     return stored.load().matrix().astype(float)
 
 
-def _read_stored(stored: StoredColumns) -> Iterator[Any]:
+def _read_stored(stored: StoredColumns) -> Iterator[Numbers]:
     yield _load(stored)
 
 
-def check_matrix(X: Any) -> Any:
+def check_matrix(X: FeaturesLike) -> Numbers:
     """X as finite float64, dense or sparse as it came."""
     X = unmasked("X", X)
     labels = getattr(X, "columns", None)

@@ -15,6 +15,7 @@ from .._graph.graph import Graph
 from .._runtime.errors import warn
 from .._solve.penalty import Penalty
 from .._tables.ids import as_ids
+from .._tables.user_types import FeaturesLike, SideLike
 from .communities import community_table, label_cohesive, label_communities
 from .coverage import Coverage
 from .long_table import LongTable
@@ -27,7 +28,11 @@ from .search_record import SearchRecord
 
 @dataclass(frozen=True)
 class Certificate:
-    """The worst class's gap and target, and its gap after each number of passes."""
+    """The duality gap that a fit reached, and the gap that `tol` asked for.
+
+    `history` has pairs of a number of passes and the gap after them. If each class was fitted on
+    its own, these are of the class with the largest gap.
+    """
 
     converged: bool
     gap: float
@@ -53,7 +58,11 @@ class Baseline:
 
 @dataclass(frozen=True)
 class Fitted:
-    """`coef` and `intercept` have a row for each response, for each of several classes, or one."""
+    """All that is known of a fitted model.
+
+    `coef` and `intercept` have a row for each response, or for each of three or more classes.
+    Two classes share one row.
+    """
 
     estimator: str
     loss: str
@@ -79,9 +88,10 @@ class Fitted:
     join: dict[str, int] | None = None  # the samples that a join on their ids kept and dropped
     response_name: str | None = None  # of a single response, if it had one
     event_coding: str | None = None  # "1/2" if a survival model was fitted on R's event codes
-    flows: Flows | None = None  # these last three are not stored
-    graph: Graph | None = None  # where the fit needed no flows ...
-    positions: np.ndarray | None = None  # ... and the features' positions in it
+    # The last three are not stored. A fit at t=0 has no flows, and keeps the other two instead.
+    flows: Flows | None = None
+    graph: Graph | None = None
+    positions: np.ndarray | None = None  # of the features in `graph`
 
     @property
     def kind(self) -> Literal["regression", "classification", "survival"]:
@@ -107,7 +117,9 @@ class Fitted:
     def communities(self) -> pd.DataFrame:
         return community_table(self.ids, self.coef, self.labels)
 
-    def scores(self, X: Any, offset: Any = None) -> tuple[np.ndarray, pd.Index | None]:
+    def scores(
+        self, X: FeaturesLike, offset: SideLike = None
+    ) -> tuple[np.ndarray, pd.Index | None]:
         """The linear predictors, with a row for each sample; and a long table's sample ids."""
         scores, rows, sides = self._linear.times(X, {"offset": offset})
         if isinstance(X, LongTable):
@@ -120,7 +132,10 @@ class Fitted:
         return scores + self.intercept + offset[:, None], index
 
     def scores_beside(
-        self, X: Any, given: Mapping[str, Any], read_y: Callable[[Any], np.ndarray]
+        self,
+        X: FeaturesLike,
+        given: Mapping[str, SideLike],
+        read_y: Callable[[SideLike], np.ndarray],
     ) -> tuple[np.ndarray, Samples]:
         """The linear predictors of the samples that have weight, and their y and weights."""
         scores, rows, unordered = self._linear.times(X, given)
@@ -143,7 +158,7 @@ class Fitted:
     def probabilities(self, scores: np.ndarray) -> np.ndarray:
         return probabilities(self.loss, scores)
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, object]:
         """What every summary shows."""
         found = {
             "estimator": self.estimator,

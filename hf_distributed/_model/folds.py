@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import dask
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._runtime.progress import progress
 from .._runtime.tasks import current_client, run_tasks
 from .data import TrainingData
+from .matching import Match
 from .path import Fit, FitOptions, Path, select
 from .scoring import Scorer
 from .search_record import Candidate
@@ -84,12 +85,18 @@ def fold_data(data: TrainingData, folds: Sequence[Fold], ts: Sequence[float]) ->
     return [replace(own, design=own.design.on(match), placed={}) for own, match in pairs]
 
 
-def _estimated_match(data: TrainingData, rows: np.ndarray) -> Any:
-    return data.on_rows(rows).with_graph([None]).design.match
+def _estimated_match(data: TrainingData, rows: np.ndarray) -> Match:
+    match = data.on_rows(rows).with_graph([None]).design.match
+    assert match is not None
+    return match
 
 
 class Step(NamedTuple):
-    """One fold's fit at one alpha. The last two are shares of the all-zero model's loss."""
+    """One fold's fit at one alpha.
+
+    `loss` and `score` are of the held-out rows. `training_loss` and `objective` are shares of the
+    all-zero model's loss.
+    """
 
     loss: float
     score: float

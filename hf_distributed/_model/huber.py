@@ -27,17 +27,17 @@ _EFFICIENT = 1.345  # standard deviations, at which the loss is 95% efficient on
 _NORMAL_MAD = 0.6745
 _RUNG = 2**-0.25
 _LOWEST_RUNG = 80  # a millionth of the start, for data with no noise
-_SLACK = 0.1  # of a rung, by which the residuals must ask for less
+_SLACK = 0.1  # the part of a rung by which the residuals must clear the next rung down
 _NULL_ROUNDS = 20
-_NOISE_SHARE = 0.5  # of the rows: about how many features of pure noise the lasso would let in
-_LEAST_SCORE = 0.1  # of the lasso's alpha, in standard errors of a correlation
+_NOISE_SHARE = 0.5  # the lasso lets in about this many features of pure noise for each row
+_LEAST_SCORE = 0.1  # the lasso's least alpha, in standard errors of a correlation
 # A signal that is missed passes for noise. So later tries leap down some rungs, or lower alpha.
 _TRIES = ((1.0, 0), (1.0, 12), (0.6, 0))  # tuned on planted sparse signals with 10% of outliers
 _TOL, _MOST_PASSES = 1e-4, 2000
 
 
 def at_widest(data: TrainingData) -> TrainingData:
-    """With the threshold of the all-zero model, if the default was asked for."""
+    """Give the data the all-zero model's threshold, which is the widest, if it needs a default."""
     if not data.response.default_delta:
         return data
     loss = _loss(data)
@@ -70,7 +70,11 @@ class Thresholds:
             self.lowest = np.array([_noise_rung(lasso, single, count) for single in singles])
 
     def at(self, t: float, penalty: Penalty, alpha: float) -> TrainingData:
-        """A penalty leaves residuals too, and clipping those would shrink the fit to nothing."""
+        """The data with its threshold at this penalty.
+
+        A strong penalty leaves large residuals. A threshold far below those would treat them as
+        outliers and shrink the fit to nothing, so the threshold stays as high as they ask.
+        """
         if not self.data.response.default_delta:
             return self.data
         loss, rungs = _loss(self.data), self.lowest

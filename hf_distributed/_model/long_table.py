@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +13,11 @@ from .._runtime.manifest import Manifest, Part
 from .._runtime.output import Output, Site
 from .._runtime.scratch import Parcel, scratch_folder
 from .._runtime.spill import get_slot, put_slots
-from .._tables.long import open_long, read_long
-from .._tables.options import TextOptions
-from .column_blocks import Entries, RepeatedEntry, store_blocks
+from .._tables.long import LongInput, open_long, read_long
+from .._tables.options import GUESS
+from .._tables.pieces import Piece
+from .._tables.user_types import TableLike
+from .column_blocks import Entries, RepeatedEntry, StoredColumns, store_blocks
 from .features import Features
 from .look_up import look_up
 
@@ -40,16 +41,15 @@ class LongTable:
 
     def __init__(
         self,
-        data: Any,
+        data: TableLike,
         sample: str | int | None = None,
         feature: str | int | None = None,
         value: str | int | None = None,
     ) -> None:
         self._data, self._columns = data, {"sample": sample, "feature": feature, "value": value}
-        self._options = TextOptions()
 
-    def _open(self) -> Any:
-        return open_long(self._data, **self._columns, options=self._options)
+    def _open(self) -> LongInput:
+        return open_long(self._data, **self._columns, options=GUESS)
 
 
 class LongFeatures(Features):
@@ -81,7 +81,7 @@ class LongFeatures(Features):
         counts = np.diff(self.dictionary.starts)  # the ranges have about equally many entries
         return np.repeat(self.n_entries / len(counts) / np.maximum(counts, 1), counts)
 
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[Any]:
+    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[StoredColumns]:
         jobs = [(self.dictionary, c, chunk, self.rows) for c, chunk in enumerate(self.chunks)]
         try:
             return store_blocks(
@@ -95,7 +95,7 @@ class LongFeatures(Features):
             ) from None
 
 
-def _scan(site: Site, k: int, piece: Any, samples: Parcel) -> Part:
+def _scan(site: Site, k: int, piece: Piece, samples: Parcel) -> Part:
     known, chunks = flat(samples.open()["id"]), []
     for b, batch in enumerate(read_long(piece)):
         if not len(batch.value):

@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from .._runtime.manifest import read_manifest
 from .._tables.edges import graph_library
 from .._tables.frames import is_frame
 from .._tables.ids import as_ids
+from .._tables.user_types import GraphLike
 from .containers import as_pandas
 from .features import Features
 from .near_misses import MOST_COMPARED, other_origin, other_spelling
@@ -31,7 +31,7 @@ from .partitions import is_dask
 
 @dataclass
 class Match:
-    """`ranks` has each column's row in the graph's vertices or the flows' sources, or -1."""
+    """Which vertex each column of X is. `ranks` has its row in `table()`, or -1 if it has none."""
 
     source: Graph | Flows
     ranks: np.ndarray
@@ -40,10 +40,11 @@ class Match:
         return feature_vertices(self.source)
 
 
-def match_columns(graph: Any, features: Features, free: np.ndarray) -> Match:
+def match_columns(graph: GraphLike, features: Features, free: np.ndarray) -> Match:
     """Match the columns, apart from the unpenalised ones `free`, to vertices.
 
-    The names of a bare frame, 0, 1, 2 ..., give way to position order unless they all match.
+    A frame's default names, 0, 1, 2 ..., are taken as ids if all of them are vertices. If not, and
+    there is a column for each vertex, the columns are matched in order.
     """
     names, n_features, bare = features.names, features.n_features, features.bare
     source, nodes = _open(graph, names is None or bare)
@@ -99,9 +100,9 @@ def _unmatched(
     return Match(source, np.full(n_features, -1, np.int32)), penalised
 
 
-def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
-    """The graph or flows, and its vertices in their own order if the container gives them one."""
-    if isinstance(graph, str) or hasattr(graph, "__fspath__"):
+def _open(graph: GraphLike, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
+    """Open the `graph` argument. Also return its vertices, if it lists them in some order."""
+    if is_path(graph):
         folder = open_folder(graph)
         manifest = read_manifest(folder)
         if manifest.kind == "model":
@@ -141,6 +142,7 @@ def _column_vertices(source: Graph, columns: pd.Index) -> pa.Array | None:
 def _check_strangers(
     source: Graph | Flows, names: pa.Array, found: np.ndarray, table: VertexTable
 ) -> None:
+    """Warn of the columns that are no vertex. Refuse if all are, or if one only lacks walks."""
     if not len(strangers := names.filter(found < 0)):
         return
     hint = other_origin(names, lambda ids: table.find(ids) >= 0, "vertices")

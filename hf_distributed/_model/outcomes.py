@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
@@ -16,10 +17,14 @@ from sklearn.utils.validation import column_or_1d
 from .._runtime.errors import InputError, check_choice, check_number, some
 from .._runtime.limits import MAX_CLASSES
 from .._solve.losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
+from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .data import Response, TrainingData
 from .fitted import Fitted, log_probabilities
 from .samples import Samples, per_sample
+
+# The predictions for a long table come in pandas, so that they carry their sample ids.
+Predictions: TypeAlias = np.ndarray | pd.Series | pd.DataFrame
 
 REGRESSION_LOSSES = (Squared.name, Huber.name, Poisson.name)
 
@@ -31,7 +36,7 @@ class Regression(RegressorMixin, HeatFlowModel):
     loss: str = "squared"
     huber_delta: float | Sequence[float] | None = None
 
-    def _read_y(self, y: Any) -> np.ndarray:
+    def _read_y(self, y: SideLike) -> np.ndarray:
         values = np.asarray(y)
         several = values.ndim == 2 and values.shape[1] > 1
         return values if several else np.asarray(column_or_1d(y, warn=True))
@@ -83,7 +88,7 @@ class Regression(RegressorMixin, HeatFlowModel):
             record, response_r2=dict(zip(names, np.nan_to_num(shares).tolist(), strict=True))
         )
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
+    def predict(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """Predict the response: with the Poisson loss, its mean.
 
         Parameters
@@ -100,7 +105,9 @@ class Regression(RegressorMixin, HeatFlowModel):
         """
         return predict(self, X, offset)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
+    ) -> float:
         """The coefficient of determination of the predictions.
 
         Parameters
@@ -129,10 +136,10 @@ class Regression(RegressorMixin, HeatFlowModel):
 class Classification(ClassifierMixin, HeatFlowModel):
     """A logistic model of two classes; for more, one against the rest for each, or a softmax."""
 
-    class_weight: Any = None
+    class_weight: dict[Any, float] | str | None = None
     multi_class: str = "ovr"
 
-    def _read_y(self, y: Any) -> np.ndarray:
+    def _read_y(self, y: SideLike) -> np.ndarray:
         return np.asarray(column_or_1d(y, warn=True))
 
     def _response(self, samples: Samples) -> Response:
@@ -164,7 +171,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         strata = rows[0] if len(rows) == 1 else rows.argmax(axis=0)
         return Response(losses, y, weights, classes, strata)
 
-    def decision_function(self, X: Any, offset: Any = None) -> Any:
+    def decision_function(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The log-odds of the second class or, with several, each class's linear predictor.
 
         Parameters
@@ -179,7 +186,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         scores, index = fitted_record(self).scores(X, offset)
         return indexed(scores[:, 0] if scores.shape[1] == 1 else scores, index, self.classes_)
 
-    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+    def predict_proba(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The probability of each class, in the order of `classes_`.
 
         Parameters
@@ -194,7 +201,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         scores, index = fitted_record(self).scores(X, offset)
         return indexed(self._fitted.probabilities(scores), index, self.classes_)
 
-    def predict_log_proba(self, X: Any, offset: Any = None) -> Any:
+    def predict_log_proba(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The logarithm of `predict_proba`, which stays finite where that rounds to 0.
 
         Parameters
@@ -209,7 +216,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         scores, index = fitted_record(self).scores(X, offset)
         return indexed(log_probabilities(self._fitted.loss, scores), index, self.classes_)
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
+    def predict(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """Predict the most likely class.
 
         Parameters
@@ -226,7 +233,9 @@ class Classification(ClassifierMixin, HeatFlowModel):
         """
         return predict(self, X, offset)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
+    ) -> float:
         """The share of the samples whose class is predicted.
 
         Parameters
@@ -243,13 +252,15 @@ class Classification(ClassifierMixin, HeatFlowModel):
         return float(accuracy_score(samples.y, found, sample_weight=samples.weights))
 
 
-def predict(model: HeatFlowModel, X: Any, offset: Any) -> Any:
+def predict(model: HeatFlowModel, X: FeaturesLike, offset: SideLike) -> Predictions:
     record = fitted_record(model)
     scores, index = record.scores(X, offset)
     return indexed(record.predictions(scores), index, record.row_names)
 
 
-def indexed(values: np.ndarray, index: pd.Index | None, columns: Any = None) -> Any:
+def indexed(
+    values: np.ndarray, index: pd.Index | None, columns: ArrayLike | None = None
+) -> Predictions:
     if index is None:
         return values
     return pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)

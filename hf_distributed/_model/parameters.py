@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._runtime.shapes import JsonObject
+from .column_roles import Factors
+
+Parameters = Mapping[str, Any]  # an estimator's, as `get_params` gives them
+
 # The parameters are part of what identifies a stored result. These came after format 1 did, and
 # are left out at their defaults, so that older results are still known as finished or resumable.
 _LATER_DEFAULTS = {
@@ -22,8 +27,8 @@ _LATER_DEFAULTS = {
 _MOST_FACTORS = 1_000_000  # more would swell the manifest, and predictions do not need them
 
 
-def stored_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that JSON can hold. Graphs, splitters, scorers and schedules are left out."""
+def stored_parameters(parameters: Parameters) -> JsonObject:
+    """The parameters that JSON can hold. Graphs, splitters and functions are left out."""
     kept = {}
     for name, value in parameters.items():
         if name == "class_weight" and isinstance(value, dict):
@@ -39,7 +44,7 @@ def stored_parameters(parameters: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def restored_parameters(stored: Mapping[str, Any]) -> dict[str, Any]:
+def restored_parameters(stored: JsonObject) -> Parameters:
     found = dict(stored)
     if isinstance(found.get("class_weight"), list):
         found["class_weight"] = dict(found["class_weight"])
@@ -50,7 +55,7 @@ def restored_parameters(stored: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _stored_factors(given: Any) -> dict[str, Any] | None:
+def _stored_factors(given: Factors) -> JsonObject | None:
     if len(given) > _MOST_FACTORS:
         return None
     named = dict(given) if isinstance(given, Mapping | pd.Series) else None
@@ -59,5 +64,5 @@ def _stored_factors(given: Any) -> dict[str, Any] | None:
     return {"names": None if named is None else list(named), "values": finite}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: range | np.ndarray | np.generic) -> object:
     return list(value) if isinstance(value, range) else value.tolist()

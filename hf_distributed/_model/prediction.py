@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,8 @@ from .._runtime.scratch import Parcel
 from .._runtime.tasks import run_tasks, worker_threads
 from .._tables.ids import same_type
 from .._tables.long import read_long
+from .._tables.pieces import Piece
+from .._tables.user_types import FeaturesLike, SideLike
 from .containers import Opened, open_features
 from .features import check_matrix
 from .long_table import LongTable
@@ -32,7 +33,9 @@ class Linear:
     coef: np.ndarray
     owner: str
 
-    def times(self, X: Any, given: Mapping[str, Any]) -> tuple[np.ndarray, Rows, dict[str, Side]]:
+    def times(
+        self, X: FeaturesLike, given: Mapping[str, SideLike]
+    ) -> tuple[np.ndarray, Rows, dict[str, Side]]:
         """The products, their rows, and what is `given` beside X."""
         if isinstance(X, LongTable):
             products, samples = self._times_long(X)
@@ -112,12 +115,12 @@ def _coefficients(table: pa.Table) -> np.ndarray:
     return np.column_stack([column.to_numpy() for column in table.columns[1:]])
 
 
-def _times(part: Any, _: int, parcel: Parcel) -> np.ndarray:
+def _times(part: FeaturesLike, _: int, parcel: Parcel) -> np.ndarray:
     coef = _coefficients(parcel.open())
     return np.asarray(check_matrix(part) @ coef) if part.shape[0] else coef[:0]
 
 
-def _times_piece(piece: Any, parcel: Parcel) -> tuple[Sums, int, int]:
+def _times_piece(piece: Piece, parcel: Parcel) -> tuple[Sums, int, int]:
     table = parcel.open()
     ids, coef = flat(table["id"]), _coefficients(table)
     total: Sums = pa.array([], pa.int64()), coef[:0]

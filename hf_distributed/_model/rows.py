@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._runtime.errors import InputError, some, warn
 from .._tables.ids import as_ids
+from .._tables.user_types import SideLike
 from .look_up import look_up
 
 _MOSTLY_SHARED = 0.9  # row numbers seldom overlap this much after a usual split into two sets
@@ -28,16 +28,16 @@ class Rows:
 
 @dataclass(frozen=True)
 class Side:
-    """What comes beside X, with a row for each sample."""
+    """An argument with a row for each sample, such as y, the weights or the groups."""
 
-    values: Any
+    values: SideLike
     rows: Rows
 
 
-def line_up(rows: Rows, sides: Mapping[str, Side]) -> dict[str, Any]:
+def line_up(rows: Rows, sides: Mapping[str, Side]) -> dict[str, SideLike]:
     """The values of each side, in the order of X's `rows`.
 
-    Where X's index says nothing about a side, that of an earlier side, such as y, is asked.
+    If X's index cannot be compared with a side's, the index of an earlier side, such as y, is used.
     """
     anchors, found = {"X": rows.ids}, {}
     for name, side in sides.items():
@@ -57,7 +57,7 @@ def line_up(rows: Rows, sides: Mapping[str, Side]) -> dict[str, Any]:
     return found
 
 
-def _has_rows(values: Any) -> bool:
+def _has_rows(values: SideLike) -> bool:
     return values is not None and not np.isscalar(values)
 
 
@@ -126,7 +126,7 @@ def _counts(ids: pd.Index) -> bool:
     return _are_row_numbers(ids) and ids.equals(pd.RangeIndex(len(ids)))
 
 
-def by_id(values: Any, samples: pd.Index) -> Any:
+def by_id(values: SideLike, samples: pd.Index) -> SideLike:
     """A Series in the order of a long table's samples, which have only their ids."""
     if not isinstance(values, pd.Series):
         return values
@@ -142,7 +142,7 @@ def by_id(values: Any, samples: pd.Index) -> Any:
     return values.iloc[found]
 
 
-def by_response(sides: Mapping[str, Side]) -> tuple[pd.Index, dict[str, Any]]:
+def by_response(sides: Mapping[str, Side]) -> tuple[pd.Index, dict[str, SideLike]]:
     """A long table's samples, which are those of y, and each side in their order."""
     y = sides["y"]
     samples = pd.RangeIndex(len(y.values)) if y.rows.ids is None else y.rows.ids

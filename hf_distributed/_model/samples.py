@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from .._runtime.errors import InputError
 from .._runtime.limits import MAX_SAMPLES
 from .._tables.ids import as_ids
+from .._tables.user_types import FeaturesLike, SideLike
 from .features import Features, Matrix, is_small, read_features
 from .long_table import LongFeatures, LongTable
 from .partitions import read_sides
@@ -24,12 +24,15 @@ class Samples:
     weights: np.ndarray
     offset: np.ndarray
     kept: np.ndarray
-    sides: dict[str, Any]  # as they were given, in the order of all the rows of X
-    raw_y: Any  # what `y` was read from: as given, but with the rows of no weight overwritten
+    sides: dict[str, SideLike]  # as they were given, in the order of all the rows of X
+    raw_y: SideLike  # what `y` was read from: as given, but with the rows of no weight overwritten
 
 
 def read_data(
-    X: Any, given: Mapping[str, Any], owner: str, read_y: Callable[[Any], np.ndarray]
+    X: FeaturesLike,
+    given: Mapping[str, SideLike],
+    owner: str,
+    read_y: Callable[[SideLike], np.ndarray],
 ) -> tuple[Features, Samples]:
     """Check X against y and the other arguments of `fit`. A small X is brought into memory.
 
@@ -53,7 +56,7 @@ def read_data(
 
 
 def check_samples(
-    sides: dict[str, Any], count: int, read_y: Callable[[Any], np.ndarray]
+    sides: dict[str, SideLike], count: int, read_y: Callable[[SideLike], np.ndarray]
 ) -> Samples:
     """Check y, `sample_weight` and `offset`. What a row of no weight holds is never looked at."""
     weights = per_sample("sample_weight", sides["sample_weight"], count, 1.0)
@@ -71,8 +74,8 @@ def check_samples(
     return Samples(y[kept], weights[kept], offset[kept], kept, sides, raw_y)
 
 
-def _overwritten(values: Any, kept: np.ndarray) -> Any:
-    """With a kept row in place of each other row, so that messages still count rows rightly."""
+def _overwritten(values: SideLike, kept: np.ndarray) -> SideLike:
+    """Replace each row of no weight by a kept row. Dropping it would shift the rows in messages."""
     if kept.all() or values is None:
         return values
     table = values if hasattr(values, "iloc") else np.asarray(values)
@@ -82,7 +85,7 @@ def _overwritten(values: Any, kept: np.ndarray) -> Any:
     return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
 
 
-def per_sample(name: str, values: Any, count: int, default: float) -> np.ndarray:
+def per_sample(name: str, values: SideLike, count: int, default: float) -> np.ndarray:
     """A finite number for each sample."""
     if values is None:
         return np.full(count, default)

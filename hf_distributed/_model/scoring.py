@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from inspect import isfunction, signature
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -12,6 +11,7 @@ from sklearn.utils import ClassifierTags, Tags
 
 from .._runtime.errors import InputError, some, suggestion
 from .._solve.problem import Point, Problem
+from .._tables.user_types import FeaturesLike, SideLike
 from .concordance import concordance
 from .data import TrainingData
 from .features import Matrix
@@ -22,7 +22,11 @@ class _FoldModel(BaseEstimator):
     """Stands in for a fold's model. Its predictions are always of the held-out rows."""
 
     def __init__(
-        self, data: TrainingData, problems: Sequence[Problem], points: Sequence[Point], rows: Any
+        self,
+        data: TrainingData,
+        problems: Sequence[Problem],
+        points: Sequence[Point],
+        rows: np.ndarray,
     ) -> None:
         self.data, self.problems, self.points, self.rows = data, problems, points, rows
         self.loss, self.classes_ = problems[0].loss.name, data.response.classes
@@ -43,25 +47,27 @@ class _FoldModel(BaseEstimator):
     def intercept_(self) -> np.ndarray:
         return self._linear(1)
 
-    def _scores_of(self, X: Any) -> np.ndarray:
+    def _scores_of(self, X: FeaturesLike) -> np.ndarray:
         if X.shape[0] != len(self.scores):
             raise InputError("A scorer must predict all the rows that it is given, and no others.")
         return self.scores
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: FeaturesLike) -> np.ndarray:
         return predictions(self.loss, self.classes_, self._scores_of(X))
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: FeaturesLike) -> np.ndarray:
         scores = self._scores_of(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: FeaturesLike) -> np.ndarray:
         return probabilities(self.loss, self._scores_of(X))
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: FeaturesLike) -> np.ndarray:
         return log_probabilities(self.loss, self._scores_of(X))
 
-    def score(self, X: Any, y: np.ndarray, sample_weight: np.ndarray | None = None) -> float:
+    def score(
+        self, X: FeaturesLike, y: np.ndarray, sample_weight: np.ndarray | None = None
+    ) -> float:
         if self.loss == "cox":
             return concordance(y["time"], y["event"], self.predict(X), sample_weight)
         metric = r2_score if self.classes_ is None else accuracy_score
@@ -74,24 +80,28 @@ class _FoldModel(BaseEstimator):
         return tags
 
 
-def _own_score(model: _FoldModel, X: Any, y: np.ndarray, sample_weight: Any = None) -> float:
+def _own_score(
+    model: _FoldModel, X: FeaturesLike, y: np.ndarray, sample_weight: SideLike = None
+) -> float:
     return model.score(X, y, sample_weight)
 
 
 @dataclass(frozen=True)
 class Scorer:
+    """The scorer that the user chose with `scoring`, called as scikit-learn would call it."""
+
     function: Callable[..., float]
 
     @classmethod
-    def of(cls, scoring: Any, survival: bool) -> "Scorer | None":
-        """From the estimator's parameter."""
+    def of(cls, scoring: str | Callable[..., float] | None, survival: bool) -> "Scorer | None":
+        """Check the estimator's `scoring`. None means that the search goes by the held-out loss."""
         if isfunction(scoring) and scoring.__module__.startswith("sklearn.metrics."):
             raise InputError(
                 f"scoring is the metric {scoring.__name__}, and not a scorer. Wrap it with "
                 "sklearn.metrics.make_scorer, or give a scorer's name."
             )
         if scoring is None or callable(scoring):
-            return scoring and cls(scoring)
+            return None if scoring is None else cls(scoring)
         names = ["concordance"] if survival else get_scorer_names()
         if not isinstance(scoring, str) or scoring not in names:
             known = "'concordance'" if survival else "one of sklearn.metrics.get_scorer_names()"

@@ -1,7 +1,7 @@
 """What a search tried, what it chose, and what that says of the graph."""
 
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ class Candidate:
     t: float
     penalty: Penalty
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return {"t": self.t, **asdict(self.penalty)}
 
     def describe(self) -> str:
@@ -52,7 +52,7 @@ class HeldOut:
 
 
 class GraphEffect(NamedTuple):
-    """The best held-out loss with the graph and without it. `error` is their difference's."""
+    """The best held-out loss with the graph and without it. `error` is that of the gain."""
 
     with_graph: float
     without_graph: float
@@ -92,7 +92,7 @@ class SearchRecord:
         return self._mean(self.losses)
 
     def standard_error(self, values: np.ndarray) -> np.ndarray:
-        """Of the mean over the folds, which run along the last axis."""
+        """The standard error of the mean over the folds, which run along the last axis."""
         spread = self._mean((values - self._mean(values)[..., None]) ** 2)
         return np.sqrt(spread / max(len(self.fold_weights) - 1, 1))
 
@@ -108,7 +108,7 @@ class SearchRecord:
             )
         return int(row), int(column)
 
-    def best_parameters(self) -> dict[str, Any]:
+    def best_parameters(self) -> dict[str, object]:
         found = {
             "alpha": float(self.alphas[self.best]),
             **self.candidates[self.best[0]].parameters(),
@@ -116,7 +116,7 @@ class SearchRecord:
         return found if self.tol is None else found | {"tol": self.tol}
 
     def fall_at_edge(self) -> float:
-        """If the least alpha of its grid was chosen, the share by which the last step gained."""
+        """The share by which the loss fell at the grid's last alpha, if that was chosen, or 0."""
         row, column = self.best
         if not 0 < column == self.alphas.shape[1] - 1 or not self.alphas[self.best]:
             return 0.0
@@ -157,8 +157,8 @@ class SearchRecord:
         }
         return table.assign(**added, **{f"split{k}_test_score": s for k, s in enumerate(scores.T)})
 
-    def facts(self) -> dict[str, Any]:
-        found: dict[str, Any] = {
+    def facts(self) -> dict[str, object]:
+        found: dict[str, object] = {
             "chosen": self.candidates[self.best[0]].describe(),
             "held_out_loss": float(self._mean(self.losses[self.best])),
         }

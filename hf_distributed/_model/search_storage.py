@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from .._runtime.shapes import JsonObject
 from .._solve.penalty import Penalty
 from .search_record import Candidate, HeldOut, SearchRecord
 
 _MATRICES = ("y", "scores", "null_scores")
 
 
-def search_info(search: SearchRecord) -> dict[str, Any]:
+def search_info(search: SearchRecord) -> JsonObject:
     info = {
         "ts_": [candidate.t for candidate in search.candidates],
         "alphas_": search.alphas.tolist(),
@@ -31,7 +31,7 @@ def search_info(search: SearchRecord) -> dict[str, Any]:
     }
 
 
-def _listed(values: np.ndarray) -> list[Any]:
+def _listed(values: np.ndarray) -> list[object]:
     """As nested lists, with None for NaN, which JSON lacks."""
     return list(np.where(np.isnan(values), np.array(None), values).tolist())
 
@@ -48,7 +48,7 @@ def search_tables(search: SearchRecord) -> dict[str, pa.Table]:
 
 
 def read_search(
-    info: Mapping[str, Any], tables: Mapping[str, pa.Table], alpha: float, t: float, n_features: int
+    info: JsonObject, tables: Mapping[str, pa.Table], alpha: float, t: float, n_features: int
 ) -> SearchRecord:
     """Raises `ValueError` or `LookupError` if the parts do not agree."""
     ts, alphas, losses = (np.array(info[name], float) for name in ("ts_", "alphas_", "cv_loss_"))

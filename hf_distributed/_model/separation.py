@@ -22,9 +22,9 @@ _CAUSES = {
     Cox.name: "put the events in perfect order, in all the samples or in some",
 }
 _FAR_OUT = 15.0  # the least range of the linear predictor of a fit that has run off
-_FLAT = 1e-9  # of the curvature that the loss has where all the samples are alike
-_MOST_UNKNOWNS = 2000  # whose Hessian is small enough to hold; past it, only a perfect fit shows
-_PERFECT = 1e-8  # of the all-zero model's loss
+_FLAT = 1e-9  # a curvature under this share of that at constant predictions counts as none
+_MOST_UNKNOWNS = 2000  # with more, the Hessian is too large, so only a perfect fit is noticed
+_PERFECT = 1e-8  # a fit is perfect if it leaves this share of the all-zero model's loss
 
 
 def warn_if_separated(

@@ -1,7 +1,7 @@
 """Splitting the samples: into folds for a search, and into halves for stability."""
 
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,19 @@ from sklearn.model_selection import (
 )
 
 from .._runtime.errors import InputError, some, warn
+from .._tables.user_types import FeaturesLike
 from .data import Response, TrainingData
 from .folds import Fold
 from .partitions import is_dask
 from .samples import Samples, check_groups
 
+# A number of folds, a splitter of any library, pairs of row indices, or each sample's fold number.
+Splits: TypeAlias = Any
+
 _DEFAULT_FOLDS = 5
 
 
-def make_folds(cv: Any, data: TrainingData, X: Any, samples: Samples) -> list[Fold]:
+def make_folds(cv: Splits, data: TrainingData, X: FeaturesLike, samples: Samples) -> list[Fold]:
     """The folds that the estimator's `cv` asks for, checked. They count the rows with weight."""
     response, kept, groups = data.response, samples.kept, check_groups(samples)
     try:
@@ -42,7 +46,7 @@ def make_folds(cv: Any, data: TrainingData, X: Any, samples: Samples) -> list[Fo
 
 
 def _split(
-    cv: Any, response: Response, X: Any, kept: np.ndarray, groups: np.ndarray | None
+    cv: Splits, response: Response, X: FeaturesLike, kept: np.ndarray, groups: np.ndarray | None
 ) -> list[Fold]:
     strata = response.strata
     y = response.losses[0].y[0] if strata is None else strata
@@ -69,7 +73,7 @@ def _split(
     return [Fold(place[train][kept[train]], place[held][kept[held]]) for train, held in splits]
 
 
-def are_fold_numbers(cv: Any) -> bool:
+def are_fold_numbers(cv: Splits) -> bool:
     """Whether `cv` gives each sample the number of its fold."""
     if getattr(cv, "ndim", None) == 1 and is_dask(cv):
         return True

@@ -1,7 +1,7 @@
 """How often each feature is selected, over many halves of the samples."""
 
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._graph.dictionary import to_numpy
 from .._runtime.blas import one_blas_thread
 from .._runtime.errors import InputError, check_integer, warn
+from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .cv import Searching
 from .data import TrainingData
@@ -35,14 +36,14 @@ class _Choice(NamedTuple):
 
 
 def stability(
-    model: Any,
-    X: Any,
-    y: Any,
+    model: HeatFlowModel,
+    X: FeaturesLike,
+    y: SideLike,
     *,
     n_halves: int = 50,
-    groups: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    groups: SideLike = None,
+    sample_weight: SideLike = None,
+    offset: SideLike = None,
     random_state: int = 0,
 ) -> pd.DataFrame:
     """The share of half-samples that select each feature.

@@ -1,6 +1,6 @@
 """Writing a fitted model's record as a stored folder, and reading it back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,23 +15,21 @@ from .._runtime.folder import Folder, checksum, open_folder
 from .._runtime.manifest import Manifest, fingerprint
 from .._runtime.output import Output, open_output
 from .._runtime.parquet import to_parquet
-from .._runtime.shapes import COUNT, amount, fits
+from .._runtime.shapes import COUNT, JsonObject, amount, fits
 from .._runtime.urls import PathLike
 from .._solve.losses import LOSSES
 from .._solve.penalty import Penalty
 from .coverage import COVERAGE, JOIN, Coverage
 from .events import R_CODING
 from .fitted import Baseline, Certificate, Fitted
-from .parameters import restored_parameters, stored_parameters
+from .parameters import Parameters, restored_parameters, stored_parameters
 from .search_storage import read_search, search_info, search_tables
 
 COEFFICIENTS = "coefficients.parquet"
 _UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "random_state")
 
 
-def save_model(
-    record: Fitted, parameters: Mapping[str, Any], path: PathLike, overwrite: bool
-) -> None:
+def save_model(record: Fitted, parameters: Parameters, path: PathLike, overwrite: bool) -> None:
     """Store a model. A hash of its content stands for its input, so saving it twice is harmless."""
     arrays = np.ascontiguousarray(record.coef), record.support, hash_ids(record.ids), record.links
     stored = stored_parameters(parameters)
@@ -42,7 +40,7 @@ def save_model(
             write_model(output, record, parameters)
 
 
-def _identity(record: Fitted, stored: dict[str, Any]) -> dict[str, Any]:
+def _identity(record: Fitted, stored: JsonObject) -> JsonObject:
     """The facts that every stored model has."""
     classes, certificate, facts = record.classes, record.certificate, record.facts()
     if classes is not None and classes.dtype.kind not in "biufUO":
@@ -76,8 +74,8 @@ def _side_files(record: Fitted) -> dict[str, pa.Table]:
 def write_model(
     output: Output,
     record: Fitted,
-    parameters: Mapping[str, Any],
-    notes: dict[str, Any] | None = None,
+    parameters: Parameters,
+    notes: JsonObject | None = None,
 ) -> None:
     """Write a model and commit it. `notes` are kept in the manifest."""
     info = _identity(record, stored_parameters(parameters)) | (notes or {})
@@ -124,7 +122,7 @@ def write_model(
     folder.remove(draft)
 
 
-def _unsaved(record: Fitted, parameters: Mapping[str, Any]) -> list[str] | None:
+def _unsaved(record: Fitted, parameters: Parameters) -> list[str] | None:
     """The parameters that were set and that JSON cannot hold, such as a graph or a splitter."""
     if record.unsaved is None:
         return None
@@ -135,7 +133,7 @@ def _unsaved(record: Fitted, parameters: Mapping[str, Any]) -> list[str] | None:
     return sorted({*record.unsaved, *lost})
 
 
-def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Mapping[str, Any]) -> None:
+def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Parameters) -> None:
     """Refuse to fit a loaded model on another graph, and warn of its other lost parameters."""
     lasso = parameters.get("t") == 0 or np.array_equal(parameters.get("ts", ()), [0])
     if parameters["graph"] is None and not lasso:
@@ -157,7 +155,7 @@ def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Mapping[str, Any]
         )
 
 
-def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, Any]]:
+def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
     """A stored model's record and parameters. Raises `ValueError` if it makes no sense."""
     info, files = manifest.info, manifest.parts[0]["files"]
     _require(_describes_model(info))
@@ -192,7 +190,7 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, An
     return record, restored_parameters(info["estimator_parameters"])
 
 
-def _certificate(stored: dict[str, Any], gap: float, n_iter: int) -> Certificate:
+def _certificate(stored: JsonObject, gap: float, n_iter: int) -> Certificate:
     return Certificate(stored["converged"], float(gap), stored["target"], stored["history"], n_iter)
 
 
@@ -231,19 +229,19 @@ def from_pickled(estimator: str, state: dict[str, Any]) -> Fitted | None:
     )
 
 
-def _parse(data: Any) -> pa.Table:
+def _parse(data: bytes | memoryview) -> pa.Table:
     try:
         return pq.ParquetFile(pa.BufferReader(pa.py_buffer(data))).read(use_threads=False)
     except (OSError, pa.ArrowException) as error:  # of the content, as it has been read already
         raise ValueError(error) from None
 
 
-def _require(condition: Any) -> None:
+def _require(condition: object) -> None:
     if not condition:
         raise ValueError("The stored model is inconsistent.")
 
 
-def _describes_model(info: dict[str, Any]) -> bool:
+def _describes_model(info: JsonObject) -> bool:
     classifier = info["loss"] in ("logistic", "multinomial")
     shape = {
         "estimator_parameters": lambda given: isinstance(given, dict) and "graph" not in given,
@@ -279,10 +277,10 @@ def _describes_model(info: dict[str, Any]) -> bool:
     return len(info["intercept"]) == n_rows
 
 
-def _list_of(shape: Any) -> Callable[[Any], bool]:
+def _list_of(shape: object) -> Callable[[object], bool]:
     return lambda items: isinstance(items, list) and all(fits(item, shape) for item in items)
 
 
-def _are_labels(labels: Any) -> bool:
+def _are_labels(labels: list[object]) -> bool:
     alike = any(_list_of(kind)(labels) for kind in (str, int, float, bool))
     return alike and len(set(labels)) == len(labels) >= 2

@@ -1,20 +1,21 @@
 """Cox's model of the time to an event: its baseline, its curves and its score."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .._runtime.errors import InputError, some
 from .._solve.losses import Cox
+from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .concordance import concordance
 from .data import Response, TrainingData
 from .events import event_coding, in_days, read_events
 from .fitted import Baseline, Fitted
-from .outcomes import predict
+from .outcomes import Predictions, predict
 from .samples import Samples
 
 
@@ -27,10 +28,10 @@ class Survival(HeatFlowModel):
     def _has_intercept(self) -> bool:
         return True  # the baseline hazard absorbs any constant, as an intercept would
 
-    def _read_y(self, y: Any) -> np.ndarray:
+    def _read_y(self, y: SideLike) -> np.ndarray:
         return read_events(y, self.event_value)
 
-    def _read_new_y(self, y: Any) -> np.ndarray:
+    def _read_new_y(self, y: SideLike) -> np.ndarray:
         return read_events(y, self.event_value, self._fitted.event_coding)
 
     def _response(self, samples: Samples) -> Response:
@@ -64,7 +65,7 @@ class Survival(HeatFlowModel):
         curve = baseline.survival(np.zeros(1), baseline.times)[0]
         return pd.Series(curve, pd.Index(baseline.times, name="time"), name="survival")
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
+    def predict(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The log hazard ratio against the average training sample. Higher is riskier.
 
         Parameters
@@ -82,7 +83,7 @@ class Survival(HeatFlowModel):
         return predict(self, X, offset)
 
     def predict_survival_function(
-        self, X: Any, times: Any = None, offset: Any = None
+        self, X: FeaturesLike, times: ArrayLike | None = None, offset: SideLike = None
     ) -> pd.DataFrame:
         """Each sample's chance of lasting beyond some times.
 
@@ -103,12 +104,14 @@ class Survival(HeatFlowModel):
         asked = in_days(pd.Series(np.ravel(baseline.times if times is None else times)))
         if asked.dtype.kind not in "iuf" or asked.isna().any():
             raise InputError(f"times must be numbers or durations, and no NaN: {some(asked)}.")
-        times = asked.to_numpy(float)
+        when = asked.to_numpy(float)
         index = X.index if isinstance(X, pd.DataFrame) else index
-        curves = baseline.survival(scores[:, 0], times)
-        return pd.DataFrame(curves, index, pd.Index(times, name="time"))
+        curves = baseline.survival(scores[:, 0], when)
+        return pd.DataFrame(curves, index, pd.Index(when, name="time"))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
+    ) -> float:
         """Harrell's concordance: the share of comparable pairs that are put in the right order.
 
         Parameters

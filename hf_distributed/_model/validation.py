@@ -25,9 +25,9 @@ class _Checked(NamedTuple):
 
 
 def validate(folded: Folded, runner: Runner, record: SearchRecord, by_loss: bool) -> SearchRecord:
-    """The record with its held-out predictions and, if `by_loss`, how many features to select.
+    """Add to the record its held-out predictions and, if `by_loss`, how many features to select.
 
-    That is the fewest whose held-out loss is within a standard error of the whole model's.
+    It selects the fewest whose held-out loss is within a standard error of the whole model's.
     """
     whole, n_folds = folded.whole, len(folded.folds)
     counts = _counts(len(whole.design.order)) if by_loss else None

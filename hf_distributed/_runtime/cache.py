@@ -13,7 +13,7 @@ IDLE_SECONDS = 600.0  # far longer than a pass, so a job this quiet has lost its
 @dataclass
 class _Job:
     budget: float = math.inf
-    needed: bool = False  # whether it cannot run without its items
+    needed: bool = False  # whether the job cannot run without its items
     last_used: float = 0.0
     used: int = 0
     items: dict[Hashable, Any] = field(default_factory=dict)

@@ -24,7 +24,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def some(values: Iterable[Any], most: int = 5) -> str:
+def some(values: Iterable[object], most: int = 5) -> str:
     """Show the first few of `values` in a message."""
     shown: list[str] = []
     for value in values:
@@ -41,7 +41,7 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`."""
     known = list(choices)
     if not isinstance(value, str) or value not in known:

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import xxhash
+from fsspec import AbstractFileSystem
 
 from .errors import DamagedError, InputError
 from .stores import draft_of, list_folder, read_spans, remove_tree, write_whole
@@ -31,7 +32,7 @@ class Folder:
     """
 
     shared = True  # whether other processes can reach it
-    seek_bytes = 2**18  # skipping fewer bytes than this costs more than reading them
+    seek_bytes = 2**18  # a gap smaller than this is quicker to read than to skip
 
     def __init__(self, url: str) -> None:
         self.url = url
@@ -39,7 +40,7 @@ class Folder:
     def __str__(self) -> str:
         return redact(self.url)
 
-    def _locate(self, name: str) -> tuple[Any, str]:
+    def _locate(self, name: str) -> tuple[AbstractFileSystem, str]:
         fs, root = resolve(self.url)
         return fs, f"{root.rstrip('/')}/{name}".rstrip("/")
 

@@ -45,7 +45,7 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
 prefetch: Any = intrinsic(_prefetch)
 
-VECTOR = 8  # 64-bit words in a cache line
+VECTOR = 8  # how many 64-bit words a cache line holds
 
 
 def _count_below(typing_context: Any, array: Any, start: Any, stop: Any, bar: Any) -> Any:

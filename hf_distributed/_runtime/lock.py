@@ -82,7 +82,7 @@ class _Lease:
 
     def _renew(self) -> None:
         while not self.stopped.wait(LEASE_SECONDS / 8):
-            with suppress(Exception):  # a missed beat is caught by `confirm` if it mattered
+            with suppress(Exception):  # if the lease is lost meanwhile, `confirm` says so
                 if self._held():
                     self.folder.write(LEASE, self.token + uuid.uuid4().hex.encode())
 

@@ -9,7 +9,7 @@ from typing import Any
 from .errors import DamagedError, InputError
 from .folder import Entry, Folder, checksum
 from .limits import MAX_MANIFEST_BYTES
-from .shapes import ENTRY, fits
+from .shapes import ENTRY, JsonObject, fits
 from .version import __version__
 
 NAME = "manifest.json"
@@ -21,7 +21,7 @@ Part = dict[str, Any]  # what one task made: its entries by role under "files", 
 _INSIDE = re.compile(r"\w[\w.-]*(/\w[\w.-]*)*", re.ASCII)
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: object) -> str:
     """A hash of any JSON value."""
     return checksum(json.dumps(value, sort_keys=True).encode())
 
@@ -31,14 +31,14 @@ class Manifest:
     """How a stored result was made, what it holds, and its files."""
 
     kind: str
-    parameters: dict[str, Any]
-    inputs: dict[str, Any]
-    info: dict[str, Any]
+    parameters: JsonObject
+    inputs: JsonObject
+    info: JsonObject
     parts: list[Part]
 
     @property
     def key(self) -> str:
-        """The same for any two results of one recipe."""
+        """A hash of the *recipe*: the kind, the parameters and the inputs, which fix the result."""
         return fingerprint([self.kind, self.parameters, self.inputs])
 
     def entries(self) -> Iterator[Entry]:
@@ -76,7 +76,7 @@ def read_manifest(folder: Folder, kind: str | None = None) -> Manifest:
     return manifest
 
 
-def _well_formed(content: dict[str, Any]) -> bool:
+def _well_formed(content: JsonObject) -> bool:
     shape = {"kind": KINDS, "parameters": dict, "inputs": dict, "info": dict, "parts": list}
     return fits(content, shape) and all(
         fits(part, {"files": dict}) and all(fits(entry, ENTRY) for entry in part["files"].values())

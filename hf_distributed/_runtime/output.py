@@ -1,7 +1,9 @@
 """Writing a stored result, so that it can be resumed, repaired and replaced safely.
 
-Each recipe (kind, parameters and input fingerprints) writes under a subfolder of its own, and
-the manifest is written last. Until then the previous result, if any, is untouched.
+A *recipe* is what fixes a result: its kind, its parameters and the fingerprints of its inputs. Each
+recipe writes under a subfolder of its own, and the manifest is written last. Until then the
+previous result, if any, is untouched. A finished task leaves its result in a small file, its
+*receipt*, so that a rerun can skip it.
 """
 
 import json
@@ -19,7 +21,7 @@ from .folder import Folder, LocalFolder
 from .lock import LEASE, MARKER, exclusive
 from .manifest import NAME, Manifest, Part, read_manifest
 from .progress import log
-from .shapes import fits
+from .shapes import JsonObject, fits
 from .stores import DRAFT
 from .tasks import check_visible, run_tasks
 
@@ -130,26 +132,31 @@ class Output:
         if not self.known and not self.folder.exists(self.site.work):
             return list(range(n_parts))
         stem = f"{self.site.work}/done/part"
-        known: list[Any] = self.known or [None] * n_parts
+        known: Sequence[Part | None] = self.known or [None] * n_parts
         jobs = [(self.folder, f"{stem}-{k}.json", known[k]) for k in range(n_parts)]
         found = run_tasks("verify", _whole, jobs, local=not self.folder.shared)
         return [k for k, part in enumerate(found) if part is None]
 
     def _run(
-        self, label: str, task: Any, jobs: Sequence[tuple], stem: str, known: list[Part]
+        self,
+        label: str,
+        task: Callable[..., Part],
+        jobs: Sequence[tuple],
+        stem: str,
+        known: list[Part],
     ) -> list[Part]:
         calls = [
             (task, self.site, f"{stem}-{k}.json", known[k] if k < len(known) else None, k, *job)
             for k, job in enumerate(jobs)
         ]
         if isinstance(self.folder, LocalFolder) and not self.folder.exists(MARKER):
-            self.folder.write(MARKER, b"")  # tasks look for it, and no lock has marked scratch
+            self.folder.write(MARKER, b"")  # tasks look for it, and a scratch folder has none
         results = run_tasks(label, _once, calls, local=not self.folder.shared)
         if kept := sum(reused for _, reused in results):
             log.info("%s: kept %d of %d finished parts", label, kept, len(jobs))
         return [part for part, _ in results]
 
-    def commit(self, info: dict[str, Any], parts: list[Part]) -> Manifest:
+    def commit(self, info: JsonObject, parts: list[Part]) -> Manifest:
         """Write the manifest, and then remove all that it does not list."""
         self.confirm()
         if self.listed:
@@ -161,7 +168,7 @@ class Output:
         self.folder.remove(self.site.work)  # last, as it shows that there is cleaning left to do
         return self.finished
 
-    def amend(self, info: dict[str, Any]) -> Manifest:
+    def amend(self, info: JsonObject) -> Manifest:
         """Commit a finished result again, if the folder can be written and no job has it."""
         found = self.finished
         assert found is not None
@@ -190,7 +197,7 @@ class Output:
 
 @contextmanager
 def open_output(
-    folder: Folder, kind: str, parameters: dict[str, Any], inputs: dict[str, Any], overwrite: bool
+    folder: Folder, kind: str, parameters: JsonObject, inputs: JsonObject, overwrite: bool
 ) -> Iterator[Output]:
     """Take `folder` for the result of one recipe, unless it holds that result already."""
     recipe = Manifest(kind, json.loads(json.dumps(parameters)), inputs, {}, [])
@@ -255,7 +262,7 @@ def _whole(folder: Folder, receipt: str, known: Part | None) -> Part | None:
 
 
 def _once(
-    task: Callable[..., Part], site: Site, receipt: str, known: Part | None, *job: Any
+    task: Callable[..., Part], site: Site, receipt: str, known: Part | None, *job: object
 ) -> tuple[Part, bool]:
     """Run a task, unless its files are there and whole."""
     if (part := _whole(site.folder, receipt, known)) is not None:

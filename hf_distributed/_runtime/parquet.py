@@ -7,7 +7,6 @@ it with no decoding, or fetch just the bytes of a few rows.
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -109,7 +108,7 @@ def _numeric(name: str) -> np.dtype:
     return np.dtype(name)
 
 
-def to_parquet(table: pa.Table, **options: Any) -> pa.Buffer:
+def to_parquet(table: pa.Table, **options: object) -> pa.Buffer:
     """An ordinary Parquet file, in memory."""
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, **options)

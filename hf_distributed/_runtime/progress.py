@@ -41,7 +41,7 @@ class _TickingBar(Bar):
         self.started, self.shown = time.monotonic(), False
         self.counted = bool(total)
         self.closed = threading.Event()
-        # A kernel finds the cell that output belongs to in the context.
+        # Jupyter reads the context to learn which cell the thread's output belongs to.
         self.ticker = threading.Thread(target=copy_context().run, args=(self._tick,), daemon=True)
         self.ticker.start()
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-DOUBLE_ROUNDING = 1e-12  # of a value's size, after many operations in double precision ...
-SINGLE_ROUNDING = 16 * float(np.finfo(np.float32).eps)  # ... or a sum in single precision
+DOUBLE_ROUNDING = 1e-12  # the relative error after many operations in double precision
+SINGLE_ROUNDING = 16 * float(np.finfo(np.float32).eps)  # that of a sum in single precision
 _EXACT_COUNTS = 2**24  # up to here, single precision holds every whole number
 
 

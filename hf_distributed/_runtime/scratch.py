@@ -5,9 +5,9 @@ import threading
 import uuid
 import weakref
 from collections.abc import Mapping
-from typing import Any
 
 import dask
+import numpy as np
 import pyarrow as pa
 
 from .errors import InputError
@@ -39,9 +39,9 @@ def _discard(folder: Folder) -> None:
 
 
 class Parcel:
-    """A table for many tasks. A large one goes by way of scratch, not through the scheduler."""
+    """A table that many tasks read. A large one goes in a scratch file, to spare the scheduler."""
 
-    def __init__(self, columns: Mapping[str, Any]) -> None:
+    def __init__(self, columns: Mapping[str, np.ndarray | pa.Array]) -> None:
         self.table, self.folder = pa.table(dict(columns)), None
         if self.table.nbytes > 2**20 and current_client() is not None:
             self.table, self.folder = None, scratch_folder()

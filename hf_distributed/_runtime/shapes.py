@@ -1,9 +1,11 @@
-"""Checking that JSON has the expected shape. A checksum shows only that it is unchanged."""
+"""Checking that JSON has the expected keys and types, which its checksum cannot show."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+JsonObject = dict[str, Any]  # each key has a type of its own, which `fits` checks
 
 
 def fits(value: Any, shape: Any) -> bool:

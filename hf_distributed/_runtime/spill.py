@@ -5,7 +5,6 @@ A reader fetches its own slot alone, so the bytes read equal the bytes written.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +14,15 @@ from .folder import Folder, checksum
 _ROW_BYTES = 24
 
 
-def put_slots(folder: Folder, name: str, columns: Mapping[str, Any], bounds: Any = None) -> None:
+def put_slots(
+    folder: Folder,
+    name: str,
+    columns: Mapping[str, np.ndarray | pa.Array],
+    bounds: np.ndarray | None = None,
+) -> None:
     """Write rows ``bounds[k]:bounds[k + 1]`` of `columns` as slot k; with no bounds, as slot 0."""
     table = pa.table(dict(columns))
-    bounds = [0, table.num_rows] if bounds is None else bounds
+    bounds = np.array([0, table.num_rows]) if bounds is None else bounds
     index = np.zeros((len(bounds) - 1, 3), "<u8")
     slots, at = [], index.nbytes
     for k in range(len(index)):
@@ -33,7 +37,7 @@ def put_slots(folder: Folder, name: str, columns: Mapping[str, Any], bounds: Any
     folder.write(name, index.tobytes(), *slots)
 
 
-def _stream(table: pa.Table, sink: Any) -> None:
+def _stream(table: pa.Table, sink: pa.NativeFile) -> None:
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
 

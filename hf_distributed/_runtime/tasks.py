@@ -75,7 +75,7 @@ class _Call:
         self.gaps = [k for k, argument in enumerate(job) if isinstance(argument, Delayed)]
         self.job = [None if k in self.gaps else argument for k, argument in enumerate(job)]
 
-    def __call__(self, *computed: Any) -> Any:
+    def __call__(self, *computed: object) -> Any:
         job = list(self.job)
         for k, value in zip(self.gaps, computed, strict=True):
             job[k] = value
@@ -96,8 +96,13 @@ def _delay(label: str, task: Callable[..., Any], job: tuple) -> Delayed:
 
 
 def _on_cluster(
-    client: Any, label: str, task: Any, jobs: Sequence[tuple], workers: Any, bar: Bar
-) -> list[Any]:
+    client: Any,
+    label: str,
+    task: Callable[..., T],
+    jobs: Sequence[tuple],
+    workers: Sequence[str | None] | None,
+    bar: Bar,
+) -> list[T]:
     from distributed import as_completed
 
     futures: list[Any] = []
@@ -120,7 +125,7 @@ def _on_cluster(
         raise
 
 
-def _on_threads(task: Any, jobs: Sequence[tuple], bar: Bar) -> list[Any]:
+def _on_threads(task: Callable[..., T], jobs: Sequence[tuple], bar: Bar) -> list[T]:
     calls = [_Call(task, job) for job in jobs]
     if len(calls) <= 1 or inside_task():
         return [call() for call in calls]
@@ -138,7 +143,9 @@ def _on_threads(task: Any, jobs: Sequence[tuple], bar: Bar) -> list[Any]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def on_every_process(function: Callable[..., Any], *arguments: Any, local: bool = False) -> None:
+def on_every_process(
+    function: Callable[..., object], *arguments: object, local: bool = False
+) -> None:
     """Call a quick clean-up `function` here and, unless `local`, on each worker that answers."""
     function(*arguments)
     if not local and (client := current_client()) is not None:

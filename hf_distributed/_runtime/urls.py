@@ -2,9 +2,9 @@
 
 import os
 import re
-from typing import Any
 
 import fsspec
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from .errors import InputError
@@ -29,7 +29,12 @@ def redact(text: object) -> str:
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1?***", _USER.sub(hide, str(text)))
 
 
-def resolve(url: PathLike) -> tuple[Any, str]:
+def is_path(value: object) -> bool:
+    """Whether `value` is a path or a URL, as text or as an object."""
+    return isinstance(value, str) or hasattr(value, "__fspath__")
+
+
+def resolve(url: PathLike) -> tuple[AbstractFileSystem, str]:
     """The fsspec file system of `url`, and the path within it."""
     if not isinstance(url, str | os.PathLike) or not os.fspath(url):
         raise InputError(f"Expected a path or URL, not {url!r:.80}.")
@@ -43,7 +48,7 @@ def resolve(url: PathLike) -> tuple[Any, str]:
         raise InputError(f"Cannot open {redact(url)}: {redact(error)}.") from None
 
 
-def _open_store(url: str) -> tuple[Any, str]:
+def _open_store(url: str) -> tuple[AbstractFileSystem, str]:
     protocol = re.split("://|::", url)[0] if "://" in url or "::" in url else None
     if protocol is None or ("://" not in url and protocol not in fsspec.available_protocols()):
         # fsspec would cut a plain path at "::", which joins the links of a chained URL.
@@ -66,7 +71,7 @@ def _open_store(url: str) -> tuple[Any, str]:
     return fs, path
 
 
-def is_local(fs: Any) -> bool:
+def is_local(fs: AbstractFileSystem) -> bool:
     """Whether `fs` is this machine's own file system."""
     return isinstance(fs, LocalFileSystem)
 

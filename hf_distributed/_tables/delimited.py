@@ -22,7 +22,7 @@ Lines = tuple[pa.Array, np.ndarray]  # with their numbers
 
 @dataclass(frozen=True)
 class TextPart:
-    """Some columns of a span. They count on from the cells to attributes, then folder keys."""
+    """Some columns of a span of lines. Attributes, then folder keys, are numbered after cells."""
 
     span: Span
     dialect: Dialect

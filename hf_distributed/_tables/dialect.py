@@ -12,7 +12,7 @@ from .options import TextOptions
 from .separators import NO_SEP, PADDING, SEP_NAMES, guess_separator, split, usual_width
 
 SAMPLE_BYTES = 2**18
-# What networkx.write_edgelist puts after the two ids.
+# This matches the attributes that networkx.write_edgelist puts after the two ids.
 ATTRIBUTES = r"[ \t,;|]\{(?:'.*)?\}\s*$"
 # These start with a comment mark, but stand in a row where a value should be.
 SPREADSHEET_ERROR = r"^#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"

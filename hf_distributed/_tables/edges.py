@@ -4,7 +4,7 @@ import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +25,7 @@ from .market import market_parts
 from .options import GUESS, TextOptions
 from .pieces import Input, Piece, TablePart, announce, pack
 from .table import Table, open_table
+from .user_types import GraphLike
 from .values import block_floats
 
 
@@ -45,11 +46,11 @@ class EdgeBatch(NamedTuple):
 
 
 def open_edges(
-    edges: Any,
+    edges: GraphLike,
     source: str | int | None = None,
     target: str | int | None = None,
     weight: str | int | None = None,
-    vertices: Any = None,
+    vertices: GraphLike = None,
     options: TextOptions = GUESS,
 ) -> EdgeInput:
     """Plan the reading of `edges`, and of `vertices`: a file or a sequence of further ids."""
@@ -235,7 +236,7 @@ def _check_numeric_ids(table: Table, ends: list[int]) -> None:
     table.notes.append(f"read the ids as text, as {odd[0][:60]!r} is not a plain integer.")
 
 
-def open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:
+def open_vertices(vertices: GraphLike, options: TextOptions, weighted: bool) -> Input:
     if isinstance(vertices, list | tuple) or not (is_path(vertices) or is_frame(vertices)):
         parts = table_parts(pa.table({"vertex": as_ids(vertices)}), "the vertices")
         return Input(pack(parts, weighted), [], [], [])

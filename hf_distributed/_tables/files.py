@@ -14,11 +14,13 @@ from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
+from fsspec import AbstractFileSystem
 
 from .._runtime.errors import InputError, some
 from .._runtime.stores import is_web, open_sparingly
 from .._runtime.urls import PathLike, absolute, is_local, redact, relocate, resolve
 from .patterns import hidden, match_glob
+from .user_types import TableLike
 from .versioned import VersionedTables
 
 _COMPRESSIONS = {
@@ -51,7 +53,7 @@ def is_path(source: object) -> bool:
     return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
 
-def find_files(source: Any) -> tuple[list[File], list[str]]:
+def find_files(source: TableLike) -> tuple[list[File], list[str]]:
     """The files of a path, folder, glob or list of them, and the roots that were named."""
     files: dict[str, File] = {}
     roots: list[str] = []
@@ -103,7 +105,9 @@ def _expand(given: PathLike, tables: VersionedTables) -> tuple[list[str], list[F
     return [url_of(match) for match in matches if match in named], files
 
 
-def _walk(fs: Any, folder: str, seen: list[str], depth: int = 0) -> Iterator[tuple[str, int]]:
+def _walk(
+    fs: AbstractFileSystem, folder: str, seen: list[str], depth: int = 0
+) -> Iterator[tuple[str, int]]:
     """The data files under `folder`, with their sizes. Every path met is added to `seen`."""
     if depth > 32:
         raise InputError(f"The folders at {redact(folder)} nest without end. Remove the link.")

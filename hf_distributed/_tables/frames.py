@@ -1,7 +1,7 @@
 """Reading pandas and Dask frames, Arrow tables, and through Arrow any frame that narwhals knows."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,9 +11,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from dask.delayed import Delayed
 
 from .._runtime.errors import InputError
 from .pieces import Piece, RowBlock, block_rows, piece_rows, rows_from
+from .user_types import TableLike
 
 _INDEX = "__index_level_0__"  # as Arrow calls an index with no name
 
@@ -22,7 +24,7 @@ _INDEX = "__index_level_0__"  # as Arrow calls an index with no name
 class FramePart:
     """Rows of a pandas frame or Arrow table that has only the chosen columns."""
 
-    frame: Any
+    frame: TableLike
     names: tuple[str, ...]
     label: str
     first_row: int = 0
@@ -79,7 +81,7 @@ def is_frame(source: object) -> bool:
     return _is_native(source) or isinstance(_wrap(source), nw.DataFrame | nw.LazyFrame)
 
 
-def native_frame(source: Any) -> Any:
+def native_frame(source: TableLike) -> TableLike:
     """A frame of another library, such as polars, as an Arrow table. All else is unchanged."""
     frame = None if _is_native(source) else _wrap(source)
     if isinstance(frame, nw.LazyFrame):
@@ -92,11 +94,11 @@ def _is_native(source: object) -> bool:
     return lazy or isinstance(source, pd.DataFrame | pa.Table | pa.RecordBatch)
 
 
-def _wrap(source: Any) -> object:
+def _wrap(source: TableLike) -> object:
     return nw.from_native(source, pass_through=True)
 
 
-def with_row_labels(frame: Any) -> Any:
+def with_row_labels(frame: TableLike) -> TableLike:
     """Name the index of a pandas or Dask frame if it has labels, so that it counts as a column."""
     index = getattr(getattr(frame, "_meta", frame), "index", None)
     if not isinstance(index, pd.Index) or index.nlevels > 1 or index.name is not None:
@@ -108,7 +110,7 @@ def with_row_labels(frame: Any) -> Any:
     return frame if counted else frame.rename_axis(_INDEX)
 
 
-def frame_names(frame: Any) -> tuple[list[str], list[str]]:
+def frame_names(frame: TableLike) -> tuple[list[str], list[str]]:
     """The names of the columns, and of the named index levels that follow them."""
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return frame.schema.names, []
@@ -116,7 +118,7 @@ def frame_names(frame: Any) -> tuple[list[str], list[str]]:
     return names, [str(level) for level in _levels(getattr(frame, "_meta", frame))]
 
 
-def saved_index(frame: Any) -> list[str]:
+def saved_index(frame: TableLike) -> list[str]:
     """The columns of an Arrow table that hold the index of the pandas frame it came from."""
     metadata = (
         frame.schema.pandas_metadata if isinstance(frame, pa.Table | pa.RecordBatch) else None
@@ -124,7 +126,9 @@ def saved_index(frame: Any) -> list[str]:
     return [name for name in (metadata or {}).get("index_columns", []) if isinstance(name, str)]
 
 
-def frame_pieces(frame: Any, columns: list[int], names: tuple[str, ...], plan: Any) -> list[Any]:
+def frame_pieces(
+    frame: TableLike, columns: list[int], names: tuple[str, ...], plan: object
+) -> list[Piece | Delayed]:
     """Slices of a frame in memory, or one delayed piece for each Dask partition."""
     if dask.is_dask_collection(frame):
         return [
@@ -152,7 +156,7 @@ def compact(table: pa.Table, start: int, length: int) -> pa.Table:
     return pa.table(columns, names=table.column_names)
 
 
-def _levels(frame: pd.DataFrame) -> list[Any]:
+def _levels(frame: pd.DataFrame) -> list[Hashable]:
     return [name for name in frame.index.names if name is not None and name not in frame.columns]
 
 
@@ -164,7 +168,7 @@ def _choose(frame: pd.DataFrame, columns: list[int]) -> pd.DataFrame:
 
 
 def _partition(
-    columns: list[int], names: tuple[str, ...], plan: Any, frame: pd.DataFrame, number: int
+    columns: list[int], names: tuple[str, ...], plan: object, frame: pd.DataFrame, number: int
 ) -> Piece:
     label = f"partition {number} of the Dask frame"
     return Piece([FramePart(_choose(frame, columns), names, label)], plan)

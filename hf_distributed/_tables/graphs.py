@@ -6,7 +6,7 @@ Their blocks have one column (vertices), two (edges) or three (weighted edges).
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +21,10 @@ from .ids import as_ids, first_true
 from .lines import Span, read_lines, spans
 from .pieces import PIECE_ROWS, RowBlock, TablePart, rows_from
 from .separators import PADDING
+from .user_types import GraphLike
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 EDGE_NAMES = ("source", "target", "weight")
 
@@ -136,7 +140,7 @@ def table_parts(table: pa.Table, label: str) -> list[TablePart]:
     ]
 
 
-def matrix_parts(matrix: Any, label: str = "The matrix") -> list[TablePart]:
+def matrix_parts(matrix: GraphLike, label: str = "The matrix") -> list[TablePart]:
     """The parts of a square SciPy or NumPy matrix."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
@@ -160,7 +164,7 @@ def matrix_parts(matrix: Any, label: str = "The matrix") -> list[TablePart]:
     return [*(MatrixPart(*(a[i : i + PIECE_ROWS] for a in arrays)) for i in starts), *vertices]
 
 
-def networkx_parts(graph: Any, weight: object) -> list[TablePart]:
+def networkx_parts(graph: "nx.Graph", weight: object) -> list[TablePart]:
     """The parts of a NetworkX graph, weighted by the attribute that `weight` names."""
     try:
         ids = as_ids(list(graph))
@@ -175,7 +179,7 @@ def networkx_parts(graph: Any, weight: object) -> list[TablePart]:
     return indexed_parts(ids, node_pairs(graph), weights)
 
 
-def igraph_parts(graph: Any, weight: object) -> list[TablePart]:
+def igraph_parts(graph: GraphLike, weight: object) -> list[TablePart]:
     """The parts of an igraph graph. Its ids are the attribute `name`, or else the indices."""
     named = "name" in graph.vs.attributes()
     ids = as_ids(graph.vs["name"] if named else range(graph.vcount()))
@@ -186,7 +190,7 @@ def igraph_parts(graph: Any, weight: object) -> list[TablePart]:
     return indexed_parts(ids, np.array(graph.get_edgelist(), np.int64).reshape(-1, 2), weights)
 
 
-def node_pairs(graph: Any) -> np.ndarray:
+def node_pairs(graph: "nx.Graph") -> np.ndarray:
     """For each edge of a NetworkX graph, the positions of its two nodes."""
     position = {node: i for i, node in enumerate(graph)}
     ends = np.fromiter((position[node] for edge in graph.edges() for node in edge), np.int64)

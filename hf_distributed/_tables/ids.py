@@ -81,7 +81,7 @@ def _convert(array: pa.Array, fault: Fault, parse: bool = False) -> pa.Array:
         raise fault(first_true(array.is_null()) or 0, "the id is missing. Fill or drop the row.")
     if pa.types.is_floating(kind):
         values = array.to_numpy()
-        # From here on, neighbouring integers are the same float.
+        # Above this size, a float cannot tell neighbouring integers apart.
         limit = 2.0 ** (np.finfo(values.dtype).nmant + 1)
         bad = ~(np.abs(values) < limit) | (values != np.floor(values))
         if bad.any():

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -95,7 +95,7 @@ def read_lines(
         )
 
 
-def _from_offsets(data: Any, offsets: np.ndarray) -> pa.Array:
+def _from_offsets(data: bytes | np.ndarray, offsets: np.ndarray) -> pa.Array:
     """View UTF-8 bytes as strings, without copying them."""
     buffers = [None, pa.py_buffer(offsets.astype(np.int64, copy=False)), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers)
@@ -161,7 +161,7 @@ def utf8_chunks(span: Span) -> Iterator[bytes]:
             data, held = data[:-1], b"\r"
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if not data.isascii():  # files joined by `cat` have a mark each
+        if not data.isascii():  # files joined by `cat` each have a byte-order mark
             data = data.replace(codecs.BOM_UTF8, b"")
         if data:
             last = data[-1:]
@@ -190,7 +190,7 @@ def _raw_chunks(span: Span) -> Iterator[bytes]:
     yield b""
 
 
-def _finish_line(stream: Any) -> bytes:
+def _finish_line(stream: IO[bytes]) -> bytes:
     # Not readline: some of fsspec's files take no limit for it.
     line = bytearray()
     while len(line) <= MAX_LINE_BYTES and (data := stream.read(2**16)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ from .ids import block_ids
 from .options import GUESS, TextOptions
 from .pieces import Input, Piece, announce
 from .table import Table, open_table, require_columns
+from .user_types import TableLike
 from .values import block_floats
 
 
@@ -32,7 +33,7 @@ class LongBatch(NamedTuple):
 
 
 def open_long(
-    data: Any,
+    data: TableLike,
     *,
     sample: str | int | None = None,
     feature: str | int | None = None,

@@ -1,6 +1,9 @@
-"""The units of reading: a piece is one task's parts, and a part yields blocks of rows."""
+"""The units in which a table is read.
 
-import logging
+A *part* is a stretch of one file or frame. A *piece* is the parts that one task reads. The task
+takes them one *block* of rows at a time, which bounds its memory.
+"""
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,6 +11,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from .._runtime.errors import InputError
+from .._runtime.progress import log
 from .._runtime.urls import redact
 
 PIECE_ROWS = 2**21
@@ -97,5 +101,5 @@ def announce(name: str, notes: Iterable[str]) -> list[str]:
     """Log each distinct guess about the input called `name`, and return them."""
     distinct = [redact(f"{name}: {note}") for note in dict.fromkeys(notes)]
     for note in distinct:
-        logging.getLogger("hf_distributed").info("%s", note)
+        log.info("%s", note)
     return distinct

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import dask
 import numpy as np
@@ -16,6 +16,7 @@ from .ids import decoded, first_true, is_text
 from .options import GUESS, TextOptions
 from .pieces import RowBlock, announce
 from .table import Table, open_table, require_columns
+from .user_types import TableLike
 from .values import block_floats
 
 
@@ -31,14 +32,16 @@ class SideColumn:
     holds: Literal["numbers", "labels", "any"] = "any"
 
 
-def open_named(data: Any, names: Sequence[object], options: TextOptions = GUESS) -> Table:
+def open_named(data: TableLike, names: Sequence[object], options: TextOptions = GUESS) -> Table:
     """Open a table whose first row is a header if it has any of `names`."""
     table = open_table(data, options, wide_header([n for n in names if isinstance(n, str)]))
     require_columns(table)
     return table
 
 
-def read_columns(data: Any, sides: Sequence[SideColumn], options: TextOptions = GUESS) -> pa.Table:
+def read_columns(
+    data: TableLike, sides: Sequence[SideColumn], options: TextOptions = GUESS
+) -> pa.Table:
     """Read some columns of a small table whole. They must have no gaps."""
     table = open_named(data, [side.name for side in sides], options)
     columns, kinds = find_sides(table, sides)

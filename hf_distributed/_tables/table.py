@@ -25,6 +25,7 @@ from .options import TextOptions
 from .parquet import Footer, read_footer
 from .pieces import TablePart, pack
 from .sheets import SHEET_SEP, read_sheet
+from .user_types import TableLike
 from .values import guess_decimal
 
 # What pandas, Dask, R and Spark call a saved index.
@@ -68,7 +69,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     others: list[Head] = field(default_factory=list)  # files that are not tables
     framed: Frame | None = None  # set by a format that has the features in its rows
-    _frame: Any = None
+    _frame: TableLike = None
     _members: list[_Text | Footer] = field(default_factory=list)
 
     def ordinary(self) -> list[int]:
@@ -91,7 +92,7 @@ class Table:
             pieces = self.pieces(list(columns), [])
         else:
             lazy = dask.is_dask_collection(self._frame)
-            top = self._frame if lazy else getattr(self._frame, "iloc", self._frame)[:count]
+            top = self._frame if lazy else _first_rows(self._frame, count)
             pieces = frame_pieces(top, list(columns), names, None)
         rows: list[list[str]] = []
         for piece in pieces:
@@ -155,7 +156,7 @@ class Table:
             if self.options.decimal is None:
                 at = [position[name] for name in numeric]
                 cells = [row[i] for row in member.rows for i in at if i < len(row)]
-                # The first file with a mark in it speaks for them all.
+                # The first file that shows a decimal mark decides it for all.
                 if decimal is None and any("," in cell or "." in cell for cell in cells):
                     decimal = guess_decimal(file.name, cells, member.dialect.sep)
                     if decimal == ",":
@@ -214,7 +215,7 @@ class Table:
         self._members.append(_Text(spans(head, found.divisible), dialect, names, rows))
 
 
-def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:
+def open_table(source: TableLike, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:
     """Open files or a frame. `rule` tells a header from data; `least` columns are expected."""
     if isinstance(source, Table):
         return source
@@ -263,6 +264,10 @@ def _start(file: File, options: TextOptions) -> Head | Footer:
     if head.kind == "excel":
         return read_sheet(file, options.decimal or ".")
     return read_footer(file) if head.kind == "parquet" else head
+
+
+def _first_rows(frame: TableLike, count: int) -> TableLike:
+    return (frame.iloc if hasattr(frame, "iloc") else frame)[:count]
 
 
 def _look_at(files: list[File], look: Callable[[File], Any]) -> Iterator[Any]:

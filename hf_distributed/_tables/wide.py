@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ from .options import GUESS, TextOptions
 from .pieces import Input, Piece, announce
 from .side import SideColumn, find_sides, open_named, present, read_side
 from .table import Table
+from .user_types import TableLike
 from .values import block_floats
 
 
@@ -41,7 +42,7 @@ class _Plan:
 
 
 def open_wide(
-    data: Any,
+    data: TableLike,
     *,
     id: str | int | None = None,
     sides: Sequence[SideColumn] = (),

@@ -4,7 +4,7 @@ import itertools
 import posixpath
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -36,7 +36,7 @@ def write_table(batches: Iterable[pa.Table], url: PathLike) -> None:
             _write(iter(batches), pq.ParquetWriter, file)
 
 
-def _write(tables: Iterator[pa.Table], writer_type: Any, file: Any) -> None:
+def _write(tables: Iterator[pa.Table], writer_type: type, file: IO[bytes]) -> None:
     first = next(tables, pa.table({}))
     with writer_type(file, first.schema) as writer:
         for table in itertools.chain([first], tables):
