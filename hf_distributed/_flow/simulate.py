@@ -18,7 +18,7 @@ from .._runtime.manifest import Part, read_manifest
 from .._runtime.memory import held, release, worker_memory
 from .._runtime.output import Output, Site, open_output
 from .._runtime.tasks import check_seen, on_every_process
-from .._runtime.urls import PathLike
+from .._runtime.urls import PathLike, is_path
 from .._tables.ids import as_ids
 from .._tables.user_types import GraphLike
 from .exact import heat_kernel

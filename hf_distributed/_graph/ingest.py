@@ -12,7 +12,7 @@ from .._runtime.limits import MAX_PARTITIONS, MAX_VERTICES
 from .._runtime.manifest import Manifest, fingerprint
 from .._runtime.output import Output, open_output
 from .._runtime.tasks import run_tasks
-from .._runtime.urls import PathLike, contains, redact
+from .._runtime.urls import PathLike, contains, is_path, redact
 from .._tables.edges import EdgeInput, open_edges, read_edges
 from .._tables.frames import is_frame
 from .._tables.ids import as_ids

@@ -19,6 +19,7 @@ from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some, warn
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
+from .._runtime.urls import is_path
 from .._tables.edges import graph_library
 from .._tables.frames import is_frame
 from .._tables.ids import as_ids

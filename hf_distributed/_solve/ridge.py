@@ -84,7 +84,7 @@ class _Jacobi:
         return step
 
 
-class Preconditioner:
+class OutlinePreconditioner:
     """Solves roughly with an outline in place of X, which needs no pass.
 
     A few strong columns are what makes a ridge slow to solve, and a diagonal cannot mimic them.
@@ -131,7 +131,7 @@ def solve_over_samples(
     Half the squared error is the ridge's own duality gap.
     """
     curvature, fall = model.curvature, needed_fall(problem)
-    preconditioner = Preconditioner(problem.free, curvature, outline)
+    preconditioner = OutlinePreconditioner(problem.free, curvature, outline)
     error = -curvature.unroot(fit.residual + model.gradient)
     error -= curvature.root_t(fit.predictions(problem) - model.f)
     direction = image = np.zeros(error.shape)

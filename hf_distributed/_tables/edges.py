@@ -14,7 +14,7 @@ from .._runtime.errors import InputError, some
 from .adjacency import NAME_THEM, adjacency_parts, graph_header
 from .arrays import read_array
 from .documents import DOCUMENTS, document_parts
-from .files import is_path
+from .files import are_paths
 from .formats import Head
 from .frames import is_frame, with_row_labels
 from .gene_sets import gmt_parts
@@ -62,7 +62,7 @@ def open_edges(
     elif sparse.issparse(edges) or isinstance(edges, np.ndarray):
         _refuse_columns("A matrix", source=source, target=target, weight=weight)
         found = EdgeInput(pack(matrix_parts(edges), True), [], [], [], True)
-    elif is_path(edges) or is_frame(edges):
+    elif are_paths(edges) or is_frame(edges):
         if source is None and target is None and weight is None:
             table = open_table(with_row_labels(edges), options, graph_header)
         else:
@@ -237,7 +237,7 @@ def _check_numeric_ids(table: Table, ends: list[int]) -> None:
 
 
 def open_vertices(vertices: GraphLike, options: TextOptions, weighted: bool) -> Input:
-    if isinstance(vertices, list | tuple) or not (is_path(vertices) or is_frame(vertices)):
+    if isinstance(vertices, list | tuple) or not (are_paths(vertices) or is_frame(vertices)):
         parts = table_parts(pa.table({"vertex": as_ids(vertices)}), "the vertices")
         return Input(pack(parts, weighted), [], [], [])
     # The other options describe the edge file, whose dialect this one need not share.

@@ -47,7 +47,7 @@ class File:
         return redact(self.url)
 
 
-def is_path(source: object) -> bool:
+def are_paths(source: object) -> bool:
     """Whether `source` is a path or a list of them."""
     paths = source if isinstance(source, list | tuple) else [source]
     return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)

@@ -15,7 +15,7 @@ from .._runtime.limits import MAX_COLUMNS
 from .._runtime.urls import redact
 from .delimited import TextPart
 from .dialect import Dialect, Sniffed, sniff
-from .files import File, find_files, is_path
+from .files import File, are_paths, find_files
 from .formats import Head, read_head
 from .framed import Frame, sniff_framed
 from .frames import frame_names, frame_pieces, is_frame, native_frame, saved_index
@@ -224,7 +224,7 @@ def open_table(source: TableLike, options: TextOptions, rule: HeaderRule, least:
         names, levels = frame_names(frame)
         index = {*levels, *saved_index(frame)}
         table = Table("the table", options, names + levels, index=index, _frame=frame)
-    elif is_path(source):
+    elif are_paths(source):
         files, roots = find_files(source)
         label = redact(roots[0] if len(roots) == 1 else f"{roots[0]} and {len(roots) - 1} more")
         table = Table(label, options, files=[file.url for file in files], roots=roots)
