@@ -82,12 +82,12 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
         if not output.finished:
             with _workplace(output, isinstance(model, Searching)):
-                samples = load_data(data)
-                record = _fit(model, output, options, samples)
+                loaded = load_data(data)
+                record = _fit(model, output, options, loaded)
             columns["id"] = opened.id_name if isinstance(opened, WideInput) else options.id
             layout = _LAYOUTS[type(opened)]
             notes: Facts = {"columns": columns, "long": layout == "long", "layout": layout}
-            notes["samples"] = samples.counts
+            notes["samples"] = loaded.counts
             write_model(output, record, model.get_params(deep=False), notes)
     return describe(options.model)
 
@@ -162,9 +162,9 @@ def _workplace(output: Output, searches: bool) -> AbstractContextManager:
     return scratch_at(f"{output.folder.url}/{output.site.work}/scratch")
 
 
-def _fit(model: HeatFlowModel, output: Output, options: FitFlags, samples: LoadedData) -> Fitted:
-    sides, X = _responses(options), samples.features
-    columns, rest = samples.columns[: len(sides)], samples.columns[len(sides) :]
+def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: LoadedData) -> Fitted:
+    sides, X = _responses(options), loaded.features
+    columns, rest = loaded.columns[: len(sides)], loaded.columns[len(sides) :]
     others = dict(zip(_others(options), rest, strict=True))
     for side, column in zip(sides, columns, strict=True):
         if side.option == "response":

@@ -19,7 +19,7 @@ from .._model.long_table import look_up
 from .._runtime.errors import InputError
 from .._tables.ids import as_ids
 from ._common import GREY, LITERAL, axes, largest, one_value, record_of, short
-from ._layout import adjacency, lay_out
+from ._places import adjacency, place_vertices
 
 _COMMUNITIES, _FEATURES, _CONTEXT = 12, 500, 150
 _NEAREST, _EDGES, _WALKS = 300, 6000, 20_000
@@ -222,7 +222,7 @@ def _nearest(graph: Graph, source: np.ndarray) -> np.ndarray:
 
 def _draw_graph(ax: Axes, edges: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     """Draw the edges. Returns the places of the vertices, and an area for their markers."""
-    points = lay_out(edges, count)
+    points = place_vertices(edges, count)
     if edges.shape[1] > _EDGES:
         edges = edges[:, np.random.default_rng(0).choice(edges.shape[1], _EDGES, replace=False)]
     # One broken line is far lighter to draw and to store than a line for each edge.

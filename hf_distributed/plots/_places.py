@@ -15,7 +15,7 @@ def adjacency(edges: np.ndarray, count: int) -> sp.csr_array:
     return one_way + one_way.T
 
 
-def lay_out(edges: np.ndarray, count: int) -> np.ndarray:
+def place_vertices(edges: np.ndarray, count: int) -> np.ndarray:
     """A point for each vertex. The connected pieces are set in rows, by their first vertices."""
     graph = adjacency(edges, count)
     labels = connected_components(graph, directed=False)[1]
