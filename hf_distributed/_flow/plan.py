@@ -7,13 +7,14 @@ import numpy as np
 from dask.utils import format_bytes
 
 from .._graph.graph import Graph
+from .._graph.lookups import mean_degree, oracle_of
 from .._runtime import limits
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
 from .._runtime.folder import Folder, LocalFolder
 from .shards import SHARD_ENDPOINTS
 from .walks import LAPLACIANS, Walk
 
-FETCH_BYTES = 256  # below one jump for this many bytes of adjacency, fetching beats loading
+FETCH_BYTES = 256  # fetching one jump's neighbours costs as much as loading this many bytes
 BATCH_WALKERS = 2**20
 _WALKER_BYTES = 96  # a walker, its sorted copy and its spill, while its task runs
 _SPILL_BYTES = 28  # the most that a waiting walker takes in storage
@@ -21,7 +22,12 @@ _SPILL_BYTES = 28  # the most that a waiting walker takes in storage
 
 @dataclass(frozen=True)
 class SimulationPlan:
-    """`strategy` is "resident", "fetch", "rounds" or "exact". `regions` are partition bounds."""
+    """How a simulation will run, and what it will take.
+
+    Under the `strategy` "resident", each worker loads the whole graph. Under "fetch", tasks read
+    only the neighbour lists that their walks reach. Under "rounds", a task loads one region, which
+    is the partitions ``regions[k]:regions[k + 1]``. "exact" computes the kernel with no walks.
+    """
 
     strategy: str
     expected_jumps: float
@@ -48,7 +54,7 @@ def make_walk(
 
 
 def jump_rate(laplacian: str, mean_degree: float) -> float:
-    """Expected jumps a walk in unit time, averaged over all vertices."""
+    """How many jumps a walk is expected to make in unit time, averaged over all vertices."""
     return mean_degree if laplacian == "combinatorial" else 1.0
 
 
@@ -72,13 +78,13 @@ def plan_simulation(
             "exact", 0, 12 * n_sources * graph.n_vertices, 0, 48 * graph.n_vertices**2, []
         )
     walks = n_sources * walk.n_walks
-    jumps = walks * walk.t * jump_rate(walk.laplacian, graph._mean_degree)
+    jumps = walks * walk.t * jump_rate(walk.laplacian, mean_degree(graph))
     if jumps > limits.MAX_JUMPS:
         raise InputError(
             f"This simulation needs about {jumps:.2g} jumps, over the limit of "
             f"{limits.MAX_JUMPS:.0e}. Lower t or n_walks, or give sources."
         )
-    stored, sizes = int(4.5 * walks) + 8 * n_sources, graph._oracle.sizes()
+    stored, sizes = int(4.5 * walks) + 8 * n_sources, oracle_of(graph).sizes()
     total, largest = int(sizes.sum()), int(sizes.max())
     task = min(walks, BATCH_WALKERS) * _WALKER_BYTES
     if jumps * FETCH_BYTES < total:

@@ -18,6 +18,7 @@ import pyarrow as pa
 from .._graph.buckets import sort_into
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
+from .._graph.lookups import content_hash, oracle_of, vertex_table
 from .._runtime.manifest import Part
 from .._runtime.memory import held
 from .._runtime.output import Output, Site
@@ -28,10 +29,12 @@ from .plan import BATCH_WALKERS, FETCH_BYTES
 from .shards import Chunk, put_shard
 from .walks import Walk, Walkers
 
-_TASK_WALKERS = 2**25  # at least this many share one load of a region, if there are so many
-_BANDS = 32  # a slot is ordered by these many bands of vertices, so its reader sweeps the memory
+_TASK_WALKERS = 2**25  # loading a region is slow, so a task takes this many walkers if it can
+_BANDS = 32  # walkers are sorted into this many ranges of vertices, which helps the CPU's cache
 
 Slot = tuple[str, int, int]  # a spill file, a slot of it, and how many walkers are there
+Launch = tuple[Chunk, int, int]  # a shard's sources, its number, and how many walkers they start
+Work = list[Any]  # for one region: launches in the first round, and slots in the later ones
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class _Course:
 
     @property
     def region_starts(self) -> np.ndarray:
-        return self.graph._oracle.starts[self.regions]
+        return oracle_of(self.graph).starts[self.regions]
 
 
 def walk_in_rounds(
@@ -59,26 +62,26 @@ def walk_in_rounds(
     spare: int,
 ) -> list[Part]:
     """Simulate the shards `todo`, and return all the shards."""
-    # A resumed run keeps its first layout, whatever the cluster is now.
+    # A resumed run keeps its first schedule, whatever the cluster is now.
     wish: Part = {"todo": todo, "regions": regions, "threads": len(worker_threads())}
-    wish["starts"] = graph._oracle.starts.tolist()
-    (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
-    if layout["starts"] != wish["starts"] or not set(todo) <= set(layout["todo"]):
-        # The graph was partitioned anew, or another shard was lost, since that layout was made.
+    wish["starts"] = oracle_of(graph).starts.tolist()
+    (schedule,) = output.prepare("plan rounds", _remember, [(wish,)])
+    if schedule["starts"] != wish["starts"] or not set(todo) <= set(schedule["todo"]):
+        # The graph was partitioned anew, or another shard was lost, since that schedule was made.
         output.folder.remove(output.site.spill)
-        (layout,) = output.prepare("plan rounds", _remember, [(wish,)])
+        (schedule,) = output.prepare("plan rounds", _remember, [(wish,)])
     starts = np.cumsum([0] + [len(chunk) * walk.n_walks for chunk in chunks])
-    course = _Course(graph, walk, layout["regions"], starts, spare)
+    course = _Course(graph, walk, schedule["regions"], starts, spare)
 
-    waiting: dict[int, list[Any]] = defaultdict(list)
-    for k in layout["todo"]:
+    waiting: dict[int, Work] = defaultdict(list)
+    for k in schedule["todo"]:
         region = np.searchsorted(course.region_starts, chunks[k].where[0], "right") - 1
         waiting[int(region)].append((chunks[k], k, len(chunks[k]) * walk.n_walks))
     ended: dict[int, list[Slot]] = defaultdict(list)
     number = 0
     with ThreadPoolExecutor(1) as cleaner:  # so that workers do not wait while files are deleted
         while waiting:
-            jobs = [(course, number, *job) for job in _share_out(waiting, layout["threads"])]
+            jobs = [(course, number, *job) for job in _share_out(waiting, schedule["threads"])]
             if number % 2:  # to begin with the region that the workers still hold
                 jobs.reverse()
             results = output.prepare(f"walk round {number}", _visit_region, jobs)
@@ -93,11 +96,12 @@ def walk_in_rounds(
     return output.produce("write shards", _assemble, last)
 
 
-def _remember(site: Site, k: int, layout: Part) -> Part:
-    return layout
+def _remember(site: Site, k: int, schedule: Part) -> Part:
+    """A task that returns its argument, so that `prepare` stores it for a resumed run."""
+    return schedule
 
 
-def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[int, list[Any]]]:
+def _share_out(waiting: dict[int, Work], threads: int) -> Iterator[tuple[int, Work]]:
     """Cut each region's work into tasks, so that every thread has some."""
     for region, items in sorted(waiting.items()):
         walkers = sum(item[2] for item in items)
@@ -110,13 +114,13 @@ def _share_out(waiting: dict[int, list[Any]], threads: int) -> Iterator[tuple[in
 
 
 def _visit_region(
-    site: Site, k: int, course: _Course, number: int, region: int, items: list
+    site: Site, k: int, course: _Course, number: int, region: int, items: Work
 ) -> Part:
-    oracle, walk = course.graph._oracle, course.walk
+    oracle, walk = oracle_of(course.graph), course.walk
     low, high = course.regions[region : region + 2]
     stragglers = sum(item[2] for item in items) * max(walk.t, 1) * FETCH_BYTES * 4
     few = not walk.timed and stragglers < oracle.sizes()[low:high].sum()
-    job, key = course.graph._content, tuple(oracle.starts[[low, high]].tolist())
+    job, key = content_hash(course.graph), tuple(oracle.starts[[low, high]].tolist())
     lists = (
         None if few else held(job, key, lambda: JumpTable.of(oracle.span(low, high)), course.spare)
     )
@@ -135,17 +139,21 @@ def _visit_region(
         if draft is None:
             columns = {"index": index, "vertex": walkers.vertex}
             result["ended"] += _spill(site, name, columns, "index", course.shard_starts, ~going)
-        else:  # walks are still in order, so they need no index; later rounds correct them
+        else:
+            # In the first round the walks are still in the shard's order, so they need no index.
+            # The endpoints of those that go on are overwritten when the shard is assembled.
             put_slots(site.folder, name, {"vertex": walkers.vertex})
             result["ended"].append([draft, name, 0, len(index) - int(np.count_nonzero(going))])
     return result
 
 
-def _launch(course: _Course, items: list) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
+def _launch(
+    course: _Course, items: list[Launch]
+) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
     n_walks = course.walk.n_walks
     kind = np.uint32 if course.shard_starts[-1] < 2**32 else np.int64
     for chunk, k, _ in items:
-        hashes, positions = hash_ids(chunk.ids(course.graph._vertices)), chunk.positions
+        hashes, positions = hash_ids(chunk.ids(vertex_table(course.graph))), chunk.positions
         step = max(BATCH_WALKERS // n_walks, 1)
         for at in range(0, len(chunk), step):
             walkers = course.walk.start(hashes[at : at + step], positions[at : at + step])
@@ -168,8 +176,13 @@ def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray
 
 
 def _spill(
-    site: Site, name: str, columns: dict[str, np.ndarray], by: str, starts: np.ndarray, keep: Any
-) -> list[list[Any]]:
+    site: Site,
+    name: str,
+    columns: dict[str, np.ndarray],
+    by: str,
+    starts: np.ndarray,
+    keep: np.ndarray,
+) -> list[list[int | str]]:
     """Write the kept rows, a slot for each range of `starts` that their column `by` falls in."""
     bands = np.linspace(0, starts[-1], _BANDS if by == "vertex" else 0).astype(np.int64)
     bands = np.union1d(starts, bands)
@@ -193,4 +206,4 @@ def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slo
         else:
             endpoints[drafted : drafted + len(table)] = table["vertex"].to_numpy()
             drafted += len(table)
-    return put_shard(site, k, chunk.positions, chunk.ids(course.graph._vertices), endpoints)
+    return put_shard(site, k, chunk.positions, chunk.ids(vertex_table(course.graph)), endpoints)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,8 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
+from .._graph.lookups import mean_degree, oracle_of
 from .._graph.oracle import NeighborOracle
 from .._runtime.errors import check_choice, check_integer
+from .._tables.user_types import GraphLike
 from .plan import jump_rate
 from .simulate import open_graph
 from .walks import LAPLACIANS
@@ -19,8 +21,8 @@ from .walks import LAPLACIANS
 _EXACT_VERTICES = 2_000
 _REGIONS = 5
 _REGION_VERTICES = 1_000
-_REGION_ENTRIES = 10**6  # of neighbour lists, after which a region reads no more
-_BATCH = 32  # lists a request
+_REGION_ENTRIES = 10**6  # a region stops growing once it has read this many neighbours
+_BATCH = 32  # neighbour lists that are fetched in one request
 _CLEAR_RATIO = 3.0
 _CLEAR_WIDTH = 0.1  # of the random-walk spectrum; a chain has narrow gaps of a large ratio
 
@@ -56,7 +58,7 @@ class _Gap(NamedTuple):
 
 
 def suggest_time(
-    graph: Any,
+    graph: GraphLike,
     laplacian: str = "random-walk",
     *,
     n_samples: int | None = None,
@@ -95,7 +97,7 @@ def suggest_time(
     graph = _as_graph(graph)
     if sampled := graph.n_vertices > _EXACT_VERTICES:
         seeds = (rng.choice(graph.n_vertices, _REGION_VERTICES, False) for _ in range(_REGIONS))
-        regions = (_trim(*_grow(graph._oracle, some)) for some in seeds)
+        regions = (_trim(*_grow(oracle_of(graph), some)) for some in seeds)
         found = [_find_gap(*region, laplacian, least=1) for region in regions]
     else:
         weights = graph.to_scipy().toarray()
@@ -109,11 +111,11 @@ def suggest_time(
         t = min(t, 1 / (math.sqrt(gap.below) * math.sqrt(gap.above)))
     clear = gap.clear and 2 * sum(other.clear for other in gaps) > len(gaps)
     return TimeSuggestion(
-        t, t * jump_rate(laplacian, graph._mean_degree), gap.above, clear, sampled
+        t, t * jump_rate(laplacian, mean_degree(graph)), gap.above, clear, sampled
     )
 
 
-def _as_graph(graph: Any) -> Graph:
+def _as_graph(graph: GraphLike) -> Graph:
     networkx = sys.modules.get("networkx")  # whoever has such a graph has imported it
     matrix = sp.issparse(graph) or isinstance(graph, np.ndarray)
     if matrix or (networkx and isinstance(graph, networkx.Graph)):

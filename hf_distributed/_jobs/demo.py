@@ -6,20 +6,20 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._model.base import fitted_record
+from .._model.base import HeatFlowModel, fitted_record
 from .._model.estimators import HeatFlowRegressor
+from .._model.features import Matrix
 from .._model.load import load
 from .._model.long_table import LongFeatures, LongTable
 from .._runtime.progress import log
 from .._tables.ids import as_ids
 from ..datasets import make_planted
 from .cluster import open_cluster, scheduler_address
-from .options import Cluster, Fit, Ingest, Simulate
+from .options import ClusterFlags, FitFlags, IngestFlags, SimulateFlags
 from .stages import STAGES
 
 N_VERTICES = 100_000
@@ -28,7 +28,7 @@ _SHARES = 0.5 ** np.arange(1, 4.1, 0.5)  # the alphas to try, as shares of each 
 _METHODS = {"heat flow": ("model", None), "lasso": ("lasso", 0.0)}  # its folder, and its time
 
 
-def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
+def run_demo(folder: str, cluster: ClusterFlags) -> Iterator[str]:
     """Write the inputs and results under `folder`, and yield the lines to show."""
     if not scheduler_address(cluster) and cluster.workers is None:
         cluster = replace(cluster, workers=_WORKERS)
@@ -38,12 +38,12 @@ def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
         log.info("the first run also compiles the kernels, which takes most of its time")
         data = make_planted(f"{root}/input", N_VERTICES, entries_per_sample=N_VERTICES // 500)
         truth = pd.read_parquet(data.truth)
-        facts = STAGES["ingest"].run(Ingest(edges=data.edges, graph=graph), False)
+        facts = STAGES["ingest"].run(IngestFlags(edges=data.edges, graph=graph), False)
         yield (
             f"A graph of {facts['n_vertices']:,} features and {facts['n_edges']:,} edges, in "
             f"which {len(truth):,} features in {truth['community'].nunique()} communities matter."
         )
-        STAGES["simulate"].run(Simulate(graph=graph, flows=flows), False)
+        STAGES["simulate"].run(SimulateFlags(graph=graph, flows=flows), False)
         y = pd.read_parquet(data.responses).set_index("sample")["y"]
         X = LongFeatures(LongTable(data.features), as_ids(y.index)).in_memory()
         common = {"data": data.features, "responses": data.responses, "response": ["y"]}
@@ -51,7 +51,9 @@ def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
         for method, (name, time) in _METHODS.items():
             log.info("%s: choosing alpha, then fitting", method)
             alpha, error = _choose_alpha(HeatFlowRegressor(flows, t=time), X, y.to_numpy())
-            options = Fit(model=f"{root}/{name}", graph=flows, time=time, alpha=alpha, **common)
+            options = FitFlags(
+                model=f"{root}/{name}", graph=flows, time=time, alpha=alpha, **common
+            )
             STAGES["fit"].run(options, False)
             rows.append(_scores(load(options.model), truth) | {"held-out MSE": f"{error:.2f}"})
     yield f"Fitted to {len(y):,} samples, each at the alpha that best predicts a held-out fifth:"
@@ -63,7 +65,7 @@ def run_demo(folder: str, cluster: Cluster) -> Iterator[str]:
     yield from _commands(shlex.quote(root), rows[0]["alpha"])
 
 
-def _choose_alpha(model: Any, X: Any, y: np.ndarray) -> tuple[float, float]:
+def _choose_alpha(model: HeatFlowRegressor, X: Matrix, y: np.ndarray) -> tuple[float, float]:
     """The alpha with the least held-out error, and that error. The truth plays no part."""
     held = np.arange(len(y)) % 5 == 0
     alphas = model.alpha_max(X, y, sample_weight=~held) * _SHARES
@@ -73,7 +75,7 @@ def _choose_alpha(model: Any, X: Any, y: np.ndarray) -> tuple[float, float]:
     return float(f"{alphas[errors.argmin()]:.2g}"), float(errors.min())
 
 
-def _scores(model: Any, truth: pd.DataFrame) -> dict[str, str]:
+def _scores(model: HeatFlowModel, truth: pd.DataFrame) -> dict[str, str]:
     ids = fitted_record(model).ids.to_numpy()
     true = truth.set_index("feature")["coef"].reindex(ids, fill_value=0.0).to_numpy()
     return {

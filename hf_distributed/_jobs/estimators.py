@@ -1,5 +1,6 @@
 """The estimator that the options of `heatflow fit` describe."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
@@ -17,12 +18,12 @@ from .._model.outcomes import REGRESSION_LOSSES
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
 from .._solve.losses import LOSSES, Cox, Huber, Multinomial
 from .graphs import walk_of
-from .options import Fit
+from .options import FitFlags
 
 _SEARCH_ONLY = {item.name for item in fields(Searching)} - {i.name for i in fields(HeatFlowModel)}
 
 
-def make_estimator(options: Fit, graph: Graph | Flows | None) -> HeatFlowModel:
+def make_estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowModel:
     """Each flag that names a parameter sets it. A search is run if any of its flags is given."""
     flags = {
         item.metadata["parameter"]: item.name
@@ -56,7 +57,7 @@ def _kind(loss: str, searches: bool) -> type[HeatFlowModel]:
     return HeatFlowClassifierCV if searches else HeatFlowClassifier
 
 
-def _point(options: Fit, searches: bool) -> dict[str, Any]:
+def _point(options: FitFlags, searches: bool) -> dict[str, Any]:
     """The alpha and the time. A search keeps either of them fixed if it is given."""
     if options.alpha is not None:
         check_number("--alpha", options.alpha)
@@ -71,7 +72,7 @@ def _point(options: Fit, searches: bool) -> dict[str, Any]:
     return {name: [value] for name, value in given.items() if value is not None}
 
 
-def _walk_parameters(options: Fit, graph: Graph | Flows | None) -> dict[str, Any]:
+def _walk_parameters(options: FitFlags, graph: Graph | Flows | None) -> dict[str, Any]:
     walk = walk_of(options)
     if not isinstance(graph, Flows):
         return {"n_walks": walk.n_walks, "laplacian": walk.laplacian}
@@ -127,9 +128,9 @@ def _number_or_word(word: str) -> int | float | str:
 def match_names(model: HeatFlowModel, names: pa.Array | None, y: np.ndarray) -> None:
     """Turn the names that the flags gave as text into the data's own integers and labels."""
     if names is not None and names.type == pa.int64():
-        if model.unpenalized:
+        if isinstance(model.unpenalized, list):
             model.unpenalized = _integers(model.unpenalized)
-        if factors := model.penalty_factor:
+        if isinstance(factors := model.penalty_factor, dict):
             model.penalty_factor = dict(zip(_integers(factors), factors.values(), strict=True))
     if isinstance(weights := model.get_params(deep=False).get("class_weight"), dict):
         labels = {str(label).removesuffix(".0"): label for label in np.unique(y).tolist()}
@@ -140,6 +141,6 @@ def match_names(model: HeatFlowModel, names: pa.Array | None, y: np.ndarray) -> 
         model.set_params(class_weight={labels[name]: value for name, value in weights.items()})
 
 
-def _integers(names: Any) -> list[Any]:
+def _integers(names: Collection[str]) -> list[int | str]:
     numbers = convert(pa.array(list(names), pa.large_string()), "integer").to_pylist()
     return [name if number is None else number for name, number in zip(names, numbers, strict=True)]

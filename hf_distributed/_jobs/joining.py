@@ -1,6 +1,5 @@
 """Joining a table of features to a second file, such as the responses, on the sample ids."""
 
-import logging
 import re
 import warnings
 from collections.abc import Collection, Sequence
@@ -14,12 +13,13 @@ import pyarrow as pa
 from .._graph.dictionary import flat
 from .._model.look_up import look_up
 from .._runtime.errors import InputError, some
+from .._runtime.progress import log
 from .._tables.headers import is_id_name, is_number, is_serial, skeleton
 from .._tables.ids import as_ids
 from .._tables.options import TextOptions
 from .._tables.side import SideColumn, open_named, read_columns
 from .._tables.table import Table
-from .options import Text
+from .options import TextFlags
 
 _END_COLUMNS = 20  # ids are looked for among this many columns at each end of a table
 _SHOWN = 6
@@ -36,7 +36,7 @@ class Counts(TypedDict):
 
 @dataclass(frozen=True)
 class BySample:
-    """A second file: distinct sample ids from its column `key`, and its side columns."""
+    """A second file, such as the responses: the sample ids in its column `key`, and its values."""
 
     file: str
     key: str
@@ -77,8 +77,8 @@ def _names_ids(name: str) -> bool:
     return is_id_name(name) or bool(re.search(r"(?i:[_. ]id|barcode|accession)$|[a-z]I[dD]$", name))
 
 
-def open_second(file: str, names: Sequence[object], options: Text) -> Table:
-    # The two files often come from different tools, so the layout of this one is guessed.
+def open_second(file: str, names: Sequence[object], options: TextFlags) -> Table:
+    # The two files often come from different tools, so the dialect of this one is guessed.
     return open_named(file, names, TextOptions(encoding=options.encoding, decimal=options.decimal))
 
 
@@ -102,9 +102,7 @@ def read_by_sample(
         key = next(
             (name for name in names if len(names) > 1 and _meets(table, name, seen)), names[0]
         )
-        logging.getLogger("hf_distributed").info(
-            "%s: took the sample ids from column %r.", table.label, key
-        )
+        log.info("%s: took the sample ids from column %r.", table.label, key)
     found = read_columns(table, [SideColumn(key, "id", "labels"), *sides])
     ids = as_ids(found.column(0))
     refuse_repeats(ids, table.label, f" in its column {key!r}")

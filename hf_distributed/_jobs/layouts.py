@@ -4,24 +4,24 @@ A *wide* table has a row for each sample, a *transposed* one a row for each feat
 one a row for each cell.
 """
 
-import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._model.look_up import IdTest
 from .._runtime.errors import InputError, check_choice, some, suggestion
+from .._runtime.progress import log
 from .._tables.headers import is_id_name, is_number, long_header
 from .._tables.long import long_columns
 from .._tables.table import Table, open_table
 from .graphs import text_options
 from .joining import strings
-from .options import LAYOUTS, Long
+from .options import LAYOUTS, DataFlags
 
-Knows = Callable[[pa.Array], np.ndarray]  # which of some ids are those of features, or of samples
 _CLEAR = 2  # times the evidence that one layout needs over the other
 
 
@@ -39,8 +39,8 @@ def given_layout(layout: str | None) -> str | None:
     return None if layout is None else check_choice("--layout", layout, LAYOUTS)
 
 
-def share(cells: Sequence[str], knows: Knows | None) -> float:
-    """The share of `cells` that are known. With nothing to go by, any may be."""
+def share(cells: Sequence[str], knows: IdTest | None) -> float:
+    """The share of `cells` that are known. It is 1 if there is no test to apply."""
     return 1.0 if knows is None else float(knows(strings(cells)).mean()) if cells else 0.0
 
 
@@ -49,13 +49,15 @@ def names_long(names: Sequence[str]) -> bool:
     return {"feature", "value"} <= {name.casefold() for name in names}
 
 
-def as_long(data: str, options: Long, features: Knows | None) -> tuple[Table, list[int]] | None:
+def as_long(
+    data: str, options: DataFlags, features: IdTest | None
+) -> tuple[Table, list[int]] | None:
     """DATA and its columns of samples, features and values, unless it cannot be a long table."""
     said = options.layout == "long" or bool(options.value)
     try:
         table = open_table(data, text_options(options), long_header)
         said = said or names_long(table.names)
-        # A copy, as a guess about the columns leaves a note.
+        # Guessing the columns adds a note to the table, so a copy is used in case it is not long.
         columns = long_columns(
             replace(table, notes=[]), options.sample, options.feature, options.value
         )
@@ -66,8 +68,8 @@ def as_long(data: str, options: Long, features: Knows | None) -> tuple[Table, li
     return (table, columns) if said or not _unlike_long(table, columns, features) else None
 
 
-def _unlike_long(table: Table, columns: list[int], features: Knows | None) -> bool:
-    """A table of two or three features, or samples, can have the columns of a long one."""
+def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:
+    """Whether a table with the columns of a long one is really a narrow wide or transposed one."""
     index = [i for i, name in enumerate(table.names) if name in table.index and i not in columns]
     rows = table.peek(columns + index[:1])
     if table.framed or not rows:
@@ -84,7 +86,7 @@ def _unlike_long(table: Table, columns: list[int], features: Knows | None) -> bo
     return distinct and (headed or measured or (in_header and table.named))
 
 
-def samples_elsewhere(table: Table, columns: list[int], samples: Knows) -> bool:
+def samples_elsewhere(table: Table, columns: list[int], samples: IdTest) -> bool:
     """Whether the sample ids show that a table of whole numbers is not long after all.
 
     `columns` are those of its samples, features and values, if it is long.
@@ -102,13 +104,13 @@ def samples_elsewhere(table: Table, columns: list[int], samples: Knows) -> bool:
 
 
 def orientation(
-    table: Table, ids: dict[str, list[str]], features: Knows | None, samples: Knows
+    table: Table, ids: dict[str, list[str]], features: IdTest | None, samples: IdTest
 ) -> str:
     """Whether a table is "wide" or "transposed". `ids` has the columns that may label its rows."""
     header = [table.names[i] for i in table.ordinary() if table.names[i] not in ids]
     header = header if table.named else []
 
-    def down(knows: Knows | None) -> float:
+    def down(knows: IdTest | None) -> float:
         return max((share(cells, knows) for cells in ids.values()), default=0.0)
 
     by_samples = down(samples), share(header, samples)
@@ -124,7 +126,7 @@ def orientation(
 
 
 def feature_ids(
-    labels: dict[str, pa.Array], given: str | None, features: Knows | None, label: str
+    labels: dict[str, pa.Array], given: str | None, features: IdTest | None, label: str
 ) -> pa.Array:
     """The features' ids: the labels that are `given`, or else those that `features` knows best.
 
@@ -139,7 +141,7 @@ def feature_ids(
     if given is None and len(labels) > 1:
         if features is not None:
             key = max(labels, key=lambda name: int(features(labels[name].unique()).sum()))
-        logging.getLogger("hf_distributed").info("%s: took the features' ids from %r.", label, key)
+        log.info("%s: took the features' ids from %r.", label, key)
     ids = labels[key]
     if not (unfit := _unfit(ids)).any():
         return ids

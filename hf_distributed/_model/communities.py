@@ -7,32 +7,32 @@ import pandas as pd
 import pyarrow as pa
 
 from .._flow.flows import Flows
-from .._flow.lookups import graph_behind
+from .._flow.lookups import graph_behind, graph_positions, visit_shards
 from .._graph.dictionary import to_numpy
+from .._graph.lookups import oracle_of
 from .cohesion import cohesive_groups, connected_pieces
 from .matching import Match
 
 _BATCH = 2**16
-NOTABLE = 0.5  # of the strongest push, from which that on another class or response counts too
+NOTABLE = 0.5  # an effect on a class counts if it is this share of the strongest or more
 
 
 def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
     """The edges among the selected features, as two rows of column indices.
 
-    Where the flows' graph is out of reach, a walk from one feature to another is their edge.
+    If the flows' graph cannot be found, two features are joined when a walk from one ends at the
+    other.
     """
     if match is None or not len(columns := np.flatnonzero(support & (match.ranks >= 0))):
         return np.empty((2, 0), np.int32)
     columns = columns[np.argsort(match.ranks[columns])]
-    source, positions = match.source, match.ranks[columns].astype(np.int64)
-    graph = graph_behind(source)
-    if isinstance(source, Flows) and source.n_sources < source.n_vertices:
-        positions = source.source_positions()[positions]
+    source, graph = match.source, graph_behind(match.source)
+    positions = graph_positions(source, match.ranks[columns].astype(np.int64))
     found = []
     for start in range(0, len(columns), _BATCH):
         some = positions[start : start + _BATCH]
         if graph is not None:
-            lists = graph._oracle.neighborhoods(some)
+            lists = oracle_of(graph).neighborhoods(some)
             own, other = np.repeat(np.arange(len(some)), np.diff(lists.offsets)), lists.targets
         else:
             assert isinstance(source, Flows)
@@ -46,7 +46,7 @@ def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
 
 def _walked(flows: Flows, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     own, other = [], []
-    for where, endpoints, shares in flows._visit(flows._rows(positions)):
+    for where, endpoints, shares in visit_shards(flows, positions):
         rows, walks = np.nonzero(np.ones(endpoints.shape) if shares is None else shares > 0.01)
         own.append(where[rows])
         other.append(endpoints[rows, walks])
@@ -61,7 +61,7 @@ def label_communities(coef: np.ndarray, support: np.ndarray, links: np.ndarray) 
 def label_cohesive(
     coef: np.ndarray, support: np.ndarray, links: np.ndarray, of_classes: bool
 ) -> np.ndarray:
-    """The same, split where neighbours push different ways and where a piece is thinly joined."""
+    """Like `label_communities`, but also cut at thin joins and between opposite effects."""
     chosen = np.flatnonzero(support)
     own, (one, other) = coef[:, chosen], np.searchsorted(chosen, links)
     if of_classes and len(coef) > 1:
@@ -75,7 +75,7 @@ def label_cohesive(
 
 
 def on_one_scale(coef: np.ndarray) -> np.ndarray:
-    """With each row scaled to a norm of 1, so that no response's units swamp the others."""
+    """Scale each row to a norm of 1, so that no response's units swamp the others."""
     norms = np.linalg.norm(coef, axis=1, keepdims=True)
     return np.asarray(coef / np.where(norms > 0, norms, 1))
 

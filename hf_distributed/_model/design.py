@@ -9,10 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._flow.flows import Flows
-from .._flow.plan import Walk, make_walk, time_of
+from .._flow.lookups import feature_vertices, shards_of
+from .._flow.plan import make_walk, time_of
 from .._flow.shards import Shard, shard_bounds
 from .._flow.simulate import simulate_positions
+from .._flow.walks import Walk
 from .._graph.graph import Graph
+from .._graph.lookups import mean_degree
 from .._runtime.errors import InputError
 from .._runtime.folder import MemoryFolder
 from .._runtime.scratch import scratch_folder
@@ -25,22 +28,13 @@ from .matching import Match
 
 _BLOCK_ENTRIES = 2**21
 _ALONE_WIDTH = 2**16  # columns in a block of features that have no vertex
-_FAR_FROM_ZERO = 100  # standard deviations, from which a column's mean costs digits
-_SPARSE_TERMS = 4  # vertices for each endpoint, from which only the heated ones get numbers
-
-
-@dataclass(frozen=True)
-class WalkSettings:
-    """The estimator's parameters for the walks that it simulates itself."""
-
-    n_walks: int | None
-    laplacian: str
-    seed: int
+_FAR_FROM_ZERO = 100  # standard deviations; a column with a larger mean is centred first
+_SPARSE_TERMS = 4  # with more vertices than this for each endpoint, unreached ones are left out
 
 
 @dataclass(frozen=True)
 class ShardRows:
-    """Some rows of one shard, as rows of P."""
+    """Some rows of one shard, as rows of P, which holds the share of walks from j that end at i."""
 
     shard: Shard
     rows: slice | np.ndarray  # a run, or a packed bit for each row, which is quick to send
@@ -62,7 +56,7 @@ class ShardRows:
 
 @dataclass(frozen=True)
 class LoneRows:
-    """Features that each keep their heat, in terms numbered from `first`."""
+    """Features with no walks. Each has a term of the penalty to itself, numbered from `first`."""
 
     first: int
     n_entries: int
@@ -72,20 +66,28 @@ class LoneRows:
 
 
 class Design:
-    """X in the solver's order: columns in the graph by position, then the other penalised ones."""
+    """X, with its columns in the order in which the solver takes them.
+
+    The *linked* columns, which have a vertex, come first and are in the order of their vertices.
+    The other penalised columns follow. `order` has the index in X of each.
+    """
 
     def __init__(
         self,
         features: Features,
         match: Match | None,
         roles: ColumnRoles,
-        walks: WalkSettings,
+        walk: Walk,
         by_shard: bool,
         centring: np.ndarray | None,
     ) -> None:
-        """`by_shard` keeps blocks apart even if X is small. `centring` weighs the column means."""
+        """`walk` describes the walks to simulate if no flows are given; its time is not used.
+
+        With `by_shard`, each shard gets its own blocks even if X is small. `centring` has the
+        rows' weights for the column means, or is None if the columns must not be centred.
+        """
         self.features, self.match, self.roles, self.free = features, match, roles, roles.free
-        self.walks, self.by_shard, self.centring = walks, by_shard, centring
+        self.walk, self.by_shard, self.centring = walk, by_shard, centring
         penalised = roles.penalised(features.n_features)
         linked, alone = np.empty(0, int), penalised
         if match is not None:
@@ -102,7 +104,7 @@ class Design:
 
     def on(self, match: Match) -> "Design":
         """The same columns on another graph."""
-        return Design(self.features, match, self.roles, self.walks, self.by_shard, self.centring)
+        return Design(self.features, match, self.roles, self.walk, self.by_shard, self.centring)
 
     @property
     def ranks(self) -> np.ndarray:
@@ -118,8 +120,8 @@ class Design:
 
     @property
     def width(self) -> int:
-        """Entries of P for each feature."""
-        walks = self.given.n_walks if self.given else self.walks.n_walks
+        """How many entries of P each linked feature has."""
+        walks = self.given.n_walks if self.given else self.walk.n_walks
         return walks or (self.match.source.n_vertices if self.match else 1)
 
     @cached_property
@@ -136,22 +138,22 @@ class Design:
                     "Leave t out, or give the graph in place of the flows."
                 )
             return self.given.t if t is None else float(t)
-        return self._walk(t).t
+        return self._walk_at(t).t
 
     def times_of(self, jumps: Sequence[float]) -> list[float]:
-        """The times of these expected numbers of jumps. Given flows have only their own."""
+        """The time of each expected number of jumps. Given flows allow only 0 and their own."""
         if self.given is not None:
             return sorted({self.given.t if count else 0.0 for count in jumps})
-        return [time_of(count, self.walks.laplacian, self._mean_degree) for count in jumps]
+        return [time_of(count, self.walk.laplacian, self._mean_degree) for count in jumps]
 
     @property
     def _mean_degree(self) -> float:
         source = self.match and self.match.source
-        return source._mean_degree if isinstance(source, Graph) else 1.0
+        return mean_degree(source) if isinstance(source, Graph) else 1.0
 
-    def _walk(self, t: float | None) -> Walk:
-        walks = self.walks
-        return make_walk(t, walks.n_walks, walks.laplacian, walks.seed, self._mean_degree)
+    def _walk_at(self, t: float | None) -> Walk:
+        walk = self.walk
+        return make_walk(t, walk.n_walks or None, walk.laplacian, walk.seed, self._mean_degree)
 
     def flows(self, t: float) -> Flows | None:
         """The flows at time `t`, simulated if they were not given. None stands for the lasso."""
@@ -160,19 +162,19 @@ class Design:
         source = self.match.source
         if isinstance(source, Flows):
             return source
-        return simulate_for(source, self._walk(t), self.ranks, self.small)
+        return simulate_for(source, self._walk_at(t), self.ranks, self.small)
 
     def _shard_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each shard starts among the flows' sources, and each linked column's row there."""
         if self.given is not None:
-            return self.given._sources.starts, self.ranks
-        walks, count = self.walks.n_walks, self.n_linked
+            return feature_vertices(self.given).starts, self.ranks
+        walks, count = self.walk.n_walks, self.n_linked
         bounds = shard_bounds(count, walks or 1, None if walks else 1) if count else []
         return np.array([0] + [high for _, high in bounds]), np.arange(count, dtype=np.int32)
 
     @cached_property
     def _bounds(self) -> list[int]:
-        """Blocks end where shards do, and sooner where the columns are long."""
+        """Where `order` is cut into blocks: at each shard's end, and wherever a block is large."""
         count = len(self.order)
         if self.small and not self.by_shard:
             return [0, count]
@@ -193,7 +195,7 @@ class Design:
 
     @cached_property
     def columns(self) -> Sequence[Source[Columns]]:
-        """The blocks of columns, laid out once for every fit. The free ones follow the others."""
+        """The blocks of columns, which all fits share. The unpenalised columns come last."""
         features, count = self.features, len(self.order)
         dense = isinstance(features, Matrix) and not sp.issparse(features.matrix)
         if dense and self.centring is not None:
@@ -208,7 +210,7 @@ class Design:
 
     @cached_property
     def covariates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The free columns, centred whatever the form of X, and what that took off."""
+        """The unpenalised columns as a dense matrix, and the means that were taken off them."""
         if not len(self.free):
             return np.empty((self.features.n_samples, 0)), np.empty(0)
         matrix = self.columns[len(self._bounds) - 1].load().matrix()
@@ -223,7 +225,7 @@ class Design:
         return found + coef @ self.means if len(self.means) else found
 
     def whole_rows(self, flows: Flows | None) -> tuple[HeatRows, int]:
-        """All of P in memory, with only the terms that get heat; and their number."""
+        """All of P in memory, without the vertices that no walk reaches, and how many are left."""
         if flows is None:
             return HeatRows.alone(0, len(self.order)), len(self.order)
         starts, rows = self._shard_rows()
@@ -262,12 +264,12 @@ class Design:
             run: slice | np.ndarray = slice(int(local[0]), int(local[-1]) + 1)
             if local[-1] - local[0] >= high - low:
                 run = np.packbits(np.bincount(local))
-            sources.append(ShardRows(flows._shards[shard], run, (high - low) * self.width))
+            sources.append(ShardRows(shards_of(flows)[shard], run, (high - low) * self.width))
         return sources
 
 
 def simulate_for(graph: Graph, walk: Walk, positions: np.ndarray, held: bool) -> Flows:
-    """Flows that nobody asked to store: in memory if `held`, and otherwise temporary."""
+    """Simulate flows for one fit: in memory if `held`, and otherwise in a temporary folder."""
     folder = MemoryFolder() if held else scratch_folder()
     return simulate_positions(graph, folder, walk, positions.astype(np.int64))
 

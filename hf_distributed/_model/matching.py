@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +9,21 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from .._flow.flows import Flows
+from .._flow.lookups import are_unwalked, feature_vertices, graph_behind, open_source
 from .._graph.custom import Oracle
 from .._graph.dictionary import convert
 from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
+from .._graph.lookups import positions_of
+from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some, warn
 from .._runtime.folder import open_folder
 from .._runtime.manifest import read_manifest
+from .._runtime.urls import is_path
 from .._tables.edges import graph_library
 from .._tables.frames import is_frame
 from .._tables.ids import as_ids
+from .._tables.user_types import GraphLike
 from .containers import as_pandas
 from .features import Features
 from .near_misses import MOST_COMPARED, other_origin, other_spelling
@@ -28,19 +32,20 @@ from .partitions import is_dask
 
 @dataclass
 class Match:
-    """`ranks` has each column's row in the graph's vertices or the flows' sources, or -1."""
+    """Which vertex each column of X is. `ranks` has its row in `table()`, or -1 if it has none."""
 
     source: Graph | Flows
     ranks: np.ndarray
 
-    def table(self) -> Any:
-        return self.source._sources if isinstance(self.source, Flows) else self.source._vertices
+    def table(self) -> VertexTable:
+        return feature_vertices(self.source)
 
 
-def match_columns(graph: Any, features: Features, free: np.ndarray) -> Match:
+def match_columns(graph: GraphLike, features: Features, free: np.ndarray) -> Match:
     """Match the columns, apart from the unpenalised ones `free`, to vertices.
 
-    The names of a bare frame, 0, 1, 2 ..., give way to position order unless they all match.
+    A frame's default names, 0, 1, 2 ..., are taken as ids if all of them are vertices. If not, and
+    there is a column for each vertex, the columns are matched in order.
     """
     names, n_features, bare = features.names, features.n_features, features.bare
     source, nodes = _open(graph, names is None or bare)
@@ -96,16 +101,16 @@ def _unmatched(
     return Match(source, np.full(n_features, -1, np.int32)), penalised
 
 
-def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
-    """The graph or flows, and its vertices in their own order if the container gives them one."""
-    if isinstance(graph, str) or hasattr(graph, "__fspath__"):
+def _open(graph: GraphLike, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
+    """Open the `graph` argument. Also return its vertices, if it lists them in some order."""
+    if is_path(graph):
         folder = open_folder(graph)
         manifest = read_manifest(folder)
         if manifest.kind == "model":
             raise InputError(f"{folder} holds a model. Give a stored graph or flows.")
-        graph = (Graph if manifest.kind == "graph" else Flows)(folder, manifest)
+        graph = open_source(folder, manifest)
     if isinstance(graph, Flows):
-        graph._graph()  # refuses stale flows
+        graph_behind(graph)  # refuses stale flows
     if isinstance(graph, Graph | Flows):
         return graph, None
     if (library := graph_library(graph)) == "networkx":
@@ -131,11 +136,14 @@ def _open(graph: Any, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
 def _column_vertices(source: Graph, columns: pd.Index) -> pa.Array | None:
     """The vertices in the order of an adjacency frame's columns. An edge list gives None."""
     names = pa.array(columns.map(str), pa.large_string())
-    names = names.filter(source._vertices.find(names) >= 0)
+    names = names.filter(positions_of(source, names) >= 0)
     return names if len(names) == source.n_vertices else None
 
 
-def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, table: Any) -> None:
+def _check_strangers(
+    source: Graph | Flows, names: pa.Array, found: np.ndarray, table: VertexTable
+) -> None:
+    """Warn of the columns that are no vertex. Refuse if all are, or if one only lacks walks."""
     if not len(strangers := names.filter(found < 0)):
         return
     hint = other_origin(names, lambda ids: table.find(ids) >= 0, "vertices")
@@ -147,7 +155,7 @@ def _check_strangers(source: Graph | Flows, names: pa.Array, found: np.ndarray, 
             f"{some(names[:6].to_pylist())}; the vertices are {some(theirs)}. Rename the columns, "
             f"or pass a plain array with its columns in the order of vertex_ids().{hint}"
         )
-    if isinstance(source, Flows) and (unwalked := source._in_graph(strangers)).any():
+    if isinstance(source, Flows) and (unwalked := are_unwalked(source, strangers)).any():
         raise InputError(
             f"The flows have no walks from {unwalked.sum():,} columns of X, such as "
             f"{some(strangers.filter(unwalked)[:6].to_pylist())}. Simulate again with every "

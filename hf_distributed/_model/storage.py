@@ -1,6 +1,6 @@
 """Writing a fitted model's record as a stored folder, and reading it back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -15,32 +15,32 @@ from .._runtime.folder import Folder, checksum, open_folder
 from .._runtime.manifest import Manifest, fingerprint
 from .._runtime.output import Output, open_output
 from .._runtime.parquet import to_parquet
-from .._runtime.shapes import COUNT, amount, fits
+from .._runtime.shapes import COUNT, JsonObject, amount, fits
 from .._runtime.urls import PathLike
 from .._solve.losses import LOSSES
 from .._solve.penalty import Penalty
 from .coverage import COVERAGE, JOIN, Coverage
+from .events import R_CODING
 from .fitted import Baseline, Certificate, Fitted
-from .parameters import restored_parameters, stored_parameters
+from .parameters import Parameters, restored_parameters, stored_parameters
 from .search_storage import read_search, search_info, search_tables
 
 COEFFICIENTS = "coefficients.parquet"
 _UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "random_state")
 
 
-def save_model(
-    record: Fitted, parameters: Mapping[str, Any], path: PathLike, overwrite: bool
-) -> None:
-    """Store a model under a recipe that is its own content."""
+def save_model(record: Fitted, parameters: Parameters, path: PathLike, overwrite: bool) -> None:
+    """Store a model. A hash of its content stands for its input, so saving it twice is harmless."""
     arrays = np.ascontiguousarray(record.coef), record.support, hash_ids(record.ids), record.links
     stored = stored_parameters(parameters)
-    inputs = {"model": fingerprint([checksum(*arrays), _identity(record, stored)])}
+    coding = [] if record.event_coding is None else [record.event_coding]
+    inputs = {"model": fingerprint([checksum(*arrays), _identity(record, stored), *coding])}
     with open_output(open_folder(path), "model", stored, inputs, overwrite) as output:
         if not output.finished:
             write_model(output, record, parameters)
 
 
-def _identity(record: Fitted, stored: dict[str, Any]) -> dict[str, Any]:
+def _identity(record: Fitted, stored: JsonObject) -> JsonObject:
     """The facts that every stored model has."""
     classes, certificate, facts = record.classes, record.certificate, record.facts()
     if classes is not None and classes.dtype.kind not in "biufUO":
@@ -61,7 +61,7 @@ def _identity(record: Fitted, stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _tables(record: Fitted) -> dict[str, pa.Table]:
+def _side_files(record: Fitted) -> dict[str, pa.Table]:
     """The files beside the coefficients, by their roles."""
     tables = {"links": pa.table(dict(zip(("source", "target"), record.links, strict=True)))}
     if (baseline := record.baseline) is not None:
@@ -74,8 +74,8 @@ def _tables(record: Fitted) -> dict[str, pa.Table]:
 def write_model(
     output: Output,
     record: Fitted,
-    parameters: Mapping[str, Any],
-    notes: dict[str, Any] | None = None,
+    parameters: Parameters,
+    notes: JsonObject | None = None,
 ) -> None:
     """Write a model and commit it. `notes` are kept in the manifest."""
     info = _identity(record, stored_parameters(parameters)) | (notes or {})
@@ -91,6 +91,8 @@ def write_model(
         info["samples"] = record.join
     if record.response_name is not None:
         info["response_name"] = record.response_name
+    if record.event_coding is not None:
+        info["event_coding"] = record.event_coding
     if record.baseline is not None:
         info["n_events"] = record.baseline.n_events
     n_rows, n_features = record.coef.shape
@@ -108,7 +110,7 @@ def write_model(
     folder, generation = output.folder, output.site.data
     files = {
         role: folder.put(f"{generation}/{role}.parquet", to_parquet(table))
-        for role, table in _tables(record).items()
+        for role, table in _side_files(record).items()
     }
     draft = f"{generation}/{COEFFICIENTS}"
     if output.previous is not None:
@@ -120,7 +122,7 @@ def write_model(
     folder.remove(draft)
 
 
-def _unsaved(record: Fitted, parameters: Mapping[str, Any]) -> list[str] | None:
+def _unsaved(record: Fitted, parameters: Parameters) -> list[str] | None:
     """The parameters that were set and that JSON cannot hold, such as a graph or a splitter."""
     if record.unsaved is None:
         return None
@@ -131,7 +133,7 @@ def _unsaved(record: Fitted, parameters: Mapping[str, Any]) -> list[str] | None:
     return sorted({*record.unsaved, *lost})
 
 
-def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Mapping[str, Any]) -> None:
+def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Parameters) -> None:
     """Refuse to fit a loaded model on another graph, and warn of its other lost parameters."""
     lasso = parameters.get("t") == 0 or np.array_equal(parameters.get("ts", ()), [0])
     if parameters["graph"] is None and not lasso:
@@ -153,7 +155,7 @@ def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Mapping[str, Any]
         )
 
 
-def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, Any]]:
+def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
     """A stored model's record and parameters. Raises `ValueError` if it makes no sense."""
     info, files = manifest.info, manifest.parts[0]["files"]
     _require(_describes_model(info))
@@ -183,11 +185,12 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, dict[str, An
         coverage=Coverage(**info["coverage"]) if "coverage" in info else None,
         join=info.get("samples"),
         response_name=info.get("response_name"),
+        event_coding=info.get("event_coding"),
     )
     return record, restored_parameters(info["estimator_parameters"])
 
 
-def _certificate(stored: dict[str, Any], gap: float, n_iter: int) -> Certificate:
+def _certificate(stored: JsonObject, gap: float, n_iter: int) -> Certificate:
     return Certificate(stored["converged"], float(gap), stored["target"], stored["history"], n_iter)
 
 
@@ -226,19 +229,19 @@ def from_pickled(estimator: str, state: dict[str, Any]) -> Fitted | None:
     )
 
 
-def _parse(data: Any) -> pa.Table:
+def _parse(data: bytes | memoryview) -> pa.Table:
     try:
         return pq.ParquetFile(pa.BufferReader(pa.py_buffer(data))).read(use_threads=False)
     except (OSError, pa.ArrowException) as error:  # of the content, as it has been read already
         raise ValueError(error) from None
 
 
-def _require(condition: Any) -> None:
+def _require(condition: object) -> None:
     if not condition:
         raise ValueError("The stored model is inconsistent.")
 
 
-def _describes_model(info: dict[str, Any]) -> bool:
+def _describes_model(info: JsonObject) -> bool:
     classifier = info["loss"] in ("logistic", "multinomial")
     shape = {
         "estimator_parameters": lambda given: isinstance(given, dict) and "graph" not in given,
@@ -265,6 +268,7 @@ def _describes_model(info: dict[str, Any]) -> bool:
         "coverage": COVERAGE,
         "samples": lambda counts: counts is None or fits(counts, JOIN),
         "response_name": str,
+        "event_coding": (R_CODING,),
     }
     if not fits(info, shape | {name: own for name, own in optional.items() if name in info}):
         return False
@@ -273,10 +277,10 @@ def _describes_model(info: dict[str, Any]) -> bool:
     return len(info["intercept"]) == n_rows
 
 
-def _list_of(shape: Any) -> Callable[[Any], bool]:
+def _list_of(shape: object) -> Callable[[object], bool]:
     return lambda items: isinstance(items, list) and all(fits(item, shape) for item in items)
 
 
-def _are_labels(labels: Any) -> bool:
+def _are_labels(labels: list[object]) -> bool:
     alike = any(_list_of(kind)(labels) for kind in (str, int, float, bool))
     return alike and len(set(labels)) == len(labels) >= 2

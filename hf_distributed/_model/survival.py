@@ -1,36 +1,41 @@
 """Cox's model of the time to an event: its baseline, its curves and its score."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .._runtime.errors import InputError, some
 from .._solve.losses import Cox
+from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .concordance import concordance
 from .data import Response, TrainingData
-from .events import in_days, read_events
+from .events import event_coding, in_days, read_events
 from .fitted import Baseline, Fitted
-from .outcomes import predict
+from .outcomes import Predictions, predict
+from .samples import Samples
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Survival(HeatFlowModel):
     """A proportional hazards model."""
 
-    event_value: Any = None
+    event_value: str | float | None = None
 
     def _has_intercept(self) -> bool:
         return True  # the baseline hazard absorbs any constant, as an intercept would
 
-    def _read_y(self, y: Any) -> np.ndarray:
+    def _read_y(self, y: SideLike) -> np.ndarray:
         return read_events(y, self.event_value)
 
-    def _response(self, values: np.ndarray, weights: np.ndarray, y: Any) -> Response:
-        times, events = np.ascontiguousarray(values.T)
+    def _read_new_y(self, y: SideLike) -> np.ndarray:
+        return read_events(y, self.event_value, self._fitted.event_coding)
+
+    def _response(self, samples: Samples) -> Response:
+        (times, events), weights = np.ascontiguousarray(samples.y.T), samples.weights
         if not events @ weights:
             raise InputError(
                 "y has no event: every sample is censored. If its codes mean otherwise, say which "
@@ -39,14 +44,14 @@ class Survival(HeatFlowModel):
         labels = np.empty(len(times), [("event", bool), ("time", float)])
         labels["event"], labels["time"] = events, times
         loss = Cox(events[None], weights / weights.sum(), times)
-        return Response([loss], labels, weights, strata=events.astype(int))
+        coding = event_coding(samples.raw_y, self.event_value)
+        return Response([loss], labels, weights, strata=events.astype(int), event_coding=coding)
 
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
         kept = data.weights > 0
         y = data.response.labels[kept]
-        return replace(
-            record, baseline=breslow(y["time"], y["event"], f[0, kept], data.weights[kept])
-        )
+        baseline = breslow(y["time"], y["event"], f[0, kept], data.weights[kept])
+        return replace(record, baseline=baseline, event_coding=data.response.event_coding)
 
     def _baseline(self) -> Baseline:
         baseline = fitted_record(self).baseline
@@ -60,7 +65,7 @@ class Survival(HeatFlowModel):
         curve = baseline.survival(np.zeros(1), baseline.times)[0]
         return pd.Series(curve, pd.Index(baseline.times, name="time"), name="survival")
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
+    def predict(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The log hazard ratio against the average training sample. Higher is riskier.
 
         Parameters
@@ -78,7 +83,7 @@ class Survival(HeatFlowModel):
         return predict(self, X, offset)
 
     def predict_survival_function(
-        self, X: Any, times: Any = None, offset: Any = None
+        self, X: FeaturesLike, times: ArrayLike | None = None, offset: SideLike = None
     ) -> pd.DataFrame:
         """Each sample's chance of lasting beyond some times.
 
@@ -99,22 +104,26 @@ class Survival(HeatFlowModel):
         asked = in_days(pd.Series(np.ravel(baseline.times if times is None else times)))
         if asked.dtype.kind not in "iuf" or asked.isna().any():
             raise InputError(f"times must be numbers or durations, and no NaN: {some(asked)}.")
-        times = asked.to_numpy(float)
+        when = asked.to_numpy(float)
         index = X.index if isinstance(X, pd.DataFrame) else index
-        curves = baseline.survival(scores[:, 0], times)
-        return pd.DataFrame(curves, index, pd.Index(times, name="time"))
+        curves = baseline.survival(scores[:, 0], when)
+        return pd.DataFrame(curves, index, pd.Index(when, name="time"))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
+    ) -> float:
         """Harrell's concordance: the share of comparable pairs that are put in the right order.
 
         Parameters
         ----------
         X, y, sample_weight, offset
-            As for `fit`.
+            As for `fit`. If the model was fitted on the event codes 1 and 2, then a column of
+            nothing but 1s is all censored.
 
         Returns
         -------
         float
+            0.5 if no pair is comparable.
         """
         scores, samples = self._scores_for(X, y, sample_weight, offset)
         times, events = samples.y.T

@@ -4,7 +4,7 @@ import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,7 @@ from .._runtime.errors import InputError, some
 from .adjacency import NAME_THEM, adjacency_parts, graph_header
 from .arrays import read_array
 from .documents import DOCUMENTS, document_parts
-from .files import is_path
+from .files import are_paths
 from .formats import Head
 from .frames import is_frame, with_row_labels
 from .gene_sets import gmt_parts
@@ -23,8 +23,9 @@ from .headers import edge_header, endpoint_columns, is_id_name, is_number, is_se
 from .ids import as_ids, block_ids, same_type
 from .market import market_parts
 from .options import GUESS, TextOptions
-from .pieces import Input, Part, Piece, announce, pack
+from .pieces import Input, Piece, TablePart, announce, pack
 from .table import Table, open_table
+from .user_types import GraphLike
 from .values import block_floats
 
 
@@ -45,11 +46,11 @@ class EdgeBatch(NamedTuple):
 
 
 def open_edges(
-    edges: Any,
+    edges: GraphLike,
     source: str | int | None = None,
     target: str | int | None = None,
     weight: str | int | None = None,
-    vertices: Any = None,
+    vertices: GraphLike = None,
     options: TextOptions = GUESS,
 ) -> EdgeInput:
     """Plan the reading of `edges`, and of `vertices`: a file or a sequence of further ids."""
@@ -61,7 +62,7 @@ def open_edges(
     elif sparse.issparse(edges) or isinstance(edges, np.ndarray):
         _refuse_columns("A matrix", source=source, target=target, weight=weight)
         found = EdgeInput(pack(matrix_parts(edges), True), [], [], [], True)
-    elif is_path(edges) or is_frame(edges):
+    elif are_paths(edges) or is_frame(edges):
         if source is None and target is None and weight is None:
             table = open_table(with_row_labels(edges), options, graph_header)
         else:
@@ -143,8 +144,8 @@ def _open_table(table: Table, source: object, target: object, weight: object) ->
     return EdgeInput(pieces, table.files, table.roots, announce(table.label, table.notes), weighted)
 
 
-def _graph_files(table: Table, weight: object) -> tuple[list[Part], bool]:
-    parts: list[Part] = []
+def _graph_files(table: Table, weight: object) -> tuple[list[TablePart], bool]:
+    parts: list[TablePart] = []
     kinds = set()
     for head in table.others:
         table.notes += head.notes
@@ -156,7 +157,7 @@ def _graph_files(table: Table, weight: object) -> tuple[list[Part], bool]:
     return parts, weighted
 
 
-def _graph_file(table: Table, head: Head, weight: object) -> tuple[list[Part], bool]:
+def _graph_file(table: Table, head: Head, weight: object) -> tuple[list[TablePart], bool]:
     """The parts of a file that is not a table, and whether they have weights."""
     name = head.file.name
     if head.kind in DOCUMENTS:
@@ -235,11 +236,11 @@ def _check_numeric_ids(table: Table, ends: list[int]) -> None:
     table.notes.append(f"read the ids as text, as {odd[0][:60]!r} is not a plain integer.")
 
 
-def open_vertices(vertices: Any, options: TextOptions, weighted: bool) -> Input:
-    if isinstance(vertices, list | tuple) or not (is_path(vertices) or is_frame(vertices)):
+def open_vertices(vertices: GraphLike, options: TextOptions, weighted: bool) -> Input:
+    if isinstance(vertices, list | tuple) or not (are_paths(vertices) or is_frame(vertices)):
         parts = table_parts(pa.table({"vertex": as_ids(vertices)}), "the vertices")
         return Input(pack(parts, weighted), [], [], [])
-    # The other options describe the edge file, whose layout this one need not share.
+    # The other options describe the edge file, whose dialect this one need not share.
     table = open_table(vertices, TextOptions(encoding=options.encoding), list_header, least=1)
     if table.others:
         raise InputError(f"{table.label} is a graph, but vertices= (--vertices) is a list of ids.")

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from .._runtime.errors import InputError
 from .frames import to_arrow
 from .lines import to_offsets
-from .pieces import Block
+from .pieces import RowBlock
 
 Fault = Callable[[int, str], InputError]
 
@@ -32,7 +32,7 @@ def as_ids(values: Any) -> pa.Array:
     return _convert(values, lambda row, problem: InputError(f"Id number {row + 1}: {problem}"))
 
 
-def block_ids(block: Block, column: int) -> pa.Array:
+def block_ids(block: RowBlock, column: int) -> pa.Array:
     """One column of a block as ids. In a text file, canonical integers are integers."""
     return _convert(
         block.columns[column], lambda row, problem: block.error(row, column, problem), block.text
@@ -46,7 +46,7 @@ def text_ids(text: pa.Array, label: str) -> pa.Array:
     )
 
 
-def label_text(block: Block, column: int) -> pa.Array:
+def label_text(block: RowBlock, column: int) -> pa.Array:
     """One column of a block as ids, spelt as the names of columns are."""
     return block_ids(block, column).cast(pa.large_string())
 
@@ -81,7 +81,7 @@ def _convert(array: pa.Array, fault: Fault, parse: bool = False) -> pa.Array:
         raise fault(first_true(array.is_null()) or 0, "the id is missing. Fill or drop the row.")
     if pa.types.is_floating(kind):
         values = array.to_numpy()
-        # From here on, neighbouring integers are the same float.
+        # Above this size, a float cannot tell neighbouring integers apart.
         limit = 2.0 ** (np.finfo(values.dtype).nmant + 1)
         bad = ~(np.abs(values) < limit) | (values != np.floor(values))
         if bad.any():

@@ -1,6 +1,9 @@
-"""The units of reading: a piece is one task's parts, and a part yields blocks of rows."""
+"""The units in which a table is read.
 
-import logging
+A *part* is a stretch of one file or frame. A *piece* is the parts that one task reads. The task
+takes them one *block* of rows at a time, which bounds its memory.
+"""
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,6 +11,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from .._runtime.errors import InputError
+from .._runtime.progress import log
 from .._runtime.urls import redact
 
 PIECE_ROWS = 2**21
@@ -16,7 +20,7 @@ BLOCK_CELLS = 2**22  # 32 MB of float64
 
 
 @dataclass(frozen=True)
-class Block:
+class RowBlock:
     """Some rows of the chosen columns, and what it takes to report a bad cell."""
 
     columns: Sequence[pa.Array]
@@ -31,25 +35,25 @@ class Block:
         return InputError(f"{self.locate(row)}, column {self.names[column]!r}: {problem}")
 
 
-class Part(Protocol):
+class TablePart(Protocol):
     """A stretch of one file or frame."""
 
     @property
     def load(self) -> float:
         """The share of one task's work that this part is."""
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         """Read the rows."""
 
 
 class Piece:
     """The work of one task. It is not a dataclass, as Dask would take one apart."""
 
-    def __init__(self, parts: Iterable[Part], plan: Any = None) -> None:
+    def __init__(self, parts: Iterable[TablePart], plan: Any = None) -> None:
         self.parts = tuple(parts)
         self.plan = plan
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         """Read the parts in order."""
         for part in self.parts:
             yield from part.blocks()
@@ -65,9 +69,9 @@ class Input:
     notes: list[str]
 
 
-def pack(parts: Iterable[Part], plan: Any = None) -> list[Piece]:
+def pack(parts: Iterable[TablePart], plan: Any = None) -> list[Piece]:
     """Join runs of small parts, so that each task has enough to do."""
-    runs: list[list[Part]] = []
+    runs: list[list[TablePart]] = []
     load = 0.0
     for part in parts:
         if not runs or load + part.load > 1:
@@ -97,5 +101,5 @@ def announce(name: str, notes: Iterable[str]) -> list[str]:
     """Log each distinct guess about the input called `name`, and return them."""
     distinct = [redact(f"{name}: {note}") for note in dict.fromkeys(notes)]
     for note in distinct:
-        logging.getLogger("hf_distributed").info("%s", note)
+        log.info("%s", note)
     return distinct

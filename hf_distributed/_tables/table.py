@@ -14,17 +14,18 @@ from .._runtime.errors import InputError, some, suggestion
 from .._runtime.limits import MAX_COLUMNS
 from .._runtime.urls import redact
 from .delimited import TextPart
-from .files import File, find_files, is_path
+from .dialect import Dialect, Sniffed, sniff
+from .files import File, are_paths, find_files
 from .formats import Head, read_head
 from .framed import Frame, sniff_framed
 from .frames import frame_names, frame_pieces, is_frame, native_frame, saved_index
 from .headers import HeaderRule, Row
-from .layout import Layout, Sniffed, sniff
 from .lines import Span, spans
 from .options import TextOptions
 from .parquet import Footer, read_footer
-from .pieces import Part, pack
+from .pieces import TablePart, pack
 from .sheets import SHEET_SEP, read_sheet
+from .user_types import TableLike
 from .values import guess_decimal
 
 # What pandas, Dask, R and Spark call a saved index.
@@ -47,7 +48,7 @@ _NOT_TABLES = {
 @dataclass
 class _Text:
     spans: list[Span]
-    layout: Layout
+    dialect: Dialect
     names: list[str]
     rows: list[list[str]]
 
@@ -68,7 +69,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     others: list[Head] = field(default_factory=list)  # files that are not tables
     framed: Frame | None = None  # set by a format that has the features in its rows
-    _frame: Any = None
+    _frame: TableLike = None
     _members: list[_Text | Footer] = field(default_factory=list)
 
     def ordinary(self) -> list[int]:
@@ -91,7 +92,7 @@ class Table:
             pieces = self.pieces(list(columns), [])
         else:
             lazy = dask.is_dask_collection(self._frame)
-            top = self._frame if lazy else getattr(self._frame, "iloc", self._frame)[:count]
+            top = self._frame if lazy else _first_rows(self._frame, count)
             pieces = frame_pieces(top, list(columns), names, None)
         rows: list[list[str]] = []
         for piece in pieces:
@@ -137,7 +138,7 @@ class Table:
             return frame_pieces(self._frame, columns, names, plan)
         return pack(self._parts(names, [self.names[i] for i in numeric]), plan)
 
-    def _parts(self, names: tuple[str, ...], numeric: list[str]) -> Iterator[Part]:
+    def _parts(self, names: tuple[str, ...], numeric: list[str]) -> Iterator[TablePart]:
         decimal = self.options.decimal
         for member in self._members:
             file = member.file if isinstance(member, Footer) else member.spans[0].file
@@ -155,15 +156,15 @@ class Table:
             if self.options.decimal is None:
                 at = [position[name] for name in numeric]
                 cells = [row[i] for row in member.rows for i in at if i < len(row)]
-                # The first file with a mark in it speaks for them all.
+                # The first file that shows a decimal mark decides it for all.
                 if decimal is None and any("," in cell or "." in cell for cell in cells):
-                    decimal = guess_decimal(file.name, cells, member.layout.sep)
+                    decimal = guess_decimal(file.name, cells, member.dialect.sep)
                     if decimal == ",":
                         self.notes.append("took the comma to be the decimal mark.")
             columns = tuple(position[name] for name in names)
             grouped = self.options.decimal is not None
             for span in member.spans:
-                yield TextPart(span, member.layout, columns, names, decimal or ".", grouped)
+                yield TextPart(span, member.dialect, columns, names, decimal or ".", grouped)
 
     def _add_parquet(self, footer: Footer) -> None:
         # An empty part's columns count only until there is a part with rows.
@@ -194,27 +195,27 @@ class Table:
             self._add_sniffed(head, found, later)
 
     def _add_sniffed(self, head: Head, found: Sniffed, later: bool) -> None:
-        layout = found.layout
-        names = _fill(found.names) if found.names else [str(i) for i in range(layout.n_columns)]
-        names += layout.attributes or ()
+        dialect = found.dialect
+        names = _fill(found.names) if found.names else [str(i) for i in range(dialect.n_columns)]
+        names += dialect.attributes or ()
         if not later:
             self.names, self.named, self.rows = names, found.names is not None, found.rows
-        elif not found.names or (not self.named and layout.header_line is None):
-            if len(names) != len(self.names) and layout.attributes is None:
+        elif not found.names or (not self.named and dialect.header_line is None):
+            if len(names) != len(self.names) and dialect.attributes is None:
                 raise InputError(
                     f"{head.file.name} has {len(names)} columns, and the files before it have "
                     f"{len(self.names)}. Name only files that belong together."
                 )
-            names = self.names[: layout.n_columns] + list(layout.attributes or ())
+            names = self.names[: dialect.n_columns] + list(dialect.attributes or ())
         self.notes += head.notes if later else found.notes
         rows = found.rows
         if later:
             rows = [row[:_LATER_CELLS] for row in rows[: 1 + _LATER_CELLS // len(names)]]
             names = self.names if names == self.names else names
-        self._members.append(_Text(spans(head, found.divisible), layout, names, rows))
+        self._members.append(_Text(spans(head, found.divisible), dialect, names, rows))
 
 
-def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:
+def open_table(source: TableLike, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:
     """Open files or a frame. `rule` tells a header from data; `least` columns are expected."""
     if isinstance(source, Table):
         return source
@@ -223,7 +224,7 @@ def open_table(source: Any, options: TextOptions, rule: HeaderRule, least: int =
         names, levels = frame_names(frame)
         index = {*levels, *saved_index(frame)}
         table = Table("the table", options, names + levels, index=index, _frame=frame)
-    elif is_path(source):
+    elif are_paths(source):
         files, roots = find_files(source)
         label = redact(roots[0] if len(roots) == 1 else f"{roots[0]} and {len(roots) - 1} more")
         table = Table(label, options, files=[file.url for file in files], roots=roots)
@@ -263,6 +264,10 @@ def _start(file: File, options: TextOptions) -> Head | Footer:
     if head.kind == "excel":
         return read_sheet(file, options.decimal or ".")
     return read_footer(file) if head.kind == "parquet" else head
+
+
+def _first_rows(frame: TableLike, count: int) -> TableLike:
+    return (frame.iloc if hasattr(frame, "iloc") else frame)[:count]
 
 
 def _look_at(files: list[File], look: Callable[[File], Any]) -> Iterator[Any]:

@@ -1,8 +1,7 @@
-"""Laying X out in storage as column blocks, by one shuffle of its entries."""
+"""Storing X as blocks of columns, by one shuffle of its entries."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +17,7 @@ Entries = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # rows, columns a
 
 
 class RepeatedEntry(Exception):
-    """A cell of X is given twice. The arguments are its row and its place in the layout."""
+    """A cell of X is given twice. The arguments are its row and its column's index in `order`."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class StoredColumns:
         )
 
 
-def lay_out(
+def store_blocks(
     site: Site,
     read: Callable[..., Entries],
     pieces: Sequence[tuple],
@@ -69,11 +68,13 @@ def lay_out(
     blocks = run_tasks("write column blocks", _build, jobs)
     on_every_process(release)
     site.folder.remove(site.spill)
-    # A scratch folder lasts as long as the driver's own object for it does.
+    # A scratch folder is deleted once the driver drops its object, so the blocks must refer to it.
     return [replace(block, folder=site.folder) for block in blocks]
 
 
-def _route(site: Site, k: int, bounds: np.ndarray, read: Any, *piece: Any) -> list[str]:
+def _route(
+    site: Site, k: int, bounds: np.ndarray, read: Callable[..., Entries], *piece: object
+) -> list[str]:
     def load() -> np.ndarray:
         return np.asarray(get_slot(site.folder, f"{site.spill}/place")["place"])
 
