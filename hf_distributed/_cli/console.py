@@ -108,6 +108,8 @@ def _say_model(facts: Mapping[str, Any]) -> None:
         f"Model: {facts['loss']} loss on {facts['n_samples']:,} samples, "
         f"alpha={facts['alpha']:.4g}, t={facts['t']:.4g}, at {facts['path']}"
     )
+    if "n_events" in facts:
+        say(f"  {facts['n_events']:,} events were seen; the other samples are censored")
     ending = "converged" if facts["converged"] else "NOT converged"
     say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
     count = facts["n_communities"]

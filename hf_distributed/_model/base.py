@@ -121,6 +121,7 @@ class HeatFlowModel(Results):
             self.solver,
             intercept,
             bool(self.standardize),
+            int(np.count_nonzero(~samples.kept)),
         )
         return at_widest(data), samples
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from .._flow.lookups import graph_behind, graph_positions
 from .._graph.lookups import count_isolated
 from .._runtime.shapes import COUNT
@@ -39,7 +37,7 @@ def measure_coverage(data: "TrainingData") -> Coverage:
     others = (
         n_free,
         design.features.n_features - n_penalised - n_free,
-        int(np.count_nonzero(data.weights == 0)),
+        data.n_weightless,
     )
     if match is None:
         return Coverage("none", n_penalised, 0, *others)

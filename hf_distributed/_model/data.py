@@ -63,6 +63,7 @@ class TrainingData:
     solver: str
     intercept: bool
     standardize: bool
+    n_weightless: int  # rows that were given with no weight, and are left out
     placed: dict[float, Placed] = field(default_factory=dict)  # by time, and shared by the folds
 
     @property

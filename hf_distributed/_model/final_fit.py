@@ -70,7 +70,7 @@ def fit_at(
         t,
         penalty,
         _certificate(fits),
-        len(data.weights),
+        len(data.weights) + data.n_weightless,
         classes=data.response.classes,
         search=search,
         huber_delta=loss.delta if isinstance(loss := problems[0].loss, Huber) else None,

@@ -6,10 +6,16 @@ from dataclasses import asdict
 import numpy as np
 import pyarrow as pa
 
-from .._runtime.shapes import JsonObject
+from .._runtime.shapes import COUNT, JsonObject, amount, fits
 from .._solve.penalty import Penalty
 from .search_record import Candidate, HeldOut, SearchRecord
 
+PENALTY = {"balance": bool, "l1_ratio": amount, "smoothness": amount}
+_CHOICE = {
+    "tol": lambda tol: tol is None or amount(tol),
+    "n_selected": lambda count: count is None or fits(count, COUNT),
+    "best": lambda best: isinstance(best, list) and all(fits(at, COUNT) for at in best),
+}
 _MATRICES = ("y", "scores", "null_scores")
 
 
@@ -54,7 +60,10 @@ def read_search(
     ts, alphas, losses = (np.array(info[name], float) for name in ("ts_", "alphas_", "cv_loss_"))
     if losses.ndim != 3 or losses.shape[:2] != alphas.shape or ts.shape != alphas.shape[:1]:
         raise ValueError("The search's arrays differ in shape.")
-    penalties = [Penalty(**own) for own in info.get("penalties", [{}] * len(ts))]
+    stored = info.get("penalties", [asdict(Penalty())] * len(ts))
+    if not (all(fits(own, PENALTY) for own in stored) and np.isfinite(np.c_[ts, alphas]).all()):
+        raise ValueError("The search's candidates make no sense.")
+    penalties = [Penalty(**own) for own in stored]
     candidates = [Candidate(*pair) for pair in zip(ts.tolist(), penalties, strict=True)]
     if "best" not in info:
         row, column = np.unravel_index(
@@ -68,6 +77,10 @@ def read_search(
     weights, (row, column) = np.array(info["fold_weights"], float), info["best"]
     if weights.shape != losses.shape[2:] or alphas[row, column] != alpha or not (weights > 0).all():
         raise ValueError("The search's choice is not the model's.")
+    tried = ~np.isnan(losses)
+    whole = tried[row, column].all() and (tried.any(axis=2) == tried.all(axis=2)).all()
+    if not (fits(info, _CHOICE) and whole and (scores is None or np.isfinite(scores[tried]).all())):
+        raise ValueError("The search's results make no sense.")
     held, shares = tables["held_out"], tables["fold_share"]
     share = np.zeros(n_features, np.float32)
     share[shares["column"].to_numpy()] = shares["share"].to_numpy()

@@ -23,7 +23,7 @@ from .coverage import COVERAGE, JOIN, Coverage
 from .events import R_CODING
 from .fitted import Baseline, Certificate, Fitted
 from .parameters import Parameters, restored_parameters, stored_parameters
-from .search_storage import read_search, search_info, search_tables
+from .search_storage import PENALTY, read_search, search_info, search_tables
 
 COEFFICIENTS = "coefficients.parquet"
 _UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "random_state")
@@ -262,9 +262,8 @@ def _describes_model(info: JsonObject) -> bool:
             "history": _list_of(lambda step: _list_of(amount)(step) and len(step) == 2),
         },
     }
-    penalty = {"balance": bool, "l1_ratio": amount, "smoothness": amount}
     optional = {
-        "penalty": penalty,
+        "penalty": PENALTY,
         "coverage": COVERAGE,
         "samples": lambda counts: counts is None or fits(counts, JOIN),
         "response_name": str,

@@ -104,7 +104,7 @@ class Lanes:
         cuts, self.owners = lane_cuts(self.blocks, count), owner_bounds(self.n_terms, count)
         runs = [self.blocks[low:high] for low, high in pairwise(cuts)]
         self.bounds = list(accumulate((sum(b.n_features for b in r) for r in runs), initial=0))
-        self.lane_shelf = shelf = self._shelf()
+        self.lane_shelf = shelf = self._shelf()  # held, so that it is not cleared while in use
         found = [(run, Reach.everything(self.owners)) for run in runs]
         if len(runs) > _FEW_LANES:
             found = self._run("number terms", localise, [(r, self.owners, shelf) for r in runs])

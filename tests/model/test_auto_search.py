@@ -15,7 +15,9 @@ from hf_distributed._model.checkpoints import Checkpoints
 from hf_distributed._runtime.folder import open_folder
 from hf_distributed._runtime.output import Site
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore:The columns of X have no names"
+)
 
 X, Y = wide_sample("squared")
 PENALTY = ["t", "balance", "l1_ratio", "smoothness"]

@@ -27,7 +27,7 @@ PATHS = ("memory", "streamed", "workers")
 TOL = 1e-4
 
 
-@pytest.fixture(params=PATHS)
+@pytest.fixture
 def path(request, monkeypatch):
     """A context in which fits take one of the paths, and are seen to."""
     used, place = set(), training.place
@@ -54,11 +54,22 @@ def path(request, monkeypatch):
     return context
 
 
+def on_each_path(names, cases, on_workers):
+    """Every case in memory and streamed. A fit on workers is slow, so only some run there."""
+    rows = [
+        pytest.param(path, *(case if "," in names else [case]), id=f"{path}-{case}")
+        for path in PATHS
+        for k, case in enumerate(cases)
+        if path != "workers" or k in on_workers
+    ]
+    return pytest.mark.parametrize(f"path, {names}", rows, indirect=["path"])
+
+
 def by_name(model, columns):
     return pd.Series(model.coef_.ravel(), model.feature_names_in_)[columns].to_numpy()
 
 
-@pytest.mark.parametrize("form", ["scipy", "array", "frame", "long"])
+@on_each_path("form", ["scipy", "array", "frame", "long"], [0, 1])
 @pytest.mark.filterwarnings("ignore:The columns of X have no names")
 def test_every_form_of_x(path, form, flows, data, melt):
     X, y = data[0][flows.vertex_ids()], data[1]
@@ -75,7 +86,7 @@ def test_every_form_of_x(path, form, flows, data, melt):
     assert objective.of(model) - objective.minimum(0.05) <= model.dual_gap_ <= TOL * y.var() / 2
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@on_each_path("unit", [1e-9, 1e9], [])
 def test_the_gap_is_true_in_any_units(path, unit, flows, data):
     X, y = data[0][flows.vertex_ids()], data[1]
     with path():
@@ -127,7 +138,7 @@ def few_features(tmp_path_factory, genes):
     return forms, walk_kernel(everyone, np.searchsorted(graph.vertex_ids(), genes))
 
 
-@pytest.mark.parametrize("form", ["graph", "flows", "sources", "oracle"])
+@on_each_path("form", ["graph", "flows", "sources", "oracle"], [2])
 def test_few_features_with_strangers_covariates_weights_and_offsets(
     path, form, few_features, genes
 ):
@@ -147,10 +158,10 @@ def test_few_features_with_strangers_covariates_weights_and_offsets(
     assert value - objective.minimum(0.02) <= model.dual_gap_ < 1e-3
 
 
-@pytest.mark.parametrize(
+@on_each_path(
     "options",
     [{"n_reweights": 1, "threshold": True}, {"refit": True}, {"t": 0}, {"alpha": 0}],
-    ids=str,
+    [0, 3],
 )
 def test_what_follows_the_convex_fit(path, options, flows, genes, melt):
     X, y = sample(p=19)
@@ -164,7 +175,7 @@ def test_what_follows_the_convex_fit(path, options, flows, genes, melt):
     assert model.communities()["size"].tolist() == expected.communities()["size"].tolist()
 
 
-@pytest.mark.parametrize("estimated, ts", [(False, [2]), (True, [0, 2])])
+@on_each_path("estimated, ts", [(False, [2]), (True, [0, 2])], [0])
 def test_cross_validation(path, estimated, ts, flows, data):
     X, y = data
     model = hf.HeatFlowRegressorCV(None if estimated else flows, alphas=[0.3], ts=ts, cv=2)

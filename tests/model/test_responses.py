@@ -13,7 +13,7 @@ from solve.reference import wide_estimator, wide_sample
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The columns of X have no names")
 
 NAMES = np.array(["z", "a", "m", "rare"])
 

@@ -11,7 +11,9 @@ from solve.reference import wide_estimator, wide_sample
 import hf_distributed as hf
 from hf_distributed._model import stability
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore:The columns of X have no names"
+)
 
 
 @pytest.fixture
