@@ -115,7 +115,7 @@ def test_a_loaded_model_needs_its_graph_again(tmp_path):
     hf.load(tmp_path / "first").save(tmp_path / "second")
     loaded = hf.load(tmp_path / "second")
     for call in (loaded.fit, clone(loaded).fit, loaded.path, lambda *d: hf.stability(loaded, *d)):
-        with pytest.raises(hf.InputError, match="graph is not saved|has no graph"):
+        with pytest.raises(hf.InputError, match=r"graph is not saved|has no graph"):
             call(X, Y)
     assert_array_equal(clone(loaded).set_params(graph=adjacency()).fit(X, Y).coef_, model.coef_)
     estimated = hf.HeatFlowRegressor().fit(X, Y)
