@@ -68,13 +68,14 @@ def theirs(peer, method, task, kind, folds):
 
 def _split(peer, source, seed):
     """Each method's test loss and seconds on one split, and the two verdicts on the graph."""
+    methods = PEERS if seed == 0 else PEERS[:1]  # the others are slow, so they get one split
     task, kind = tasks.load(source, seed), "logistic" if source.classes else "squared"
     folds, order = tasks.folds(task, kind == "logistic"), np.random.default_rng(seed).permutation
     shuffle = order(task.graph.shape[0])
     found = {
         "auto": ours(task, kind, folds, task.graph),
         "shuffled": ours(task, kind, folds, task.graph[shuffle][:, shuffle]),
-    } | {method: theirs(peer, method, task, kind, folds) for method in PEERS}
+    } | {method: theirs(peer, method, task, kind, folds) for method in methods}
     losses = {name: held_loss(kind, own[0], task.y_test) for name, own in found.items()}
     helped = [found[name][2]["graph_helped"] for name in ("auto", "shuffled")]
     print(source.folder, seed, found["auto"][2]["chosen"], losses, helped, file=sys.stderr)
@@ -85,17 +86,22 @@ def nine(splits):
     with peers() as peer:
         ours(tasks.load(tasks.NINE["gut"]), "logistic", 2, None)  # to compile
         runs = {n: [_split(peer, s, seed) for seed in range(splits)] for n, s in tasks.NINE.items()}
-    methods, losses, times, ratios = ["auto", *PEERS, "shuffled"], [], [], []
+    losses, times, ratios = [], [], []
     for name, found in runs.items():
-        mean = {m: statistics.mean(run[0][m] for run in found) for m in methods}
-        ratios.append([mean[m] / mean["elastic net"] for m in methods])
+        mean = {m: statistics.mean(run[0][m] for run in found) for m in found[-1][0]}
+        first, seconds = found[0][:2]
+        ratios.append([mean[m] / mean["elastic net"] for m in ("auto", "shuffled")])
+        ratios[-1] += [first[m] / first["elastic net"] for m in ("auto", *PEERS[1:])]
         claims = [f"{sum(run[2][k] for run in found)} of {splits}" for k in range(2)]
-        losses.append([name, mean["elastic net"], *ratios[-1], *claims])
-        times.append([name, *(statistics.median(run[1][m] for run in found) for m in methods[:-1])])
-    losses.append(["geometric mean", "", *np.exp(np.log(ratios).mean(axis=0)), "", ""])
-    head = ["Task", "Elastic net's loss", *methods, "Says the graph helped", "The same, shuffled"]
+        losses.append([name, mean["elastic net"], *(f"{r:.3f}" for r in ratios[-1]), *claims])
+        times.append([name, *(seconds[m] for m in ("auto", *PEERS))])
+    means = np.exp(np.log(ratios).mean(axis=0))
+    losses.append(["geometric mean", "", *(f"{r:.3f}" for r in means), "", ""])
+    head = ["Task", "Elastic net's loss", "auto", "auto, shuffled"]
+    head += [f"First split: {method}" for method in ("auto", *PEERS[1:])]
+    head += ["Says the graph helped", "The same, shuffled"]
     table(f"Test loss over the elastic net's, from the means of {splits} splits", head, losses)
-    table("Processor seconds for one split", ["Task", *methods[:-1]], times)
+    table("Processor seconds for the first split", ["Task", "auto", *PEERS], times)
 
 
 def responses(splits):

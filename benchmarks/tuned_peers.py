@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.special import expit, log_softmax
 
 L1_RATIOS = (1.0, 0.5, 0.1, 0.01)
+MULTINOMIAL_L1_RATIOS = (1.0, 0.1)  # since each of these paths takes minutes
 RESOLUTIONS = (1, 10, 100)
 SMOOTHING = (0.1, 1.0, 10.0, 100.0, 1000.0)  # the Laplacian's weight, for each unit of the lasso's
 PER_DECADE, DECADES = 6, 5
@@ -273,7 +274,7 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     families = {
         "lasso": lambda: [net(1.0)],
         "elastic net": lambda: [
-            *map(net, L1_RATIOS),
+            *map(net, MULTINOMIAL_L1_RATIOS if kind == "multinomial" else L1_RATIOS),
             net(ALMOST_RIDGE) if kind == "cox" else Ridge(kind, X, y),
         ],
         "group lasso": lambda: [groups(labels) for labels in _clusterings(A)],
