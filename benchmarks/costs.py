@@ -33,6 +33,7 @@ def model(size):
     regions = math.ceil(8 * (m + p) / (usable(memory) - 96 * 2**20))
     leaving = (1 - (1 + T) * math.exp(-T)) * (1 - 1 / regions)  # with a second jump to make
     spilled = (4 + 34 * leaving) * walks if regions > 1 else 0
+    heated = p * (1 - math.exp(-WALKS / lanes))  # at most, if ids are scattered
     return {
         "Ingest: tasks": 3 * chunks + 2 * partitions,
         "Ingest: slots": 3 * chunks * partitions,
@@ -42,9 +43,9 @@ def model(size):
         "Simulate: disk peak, GiB": max(spilled, 4 * walks) / GIB,
         "Flows, GiB": (4 * walks + 8 * p) / GIB,
         "Fit: disk peak, GiB": 44 * entries / GIB,
-        "Fit: a lane's vectors, GiB": (16 * p + 24 * p / lanes + 40 * samples) / GIB,
-        "Fit: driver peak, GiB": (BASE + 128 * (p + samples)) / GIB,
-        "Fit: read by the driver a pass, GiB": (lanes * (4 * p + 8 * samples) + 8 * p) / GIB,
+        "Fit: a lane's vectors, GiB": (10 * heated + 28 * p / lanes + 40 * samples) / GIB,
+        "Fit: driver peak, GiB": (BASE + 64 * (p + samples)) / GIB,
+        "Fit: exchanged a round, GiB": lanes * (16 * heated + 48 * samples) / GIB,
     }
 
 

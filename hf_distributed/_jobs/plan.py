@@ -17,7 +17,7 @@ from .options import ClusterFlags, PlanFlags
 
 _ENTRY_BYTES = 12  # a row and a value, in a block of columns
 _ENDPOINT_BYTES = 8  # a term and a share, in a block of heat
-_DRIVER_VECTORS = 16  # the iterate, the certificate, and the history that accelerates them
+_DRIVER_VECTORS = 8  # the ids, the matching and the result, with their temporary copies
 
 
 def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
