@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
+from unittest import mock
 
 import costs
 import dask
@@ -65,13 +66,12 @@ def _warm_up():
 
 @contextmanager
 def _watching_passes():
-    """Yield a list that gets each pass's name, seconds, executor and bytes exchanged."""
+    """Yield a list that gets each pass's name, its seconds and its executor."""
     run, seen = executor.Lanes._pass, []
 
     def recording(lanes, task, function, *arguments):
-        before = lanes.exchanged
         result, seconds = timed(partial(run, lanes, task, function, *arguments))
-        seen.append((function.__name__, seconds, lanes, lanes.exchanged - before))
+        seen.append((function.__name__, seconds, lanes))
         return result
 
     executor.Lanes._pass = recording
@@ -81,10 +81,10 @@ def _watching_passes():
         executor.Lanes._pass = run
 
 
-def _per_round(seen, field):
-    """The mean over a fit's rounds of their passes' seconds (1) or bytes (3)."""
+def _round_seconds(seen):
+    """The mean over a fit's rounds of their passes' seconds."""
     own = [step for step in seen if step[0] in ("pull", "product", "push", "renew")]
-    return sum(step[field] for step in own) / sum(step[0] == "pull" for step in own)
+    return sum(step[1] for step in own) / sum(step[0] == "pull" for step in own)
 
 
 def _pipeline(n_vertices):
@@ -111,7 +111,7 @@ def _pipeline(n_vertices):
             with dask.config.set(squeezed):
                 seconds = _median_writing(partial(hf.simulate, paths[0]), "walked", 3)
             found["simulate, both in rounds"] = found["simulate"] | {"seconds": seconds}
-    found["one pass"] = found["fit"] | {"seconds": _per_round(seen, 1), "passes": 1}
+    found["one pass"] = found["fit"] | {"seconds": _round_seconds(seen), "passes": 1}
     assert fitted_record(result).certificate.converged
     return found
 
@@ -198,24 +198,27 @@ def lanes(_):
     for degrees in ("even", "power-law"):
         files = hf.datasets.make_planted(WORK / f"lanes-{degrees}", 200_000, degrees=degrees)
         graph = hf.ingest(files.edges, fresh("lanes-graph"))
-        flows = hf.simulate(graph, fresh("flows"), n_shards=32)
-        for count, threads in (1, 1), (2, 1), (2, 4), (2, 16):
-            small = dask.config.set({"heatflow.driver-memory": "64MiB"})
-            with workers(count, threads=threads), small, _watching_passes() as seen:
+        flows = hf.simulate(graph, fresh("lanes-flows"), n_shards=32)
+        for count in (1, 32):
+            small = dask.config.set({"heatflow.driver-memory": "90MB"})
+            threads = mock.patch.object(executor, "worker_threads", return_value=[None] * count)
+            with small, threads, _watching_passes() as seen:
                 rounds = fit(files, flows).n_iter_
             # A pass is a pull and a push. Whatever reads the endpoints one way counts a half.
             halves = {"pull": 1, "push": 1, "heat_of": 1, "survey": 1, "_extract": 1, "respond": 2}
             passes = sum(halves.get(step[0], 0) for step in seen) / 2
-            own = seen[-1][2]
-            sizes = zip(own.lanes, np.diff(own.bounds), strict=True)
-            vectors = max(8 * lane.reach.cuts[-1] + 32 * features for lane, features in sizes)
-            products = sum(step[0] == "product" for step in seen)
-            exchanged = _per_round(seen, 3) / 2**20
-            rows.append(
-                [degrees, len(own.lanes), rounds, passes, products, exchanged, vectors / 2**20]
-            )
-    head = ["Degrees", "Lanes", "Rounds", "Passes in all", "Further passes over X"]
-    table("200,000 vertices", [*head, "MiB exchanged a round", "MiB in a lane's vectors"], rows)
+            own, products = seen[-1][2].lanes, sum(step[0] == "product" for step in seen)
+            terms = max(lane.reach.cuts[-1] for lane in own)
+            rows.append([degrees, len(own), rounds, passes, products, f"{terms:,}"])
+    head = [
+        "Degrees",
+        "Lanes",
+        "Rounds",
+        "Passes in all",
+        "Further passes over X",
+        "A lane's terms",
+    ]
+    table("200,000 vertices", head, rows)
 
 
 def locality(repeats):

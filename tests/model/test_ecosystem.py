@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from dataclasses import replace
 
 import dask.array as da
 import networkx as nx
@@ -45,6 +46,12 @@ def _with_events(kind):
             values = np.asarray(column_or_1d(y, warn=True), float)
             times = np.exp(-np.tanh(check_array(values, ensure_2d=False, input_name="y")))
             return super()._read_y(pd.DataFrame({"time": times, "event": True}))
+
+        _read_new_y = _read_y
+
+        def _response(self, samples):
+            events = pd.DataFrame({"time": samples.y[:, 0], "event": True})
+            return super()._response(replace(samples, raw_y=events))
 
     FromOneColumn.__name__ = FromOneColumn.__qualname__ = f"_{kind.__name__}"
     return FromOneColumn
