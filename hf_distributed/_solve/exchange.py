@@ -31,10 +31,6 @@ class Piece:
     dtype: str = ""
     shape: tuple[int, ...] = ()
 
-    @property
-    def stored_bytes(self) -> int:
-        return int(self.entry.get("bytes", 0))
-
     def load(self) -> np.ndarray:
         if self.folder is not None:
             found = np.frombuffer(self.folder.get(self.entry), self.dtype).reshape(self.shape)

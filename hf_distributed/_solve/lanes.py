@@ -87,7 +87,6 @@ class Lanes:
         self.n_entries = sum(block.n_entries for block in blocks)
         self.scratch, self.job = scratch, uuid.uuid4().hex
         self.trash: list[str] = []  # shelves that the next tasks are to clear
-        self.exchanged = 0  # bytes that tasks have left for another task or for the driver
         self.threads, self.looked = worker_threads(), time.monotonic()
         self._share_out()
 
@@ -174,10 +173,7 @@ class Lanes:
         if role is Role.LISTED:
             return [item for items in values for item in items]
         if role is None:
-            self.exchanged += sum(v.stored_bytes for v in values if isinstance(v, Piece))
             return reduce(add, map(load_leaves, values))
-        if role in (Role.FOR_OWNERS, Role.FOR_LANES):
-            self.exchanged += sum(piece.stored_bytes for pieces in values for piece in pieces)
         return _Handle(role, values, bounds, shelf)
 
     def over_features(
