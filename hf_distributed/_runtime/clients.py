@@ -29,8 +29,21 @@ def as_task() -> Iterator[None]:
         _state.inside = outer
 
 
+@contextmanager
+def working_for(worker: "Worker") -> Iterator[None]:
+    """Tell `this_worker` whose thread this is, when Dask has not started the call as a task."""
+    _state.worker = worker
+    try:
+        yield
+    finally:
+        _state.worker = None
+
+
 def this_worker() -> "Worker | None":
     """The Dask worker whose task this thread runs, if any."""
+    known: Worker | None = getattr(_state, "worker", None)
+    if known is not None:
+        return known
     if "distributed" in sys.modules:
         from distributed import get_worker
 

@@ -67,7 +67,7 @@ def _refuse_persisted(lazy: list[Delayed]) -> None:
             )
 
 
-class _Call:
+class Call:
     """A task with its plain arguments, which Dask would otherwise search and rewrite."""
 
     def __init__(self, task: Callable[..., Any], job: tuple) -> None:
@@ -90,7 +90,7 @@ def _key(label: str) -> str:
 
 
 def _delay(label: str, task: Callable[..., Any], job: tuple) -> Delayed:
-    call = _Call(task, job)
+    call = Call(task, job)
     function = dask.delayed(call, name=_key(label), traverse=False)
     return function(*(job[k] for k in call.gaps), dask_key_name=_key(label))
 
@@ -113,7 +113,7 @@ def _on_cluster(
             for k, job in enumerate(jobs):
                 near = workers[k] if workers else None
                 place = {"workers": [near], "allow_other_workers": True} if near else {}
-                futures.append(client.submit(_Call(task, job), key=_key(label), **place))
+                futures.append(client.submit(Call(task, job), key=_key(label), **place))
         for future in as_completed(futures, loop=client.loop):
             if future.status != "finished":
                 future.result()
@@ -126,7 +126,7 @@ def _on_cluster(
 
 
 def _on_threads(task: Callable[..., T], jobs: Sequence[tuple], bar: Bar) -> list[T]:
-    calls = [_Call(task, job) for job in jobs]
+    calls = [Call(task, job) for job in jobs]
     if len(calls) <= 1 or inside_task():
         return [call() for call in calls]
     pool = threads.ThreadPoolExecutor(CPU_COUNT, "heatflow")

@@ -17,6 +17,7 @@ from typing import Any, Concatenate, cast
 
 import numpy as np
 
+from .._runtime.direct import call_directly
 from .._runtime.folder import Folder
 from .._runtime.memory import cached, driver_memory, release, worker_memory
 from .._runtime.tasks import on_every_process, run_tasks, worker_threads
@@ -28,6 +29,8 @@ from .roles import Role
 from .shares import Reach, count_lanes, lane_bytes, lane_cuts, localise, owner_bounds
 
 _LOOK_SECONDS = 1.0  # between two looks at who the workers are
+_SHORT_SECONDS = 0.5  # a pass that was this quick last time skips the scheduler
+_TASK_SECONDS = 2.0  # but one runs as a task this often, or the cluster would seem idle
 _GROWTH = 1.25  # the work is shared out anew once there are this many times the threads
 _FEW_LANES = 2  # this few heat most terms each, so finding which would not pay
 
@@ -88,6 +91,8 @@ class Lanes:
         self.scratch, self.job = scratch, uuid.uuid4().hex
         self.trash: list[str] = []  # shelves that the next tasks are to clear
         self.threads, self.looked = worker_threads(), time.monotonic()
+        self.seconds: dict[str, float] = {}  # that each kind of pass took last time
+        self.scheduled = -np.inf
         self._share_out()
 
     def _share_out(self) -> None:
@@ -137,7 +142,15 @@ class Lanes:
         self._look()
         workers = list(dict.fromkeys(self.threads))
         homes = [workers[k % len(workers)] for k in range(len(jobs))]
-        return run_tasks(label, task, jobs, local=self.scratch is None, workers=homes)
+        start, found = time.monotonic(), None
+        short = self.seconds.get(label, np.inf) < _SHORT_SECONDS
+        if self.scratch is not None and short and start < self.scheduled + _TASK_SECONDS:
+            found = call_directly(task, jobs, homes)
+        if found is None:
+            found = run_tasks(label, task, jobs, local=self.scratch is None, workers=homes)
+            self.scheduled = time.monotonic()
+        self.seconds[label] = time.monotonic() - start
+        return found
 
     def _pass(
         self, task: Callable, function: Callable, arguments: tuple, places: list, bounds: list[int]
