@@ -18,6 +18,7 @@ from sklearn.utils import Bunch
 
 import hf_distributed as hf
 from hf_distributed import plots
+from hf_distributed._model.sharded import Sharded
 
 NAMES = [r"$\bad{$", "_<b>", *(f"gene{k}" for k in range(2, 24))]
 GRAPH = nx.relabel_nodes(nx.ring_of_cliques(4, 6), dict(enumerate(NAMES)))
@@ -157,7 +158,8 @@ def test_a_huge_selection_is_cut_to_its_strongest_part(ax):
     model = hf.HeatFlowRegressor(t=0).fit(X, Y)
     model.coef_, model.support_ = np.linspace(2, 1, count), np.ones(count, bool)
     links = np.array([np.zeros(half - 1, int), np.arange(1, half)])
-    model._fitted = replace(model._fitted, ids=pa.array(np.arange(count)), links=links)
+    own = replace(model._fitted.coefficients, ids=Sharded.of(pa.array(np.arange(count))))
+    model._fitted = replace(model._fitted, coefficients=own, links=links)
     _, values, n_edges = dots(plots.communities(model, ax=ax))
     assert (len(values), n_edges, values[-1]) == (500, 488, 2)
     assert ax.get_title() == "500 of 1,000,000 selected features, in 12 of 500,001 communities"

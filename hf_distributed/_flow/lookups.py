@@ -46,9 +46,9 @@ def feature_vertices(source: Graph | Flows) -> VertexTable:
 
 
 def graph_positions(source: Graph | Flows, ranks: np.ndarray) -> np.ndarray:
-    """Turn rows of `feature_vertices` into positions in the graph."""
+    """Turn ascending rows of `feature_vertices` into positions in the graph."""
     if isinstance(source, Flows) and source.n_sources < source.n_vertices:
-        return source.source_positions()[ranks]
+        return source._sources.positions_at(ranks)
     return ranks
 
 

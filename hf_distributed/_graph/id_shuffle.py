@@ -41,9 +41,13 @@ class Dictionary:
     kind: str
     starts: np.ndarray
 
+    def file_of(self, k: int) -> str:
+        """The spill file that has the sorted ids of range k."""
+        return f"{self.site.spill}/merged/{k}"
+
     def ids(self, k: int) -> pa.Array:
         """The sorted ids of range k."""
-        return flat(get_slot(self.site.folder, f"{self.site.spill}/merged/{k}")["id"])
+        return flat(get_slot(self.site.folder, self.file_of(k))["id"])
 
     def ranks(self, c: int, chunk: Part) -> np.ndarray:
         """The rank of each code of the c-th chunk."""

@@ -74,6 +74,15 @@ class VertexTable:
         columns = [get_table(self.folder, e, ["position"])[0].to_numpy() for e in self.entries]
         return np.concatenate([np.empty(0, np.int32), *columns]).astype(np.int64)
 
+    def positions_at(self, ranks: np.ndarray) -> np.ndarray:
+        """The graph positions at ascending `ranks`."""
+        bounds, found = np.searchsorted(ranks, self.starts), np.empty(len(ranks), np.int64)
+        for k in np.flatnonzero(np.diff(bounds)):
+            own = slice(bounds[k], bounds[k + 1])
+            positions = get_table(self.folder, self.entries[k], ["position"])[0].to_numpy()
+            found[own] = positions[ranks[own] - self.starts[k]]
+        return found
+
     def take(self, ranks: np.ndarray) -> pa.Array:
         """The ids at ascending `ranks`."""
         bounds = np.searchsorted(ranks, self.starts)

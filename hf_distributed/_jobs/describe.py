@@ -53,11 +53,10 @@ def _model_facts(model: "HeatFlowModel", path: str) -> Facts:
             facts[name] = np.asarray(getattr(model, name)).tolist()
     if hasattr(model, "huber_delta_"):
         facts["huber_delta_"] = model.huber_delta_
-    selected = np.flatnonzero(record.support)
-    coefs = record.coef[:, selected]
-    coefs = coefs[np.abs(coefs).argmax(axis=0), np.arange(len(selected))]  # over the classes
+    ids, coefs = record.coefficients.selection
+    coefs = coefs[np.abs(coefs).argmax(axis=0), np.arange(len(ids))]  # over the classes
     facts["largest"] = [
-        {"feature": record.ids[selected[k]].as_py(), "coef": float(coefs[k])}
+        {"feature": ids[k].as_py(), "coef": float(coefs[k])}
         for k in np.argsort(-np.abs(coefs), kind="stable")[:_LARGEST]
     ]
     if record.join is not None:

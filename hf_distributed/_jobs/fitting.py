@@ -175,7 +175,8 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: Loaded
         if options.event is not None:  # the flags say which is which, whatever the names suggest
             names = ["time", options.event if is_doubtful(options.event) else "event"]
         y = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
-    match_names(model, X.names, columns[0])
+    by_name = model.unpenalized is not None or model.penalty_factor is not None
+    match_names(model, X.names if by_name else None, columns[0])
     keep_checkpoints(model, output.site)
     taken = {k: v for k, v in others.items() if k != "groups" or isinstance(model, Searching)}
     record = fitted_record(model.fit(X, y, **taken))

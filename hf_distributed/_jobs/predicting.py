@@ -18,6 +18,7 @@ from .._model.long_table import LongTable
 from .._runtime.errors import InputError
 from .._runtime.fingerprints import check_files_seen, fingerprint_files
 from .._runtime.folder import open_folder
+from .._runtime.limits import MAX_COLUMNS
 from .._runtime.manifest import fingerprint, read_manifest
 from .._runtime.shapes import fits
 from .._runtime.urls import absolute, contains, redact
@@ -71,7 +72,7 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
     model, fitted = fitted_record(load(options.model)), {}
     if fits(info, {"columns": dict}):  # only a model fitted by a command knows its columns
         fitted = {role: name for role, name in info["columns"].items() if isinstance(name, str)}
-    predictor = Predictor(model.ids, model.named, model.coef.T, model.intercept, fitted)
+    predictor = Predictor(model.coefficients, model.named, model.intercept, fitted)
     scored = _score(options, model, predictor, "long" if info.get("long") else info.get("layout"))
     rows: list[int] = []
 
@@ -94,7 +95,8 @@ def _score(
     text = text_options(options)
     if matrix := open_matrix(options.data, text):
         return score_matrix(options, predictor, matrix)
-    features = predictor.ids.cast(pa.large_string()).to_pylist()
+    # These may show that the first row is a header. No table has more columns than this.
+    features = predictor.coefficients.ids.head(MAX_COLUMNS).cast(pa.large_string()).to_pylist()
     ids, offset = (
         [options.id, predictor.columns.get("id")],
         [side.name for side in predictor.offset],
@@ -124,9 +126,9 @@ def _names_a_role(options: PredictFlags) -> bool:
 
 def _layout(options: PredictFlags, predictor: Predictor, table: Table, was: object) -> str:
     """The layout of a table, from where the model's features are found in it."""
-    names = table.names
+    names, count = table.names, len(predictor.coefficients.ids)
     across = int(predictor.knows(strings(names)).sum())
-    complete = across == len(predictor.ids) and table.named
+    complete = across == count and table.named
     fitted_roles = all(predictor.columns.get(role) in names for role in _ROLES)
     if options.value or (not complete and (names_long(names) or fitted_roles)):
         return "long"
@@ -135,7 +137,7 @@ def _layout(options: PredictFlags, predictor: Predictor, table: Table, was: obje
     down, rows = _features_down(
         options, predictor, table, look_further=not across and was != "long"
     )
-    if across == len(predictor.ids):
+    if across == count:
         # Ids that are numbers may be found in both places.
         only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
         if down == min(across, rows) and (was == "transposed" or only_down):

@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from .._model.coefficients import Coefficients
 from .._model.features import check_matrix
 from .._model.look_up import look_up
 from .._runtime.errors import InputError, some, suggestion
@@ -36,14 +38,23 @@ class Predictor:
     `columns` maps each role, such as "id" or "offset", to the column that had it in the fit.
     """
 
-    ids: pa.Array
+    coefficients: Coefficients
     named: bool
-    coef: np.ndarray  # a row for each feature
     intercept: np.ndarray | float
     columns: dict[str, str]
 
+    @cached_property
+    def ids(self) -> pa.Array:
+        """All the features' ids, which a long table does without."""
+        return self.coefficients.ids.whole()
+
+    @cached_property
+    def coef(self) -> np.ndarray:
+        """All the coefficients, with a row for each feature."""
+        return self.coefficients.matrix().T
+
     def knows(self, ids: pa.Array) -> np.ndarray:
-        return look_up(ids, self.ids) >= 0
+        return self.coefficients.knows(ids)
 
     @property
     def offset(self) -> list[SideColumn]:

@@ -30,7 +30,7 @@ def _about_fit(record: Fitted, scores: list[Score]) -> Iterator[str]:
             f"{certificate.target:.2g}. Raise max_iter (--max-iter) or tol (--tol), and fit again."
         )
     if record.search is None:
-        if not record.support.any():
+        if not record.n_selected:
             yield "No feature is selected. A smaller alpha (--alpha) selects more."
         name = f"{record.estimator}CV"
         yield f'Let a search choose the penalty: {name}(graph, search="auto"), or --search auto.'
@@ -48,7 +48,7 @@ def _about_fit(record: Fitted, scores: list[Score]) -> Iterator[str]:
                 f"The graph looks useful, but {n_folds} folds cannot show it. Search again with "
                 f"cv={_MANY_FOLDS} (--cv {_MANY_FOLDS})."
             )
-    yield from _about_edges(record.search, bool(record.support.any()))
+    yield from _about_edges(record.search, bool(record.n_selected))
 
 
 def _about_edges(search: SearchRecord, selects: bool) -> Iterator[str]:
@@ -72,7 +72,7 @@ def _about_edges(search: SearchRecord, selects: bool) -> Iterator[str]:
 def _about_graph(record: Fitted) -> Iterator[str]:
     if (coverage := record.coverage) is None or coverage.graph != "given":
         return
-    penalised = len(record.ids) - coverage.unpenalized - coverage.dropped
+    penalised = record.n_features - coverage.unpenalized - coverage.dropped
     if 2 * coverage.without_vertex > penalised:
         yield "Most features have no vertex. Check that the data and the graph use the same ids."
     elif 2 * (coverage.without_vertex + (coverage.without_edge or 0)) > penalised:

@@ -105,7 +105,7 @@ class HeatFlowModel(Results):
         if response.losses[0].name == "multinomial" and offset.any():
             raise InputError("An offset shared by all the classes cancels in a multinomial model.")
         roles = column_roles(
-            self.unpenalized, self.penalty_factor, features.names, features.n_features
+            self.unpenalized, self.penalty_factor, features.name_shards, features.n_features
         )
         match = None
         if self.graph is not None:
@@ -148,13 +148,16 @@ class HeatFlowModel(Results):
 
     def _keep(self, record: Fitted) -> None:
         """Keep a record, and set from it the attributes that scikit-learn's users expect."""
-        self._fitted, self.n_features_in_ = record, len(record.ids)
-        single = record.classes is None and len(record.coef) == 1
+        self._fitted, self.n_features_in_ = record, record.n_features
+        single = record.classes is None and record.n_rows == 1
         if record.classes is not None:
             self.classes_: np.ndarray = record.classes
-        self.coef_ = record.coef[0] if single else record.coef
+        for name in ("coef_", "support_"):
+            self.__dict__.pop(name, None)
+            if record.coefficients.in_memory:  # some tools look for them among the attributes
+                getattr(self, name)
         self.intercept_ = float(record.intercept[0]) if single else record.intercept
-        self.support_, self.alpha_, self.t_ = record.support, record.alpha, record.t
+        self.alpha_, self.t_ = record.alpha, record.t
         self.dual_gap_, self.n_iter_ = record.certificate.gap, record.certificate.n_iter
         if record.unsaved != self._unsaved:
             self._unsaved = record.unsaved

@@ -9,6 +9,9 @@ import numpy as np
 from .._runtime.errors import DamagedError
 from .._runtime.output import Site
 from .._runtime.spill import get_slot, put_slots
+from .sharded import Sharded
+
+_FILE_FEATURES = 2**20
 
 
 class Checkpoints:
@@ -32,8 +35,30 @@ class Checkpoints:
     def save(self, name: str, values: np.ndarray) -> None:
         put_slots(self.folder, f"{self.stem}-{name}", {"value": values.ravel()})
 
-    def offer(self, name: str, values: Callable[[], np.ndarray]) -> None:
-        """Fetch the values and save them, if the last time was long enough ago."""
+    def offer(self, name: str, coef: Callable[[], Sharded]) -> None:
+        """Fetch the coefficients and save them, if the last time was long enough ago.
+
+        Each run of the features has a file. A kill may leave files of two ages, which is harmless,
+        since a fit can start anywhere.
+        """
         if time.monotonic() >= self.due:
-            self.save(name, values())
+            found = coef()
+            bounds = [*range(0, len(found), _FILE_FEATURES), len(found)]
+            for low, values in zip(bounds, found.windows(bounds), strict=False):
+                self.save(_run_name(name, low), values)
             self.due = time.monotonic() + self.interval
+
+    def offered(self, name: str, n_rows: int, n_features: int) -> np.ndarray | None:
+        """The coefficients that `offer` saved, if they are all there."""
+        coef, low = None, 0
+        while low < n_features:
+            if (values := self.load(_run_name(name, low))) is None:
+                return None
+            coef = np.empty((n_rows, n_features)) if coef is None else coef
+            high = low + len(values) // n_rows
+            coef[:, low:high], low = values.reshape(n_rows, -1), high
+        return coef
+
+
+def _run_name(name: str, low: int) -> str:
+    return f"{name}-from-{low}" if low else name

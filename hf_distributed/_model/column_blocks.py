@@ -9,15 +9,16 @@ import scipy.sparse as sp
 from .._runtime.folder import Entry, Folder
 from .._runtime.memory import cached, release
 from .._runtime.output import Site
-from .._runtime.spill import get_slot, get_slots, put_slots
+from .._runtime.spill import get_slots, put_slots
 from .._runtime.tasks import on_every_process, run_tasks
 from .._solve.columns import Columns
+from .sharded import Sharded, put_shard
 
 Entries = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # rows, columns and values
 
 
 class RepeatedEntry(Exception):
-    """A cell of X is given twice. The arguments are its row and its column's index in `order`."""
+    """A cell of X is given twice. The arguments are its row and its column's place."""
 
 
 @dataclass(frozen=True)
@@ -48,19 +49,18 @@ def store_blocks(
     read: Callable[..., Entries],
     pieces: Sequence[tuple],
     n_samples: int,
-    order: np.ndarray,
+    place: Sharded,
     bounds: Sequence[int],
 ) -> list[StoredColumns]:
-    """Store the columns ``order[bounds[k]:bounds[k + 1]]`` as block k.
+    """Store the columns whose places are ``bounds[k]:bounds[k + 1]`` as block k.
 
-    ``read(*piece)`` yields the entries of X, in any order. `order` lists every column once.
+    ``read(*piece)`` yields the entries of X, in any order. `place` has each column's place.
     """
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order))
-    put_slots(site.folder, f"{site.spill}/place", {"place": place})
+    if place.folder is None:  # so that it does not travel with every task
+        place = Sharded([put_shard(site.folder, place.whole(), site.spill)])
     edges = np.array(bounds)
     try:
-        jobs = [(site, k, edges, read, *piece) for k, piece in enumerate(pieces)]
+        jobs = [(site, k, place, edges, read, *piece) for k, piece in enumerate(pieces)]
         names = [name for sent in run_tasks("route features", _route, jobs) for name in sent]
     finally:
         on_every_process(release)
@@ -73,12 +73,14 @@ def store_blocks(
 
 
 def _route(
-    site: Site, k: int, bounds: np.ndarray, read: Callable[..., Entries], *piece: object
+    site: Site,
+    k: int,
+    shards: Sharded,
+    bounds: np.ndarray,
+    read: Callable[..., Entries],
+    *piece: object,
 ) -> list[str]:
-    def load() -> np.ndarray:
-        return np.asarray(get_slot(site.folder, f"{site.spill}/place")["place"])
-
-    place = cached((site.folder.url, site.data), "place", load, np.inf)
+    place = cached((site.folder.url, site.data), "place", shards.whole, np.inf)
     names: list[str] = []
     for rows, columns, values in read(*piece):
         # Sorting one word that holds both the place and the entry's number is fastest.

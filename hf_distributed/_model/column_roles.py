@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from .._graph.dictionary import to_numpy
+from .._graph.dictionary import id_type, to_numpy
 from .._runtime.errors import InputError, suggestion
 from .containers import unmasked
+from .sharded import Sharded
 
 Column = str | int  # a column of X, by name or by index
 Factors: TypeAlias = Sequence[float] | np.ndarray | Mapping[Any, float] | pd.Series
@@ -40,21 +40,28 @@ class ColumnRoles:
         found[self.covariates] = False
         return found
 
+    def between(self, low: int, high: int) -> "ColumnRoles":
+        """The roles of the columns ``low:high``, counted from `low`."""
+        inside = self.covariates[(self.covariates >= low) & (self.covariates < high)]
+        return ColumnRoles(inside - low, None if self.factor is None else self.factor[low:high])
+
 
 def column_roles(
-    unpenalized: Any, penalty_factor: Factors | None, names: pa.Array | None, n_features: int
+    unpenalized: Any, penalty_factor: Factors | None, names: Sharded | None, n_features: int
 ) -> ColumnRoles:
     """Check the estimator's two parameters against the columns."""
     single = isinstance(unpenalized, str) or not np.iterable(unpenalized)
     wanted = [] if unpenalized is None else [unpenalized] if single else list(unpenalized)
     covariates = np.unique(_find("unpenalized", wanted, names, n_features))
     roles = ColumnRoles(covariates, _factors(penalty_factor, names, n_features))
-    if not roles.penalised(n_features).any():
+    if len(covariates) == n_features or not (
+        roles.factor is None or roles.penalised(n_features).any()
+    ):
         raise InputError("Every column is unpenalized or dropped. For no penalty, use alpha=0.")
     return roles
 
 
-def _factors(given: Any, names: pa.Array | None, n_features: int) -> np.ndarray | None:
+def _factors(given: Any, names: Sharded | None, n_features: int) -> np.ndarray | None:
     if given is None:
         return None
     given, by_name = unmasked("penalty_factor", given), isinstance(given, Mapping | pd.Series)
@@ -84,20 +91,27 @@ def _factors(given: Any, names: pa.Array | None, n_features: int) -> np.ndarray 
 
 
 def _find(
-    what: str, wanted: Iterable[Column], names: pa.Array | None, n_features: int
+    what: str, wanted: Iterable[Column], names: Sharded | None, n_features: int
 ) -> np.ndarray:
     """The indices of columns given by name or, if X has no integer names, by index."""
-    wanted, found = list(wanted), []
-    labels = pd.Index([] if names is None or not wanted else to_numpy(names))
-    by_index = labels.inferred_type != "integer"
-    for column in wanted:
-        if isinstance(column, bool | np.bool_):
-            raise InputError(f"{what} takes names or indices of columns, not True or False.")
-        if by_index and isinstance(column, int | np.integer) and 0 <= column < n_features:
-            found.append(int(column))
-        elif column in labels:
-            found.append(labels.get_loc(column))
-        else:
-            hint = suggestion(column, labels[:10_000])
-            raise InputError(f"The {what} column {column!r} is not a column of X.{hint}")
-    return np.array(found, int)
+    if not (wanted := list(wanted)):
+        return np.empty(0, int)
+    if any(isinstance(column, bool | np.bool_) for column in wanted):
+        raise InputError(f"{what} takes names or indices of columns, not True or False.")
+    found = np.full(len(wanted), -1)
+    if names is None or id_type(names.head(1)) != "integer":
+        for k, column in enumerate(wanted):
+            if isinstance(column, int | np.integer) and 0 <= column < n_features:
+                found[k] = column
+    for ids, low in () if names is None else zip(names, names.starts, strict=False):
+        labels = pd.Index(to_numpy(ids))
+        for k in np.flatnonzero(found < 0).tolist():
+            if wanted[k] in labels:
+                found[k] = low + labels.get_loc(wanted[k])
+        if (found >= 0).all():
+            break
+    if (found < 0).any():
+        column = wanted[found.argmin()]
+        hint = suggestion(column, [] if names is None else names.head(10_000).to_pylist())
+        raise InputError(f"The {what} column {column!r} is not a column of X.{hint}")
+    return found

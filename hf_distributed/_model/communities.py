@@ -9,39 +9,61 @@ import pyarrow as pa
 from .._flow.flows import Flows
 from .._flow.lookups import graph_behind, graph_positions, visit_shards
 from .._graph.dictionary import to_numpy
-from .._graph.lookups import oracle_of
+from .._graph.graph import Graph
+from .._graph.lookups import graph_folder, oracle_of
+from .._runtime.scratch import Parcel
 from .cohesion import cohesive_groups, connected_pieces
 from .matching import Match
+from .sharded import over_shards
 
 _BATCH = 2**16
 NOTABLE = 0.5  # an effect on a class counts if it is this share of the strongest or more
 
 
-def find_links(match: Match | None, support: np.ndarray) -> np.ndarray:
-    """The edges among the selected features, as two rows of column indices.
+def find_links(match: Match | None, chosen: np.ndarray) -> np.ndarray:
+    """The edges among the `chosen` columns, as two rows of column indices.
 
     If the flows' graph cannot be found, two features are joined when a walk from one ends at the
     other.
     """
-    if match is None or not len(columns := np.flatnonzero(support & (match.ranks >= 0))):
+    if match is None or (ranks := match.ranks.take(chosen)).max(initial=-1) < 0:
         return np.empty((2, 0), np.int32)
-    columns = columns[np.argsort(match.ranks[columns])]
+    order = np.argsort(ranks)[np.count_nonzero(ranks < 0) :]
     source, graph = match.source, graph_behind(match.source)
-    positions = graph_positions(source, match.ranks[columns].astype(np.int64))
-    found = []
-    for start in range(0, len(columns), _BATCH):
-        some = positions[start : start + _BATCH]
-        if graph is not None:
-            lists = oracle_of(graph).neighborhoods(some)
-            own, other = np.repeat(np.arange(len(some)), np.diff(lists.offsets)), lists.targets
-        else:
-            assert isinstance(source, Flows)
-            own, other = _walked(source, some)
-        at = np.minimum(np.searchsorted(positions, other), len(positions) - 1)
-        pairs = np.sort([columns[own + start], columns[at]], axis=0)
-        found.append((pairs[0] << 32 | pairs[1])[(positions[at] == other) & (pairs[0] != pairs[1])])
-    keys = np.unique(np.concatenate(found))
-    return np.array([keys >> 32, keys & (2**32 - 1)], np.int32)
+    positions = graph_positions(source, ranks[order].astype(np.int64))
+    stored = match.ranks.folder is not None and len(order) > _BATCH
+    found = over_shards(
+        "find links",
+        _links_from,
+        [(slice(start, start + _BATCH),) for start in range(0, len(order), _BATCH)],
+        source if graph is None else graph,
+        Parcel({"position": positions, "column": chosen[order]}, sent=stored),
+        stored=stored,
+        reads=[match.table().folder if graph is None else graph_folder(graph)],
+    )
+    keys = np.concatenate(found)
+    keys.sort()
+    if graph is None:  # a walk may have gone each way
+        keys = np.unique(keys)
+    return np.array([(keys >> 32).astype(np.int32), keys.astype(np.int32)])
+
+
+def _links_from(batch: slice, source: Graph | Flows, selected: Parcel) -> np.ndarray:
+    """The links from a batch of the selected features, each as ``first << 32 | second``."""
+    positions, columns = (column.to_numpy() for column in selected.open().columns)
+    some = positions[batch]
+    if isinstance(source, Graph):
+        lists = oracle_of(source).neighborhoods(some)
+        own, other = np.repeat(np.arange(len(some)), np.diff(lists.offsets)), lists.targets
+        wanted = some[own] < other  # each edge is listed from both of its ends
+    else:
+        own, other = _walked(source, some)
+        wanted = some[own] != other
+    own, other = own[wanted], other[wanted]
+    at = np.minimum(np.searchsorted(positions, other), len(positions) - 1)
+    inside = positions[at] == other
+    pairs = np.sort([columns[batch][own[inside]], columns[at[inside]]], axis=0)
+    return np.asarray(pairs[0] << 32 | pairs[1])
 
 
 def _walked(flows: Flows, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,25 +75,25 @@ def _walked(flows: Flows, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.concatenate(own), np.concatenate(other)
 
 
-def label_communities(coef: np.ndarray, support: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """Each feature's connected piece, numbered from the strongest; -1 if it is not selected."""
-    return _label(connected_pieces, coef, support, links)
+def label_communities(coef: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Each selected feature's connected piece, numbered from the strongest.
+
+    `coef` has a column for each selected feature, and `edges` has two rows of indices of those.
+    """
+    return _label(connected_pieces, coef, edges)
 
 
-def label_cohesive(
-    coef: np.ndarray, support: np.ndarray, links: np.ndarray, of_classes: bool
-) -> np.ndarray:
+def label_cohesive(coef: np.ndarray, edges: np.ndarray, of_classes: bool) -> np.ndarray:
     """Like `label_communities`, but also cut at thin joins and between opposite effects."""
-    chosen = np.flatnonzero(support)
-    own, (one, other) = coef[:, chosen], np.searchsorted(chosen, links)
+    one, other = edges
     if of_classes and len(coef) > 1:
         # A feature goes with the class that it favours, unless it mainly speaks against one.
-        against = own.max(axis=0) < -NOTABLE * own.min(axis=0)
-        way = np.where(against, -1 - own.argmin(axis=0), own.argmax(axis=0))
+        against = coef.max(axis=0) < -NOTABLE * coef.min(axis=0)
+        way = np.where(against, -1 - coef.argmin(axis=0), coef.argmax(axis=0))
         agree = way[one] == way[other]
     else:
-        agree = sum(row[one] * row[other] for row in on_one_scale(own)) >= 0
-    return _label(cohesive_groups, coef, support, links[:, agree])
+        agree = sum(row[one] * row[other] for row in on_one_scale(coef)) >= 0
+    return _label(cohesive_groups, coef, edges[:, agree])
 
 
 def on_one_scale(coef: np.ndarray) -> np.ndarray:
@@ -81,25 +103,20 @@ def on_one_scale(coef: np.ndarray) -> np.ndarray:
 
 
 def _label(
-    split: Callable[[np.ndarray, int], np.ndarray],
-    coef: np.ndarray,
-    support: np.ndarray,
-    links: np.ndarray,
+    split: Callable[[np.ndarray, int], np.ndarray], coef: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
-    chosen, labels = np.flatnonzero(support), np.full(len(support), -1, np.int32)
-    if len(chosen):
-        pieces = split(np.searchsorted(chosen, links), len(chosen))
-        strength = np.bincount(pieces, (coef[:, chosen] ** 2).sum(axis=0))
-        labels[chosen] = np.argsort(np.argsort(-strength, kind="stable"))[pieces]
-    return labels
+    if not coef.shape[1]:
+        return np.empty(0, np.int32)
+    pieces = split(edges, coef.shape[1])
+    strength = np.bincount(pieces, (coef**2).sum(axis=0))
+    return np.argsort(np.argsort(-strength, kind="stable")).astype(np.int32)[pieces]
 
 
 def community_table(ids: pa.Array, coef: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
-    """A row for each community. `coef` has a row for each class."""
-    chosen = np.flatnonzero(labels >= 0)
-    size = np.linalg.norm(coef[:, chosen], axis=0)
-    order = np.lexsort((-size, labels[chosen]))
-    chosen, size, label = chosen[order], size[order], labels[chosen[order]]
+    """A row for each community. The arguments are of the selected features alone."""
+    size = np.linalg.norm(coef, axis=0)
+    chosen = np.lexsort((-size, labels))
+    size, label = size[chosen], labels[chosen]
     counts = np.bincount(label)
     names = np.split(to_numpy(ids.take(chosen)), np.cumsum(counts))[:-1]
     largest = coef[np.abs(coef[:, chosen]).argmax(axis=0), chosen]

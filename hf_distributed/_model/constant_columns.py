@@ -4,6 +4,7 @@ Standardising would blow such a column up into a feature, with a huge coefficien
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,14 +21,29 @@ def without_rounding(
 ) -> Problem:
     """The problem with those columns treated as constant. `shifts` were taken off the columns."""
     executor, scaling, intercept = problem.executor, problem.scaling, problem.free.intercept
-    if standardize and intercept:  # the means and spreads are known, so try them before a pass
-        spreads = executor.collect(scaling.scale) / (1.0 if factor is None else factor)
-        means = executor.collect(scaling.means) + (0.0 if shifts is None else shifts)
-        if not (spreads <= SINGLE_ROUNDING * np.abs(means)).any():
-            return problem
     own = [None if values is None else executor.spread(values) for values in (shifts, factor)]
+    if standardize and intercept:  # the means and spreads are known, so try them before reading X
+        suspects = executor.over_features(_count_suspects, scaling.scale, scaling.means, *own)
+        if not suspects.n_columns:
+            return problem
     found = executor.over_features(_rescale, scaling, problem.loss.weights, intercept, *own)
     return replace(problem, scaling=found)
+
+
+class _Suspects(NamedTuple):
+    n_columns: int
+
+
+def _count_suspects(
+    lane: Lane,
+    scale: PerFeature,
+    means: PerFeature,
+    shifts: PerFeature | None,
+    factor: PerFeature | None,
+) -> _Suspects:
+    spreads = scale if factor is None else scale / factor
+    means = means if shifts is None else means + shifts
+    return _Suspects(int(np.count_nonzero(spreads <= SINGLE_ROUNDING * np.abs(means))))
 
 
 def _rescale(

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from .._flow.flows import Flows
 from .._flow.lookups import graph_behind, graph_positions
-from .._graph.lookups import count_isolated
+from .._graph.graph import Graph
+from .._graph.lookups import count_isolated, graph_folder
 from .._runtime.shapes import COUNT
+from .sharded import Shard, over_shards
 
 if TYPE_CHECKING:
     from .data import TrainingData
@@ -33,7 +36,7 @@ JOIN = dict.fromkeys(["matched", "without_response", "without_features"], COUNT)
 
 def measure_coverage(data: "TrainingData") -> Coverage:
     design, match = data.design, data.design.match
-    n_free, n_penalised = len(design.free), len(design.order)
+    n_free, n_penalised = len(design.free), design.n_penalised
     others = (
         n_free,
         design.features.n_features - n_penalised - n_free,
@@ -41,7 +44,22 @@ def measure_coverage(data: "TrainingData") -> Coverage:
     )
     if match is None:
         return Coverage("none", n_penalised, 0, *others)
-    positions, graph = graph_positions(match.source, design.ranks), graph_behind(match.source)
-    isolated = None if graph is None else count_isolated(graph, positions)
+    ranks, isolated = design.ordering.ranks, None
+    if (graph := graph_behind(match.source)) is not None:
+        left = zip(ranks.shards, design.n_linked - ranks.starts, strict=False)
+        counts = over_shards(
+            "count isolated vertices",
+            _count_isolated,
+            [(shard, count) for shard, count in left if count > 0],
+            match.source,
+            graph,
+            stored=ranks.folder is not None,
+            reads=[graph_folder(graph), match.table().folder],
+        )
+        isolated = sum(counts)
     origin = "given" if data.graph_options is None else "estimated"
     return Coverage(origin, n_penalised - design.n_linked, isolated, *others)
+
+
+def _count_isolated(ranks: Shard, n_linked: int, source: Graph | Flows, graph: Graph) -> int:
+    return count_isolated(graph, graph_positions(source, ranks.load()[:n_linked]))

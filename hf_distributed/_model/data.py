@@ -11,6 +11,7 @@ from .._estimate.estimate import estimate_adjacency
 from .._graph.dictionary import to_numpy
 from .._graph.ingest import graph_in_memory
 from .._runtime.errors import InputError, check_choice
+from .._runtime.folder import Folder
 from .._solve.free import FreeColumns
 from .._solve.losses import Loss
 from .._solve.penalty import Penalty
@@ -20,6 +21,7 @@ from .design import Design
 from .features import Matrix
 from .matching import match_in_order
 from .placement import Placed, place
+from .sharded import HeldShard, Shard, Sharded, put_shard
 
 
 @dataclass(frozen=True)
@@ -132,32 +134,65 @@ class TrainingData:
         factor = self.design.roles.factor
         return None if factor is None else factor[self.design.order]
 
-    def in_columns(self, coef: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The solver's coefficients in the columns of X, and the intercepts."""
-        design = self.design
-        found = np.zeros((len(coef), design.features.n_features))
-        found[:, design.order], found[:, design.free] = coef, gamma[:, int(self.intercept) :]
-        intercept = gamma[:, 0] if self.intercept else np.zeros(len(coef))
-        return found, intercept - design.absorbed(found)
+    def in_columns(
+        self,
+        coef: Sequence[Sharded],
+        gamma: np.ndarray,
+        folder: Folder | None = None,
+        centred: bool = False,
+    ) -> tuple[list[Sharded], np.ndarray]:
+        """The problems' coefficients as rows in the columns of X, and the intercepts.
+
+        The rows are put in `folder`. If `centred`, the mean of all the rows is taken off each.
+        """
+        design, place = self.design, self.design.ordering.place
+        gamma = gamma - gamma.mean(axis=0) if centred else gamma
+        free = gamma[:, int(self.intercept) :]
+        absorbed = free @ design.covariates[1]  # what centring X has added to each intercept
+        n_dropped = len(place) - design.n_penalised - len(design.free)
+        placed = [
+            Sharded(
+                [
+                    *own.shards,
+                    HeldShard(rest),
+                    HeldShard(np.broadcast_to(0.0, (len(rest), n_dropped))),
+                ]
+            )
+            for own, rest in zip(coef, np.split(free, len(coef)), strict=True)
+        ]
+        rows: list[list[Shard]] = [[] for _ in gamma]
+        for places, (low, high) in zip(place, place.spans, strict=True):
+            found = np.vstack([own.take(places) for own in placed])
+            if centred:
+                found -= found.mean(axis=0)
+            if len(design.means):
+                absorbed = absorbed + found @ design.means[low:high]
+            for shards, values in zip(rows, found, strict=True):
+                shards.append(put_shard(folder, values))
+        intercept = gamma[:, 0] if self.intercept else np.zeros(len(gamma))
+        return [Sharded(shards, folder) for shards in rows], intercept - absorbed
 
     def support_in_columns(self, support: np.ndarray) -> np.ndarray:
-        found = np.zeros(self.design.features.n_features, bool)
-        found[self.design.order] = support
-        return found
+        """The columns of X at some places, ascending."""
+        return np.sort(self.design.ordering.order.take(support)).astype(int)
 
-    def feature_ids(self) -> pa.Array:
+    def feature_ids(self) -> Sharded:
         """The columns' names; failing those their vertices' ids; failing those their indices."""
         features, match = self.design.features, self.design.match
-        if features.names is not None:
-            return features.names
+        if (shards := features.name_shards) is not None:
+            return shards
         if match is None or self.graph_options is not None:
-            return pa.array(np.arange(features.n_features))
-        ids, covariates = match.table().ids(), self.design.roles.covariates
+            return Sharded.of(pa.array(np.arange(features.n_features)))
+        ids, ranks, covariates = (
+            match.table().ids(),
+            match.ranks.whole(),
+            self.design.roles.covariates,
+        )
         if not len(covariates):
-            return ids.take(match.ranks)
-        names = to_numpy(ids.cast(pa.large_string()))[match.ranks]
+            return Sharded.of(ids.take(ranks))
+        names = to_numpy(ids.cast(pa.large_string()))[ranks]
         names[covariates] = [f"unpenalized_{column}" for column in covariates]
-        return pa.array(names, pa.large_string())
+        return Sharded.of(pa.array(names, pa.large_string()))
 
 
 def check_graph_options(options: object) -> dict[str, Any]:

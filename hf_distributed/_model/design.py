@@ -1,6 +1,6 @@
 """Lining the columns of X up with the shards of the flows, as blocks for the solver."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -25,6 +25,8 @@ from .._solve.heat_rows import HeatRows
 from .column_roles import ColumnRoles
 from .features import Features, Matrix, fits_driver
 from .matching import Match
+from .ordering import sort_columns
+from .sharded import Sharded, put_shard
 
 _BLOCK_ENTRIES = 2**21
 _ALONE_WIDTH = 2**16  # columns in a block of features that have no vertex
@@ -69,7 +71,7 @@ class Design:
     """X, with its columns in the order in which the solver takes them.
 
     The *linked* columns, which have a vertex, come first and are in the order of their vertices.
-    The other penalised columns follow. `order` has the index in X of each.
+    The other penalised columns follow. `ordering` maps their places to the columns of X and back.
     """
 
     def __init__(
@@ -88,18 +90,9 @@ class Design:
         """
         self.features, self.match, self.roles, self.free = features, match, roles, roles.free
         self.walk, self.by_shard, self.centring = walk, by_shard, centring
-        penalised = roles.penalised(features.n_features)
-        linked, alone = np.empty(0, int), penalised
-        if match is not None:
-            linked, alone = (
-                np.flatnonzero(penalised & (match.ranks >= 0)),
-                penalised & (match.ranks < 0),
-            )
-            ranks = match.ranks[linked]
-            if not (ranks[1:] > ranks[:-1]).all():
-                linked = linked[np.argsort(ranks, kind="stable")]
-        self.order = np.concatenate([linked, np.flatnonzero(alone)], dtype=np.int32)
-        self.n_linked = len(linked)
+        ranks = _no_ranks(features) if match is None else match.ranks
+        self.ordering = sort_columns(ranks, roles)
+        self.n_linked, self.n_penalised = self.ordering.n_linked, self.ordering.n_penalised
         self.means = np.zeros(0)  # what was taken off dense columns, once they are laid out
 
     def on(self, match: Match) -> "Design":
@@ -107,11 +100,14 @@ class Design:
         return Design(self.features, match, self.roles, self.walk, self.by_shard, self.centring)
 
     @property
+    def order(self) -> np.ndarray:
+        """The index in X of each penalised column, all in memory."""
+        return np.asarray(self.ordering.order.head(self.n_penalised))
+
+    @property
     def ranks(self) -> np.ndarray:
-        """Each linked column's row among the graph's vertices or the flows' sources."""
-        if self.match is None:
-            return np.empty(0, int)
-        return self.match.ranks[self.order[: self.n_linked]]
+        """Each linked column's row among the graph's vertices or flows' sources, all in memory."""
+        return np.asarray(self.ordering.ranks.head(self.n_linked))
 
     @property
     def given(self) -> Flows | None:
@@ -162,51 +158,50 @@ class Design:
         source = self.match.source
         if isinstance(source, Flows):
             return source
-        return simulate_for(source, self._walk_at(t), self.ranks, self.small)
+        positions = None if self.n_linked == source.n_vertices else self.ranks
+        return simulate_for(source, self._walk_at(t), positions, self.small)
 
-    def _shard_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each shard starts among the flows' sources, and each linked column's row there."""
+    @cached_property
+    def _shard_starts(self) -> np.ndarray:
+        """The place at which each shard's columns start, and then the end of the last."""
         if self.given is not None:
-            return feature_vertices(self.given).starts, self.ranks
+            return self.ordering.linked_below(feature_vertices(self.given).starts)
         walks, count = self.walk.n_walks, self.n_linked
         bounds = shard_bounds(count, walks or 1, None if walks else 1) if count else []
-        return np.array([0] + [high for _, high in bounds]), np.arange(count, dtype=np.int32)
+        return np.array([0] + [high for _, high in bounds])
 
     @cached_property
     def _bounds(self) -> list[int]:
-        """Where `order` is cut into blocks: at each shard's end, and wherever a block is large."""
-        count = len(self.order)
+        """Where the places are cut into blocks: at each shard's end, and where a block is large."""
+        count = self.n_penalised
         if self.small and not self.by_shard:
             return [0, count]
-        starts, rows = self._shard_rows()
-        cuts = [
-            np.searchsorted(rows, starts.astype(rows.dtype)),
-            np.arange(self.n_linked, count, _ALONE_WIDTH),
-            np.array([count]),
-        ]
-        if not isinstance(self.features, Matrix):
-            sizes = self.features.column_sizes()
-            for low, high in pairwise(np.unique(np.concatenate(cuts)).astype(int)):
-                running = np.cumsum(sizes[self.order[low:high]])
-                if (pieces := int(running[-1] - running[0]) // _BLOCK_ENTRIES + 1) > 1:
-                    even = np.linspace(running[0], running[-1], pieces + 1)[1:-1]
-                    cuts.append(low + np.searchsorted(running, even))
-        return np.unique(np.concatenate(cuts)).astype(int).tolist()
+        alone = np.arange(self.n_linked, count, _ALONE_WIDTH)
+        bounds = np.unique(np.r_[self._shard_starts, alone, count]).tolist()
+        if isinstance(self.features, Matrix):
+            return list(bounds)
+        return sorted({*bounds, *self._cuts_by_size(bounds)})
+
+    def _cuts_by_size(self, bounds: list[int]) -> Iterator[int]:
+        starts, sizes = self.features.column_sizes()
+        if np.diff(bounds).max() * sizes.max() < _BLOCK_ENTRIES:
+            return
+        for low, columns in zip(bounds, self.ordering.order.windows(bounds), strict=False):
+            running = np.cumsum(sizes[np.searchsorted(starts, columns, "right") - 1])
+            pieces = int(running[-1] - running[0]) // _BLOCK_ENTRIES + 1
+            even = np.linspace(running[0], running[-1], pieces + 1)[1:-1]
+            yield from (low + np.searchsorted(running, even)).tolist()
 
     @cached_property
     def columns(self) -> Sequence[Source[Columns]]:
         """The blocks of columns, which all fits share. The unpenalised columns come last."""
-        features, count = self.features, len(self.order)
+        features, count = self.features, self.n_penalised
         dense = isinstance(features, Matrix) and not sp.issparse(features.matrix)
         if dense and self.centring is not None:
             matrix, self.means = _centred(features.matrix, self.centring, _FAR_FROM_ZERO)
             features = Matrix(matrix, None)
-        rest = np.flatnonzero(~self.roles.penalised(features.n_features))
-        order = np.concatenate(
-            [self.order, self.free, np.setdiff1d(rest, self.free)], dtype=np.int32
-        )
         ends = sorted({count + len(self.free), features.n_features} - {count})
-        return features.blocks(order, self._bounds + ends)
+        return features.blocks(self.ordering, self._bounds + ends)
 
     @cached_property
     def covariates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -219,17 +214,11 @@ class Design:
             return matrix, np.zeros(len(self.free))
         return _centred(matrix, self.centring, 0)
 
-    def absorbed(self, coef: np.ndarray) -> np.ndarray:
-        """What centring has added to each intercept."""
-        found = coef[:, self.free] @ self.covariates[1]
-        return found + coef @ self.means if len(self.means) else found
-
     def whole_rows(self, flows: Flows | None) -> tuple[HeatRows, int]:
         """All of P in memory, without the vertices that no walk reaches, and how many are left."""
         if flows is None:
-            return HeatRows.alone(0, len(self.order)), len(self.order)
-        starts, rows = self._shard_rows()
-        bounds = np.unique(np.r_[np.searchsorted(rows, starts), len(self.order)]).tolist()
+            return HeatRows.alone(0, self.n_penalised), self.n_penalised
+        bounds = np.unique(np.r_[self._shard_starts, self.n_penalised]).tolist()
         sources = self._rows(flows, bounds, flows.n_vertices)
         joined, terms = HeatRows.join([source.load() for source in sources]).renumbered()
         return joined, len(terms)
@@ -247,20 +236,23 @@ class Design:
                 for source in self._rows(flows, self._bounds, heated)
             ]
         parts = zip(np.diff(self._bounds).tolist(), self.columns, sources, strict=False)
-        return [Block(*part) for part in parts], heated + len(self.order) - linked
+        return [Block(*part) for part in parts], heated + self.n_penalised - linked
 
     def _rows(
         self, flows: Flows | None, bounds: list[int], heated: int
     ) -> list[ShardRows | LoneRows]:
-        starts, rows = self._shard_rows()
+        starts, ranks = self._shard_starts, self.ordering.ranks.windows(bounds)
         linked = self.n_linked if flows else 0
         sources: list[ShardRows | LoneRows] = []
         for low, high in pairwise(bounds):
             if flows is None or low >= linked:
                 sources.append(LoneRows(heated + low - linked, high - low))
                 continue
-            shard = int(np.searchsorted(starts, rows[low], "right")) - 1
-            local = rows[low:high] - starts[shard]
+            shard = int(np.searchsorted(starts, low, "right")) - 1
+            if self.given is None:  # the walks start at the linked columns, and nowhere else
+                local = np.arange(low, high) - starts[shard]
+            else:
+                local = next(ranks) - feature_vertices(flows).starts[shard]
             run: slice | np.ndarray = slice(int(local[0]), int(local[-1]) + 1)
             if local[-1] - local[0] >= high - low:
                 run = np.packbits(np.bincount(local))
@@ -268,10 +260,22 @@ class Design:
         return sources
 
 
-def simulate_for(graph: Graph, walk: Walk, positions: np.ndarray, held: bool) -> Flows:
+def _no_ranks(features: Features) -> Sharded:
+    """A rank of -1 for every column, in the shards of their names."""
+    names = features.name_shards
+    spans, folder = (
+        ([(0, features.n_features)], None) if names is None else (names.spans, names.folder)
+    )
+    shards = [put_shard(folder, np.full(high - low, -1, np.int32)) for low, high in spans]
+    return Sharded(shards, folder)
+
+
+def simulate_for(graph: Graph, walk: Walk, positions: np.ndarray | None, held: bool) -> Flows:
     """Simulate flows for one fit: in memory if `held`, and otherwise in a temporary folder."""
     folder = MemoryFolder() if held else scratch_folder()
-    return simulate_positions(graph, folder, walk, positions.astype(np.int64))
+    return simulate_positions(
+        graph, folder, walk, None if positions is None else positions.astype(np.int64)
+    )
 
 
 def _centred(X: np.ndarray, weights: np.ndarray, far: float) -> tuple[np.ndarray, np.ndarray]:

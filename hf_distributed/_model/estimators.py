@@ -15,12 +15,13 @@ from .._runtime.errors import InputError, check_integer, check_number
 from .._runtime.progress import progress
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel
+from .coefficients import Coefficients
 from .data import TrainingData
 from .documentation import documented
 from .final_fit import finish, warn_unless_converged
 from .huber import Thresholds
 from .outcomes import Classification, Regression
-from .path import FitOptions, Path, alpha_grid, first_alpha, select
+from .path import FitOptions, Path, alpha_grid, first_alpha, select, union
 from .survival import Survival
 
 
@@ -135,6 +136,7 @@ class _AtOnePoint(HeatFlowModel):
             problems = data.problems(t, penalty)
             grid, steps = alpha_grid(alphas, problems), []
             paths = [Path(problem, options) for problem in problems]
+            ids = data.feature_ids()
             with progress("path", len(grid)) as bar:
                 for alpha in grid:
                     if data.response.default_delta:  # each alpha has a loss of its own
@@ -144,20 +146,20 @@ class _AtOnePoint(HeatFlowModel):
                     fits = [path.fit(alpha) for path in paths]
                     warn_unless_converged(fits, self.max_iter)
                     supports = select(fits, data.factor)
-                    coef, intercept, _ = finish(data, paths, fits, supports, alpha)
-                    support = data.support_in_columns(np.any(supports, axis=0))
+                    rows, intercept, _ = finish(data, paths, fits, supports, alpha)
+                    found = Coefficients(ids, rows, data.support_in_columns(union(supports)))
                     gap = max(fit.gap for fit in fits)
-                    steps.append((coef, intercept, support, gap))
+                    steps.append((found.matrix(), intercept, found.support(), gap))
                     bar.advance()
         coefs, intercepts, selected, gaps = (np.array(part) for part in zip(*steps, strict=True))
-        rows = 0 if data.response.classes is None and data.response.n_rows == 1 else slice(None)
+        own = 0 if data.response.classes is None and data.response.n_rows == 1 else slice(None)
         return Bunch(
             alphas=grid,
-            coefs=coefs[:, rows],
-            intercepts=intercepts[:, rows],
+            coefs=coefs[:, own],
+            intercepts=intercepts[:, own],
             supports=selected,
             dual_gaps=gaps,
-            features=to_numpy(data.feature_ids()),
+            features=to_numpy(ids.whole()),
         )
 
 

@@ -26,6 +26,7 @@ from .._solve.executors import Source
 from .._tables.user_types import FeaturesLike, SideLike
 from .column_blocks import Entries, StoredColumns, store, store_blocks
 from .containers import open_features, unmasked
+from .ordering import Ordering
 from .partitions import (
     is_dask,
     is_shuffled,
@@ -36,6 +37,7 @@ from .partitions import (
     width_of,
 )
 from .rows import Rows, Side
+from .sharded import Sharded
 
 Run = TypeVar("Run")  # whatever describes a run of rows to the function that reads it
 Numbers: TypeAlias = np.ndarray | sp.csr_array | sp.csc_array  # a checked matrix
@@ -57,20 +59,25 @@ class Features(ABC):
     matrix_rows: np.ndarray | None = None  # the rows of `matrix` that are in use, if not all
     bare = False  # whether the names are a frame's default ones, such as 0, 1, 2 ...
 
+    @property
+    def name_shards(self) -> Sharded | None:
+        """The names, for a reader that need not hold them all."""
+        return None if self.names is None else Sharded.of(self.names)
+
     @abstractmethod
     def on_rows(self, kept: np.ndarray) -> "Features":
         """Only the rows that the mask `kept` marks."""
 
     @abstractmethod
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
-        """The columns ``order[bounds[k]:bounds[k + 1]]`` for each k."""
+    def blocks(self, ordering: Ordering, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
+        """The columns at the places ``bounds[k]:bounds[k + 1]`` for each k."""
 
-    def column_sizes(self) -> np.ndarray:
-        """About how many entries each column has."""
-        return np.broadcast_to(self.n_entries / self.n_features, self.n_features)
+    def column_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where runs of columns start, and about how many entries a column of each run has."""
+        return np.zeros(1, int), np.array([self.n_entries / self.n_features])
 
     def in_memory(self) -> "Matrix":
-        (block,) = self.blocks(np.arange(self.n_features), [0, self.n_features])
+        (block,) = self.blocks(Ordering.unchanged(self.n_features), [0, self.n_features])
         return Matrix(block.load().matrix().astype(float), self.names)
 
 
@@ -95,8 +102,8 @@ class Matrix(Features):
     def on_rows(self, kept: np.ndarray) -> "Matrix":
         return Matrix(self.matrix[np.flatnonzero(kept)], self.names, self.bare)
 
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
-        whole = Columns.of(self.matrix)
+    def blocks(self, ordering: Ordering, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
+        whole, order = Columns.of(self.matrix), ordering.order.whole()
         if len(bounds) == 2 and bounds[1] == len(whole) and (np.diff(order) == 1).all():
             return [whole]
         return [whole.take(order[low:high]) for low, high in pairwise(bounds)]
@@ -133,10 +140,10 @@ class RowChunks(Features):
         found.matrix, found.matrix_rows, found.bare = self.matrix, kept, self.bare
         return found
 
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
+    def blocks(self, ordering: Ordering, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
         jobs = [(self.read, *job) for job in zip(self.pieces, self.firsts[:-1], strict=True)]
         return store_blocks(
-            Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds
+            Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, ordering.place, bounds
         )
 
     def in_memory(self) -> Matrix:

@@ -7,17 +7,20 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._graph.graph import Graph
 from .._runtime.errors import warn
+from .._runtime.folder import Folder
 from .._solve.losses import Huber
 from .._solve.penalty import Penalty
 from .checkpoints import Checkpoints
+from .coefficients import Coefficients, folder_for
 from .communities import find_links
 from .coverage import measure_coverage
 from .data import TrainingData
 from .fitted import Certificate, Fitted
 from .huber import Thresholds
-from .path import Fit, FitOptions, Path, default_alpha, select
+from .path import Fit, FitOptions, Path, coef_of, default_alpha, select, union
 from .search_record import SearchRecord
 from .separation import warn_if_separated
+from .sharded import Sharded
 
 
 def fit_at(
@@ -53,19 +56,18 @@ def fit_at(
     tol, count = (None, None) if search is None else (search.tol, search.n_selected)
     fits = [path.fit(alpha, tol=tol) for path in paths]
     supports = select(fits, data.factor, count)
-    coef, intercept, f = finish(data, paths, fits, supports, alpha)
-    support, flows = data.support_in_columns(np.any(supports, axis=0)), data.place(t).flows
+    folder = folder_for(data.response.n_rows, design.features.n_features)
+    rows, intercept, f = finish(data, paths, fits, supports, alpha, folder)
+    chosen, flows = data.support_in_columns(union(supports)), data.place(t).flows
     source = design.match and design.match.source
     lasso_graph = source if flows is None and isinstance(source, Graph) else None
     record = Fitted(
         estimator,
         problems[0].loss.name,
-        data.feature_ids(),
-        design.features.names is not None,
-        coef,
+        Coefficients(data.feature_ids().copied(folder), rows, chosen),
+        design.features.name_shards is not None,
         intercept,
-        support,
-        find_links(design.match, support),
+        find_links(design.match, chosen),
         float(alpha),
         t,
         penalty,
@@ -84,19 +86,26 @@ def fit_at(
 
 
 def finish(
-    data: TrainingData, paths: list[Path], fits: list[Fit], supports: list[np.ndarray], alpha: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The coefficients, intercepts and training predictions, after any threshold or refit."""
+    data: TrainingData,
+    paths: list[Path],
+    fits: list[Fit],
+    supports: list[np.ndarray],
+    alpha: float,
+    folder: Folder | None = None,
+) -> tuple[list[Sharded], np.ndarray, np.ndarray]:
+    """The coefficients, intercepts and training predictions, after any threshold or refit.
+
+    The coefficients are put in `folder`.
+    """
     points = list(map(Path.finish, paths, fits, supports))
-    coef = np.vstack([path.problem.coef(point) for path, point in zip(paths, points, strict=True)])
+    coef = [coef_of(path.problem, point) for path, point in zip(paths, points, strict=True)]
     gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
     warn_if_separated(paths, supports, alpha, f)
-    if fits[0].problem.loss.name == "multinomial":  # only the differences between classes matter
-        coef, gamma = coef - coef.mean(axis=0), gamma - gamma.mean(axis=0)
     if fits[0].problem.loss.name == "cox":  # the baseline hazard is that of the average sample
         mean = np.average(f - data.offset, axis=1, weights=data.weights)[:, None]
         gamma[:, :1], f = gamma[:, :1] - mean, f - mean
-    return *data.in_columns(coef, gamma), f
+    centred = fits[0].problem.loss.name == "multinomial"  # only differences between classes matter
+    return *data.in_columns(coef, gamma, folder, centred), f
 
 
 def _certificate(fits: list[Fit]) -> Certificate:

@@ -48,10 +48,10 @@ def selection_shares(record: Fitted) -> Shares | None:
 
 @dataclass(frozen=True)
 class Grouping:
-    """`labels` has each feature's community, or -1. `table` has a row for each community."""
+    """`pieces` has each selected feature's community. `table` has a row for each community."""
 
     cohesive: bool
-    labels: np.ndarray
+    pieces: np.ndarray
     table: pd.DataFrame
 
 
@@ -59,21 +59,22 @@ def group(record: Fitted, cohesive: bool | None = None) -> Grouping:
     """By default the communities are cohesive, unless finding those would be slow."""
     if cohesive is None:
         cohesive = record.links.shape[1] <= _MOST_LINKS
-    labels = record.cohesive_labels() if cohesive else record.labels
-    table, chosen = community_table(record.ids, record.coef, labels), np.flatnonzero(labels >= 0)
+    labels = record.cohesive_pieces() if cohesive else record.pieces
+    table = community_table(*record.coefficients.selection, labels)
     shares, stable = selection_shares(record), np.full(len(table), np.nan)
     if shares is not None and len(table):
-        stable = np.bincount(labels[chosen], shares.values[chosen]) / table["size"].to_numpy()
-    table.insert(3, "direction", _directions(record, labels[chosen], chosen))
+        own = shares.values[record.coefficients.chosen]
+        stable = np.bincount(labels, own) / table["size"].to_numpy()
+    table.insert(3, "direction", _directions(record, labels))
     table.insert(4, "stability", stable)
     return Grouping(cohesive, labels, table)
 
 
-def _directions(record: Fitted, labels: np.ndarray, chosen: np.ndarray) -> list[str]:
+def _directions(record: Fitted, labels: np.ndarray) -> list[str]:
     """In words, what higher values of each community's features predict."""
-    if not len(chosen):
+    if not len(labels):
         return []
-    coef = record.coef[:, chosen]
+    coef = record.coefficients.selection.coef
     if record.classes is None:  # responses may differ in their units
         coef = on_one_scale(coef)
     sums, sizes = (np.array([np.bincount(labels, row) for row in v]) for v in (coef, abs(coef)))

@@ -16,6 +16,7 @@ from .._runtime.errors import warn
 from .._solve.penalty import Penalty
 from .._tables.ids import as_ids
 from .._tables.user_types import FeaturesLike, SideLike
+from .coefficients import Coefficients
 from .communities import community_table, label_cohesive, label_communities
 from .coverage import Coverage
 from .long_table import LongTable
@@ -60,17 +61,16 @@ class Baseline:
 class Fitted:
     """All that is known of a fitted model.
 
-    `coef` and `intercept` have a row for each response, or for each of three or more classes.
-    Two classes share one row.
+    The coefficients and `intercept` have a row for each response, or for each of three or more
+    classes. Two classes share one row. `ids`, `coef`, `support` and `labels` assemble a vector over
+    all the features each time, so whatever needs only the selected ones reads `coefficients`.
     """
 
     estimator: str
     loss: str
-    ids: pa.Array
+    coefficients: Coefficients
     named: bool  # whether X named its columns
-    coef: np.ndarray
     intercept: np.ndarray
-    support: np.ndarray
     links: np.ndarray  # the edges among the selected features, as two rows of column indices
     alpha: float
     t: float
@@ -102,20 +102,56 @@ class Fitted:
     @property
     def row_names(self) -> list[Any] | None:
         """What each row of `coef` stands for, if there are several."""
-        if len(self.coef) == 1:
+        if self.n_rows == 1:
             return None
         return list(self.response_r2 or {}) if self.classes is None else self.classes.tolist()
 
-    @cached_property
+    @property
+    def n_rows(self) -> int:
+        return len(self.coefficients.rows)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.coefficients.ids)
+
+    @property
+    def n_selected(self) -> int:
+        return len(self.coefficients.chosen)
+
+    @property
+    def ids(self) -> pa.Array:
+        return self.coefficients.ids.whole()
+
+    @property
+    def coef(self) -> np.ndarray:
+        return self.coefficients.matrix()
+
+    @property
+    def support(self) -> np.ndarray:
+        return self.coefficients.support()
+
+    @property
     def labels(self) -> np.ndarray:
         """Each feature's community, numbered from the strongest; -1 if it is not selected."""
-        return label_communities(self.coef, self.support, self.links)
+        return self.coefficients.spread(self.pieces, -1)
 
-    def cohesive_labels(self) -> np.ndarray:
-        return label_cohesive(self.coef, self.support, self.links, self.classes is not None)
+    @property
+    def edges(self) -> np.ndarray:
+        """The links, as indices among the selected features."""
+        chosen = self.coefficients.chosen.astype(np.int32)
+        return np.array([np.searchsorted(chosen, ends).astype(np.int32) for ends in self.links])
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """Each selected feature's community, numbered from the strongest."""
+        return label_communities(self.coefficients.selection.coef, self.edges)
+
+    def cohesive_pieces(self) -> np.ndarray:
+        coef = self.coefficients.selection.coef
+        return label_cohesive(coef, self.edges, self.classes is not None)
 
     def communities(self) -> pd.DataFrame:
-        return community_table(self.ids, self.coef, self.labels)
+        return community_table(*self.coefficients.selection, self.pieces)
 
     def scores(
         self, X: FeaturesLike, offset: SideLike = None
@@ -150,7 +186,7 @@ class Fitted:
 
     @property
     def _linear(self) -> Linear:
-        return Linear(self.ids, self.named, self.coef.T, self.estimator)
+        return Linear(self.coefficients, self.named, self.estimator)
 
     def predictions(self, scores: np.ndarray) -> np.ndarray:
         return predictions(self.loss, self.classes, scores)
@@ -164,10 +200,10 @@ class Fitted:
             "estimator": self.estimator,
             "loss": self.loss,
             "n_samples": self.n_samples,
-            "n_features": len(self.ids),
-            "n_selected": int(self.support.sum()),
-            "n_used_to_predict": int(self.coef.any(axis=0).sum()),
-            "n_communities": int(self.labels.max()) + 1,
+            "n_features": self.n_features,
+            "n_selected": self.n_selected,
+            "n_used_to_predict": self.coefficients.n_used,
+            "n_communities": int(self.pieces.max(initial=-1)) + 1,
             "alpha": self.alpha,
             "t": self.t,
             "dual_gap": self.certificate.gap,

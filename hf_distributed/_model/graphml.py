@@ -21,9 +21,9 @@ def write_graphml(record: Fitted, path: PathLike) -> str:
 
 
 def _subgraph(record: Fitted) -> nx.Graph:
-    chosen, grouping = np.flatnonzero(record.support), group(record)
-    names = [printable(name) for name in record.ids.take(chosen).to_pylist()]
-    coef, labels = record.coef[:, chosen], grouping.labels[chosen]
+    chosen, grouping = record.coefficients.chosen, group(record)
+    (ids, coef), labels = record.coefficients.selection, grouping.pieces
+    names = [printable(name) for name in ids.to_pylist()]
     rows = [f"coef_{printable(name)}" for name in record.row_names or ()] or ["coef"]
     columns = {
         "name": names,  # Cytoscape shows this, and Gephi shows the label
@@ -31,7 +31,7 @@ def _subgraph(record: Fitted) -> nx.Graph:
         **dict(zip(rows, coef.tolist(), strict=True)),
         "strength": np.linalg.norm(coef, axis=0).tolist(),
         "community": labels.tolist(),
-        "connected_piece": record.labels[chosen].tolist(),
+        "connected_piece": record.pieces.tolist(),
         "direction": [printable(text) for text in grouping.table["direction"].to_numpy()[labels]],
     }
     if (shares := selection_shares(record)) is not None:
@@ -41,6 +41,6 @@ def _subgraph(record: Fitted) -> nx.Graph:
     keys = names if len(set(names)) == len(names) else chosen.tolist()
     for key, *values in zip(keys, *columns.values(), strict=True):
         graph.add_node(key, **dict(zip(columns, values, strict=True)))
-    ends = np.searchsorted(chosen, record.links).T.tolist()
+    ends = record.edges.T.tolist()
     graph.add_edges_from((keys[a], keys[b]) for a, b in ends)
     return graph

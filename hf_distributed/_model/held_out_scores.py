@@ -81,7 +81,7 @@ def _measures(record: Fitted, held: HeldOut) -> dict[str, Measure]:
     if record.kind == "survival":
         return {"concordance": ordered}
     if record.kind == "classification":
-        return {"AUC" if len(record.coef) == 1 else "mean AUC": auc, "accuracy": accuracy}
+        return {"AUC" if record.n_rows == 1 else "mean AUC": auc, "accuracy": accuracy}
     errors = {"R2": _squared_error}
     if record.loss == "poisson":
         errors = {"deviance explained": _poisson_deviance} | errors

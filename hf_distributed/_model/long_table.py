@@ -20,6 +20,8 @@ from .._tables.user_types import TableLike
 from .column_blocks import Entries, RepeatedEntry, StoredColumns, store_blocks
 from .features import Features
 from .look_up import look_up
+from .ordering import Ordering
+from .sharded import Sharded, StoredShard
 
 _RANGE_ENTRIES = 2_000_000
 
@@ -68,8 +70,17 @@ class LongFeatures(Features):
             raise InputError("The long table has no rows.")
         n_ranges = -(-self.n_entries // _RANGE_ENTRIES)
         self.dictionary = build_dictionary(output, self.chunks, n_ranges)
-        self.names: pa.Array = pa.concat_arrays([self.dictionary.ids(k) for k in range(n_ranges)])
-        self.n_features = len(self.names)
+        self.n_features = int(self.dictionary.starts[-1])
+
+    @property
+    def name_shards(self) -> Sharded:
+        folder, counts = self.dictionary.site.folder, np.diff(self.dictionary.starts).tolist()
+        files = [(self.dictionary.file_of(k), count) for k, count in enumerate(counts) if count]
+        return Sharded([StoredShard(folder, *file, ids=True) for file in files], folder)
+
+    @property
+    def names(self) -> pa.Array:  # type: ignore[override]
+        return self.name_shards.whole()
 
     def on_rows(self, kept: np.ndarray) -> "LongFeatures":
         found = copy(self)
@@ -77,18 +88,19 @@ class LongFeatures(Features):
         found.rows = Parcel({"row": np.where(kept, np.cumsum(kept) - 1, -1)})
         return found
 
-    def column_sizes(self) -> np.ndarray:
-        counts = np.diff(self.dictionary.starts)  # the ranges have about equally many entries
-        return np.repeat(self.n_entries / len(counts) / np.maximum(counts, 1), counts)
+    def column_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        starts = self.dictionary.starts  # the ranges have about equally many entries
+        return starts[:-1], self.n_entries / (len(starts) - 1) / np.maximum(np.diff(starts), 1)
 
-    def blocks(self, order: np.ndarray, bounds: Sequence[int]) -> list[StoredColumns]:
+    def blocks(self, ordering: Ordering, bounds: Sequence[int]) -> list[StoredColumns]:
         jobs = [(self.dictionary, c, chunk, self.rows) for c, chunk in enumerate(self.chunks)]
         try:
             return store_blocks(
-                Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, order, bounds
+                Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, ordering.place, bounds
             )
         except RepeatedEntry as repeat:
-            sample, feature = self.samples[repeat.args[0]], self.names[order[repeat.args[1]]]
+            column = ordering.order.take(np.array(repeat.args[1:]))
+            sample, feature = self.samples[repeat.args[0]], self.name_shards.take(column)[0]
             raise InputError(
                 f"The long table has more than one row for sample {sample.as_py()!r} and feature "
                 f"{feature.as_py()!r}. Sum or drop the repeats."

@@ -1,6 +1,7 @@
 """An estimator's `graph` argument, and which vertex each column of X is."""
 
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._graph.ingest import graph_in_memory
 from .._graph.lookups import positions_of
 from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some, warn
-from .._runtime.folder import open_folder
+from .._runtime.folder import Folder, open_folder
 from .._runtime.manifest import read_manifest
 from .._runtime.urls import is_path
 from .._tables.edges import graph_library
@@ -28,6 +29,7 @@ from .containers import as_pandas
 from .features import Features
 from .near_misses import MOST_COMPARED, other_origin, other_spelling
 from .partitions import is_dask
+from .sharded import Shard, Sharded, over_shards, put_shard
 
 
 @dataclass
@@ -35,7 +37,7 @@ class Match:
     """Which vertex each column of X is. `ranks` has its row in `table()`, or -1 if it has none."""
 
     source: Graph | Flows
-    ranks: np.ndarray
+    ranks: Sharded
 
     def table(self) -> VertexTable:
         return feature_vertices(self.source)
@@ -47,34 +49,60 @@ def match_columns(graph: GraphLike, features: Features, free: np.ndarray) -> Mat
     A frame's default names, 0, 1, 2 ..., are taken as ids if all of them are vertices. If not, and
     there is a column for each vertex, the columns are matched in order.
     """
-    names, n_features, bare = features.names, features.n_features, features.bare
+    names, n_features, bare = features.name_shards, features.n_features, features.bare
     source, nodes = _open(graph, names is None or bare)
     if names is None:
         return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
-    match, penalised = _unmatched(source, n_features, free)
-    table, wanted = match.table(), names.filter(penalised) if len(free) else names
-    found = table.find(wanted)
-    if bare and (found < 0).any() and len(wanted) == len(table):
-        return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
-    _check_strangers(source, wanted, found, table)
-    match.ranks[penalised] = found
+    table, folder = feature_vertices(source), names.folder
+    jobs = list(zip(names.shards, _cut(free, names), strict=True))
+    found = over_shards(
+        "match columns", _find, jobs, table, folder, stored=folder is not None, reads=[table.folder]
+    )
+    match = Match(source, Sharded([ranks for ranks, _ in found], folder))
+    if n_strangers := sum(count for _, count in found):
+        if bare and n_features - len(free) == len(table):
+            return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
+        _check_strangers(match, names, free, n_strangers)
     return match
+
+
+def _cut(columns: np.ndarray, names: Sharded) -> list[np.ndarray]:
+    """Some ascending columns, as their places in each shard."""
+    runs = np.split(columns, np.searchsorted(columns, names.starts[1:-1]))
+    return [run - low for run, low in zip(runs, names.starts, strict=False)]
+
+
+def _penalised(count: int, free: np.ndarray) -> np.ndarray:
+    found = np.ones(count, bool)
+    found[free] = False
+    return found
+
+
+def _find(
+    shard: Shard, free: np.ndarray, table: VertexTable, folder: Folder | None
+) -> tuple[Shard, int]:
+    """The ranks of one shard's names, and how many of its penalised columns have none."""
+    names = shard.load()
+    ranks, penalised = np.full(len(names), -1, np.int32), _penalised(len(names), free)
+    if penalised.any():
+        ranks[penalised] = table.find(names.filter(penalised) if len(free) else names)
+    return put_shard(folder, ranks), int(np.count_nonzero(ranks < 0)) - len(free)
 
 
 def match_in_order(
     source: Graph | Flows, n_features: int, free: np.ndarray, nodes: pa.Array | None = None
 ) -> Match:
     """Match unnamed columns to the vertices in position order, or to `nodes`."""
-    match, penalised = _unmatched(source, n_features, free)
-    table, count = match.table(), n_features - len(free)
+    table, count = feature_vertices(source), n_features - len(free)
     if count != len(table):
         what = "sources" if isinstance(source, Flows) else "vertices"
         raise InputError(
             f"X has {count:,} unnamed features, but the graph has {len(table):,} {what}. Give one "
             "column for each, in the order of vertex_ids(), or a data frame with named columns."
         )
-    match.ranks[penalised] = np.arange(count) if nodes is None else table.find(nodes)
-    return match
+    ranks = np.full(n_features, -1, np.int32)
+    ranks[_penalised(n_features, free)] = np.arange(count) if nodes is None else table.find(nodes)
+    return Match(source, Sharded.of(ranks))
 
 
 def _unconfirmed(match: Match, nodes: pa.Array | None) -> Match:
@@ -91,14 +119,6 @@ def _unconfirmed(match: Match, nodes: pa.Array | None) -> Match:
         "are named by vertex. In a Pipeline, set_output(transform='pandas') keeps the names."
     )
     return match
-
-
-def _unmatched(
-    source: Graph | Flows, n_features: int, free: np.ndarray
-) -> tuple[Match, np.ndarray]:
-    penalised = np.ones(n_features, bool)
-    penalised[free] = False
-    return Match(source, np.full(n_features, -1, np.int32)), penalised
 
 
 def _open(graph: GraphLike, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
@@ -140,28 +160,39 @@ def _column_vertices(source: Graph, columns: pd.Index) -> pa.Array | None:
     return names if len(names) == source.n_vertices else None
 
 
-def _check_strangers(
-    source: Graph | Flows, names: pa.Array, found: np.ndarray, table: VertexTable
-) -> None:
+def _check_strangers(match: Match, names: Sharded, free: np.ndarray, count: int) -> None:
     """Warn of the columns that are no vertex. Refuse if all are, or if one only lacks walks."""
-    if not len(strangers := names.filter(found < 0)):
-        return
-    hint = other_origin(names, lambda ids: table.find(ids) >= 0, "vertices")
+    source, table, total = match.source, match.table(), len(names) - len(free)
+
+    def wanted() -> Iterator[tuple[pa.Array, np.ndarray]]:
+        for ids, ranks, own in zip(names, match.ranks, _cut(free, names), strict=True):
+            penalised = _penalised(len(ids), own)
+            yield ids.filter(penalised), ranks[penalised]
+
+    strangers, n_unwalked = names.head(0), 0
+    unwalked: list[object] = []
+    for ids, ranks in wanted():
+        ids = ids.filter(ranks < 0)
+        if room := MOST_COMPARED - len(strangers):
+            strangers = pa.concat_arrays([strangers, ids[:room]])
+        if isinstance(source, Flows) and count < total:
+            ids = ids.filter(are_unwalked(source, ids))
+            unwalked, n_unwalked = unwalked + ids[:6].to_pylist(), n_unwalked + len(ids)
+    hint = other_origin((ids for ids, _ in wanted()), lambda ids: table.find(ids) >= 0, "vertices")
     hint += other_spelling(strangers, table.take(np.arange(min(len(table), MOST_COMPARED))))
-    if len(strangers) == len(names):
+    if count == total:
         theirs = table.take(np.arange(min(len(table), 6))).to_pylist()
         raise InputError(
             f"No column of X is a vertex of the graph. The columns are "
-            f"{some(names[:6].to_pylist())}; the vertices are {some(theirs)}. Rename the columns, "
-            f"or pass a plain array with its columns in the order of vertex_ids().{hint}"
+            f"{some(strangers[:6].to_pylist())}; the vertices are {some(theirs)}. Rename the "
+            f"columns, or pass a plain array with its columns in the order of vertex_ids().{hint}"
         )
-    if isinstance(source, Flows) and (unwalked := are_unwalked(source, strangers)).any():
+    if n_unwalked:
         raise InputError(
-            f"The flows have no walks from {unwalked.sum():,} columns of X, such as "
-            f"{some(strangers.filter(unwalked)[:6].to_pylist())}. Simulate again with every "
-            "feature among the sources."
+            f"The flows have no walks from {n_unwalked:,} columns of X, such as "
+            f"{some(unwalked[:6])}. Simulate again with every feature among the sources."
         )
     warn(
-        f"{len(strangers):,} of {len(names):,} columns of X are not in the graph, and are "
+        f"{count:,} of {total:,} columns of X are not in the graph, and are "
         f"treated as isolated vertices: {some(strangers[:6].to_pylist())}.{hint}",
     )

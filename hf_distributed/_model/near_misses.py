@@ -1,9 +1,11 @@
 """Why the names of some columns may have missed the ids that they were meant to match."""
 
+from collections.abc import Iterable
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._graph.dictionary import convert
+from .._graph.dictionary import convert, id_type
 from .look_up import IdTest
 
 MOST_COMPARED = 1_000_000  # ids of the other side, when looking for other spellings
@@ -26,16 +28,25 @@ def _folded(ids: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(pc.utf8_lower(pc.utf8_normalize(convert(ids, "string"), "NFKD")))
 
 
-def other_origin(names: pa.Array, known: IdTest, other: str) -> str:
-    """A sentence if the columns seem to count from 0 and the `other` from 1, or the reverse."""
-    text = convert(names, "string")
-    prefix = text[0].as_py().rstrip("0123456789")  # as in V1, V2 ...
-    if not pc.all(pc.starts_with(text, prefix)).as_py():
-        return ""
-    numbers = convert(pc.utf8_slice_codeunits(text, len(prefix)), "integer")
-    if numbers.null_count:
-        return ""
-    low, high = (end.as_py() for end in pc.min_max(numbers).values())
+def other_origin(names: Iterable[pa.Array], known: IdTest, other: str) -> str:
+    """A sentence if the columns seem to count from 0 and the `other` from 1, or the reverse.
+
+    `names` are the columns' names, in one or more parts.
+    """
+    prefix, extremes = None, []
+    for part in filter(len, names):
+        if id_type(part) == "integer":  # only the ends matter, which spares spelling the rest
+            part = pa.array(pc.min_max(part).as_py().values())
+        text = convert(part, "string")
+        if prefix is None:
+            prefix = text[0].as_py().rstrip("0123456789")  # as in V1, V2 ...
+        if not pc.all(pc.starts_with(text, prefix)).as_py():
+            return ""
+        numbers = convert(pc.utf8_slice_codeunits(text, len(prefix)), "integer")
+        if numbers.null_count:
+            return ""
+        extremes += pc.min_max(numbers).as_py().values()
+    low, high = min(extremes), max(extremes)
     ends = pa.array([f"{prefix}{k}" for k in (0, high, high + 1)], pa.large_string())
     has_zero, has_last, has_next = known(ends)
     if low == 0 and not has_zero and (has_next or has_last):

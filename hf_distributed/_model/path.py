@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from .._runtime.progress import log
+from .._solve import by_lane
 from .._solve.alpha_max import alpha_max, ridge_scale
 from .._solve.goal import COLD_FLOOR, Settings
 from .._solve.problem import Point, Problem
-from .._solve.selection import eased_terms, two_means
+from .._solve.selection import eased_terms
 from .._solve.solver import Minimiser
 from .checkpoints import Checkpoints
+from .sharded import Sharded
 
 _DEFAULT_SHARE = 1 / 20  # of alpha_max, or of a pure ridge's scale
 _PATH_SPAN = 1e-3
@@ -46,8 +48,7 @@ class Fit:
     @cached_property
     def sizes(self) -> np.ndarray:
         """The norm of each feature's coefficients, as the penalty sees them."""
-        beta = self.problem.executor.collect(self.point.beta)
-        return np.abs(beta[0]) if len(beta) == 1 else np.linalg.norm(beta, axis=0)
+        return by_lane.norms(self.problem.executor.collect(self.point.beta))
 
 
 def first_alpha(problems: Sequence[Problem], precision: float = 1e-7) -> float:
@@ -144,31 +145,54 @@ class Path:
         problem, checkpoints = self.problem, self.checkpoints
         if checkpoints is None:
             return start, floor, None
-        if (saved := checkpoints.load(name)) is not None:
+        shape = problem.loss.shape[0], problem.executor.n_features
+        if (saved := checkpoints.offered(name, *shape)) is not None:
             log.info("fit: resuming from a checkpoint")
-            start = problem.point_at(saved.reshape(problem.loss.shape[0], -1))
+            start = by_lane.point_at(problem, saved)
             floor = _RESUMED_FLOOR
-        return start, floor, lambda point: checkpoints.offer(name, lambda: problem.coef(point))
+        return start, floor, lambda point: checkpoints.offer(name, lambda: coef_of(problem, point))
 
     def finish(self, fit: Fit, support: np.ndarray) -> Point:
         """The point to report: the fit's own, or after a refit or a threshold on `support`."""
-        if self.options.refit and support.any():
-            return self.minimiser.unpenalised(support).point
+        if self.options.refit and len(support):
+            return self.minimiser.unpenalised(self.mask(support)).point
         if self.options.threshold:
-            return self.problem.point_at(self.problem.coef(fit.point) * support, fit.point.gamma)
+            return by_lane.masked(self.problem, fit.point, self.mask(support))
         return fit.point
+
+    def mask(self, support: np.ndarray) -> np.ndarray:
+        found = np.zeros(self.problem.executor.n_features, bool)
+        found[support] = True
+        return found
+
+
+def coef_of(problem: Problem, point: Point) -> Sharded:
+    """A point's coefficients in the units of X, with a shard for each block."""
+    return Sharded(problem.executor.in_blocks(by_lane.coef(problem, point)))
 
 
 def select(
     fits: Sequence[Fit], factor: np.ndarray | None, count: int | None = None
 ) -> list[np.ndarray]:
-    """Each fit's selected features: the upper of two clusters, or the `count` largest of all."""
+    """Each fit's *support*, which has the ascending places of its selected features.
+
+    They are the upper of two clusters, or the `count` largest of all.
+    """
     if count is None:
-        return [two_means(fit.sizes if factor is None else fit.sizes / factor) for fit in fits]
+        return [_upper_cluster(fit, factor) for fit in fits]
     sizes = joint_sizes(fits, factor)
-    chosen = np.zeros(len(sizes), bool)
-    chosen[np.argsort(-sizes, kind="stable")[:count]] = True
-    return [chosen & (sizes > 0)] * len(fits)
+    largest = np.argsort(-sizes, kind="stable")[:count]
+    return [np.sort(largest[sizes[largest] > 0])] * len(fits)
+
+
+def _upper_cluster(fit: Fit, factor: np.ndarray | None) -> np.ndarray:
+    executor = fit.problem.executor
+    marks = by_lane.upper_cluster(executor, fit.point.beta, factor)
+    return Sharded(executor.in_blocks(marks)).nonzero()
+
+
+def union(supports: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(np.union1d, supports)
 
 
 def joint_sizes(fits: Sequence[Fit], factor: np.ndarray | None) -> np.ndarray:

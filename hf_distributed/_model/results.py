@@ -1,6 +1,7 @@
 """The methods by which a fitted estimator shows and stores what it found."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -22,15 +23,30 @@ class Results(BaseEstimator):
 
     threshold: bool
     refit: bool
-    coef_: np.ndarray
     intercept_: float | np.ndarray
-    support_: np.ndarray
     _fitted: Fitted
+
+    @cached_property
+    def coef_(self) -> np.ndarray:
+        """The coefficients. A large model assembles them when they are first asked for."""
+        record = self._fitted_for("coef_")
+        return record.coef[0] if record.classes is None and record.n_rows == 1 else record.coef
+
+    @cached_property
+    def support_(self) -> np.ndarray:
+        """Which features are selected. A large model assembles this when it is first asked for."""
+        return self._fitted_for("support_").support
+
+    def _fitted_for(self, name: str) -> Fitted:
+        if not self.__sklearn_is_fitted__():
+            raise AttributeError(f"The model is not fitted, so it has no {name}.")
+        return self._fitted
 
     def _record(self) -> Fitted:
         check_is_fitted(self)
-        coef, intercept = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
-        return replace(self._fitted, coef=coef, intercept=intercept, support=self.support_)
+        # The user may have changed whatever has been assembled.
+        own = self._fitted.coefficients.changed(vars(self).get("coef_"), vars(self).get("support_"))
+        return replace(self._fitted, coefficients=own, intercept=np.atleast_1d(self.intercept_))
 
     def communities(
         self, *, cohesive: bool = False, stability: pd.DataFrame | None = None

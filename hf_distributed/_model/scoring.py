@@ -16,6 +16,7 @@ from .concordance import concordance
 from .data import TrainingData
 from .features import Matrix
 from .fitted import log_probabilities, predictions, probabilities
+from .path import coef_of
 
 
 class _FoldModel(BaseEstimator):
@@ -32,20 +33,19 @@ class _FoldModel(BaseEstimator):
         self.loss, self.classes_ = problems[0].loss.name, data.response.classes
         self.scores = np.vstack([point.f[:, rows] for point in points]).T
 
-    def _linear(self, part: int) -> np.ndarray:
-        pairs = zip(self.problems, self.points, strict=True)
-        rows = np.concatenate(
-            [self.data.in_columns(p.coef(point), point.gamma)[part] for p, point in pairs]
-        )
-        return rows[0] if self.classes_ is None and len(rows) == 1 else rows
+    def _linear(self) -> tuple[np.ndarray, np.ndarray]:
+        coef = list(map(coef_of, self.problems, self.points))
+        rows, intercept = self.data.in_columns(coef, np.vstack([p.gamma for p in self.points]))
+        found = np.vstack([row.whole() for row in rows]), intercept
+        return (found[0][0], intercept[0]) if self.classes_ is None and len(rows) == 1 else found
 
     @property
     def coef_(self) -> np.ndarray:
-        return self._linear(0)
+        return self._linear()[0]
 
     @property
     def intercept_(self) -> np.ndarray:
-        return self._linear(1)
+        return self._linear()[1]
 
     def _scores_of(self, X: FeaturesLike) -> np.ndarray:
         if X.shape[0] != len(self.scores):

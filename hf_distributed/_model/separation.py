@@ -50,8 +50,8 @@ def warn_if_separated(
 
 def _freed(path: Path, support: np.ndarray, alpha: float) -> np.ndarray | None:
     """The features whose reported coefficients were fitted with no penalty, if any were."""
-    if path.options.refit and support.any():
-        return support
+    if path.options.refit and len(support):
+        return path.mask(support)
     return None if alpha else path.problem.executor.collect(path.problem.scaling.squares) > 0
 
 

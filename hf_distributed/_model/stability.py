@@ -17,7 +17,7 @@ from .cv import Searching
 from .data import TrainingData
 from .folds import Runner
 from .huber import with_delta
-from .path import FitOptions, Path, select
+from .path import FitOptions, Path, select, union
 from .samples import check_groups
 from .search_record import Candidate
 from .splits import make_halves
@@ -94,7 +94,7 @@ def stability(
         data, samples = model._data(X, options.settings.seed, **given)
         if data.response.default_delta and record.huber_delta is not None:
             data = with_delta(data, record.huber_delta)
-        if not data.feature_ids().equals(record.ids):
+        if not data.feature_ids().whole().equals(record.ids):
             raise InputError("X must have the columns that the model was fitted to, in that order.")
         halves = make_halves(data, check_groups(samples), count, rng)
         with closing(data):
@@ -103,7 +103,9 @@ def stability(
     if short := sum(not converged for _, converged in found):
         message = f"{short} of the {count} halves did not reach tol. Raise max_iter or tol."
         warn(message, ConvergenceWarning)
-    times = np.bincount(np.concatenate([chosen for chosen, _ in found]), minlength=len(record.ids))
+    times = np.bincount(
+        np.concatenate([chosen for chosen, _ in found]), minlength=record.n_features
+    )
     columns = {"share": times / count, "selected": record.support, "community": record.labels}
     return pd.DataFrame(columns, pd.Index(to_numpy(record.ids), name="feature"))
 
@@ -118,7 +120,7 @@ def _select_in_half(
         Path(problem, choice.options) for problem in half.problems(candidate.t, candidate.penalty)
     ]
     fits = [path.fit(choice.alpha, tol=choice.tol) for path in paths]
-    support = np.any(select(fits, half.factor, choice.n_selected), axis=0)
+    support = union(select(fits, half.factor, choice.n_selected))
     if half.design is not data.design:  # it has a graph and executors of its own
         half.close()
-    return half.design.order[support], all(fit.converged for fit in fits)
+    return half.design.ordering.order.take(support), all(fit.converged for fit in fits)

@@ -1,6 +1,6 @@
 """Writing a fitted model's record as a stored folder, and reading it back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .._graph.dictionary import ID_TYPES, flat
 from .._graph.hashing import hash_ids
 from .._runtime.errors import InputError, some, warn
-from .._runtime.folder import Folder, checksum, open_folder
+from .._runtime.folder import Folder, checksum_of, open_folder
 from .._runtime.manifest import Manifest, fingerprint
 from .._runtime.output import Output, open_output
 from .._runtime.parquet import to_parquet
@@ -19,6 +18,8 @@ from .._runtime.shapes import COUNT, JsonObject, amount, fits
 from .._runtime.urls import PathLike
 from .._solve.losses import LOSSES
 from .._solve.penalty import Penalty
+from .coefficients import Coefficients
+from .coefficients_file import encoded, read_coefficients
 from .coverage import COVERAGE, JOIN, Coverage
 from .events import R_CODING
 from .fitted import Baseline, Certificate, Fitted
@@ -31,13 +32,24 @@ _UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "rand
 
 def save_model(record: Fitted, parameters: Parameters, path: PathLike, overwrite: bool) -> None:
     """Store a model. A hash of its content stands for its input, so saving it twice is harmless."""
-    arrays = np.ascontiguousarray(record.coef), record.support, hash_ids(record.ids), record.links
     stored = stored_parameters(parameters)
     coding = [] if record.event_coding is None else [record.event_coding]
-    inputs = {"model": fingerprint([checksum(*arrays), _identity(record, stored), *coding])}
+    content = checksum_of(_content(record))
+    inputs = {"model": fingerprint([content, _identity(record, stored), *coding])}
     with open_output(open_folder(path), "model", stored, inputs, overwrite) as output:
         if not output.finished:
             write_model(output, record, parameters)
+
+
+def _content(record: Fitted) -> Iterator[np.ndarray]:
+    """The coefficients, the support, the ids and the links, a shard at a time."""
+    own = record.coefficients
+    for row in own.rows:
+        yield from map(np.ascontiguousarray, row)
+    for span in own.ids.spans:
+        yield own.spread(True, False, span)
+    yield from map(hash_ids, own.ids)
+    yield record.links
 
 
 def _identity(record: Fitted, stored: JsonObject) -> JsonObject:
@@ -95,30 +107,24 @@ def write_model(
         info["event_coding"] = record.event_coding
     if record.baseline is not None:
         info["n_events"] = record.baseline.n_events
-    n_rows, n_features = record.coef.shape
-    columns = {
-        "feature": pa.chunked_array([record.ids] * n_rows),
-        "coef": record.coef.ravel(),
-        "selected": np.tile(record.support, n_rows),
-        "community": np.tile(record.labels, n_rows),
-    }
-    if n_rows > 1:
-        names = pa.array(info["classes"] or record.row_names)
+    names = {}
+    if record.n_rows > 1:
         role = "response" if record.classes is None else "class"
-        columns[role] = names.take(np.repeat(np.arange(n_rows), n_features))
-    data = to_parquet(pa.table(columns), use_dictionary=False)
+        names[role] = pa.array(info["classes"] or record.row_names)
     folder, generation = output.folder, output.site.data
     files = {
         role: folder.put(f"{generation}/{role}.parquet", to_parquet(table))
         for role, table in _side_files(record).items()
     }
     draft = f"{generation}/{COEFFICIENTS}"
-    if output.previous is not None:
-        # The old manifest lists the file that is about to be replaced, so first switch to a copy.
-        parts = [{"files": files | {"coefficients": folder.put(draft, data)}}]
-        output.confirm()
-        replace(output.recipe, info=info | {"staged": True}, parts=parts).write(folder)
-    output.commit(info, [{"files": files | {"coefficients": folder.put(COEFFICIENTS, data)}}])
+    with encoded(record.coefficients, record.pieces, names) as file:
+        if output.previous is not None:
+            # The old manifest lists the file that is about to be replaced, so switch to a copy.
+            parts = [{"files": files | {"coefficients": folder.put_file(draft, file)}}]
+            output.confirm()
+            replace(output.recipe, info=info | {"staged": True}, parts=parts).write(folder)
+        files["coefficients"] = folder.put_file(COEFFICIENTS, file)
+    output.commit(info, [{"files": files}])
     folder.remove(draft)
 
 
@@ -159,20 +165,17 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
     """A stored model's record and parameters. Raises `ValueError` if it makes no sense."""
     info, files = manifest.info, manifest.parts[0]["files"]
     _require(_describes_model(info))
-    tables = {role: _parse(folder.get(entry)) for role, entry in files.items()}
-    table, links = tables["coefficients"], tables["links"]
     count, intercept = info["n_features"], np.array(info["intercept"], float)
-    coef = np.array(table["coef"], float).reshape(len(intercept), count)
-    ids, support = flat(table["feature"][:count]), np.array(table["selected"][:count], bool)
-    ends = np.array([links["source"].to_numpy(), links["target"].to_numpy()], np.int32)
-    _require(ids.type in ID_TYPES.values() and not ids.null_count and np.isfinite(coef).all())
-    _require(np.isin(ends, np.flatnonzero(support)).all())
+    coefficients = read_coefficients(folder, files["coefficients"], len(intercept), count)
+    tables = {role: _parse(folder.get(e)) for role, e in files.items() if role != "coefficients"}
+    ends = np.array([tables["links"][end].to_numpy() for end in ("source", "target")], np.int32)
+    _require(all(_are_among(own, coefficients.chosen) for own in ends))
     alpha, t, penalty = float(info["alpha"]), float(info["t"]), Penalty(**info.get("penalty", {}))
     responses = {str(name): float(r2) for name, r2 in info.get("responses", [])}
     search = read_search(info["search"], tables, alpha, t, count) if info["search"] else None
     delta, unsaved = info.get("huber_delta"), info.get("unsaved")
     record = Fitted(
-        *(info["estimator"], info["loss"], ids, info["named"], coef, intercept, support, ends),
+        *(info["estimator"], info["loss"], coefficients, info["named"], intercept, ends),
         *(alpha, t, penalty, _certificate(info["certificate"], info["dual_gap"], info["n_iter"])),
         info["certificate"]["n_samples"],
         classes=None if info["classes"] is None else np.array(info["classes"]),
@@ -188,6 +191,11 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
         event_coding=info.get("event_coding"),
     )
     return record, restored_parameters(info["estimator_parameters"])
+
+
+def _are_among(values: np.ndarray, ascending: np.ndarray) -> bool:
+    at = np.searchsorted(ascending, values)
+    return bool((at < len(ascending)).all() and (ascending[at] == values).all())
 
 
 def _certificate(stored: JsonObject, gap: float, n_iter: int) -> Certificate:
@@ -218,7 +226,16 @@ def from_pickled(estimator: str, state: dict[str, Any]) -> Fitted | None:
     coef, intercept = np.atleast_2d(state["coef_"]), np.atleast_1d(state["intercept_"])
     alpha, t, (graph, positions) = state["alpha_"], state["t_"], lasso or (None, None)
     return Fitted(
-        *(estimator, loss, ids, named, coef, intercept, state["support_"], links, alpha, t),
+        *(
+            estimator,
+            loss,
+            Coefficients.of(ids, coef, state["support_"]),
+            named,
+            intercept,
+            links,
+            alpha,
+            t,
+        ),
         *(Penalty(), _certificate(stored, state["dual_gap_"], state["n_iter_"])),
         stored["n_samples"],
         classes=state.get("classes_"),

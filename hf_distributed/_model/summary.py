@@ -66,7 +66,7 @@ class Summary:
         )
         return (
             f"This {record.estimator} was fitted to {counted(record.n_samples, 'sample')}{events}, "
-            f"and selected {record.support.sum():,} of {counted(len(record.ids), 'feature')}."
+            f"and selected {record.n_selected:,} of {counted(record.n_features, 'feature')}."
         )
 
     def to_dict(self) -> dict[str, object]:
@@ -182,7 +182,7 @@ def community_rows(table: pd.DataFrame, n_features: int) -> list[list[str]]:
 
 def _communities(record: Fitted, grouping: Grouping) -> Answer:
     question, table = "Which communities matter?", grouping.table
-    n_selected, n_used = int(record.support.sum()), int(record.coef.any(axis=0).sum())
+    n_selected, n_used = record.n_selected, record.coefficients.n_used
     notes = []
     if n_used > n_selected:
         notes.append(f"Predictions use {counted(n_used, 'feature')}, selected or not.")
@@ -203,7 +203,7 @@ def _communities(record: Fitted, grouping: Grouping) -> Answer:
 def _features(record: Fitted) -> str:
     if (coverage := record.coverage) is None:
         return "The features were not counted when this model was stored. Fit it again to see."
-    penalised = len(record.ids) - coverage.unpenalized - coverage.dropped
+    penalised = record.n_features - coverage.unpenalized - coverage.dropped
     others = {"unpenalised": coverage.unpenalized, "dropped by penalty_factor": coverage.dropped}
     rest = "".join(f" Features {name}: {count:,}." for name, count in others.items() if count)
     if coverage.graph == "none":

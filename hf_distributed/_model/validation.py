@@ -10,7 +10,7 @@ from .._solve import passes
 from .._solve.losses import Cox
 from .data import Response
 from .folds import Folded, FoldPath, Runner
-from .path import Fit, Path, joint_sizes, select
+from .path import Fit, Path, joint_sizes, select, union
 from .search_record import Candidate, HeldOut, SearchRecord
 
 _COUNT_GROWTH = 1.1  # between two numbers of features that are tried
@@ -30,7 +30,7 @@ def validate(folded: Folded, runner: Runner, record: SearchRecord, by_loss: bool
     It selects the fewest whose held-out loss is within a standard error of the whole model's.
     """
     whole, n_folds = folded.whole, len(folded.folds)
-    counts = _counts(len(whole.design.order)) if by_loss else None
+    counts = _counts(whole.design.n_penalised) if by_loss else None
     chosen = record.candidates[record.best[0]], record.alphas[record.best], record.tol
     checked = runner.map("validate", _check, [(k, *chosen, counts) for k in range(n_folds)])
     n_selected = None
@@ -79,7 +79,7 @@ def _check(
     if counts is None:
         supports = select(fits, factor)
         points = list(map(Path.finish, path.paths, fits, supports))
-        ranked, losses = np.flatnonzero(np.any(supports, axis=0)), np.empty(0)
+        ranked, losses = union(supports), np.empty(0)
     else:
         points, sizes = [fit.point for fit in fits], joint_sizes(fits, factor)
         ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]

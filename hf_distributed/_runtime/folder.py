@@ -1,24 +1,33 @@
 """A folder of files that are written whole and checked when read."""
 
 import os
-from collections.abc import Sequence
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 import xxhash
 from fsspec import AbstractFileSystem
 
 from .errors import DamagedError, InputError
-from .stores import draft_of, list_folder, read_spans, remove_tree, write_whole
+from .stores import draft_of, is_web, list_folder, open_draft, read_spans, remove_tree, write_whole
 from .urls import PathLike, absolute, is_local, redact, resolve
 
 Entry = dict[str, Any]  # a file's path, size and checksum, and where its raw columns lie
+WHOLE_BYTES = 2**24  # a file that may be of any size is moved in chunks this large
 _ONE_READ = 2**30  # Linux returns under 2 GiB from one call, and macOS refuses to be asked for more
 
 
 def checksum(*buffers: Any) -> str:
     """The XXH3 hash of the buffers, end to end."""
+    return checksum_of(buffers)
+
+
+def checksum_of(buffers: Iterable[Any]) -> str:
+    """`checksum`, of buffers that need not all be in memory at once."""
     digest = xxhash.xxh3_64()
     for buffer in buffers:
         digest.update(buffer)
@@ -90,6 +99,36 @@ class Folder:
         self.write(name, data)
         return {"path": name, "bytes": len(data), "checksum": checksum(data)}
 
+    def put_file(self, name: str, file: IO[bytes]) -> Entry:
+        """`put` the content of an open file, which need not fit in memory."""
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        if size <= WHOLE_BYTES or not self.shared:
+            return self.put(name, file.read())
+        digest = xxhash.xxh3_64()
+        with open_draft(*self._locate(name)) as draft:
+            while chunk := file.read(WHOLE_BYTES):
+                digest.update(chunk)
+                draft.write(chunk)
+        return {"path": name, "bytes": size, "checksum": digest.hexdigest()}
+
+    def get_chunks(self, entry: Entry) -> Iterator[Any]:
+        """`get` a file in chunks. It is verified only once they have all been read."""
+        name, size = entry["path"], entry["bytes"]
+        if size <= WHOLE_BYTES or not self.shared or is_web(self._locate(name)[0]):
+            yield self.get(entry)  # a web server may not serve ranges
+            return
+        digest = xxhash.xxh3_64()
+        try:
+            for at in range(0, size, WHOLE_BYTES):
+                (chunk,) = self.get_ranges(name, [at], [min(at + WHOLE_BYTES, size)])
+                digest.update(chunk)
+                yield chunk
+        except (IsADirectoryError, NotADirectoryError):
+            raise self.damaged(name, "is missing") from None
+        if self.size(name) != size or digest.hexdigest() != entry["checksum"]:
+            raise self.damaged(name)
+
     def get(self, entry: Entry) -> Any:
         """Read the file of a manifest entry, and verify it."""
         try:
@@ -113,7 +152,8 @@ class Folder:
     def fault(self, entry: Entry) -> str | None:
         """What is wrong with a stored file, if anything."""
         try:
-            self.get(entry)
+            for _ in self.get_chunks(entry):
+                pass
         except DamagedError as error:
             return str(error)
         return None
@@ -153,7 +193,7 @@ class LocalFolder(Folder):
                 os.remove(draft)
 
 
-def _read_range(file: BinaryIO, start: int, size: int) -> bytes:
+def _read_range(file: IO[bytes], start: int, size: int) -> bytes:
     if size <= _ONE_READ and hasattr(os, "pread"):
         data = os.pread(file.fileno(), size, start)
         if len(data) == size:
@@ -199,6 +239,39 @@ class MemoryFolder(Folder):
     def remove(self, name: str) -> None:
         for key in self._under(name):
             del self.files[key]
+
+
+class PrivateFolder(Folder):
+    """Files that one thread writes once, in a temporary file that has no name.
+
+    So nothing can remove them while they are in use, and they go when this process does. Pickling
+    gives a `MemoryFolder` with the same files.
+    """
+
+    shared = False
+
+    def __init__(self) -> None:
+        super().__init__("(temporary file)")
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        self.spans: dict[str, tuple[int, int]] = {}
+        self.lock = threading.Lock()  # where there is no pread, readers share the file's position
+        weakref.finalize(self, self.file.close)
+
+    def read(self, name: str) -> Any:
+        return self.read_ranges(name, [0], [self.spans[name][1]])[0]
+
+    def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+        origin, found = self.spans[name][0], zip(starts, stops, strict=True)
+        with self.lock:
+            return [_read_range(self.file, origin + a, b - a) for a, b in found]
+
+    def write(self, name: str, *buffers: Any) -> None:
+        origin = self.file.seek(0, os.SEEK_END)
+        self.spans[name] = origin, sum(map(self.file.write, buffers))
+        self.file.flush()
+
+    def __reduce__(self) -> tuple:
+        return MemoryFolder, (), {"files": {name: self.read(name) for name in self.spans}}
 
 
 def open_folder(where: PathLike | Folder) -> Folder:

@@ -41,9 +41,10 @@ def _discard(folder: Folder) -> None:
 class Parcel:
     """A table that many tasks read. A large one goes in a scratch file, to spare the scheduler."""
 
-    def __init__(self, columns: Mapping[str, np.ndarray | pa.Array]) -> None:
+    def __init__(self, columns: Mapping[str, np.ndarray | pa.Array], sent: bool = True) -> None:
+        """If it is not `sent`, only this process will open it."""
         self.table, self.folder = pa.table(dict(columns)), None
-        if self.table.nbytes > 2**20 and current_client() is not None:
+        if sent and self.table.nbytes > 2**20 and current_client() is not None:
             self.table, self.folder = None, scratch_folder()
             put_slots(self.folder, "parcel", columns)
 

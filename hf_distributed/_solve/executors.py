@@ -95,6 +95,20 @@ class Lane:
         return self.places[k], self.fetch(("columns", k), block.columns), rows
 
 
+@dataclass(frozen=True)
+class _BlockValues:
+    """One block's part of a field over the features."""
+
+    values: np.ndarray
+
+    @property
+    def n_entries(self) -> int:
+        return int(self.values.shape[-1])
+
+    def load(self) -> np.ndarray:
+        return self.values
+
+
 class Executor(Protocol):
     """Runs passes. `roles` says what becomes of their results."""
 
@@ -124,6 +138,12 @@ class Executor(Protocol):
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """An array over the features, as a field that stays with the lanes."""
+
+    def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
+        """A field over the features, as a loader for each block that was given, in their order.
+
+        A loader's `n_entries` is its block's number of features. It works until `close`.
+        """
 
     def rebalance(self) -> None:
         """Follow the cluster's size. No exchange between lanes and owners may be under way."""
@@ -186,6 +206,9 @@ class InProcess:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         return values
+
+    def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
+        return [_BlockValues(values[..., at]) for at in self.lane.places]
 
     def rebalance(self) -> None:
         """One process has nothing to rebalance."""

@@ -50,6 +50,18 @@ class _Handle:
 
 
 @dataclass(frozen=True)
+class _ShelvedValues:
+    """One block's part of a field over the features."""
+
+    piece: Piece
+    n_entries: int
+    shelf: Shelf  # which lasts as long as something refers to it
+
+    def load(self) -> np.ndarray:
+        return self.piece.load()
+
+
+@dataclass(frozen=True)
 class _LaneTask:
     """What a task needs in order to rebuild its lane."""
 
@@ -209,10 +221,26 @@ class Lanes:
         pieces = [shelf.put(values[..., low:high]) for low, high in pairwise(self.bounds)]
         return cast(np.ndarray, _Handle(Role.PER_FEATURE, pieces, self.bounds, shelf))
 
+    def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
+        # A piece is read whole, so each lane cuts its own into one for each block.
+        handle, shelf = cast(_Handle, values), self._shelf()
+        jobs = [
+            (lane, handle.between(*span), Shelf(shelf.folder, shelf.stem))
+            for lane, span in zip(self.lanes, pairwise(self.bounds), strict=True)
+        ]
+        pieces = [piece for own in self._run("cut blocks", _cut_blocks, jobs) for piece in own]
+        found = zip(pieces, self.blocks, strict=True)
+        return [_ShelvedValues(piece, block.n_features, shelf) for piece, block in found]
+
     def close(self) -> None:
         on_every_process(release, self.job, local=self.scratch is None)
         if self.scratch is not None:
             self.scratch.remove("passes")
+
+
+def _cut_blocks(task: _LaneTask, own: Joined, shelf: Shelf) -> list[Piece]:
+    values = own.load()
+    return [shelf.put(values[..., at]) for at in task.open().places]
 
 
 def _clear(shelf: Shelf, stems: list[str]) -> None:

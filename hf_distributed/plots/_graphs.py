@@ -50,14 +50,13 @@ def communities(model: HeatFlowModel, *, cohesive: bool = False, ax: Axes | None
     record = record_of(model)
     ax = axes(ax, (8, 5.6))
     ax.set_axis_off()
-    selected = np.flatnonzero(record.support)
-    if not len(selected):
+    if not record.n_selected:
         ax.set_title("No feature is selected")
         return ax
-    values, meaning = one_value(record.coef[:, selected])
-    labels = record.cohesive_labels() if cohesive else record.labels
-    labels, ids = labels[selected], record.ids.take(selected)
-    links = adjacency(np.searchsorted(selected, record.links), len(selected))
+    ids, coef = record.coefficients.selection
+    values, meaning = one_value(coef)
+    labels = record.cohesive_pieces() if cohesive else record.pieces
+    links = adjacency(record.edges, len(ids))
     drawn = _strongest(links, labels, np.abs(values))
     edges = np.array(sp.triu(links[drawn][:, drawn]).nonzero())
     edges, count = _with_context(_graph_of(record), ids, drawn, edges)
@@ -84,7 +83,7 @@ def communities(model: HeatFlowModel, *, cohesive: bool = False, ax: Axes | None
             anchors[k] = top[:, 0].mean(), top[:, 1].max()
     _name_points(ax, anchors, texts, size)
     total = labels.max() + 1
-    features = _part(len(drawn), len(selected), "selected feature", "selected features")
+    features = _part(len(drawn), len(ids), "selected feature", "selected features")
     ax.set_title(f"{features}, in {_part(len(numbers), total, 'community', 'communities')}")
     return ax
 

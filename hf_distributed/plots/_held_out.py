@@ -51,7 +51,7 @@ def held_out(
     kind = kinds[0] if kind is None else check_choice(f"For {record.kind}, kind", kind, kinds)
     if target is not None and kind not in ("fit", "roc"):
         raise InputError(f"The {kind} plot shows all the samples. Leave target out.")
-    rows = list(range(len(record.coef)))[:_SERIES] if target is None else [row_of(record, target)]
+    rows = list(range(record.n_rows))[:_SERIES] if target is None else [row_of(record, target)]
     ax = axes(ax, (5.4, 4.8))
     if kind == "fit":
         _fit(ax, record, held, rows)
@@ -104,7 +104,7 @@ def _roc(ax: Axes, record: Fitted, held: HeldOut, rows: list[int]) -> None:
         lines += ax.plot(false[kept], true[kept], color=BLUE if len(rows) == 1 else None)
         labels.append(short(record.classes[k]))
     lines += ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1, zorder=0)
-    part = f" ({len(rows)} of {len(record.coef):,})" * (len(rows) < len(record.coef))
+    part = f" ({len(rows)} of {record.n_rows:,})" * (len(rows) < record.n_rows)
     legend(ax, lines, [*labels, "chance"], "lower right").set_title(f"positive class{part}")
     ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
 

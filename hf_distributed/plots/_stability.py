@@ -49,13 +49,14 @@ def stability(
         + f" and {row.size - 1:,} more" * (row.size > 1)
         for row in strongest.itertuples()
     }
-    if not record.support.all():
-        names[-1] = f"{(~record.support).sum():,} not selected"
+    if others := record.n_features - record.n_selected:
+        names[-1] = f"{others:,} not selected"
+    labels = record.coefficients.spread(grouping.pieces, -1)
 
     ax, rng = axes(ax, (7, 1.6 + 0.28 * len(names))), np.random.default_rng(0)
     for row, label in enumerate(names):
         values, colour = (
-            np.sort(found.values[grouping.labels == label]),
+            np.sort(found.values[labels == label]),
             BLUE if label >= 0 else GREY,
         )
         ax.barh(row, values.mean(), 0.8, color=colour, alpha=0.25)

@@ -211,6 +211,7 @@ def test_sizes_of_shards_blocks_and_batches_do_not_matter(
         "_model.features._BATCH_ENTRIES": 300,
         "_model.long_table._RANGE_ENTRIES": 100,
         "_model.communities._BATCH": 2,
+        "_model.ordering._CELL_BITS": 2,
     }.items():
         monkeypatch.setattr(f"hf_distributed.{name}", size)
     request.getfixturevalue("little_memory")

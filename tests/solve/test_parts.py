@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_distributed._model.column_blocks import RepeatedEntry, store_blocks
+from hf_distributed._model.sharded import Sharded
 from hf_distributed._runtime.output import Site
 from hf_distributed._runtime.scratch import scratch_folder
 from hf_distributed._solve import penalty
@@ -113,13 +114,15 @@ def test_laid_out_blocks_are_the_columns(seed, density, whole, n_pieces):
     cells, order = sp.coo_array(X := X.round() if whole else X), rng.permutation(9)
     parts = np.array_split(rng.permutation(cells.nnz), n_pieces)
     pieces = [(cells.row[at], cells.col[at], cells.data[at]) for at in parts]
-    blocks = store_blocks(Site(scratch_folder(), "X"), _pieces, pieces, 7, order, [0, 1, 6, 9])
+    place = Sharded.of(np.argsort(order))
+    blocks = store_blocks(Site(scratch_folder(), "X"), _pieces, pieces, 7, place, [0, 1, 6, 9])
     found = sp.hstack([sp.csc_array(block.load().matrix()) for block in blocks])
     np.testing.assert_array_equal(found.toarray(), X[:, order])
 
 
 def test_a_cell_given_twice_is_found_across_pieces():
     piece = np.array([2]), np.array([1]), np.array([1.0])
+    place = Sharded.of(np.arange(2))
     with pytest.raises(RepeatedEntry) as caught:
-        store_blocks(Site(scratch_folder(), "X"), _pieces, [piece, piece], 3, np.arange(2), [0, 2])
+        store_blocks(Site(scratch_folder(), "X"), _pieces, [piece, piece], 3, place, [0, 2])
     assert caught.value.args == (2, 1)
