@@ -20,6 +20,7 @@ from common import WORK, fresh, median_seconds, peers, table, timed, workers
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record
 from hf_distributed._solve import lanes as executor
+from hf_distributed._solve import reordered
 
 
 @contextmanager
@@ -58,10 +59,16 @@ def fit(files, flows, **options):
 
 
 def _warm_up():
-    """Compile and load every kernel on the workers."""
+    """Compile and load every kernel on the workers, by treating a small problem as a large one."""
     small = planted.files(200_000)
-    graph = hf.ingest(small.edges, fresh("warm-graph"))
-    fit(small, hf.simulate(graph, fresh("warm-flows")), tol=0.5)
+    flows = hf.simulate(hf.ingest(small.edges, fresh("warm-graph")), fresh("warm-flows"))
+    with dask.config.set({"heatflow.driver-memory": "20MB"}), _ordering(True):
+        fit(small, flows, tol=0.5)
+
+
+def _ordering(wanted):
+    """Order the features by community, or do not, whatever the problem's size."""
+    return mock.patch.object(reordered, "_SCATTERED_TERMS", 0 if wanted else np.inf)
 
 
 @contextmanager

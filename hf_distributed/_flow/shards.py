@@ -12,7 +12,7 @@ from .._runtime.folder import Folder
 from .._runtime.limits import MAX_SHARD_ENDPOINTS, MAX_VERTICES, MAX_WALKS
 from .._runtime.manifest import Manifest, Part
 from .._runtime.output import Site
-from .._runtime.parquet import get_columns, put_columns
+from .._runtime.parquet import get_columns, get_table, put_columns
 from .._runtime.shapes import COUNT, amount, fits, raw_columns
 from .walks import LAPLACIANS
 
@@ -109,6 +109,14 @@ class Shard:
     folder: Folder
     files: Part
     n_vertices: int
+
+    def sources(self) -> np.ndarray:
+        """The position of each source."""
+        entry = self.files["sources"]
+        found = get_table(self.folder, entry, ["position"])[0].to_numpy()
+        if len(found) != entry["rows"] or found.min() < 0 or found.max() >= self.n_vertices:
+            raise self.folder.damaged(entry["path"], "does not fit its graph")
+        return np.asarray(found)
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The endpoints, a row for each source, and their shares unless all are equal."""

@@ -50,6 +50,10 @@ class ShardRows:
             return rows
         return replace(rows, terms=np.searchsorted(self.terms, rows.terms).astype(np.uint32))
 
+    def homes(self) -> np.ndarray:
+        """The term at each feature's own vertex."""
+        return self._own(self.shard.sources())
+
     def _own(self, table: np.ndarray) -> np.ndarray:
         if isinstance(self.rows, slice):
             return table[self.rows]

@@ -1,18 +1,14 @@
 """Choosing where a fit's passes run."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
-
-import numpy as np
 
 from .._flow.flows import Flows
 from .._runtime.memory import driver_memory
 from .._runtime.scratch import scratch_folder
 from .._runtime.tasks import current_client, inside_task, worker_threads
-from .._solve.columns import Columns
-from .._solve.executors import Block, Executor, InProcess
-from .._solve.heat_rows import HeatRows
+from .._solve.executors import Executor, InProcess
 from .._solve.lanes import Lanes
+from .._solve.reordered import by_community, by_length
 from .column_blocks import store
 from .design import Design
 from .features import Matrix
@@ -38,7 +34,7 @@ def place(design: Design, t: float, solver: str) -> Placed:
         entries, sparse = columns.n_entries + rows.n_entries, columns.rows is not None
         shared = solver == "auto" and flows is not None and sparse and entries > _THREADED_ENTRIES
         if shared and current_client() is None and (threads := len(worker_threads())) > 1:
-            return Placed(flows, Lanes(_cut(columns, rows, threads), n_samples, n_terms, None))
+            return Placed(flows, by_length(columns, rows, n_terms, threads))
         return Placed(flows, InProcess.holding(columns, rows, n_terms))
     blocks, n_terms = design.blocks(flows)
     if solver != "auto" or inside_task():
@@ -49,10 +45,7 @@ def place(design: Design, t: float, solver: str) -> Placed:
             replace(block, columns=store(scratch, f"X/{k}", block.columns.load()))
             for k, block in enumerate(blocks)
         ]
+    # Communities are found from sampled walks, most of which must end at other features.
+    if flows is not None and flows.n_walks and 2 * design.n_linked >= flows.n_vertices:
+        return Placed(flows, by_community(blocks, n_samples, n_terms, scratch))
     return Placed(flows, Lanes(blocks, n_samples, n_terms, scratch))
-
-
-def _cut(columns: Columns, rows: HeatRows, count: int) -> list[Block]:
-    work = columns.starts + rows.starts
-    cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1))).tolist()
-    return [Block.of(columns.cut(*run), rows.cut(*run)) for run in pairwise(cuts)]

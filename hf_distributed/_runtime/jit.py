@@ -31,9 +31,14 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start loading ``array[index]`` into the cache. An index out of range is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        kind = signature.args[0]
+        values = context.make_array(kind)(context, builder, arguments[0])
         offset = context.cast(builder, arguments[1], signature.args[1], types.intp)
-        address = builder.bitcast(builder.gep(data, [offset]), cgutils.voidptr_t)
+        if kind.layout == "A":
+            offset = builder.mul(offset, builder.extract_value(values.strides, 0))
+            address = builder.gep(builder.bitcast(values.data, cgutils.voidptr_t), [offset])
+        else:
+            address = builder.bitcast(builder.gep(values.data, [offset]), cgutils.voidptr_t)
         word = ir.IntType(32)
         shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         call = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")

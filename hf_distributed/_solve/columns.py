@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._runtime.jit import prefetch, vector_kernel
-from .._runtime.parquet import ranges
+from .._runtime.jit import kernel, prefetch, vector_kernel
 
-_AHEAD = np.uint64(32)  # entries to prefetch ahead, tuned on planted data
+_AHEAD = np.uint64(48)  # entries to prefetch ahead, tuned on planted data
 _CACHED = 2**16  # a vector this short is near enough not to need prefetching
 ROUNDING = 1e-12  # a column that varies by less than this share of its mean is constant
 
@@ -50,6 +49,10 @@ class Columns:
         """Side by side."""
         if len(parts) == 1:
             return parts[0]
+        if all(part.rows is not None for part in parts):
+            lengths = np.concatenate([np.zeros(1, np.uint64), *(np.diff(p.starts) for p in parts)])
+            _, rows, values = zip(*(part.arrays for part in parts), strict=True)
+            return cls(parts[0].n_samples, lengths.cumsum(), *map(np.concatenate, (rows, values)))
         matrices = [part.matrix() for part in parts]
         if all(part.rows is None for part in parts):
             return cls.of(np.concatenate([matrix.T for matrix in matrices]).T)
@@ -86,15 +89,8 @@ class Columns:
     def take(self, which: np.ndarray) -> "Columns":
         if self.rows is None:
             return Columns.of(self.matrix().T[which].T)
-        starts, at = take_lists(self.starts, which)
-        return Columns(self.n_samples, starts, self.rows[at], self.values[at])
-
-    def cut(self, low: int, high: int) -> "Columns":
-        """A run of the columns, without a copy."""
-        at = slice(int(self.starts[low]), int(self.starts[high]))
-        rows = None if self.rows is None else self.rows[at]
-        starts = self.starts[low : high + 1] - self.starts[low]
-        return Columns(self.n_samples, starts, rows, self.values[at])
+        starts, rows = take_lists(self.starts, which, self.rows)
+        return Columns(self.n_samples, starts, rows, take_lists(self.starts, which, self.values)[1])
 
     def _by_blas(self, vectors: np.ndarray) -> bool:
         return self.rows is None and len(vectors) > 1
@@ -130,10 +126,33 @@ class Columns:
         return _moments(self.starts, self.rows, self.values, weights)
 
 
-def take_lists(starts: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For some of the lists that `starts` delimits: their new starts, and their old places."""
-    low, high = starts[which].astype(np.int64), starts[which + 1].astype(np.int64)
-    return np.r_[0, np.cumsum(high - low)].astype(np.uint64), ranges(low, high - low)
+def paired(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`vectors`, and zeros to add a product to, laid out for sparse columns.
+
+    A product reads and writes the same few entries of each. If they outgrow the cache, putting
+    them side by side halves the trips to main memory.
+    """
+    if vectors.shape[1] <= _CACHED:
+        return vectors, np.zeros(vectors.shape)
+    both = np.zeros((*vectors.shape, 2))
+    both[..., 0] = vectors
+    return both[..., 0], both[..., 1]
+
+
+@kernel
+def take_lists(
+    starts: np.ndarray, which: np.ndarray, items: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and the items of some of the lists that `starts` delimits."""
+    new = np.zeros(len(which) + 1, np.uint64)
+    for k in range(len(which)):
+        new[k + 1] = new[k] + (starts[which[k] + 1] - starts[which[k]])
+    found = np.empty(np.int64(new[-1]), items.dtype)
+    for k in range(len(which)):
+        old = starts[which[k]]
+        for at in range(new[k + 1] - new[k]):
+            found[new[k] + at] = items[old + at]
+    return new, found
 
 
 @vector_kernel
@@ -144,11 +163,10 @@ def row_at(rows: Rows, at: np.uint64, start: np.uint64) -> np.uint64:
 
 
 @vector_kernel
-def fetch_ahead(rows: Rows, start: np.uint64, stop: np.uint64, vector: np.ndarray) -> None:
-    """Prefetch what the next few sparse columns will read, if `vector` outgrows the cache."""
+def fetch_ahead(rows: Rows, at: np.uint64, vector: np.ndarray) -> None:
+    """Prefetch what a later entry of sparse columns will use, if `vector` outgrows the cache."""
     if rows is not None and len(vector) > _CACHED:
-        for at in range(start + _AHEAD, min(stop + _AHEAD, np.uint64(len(rows)))):
-            prefetch(vector, rows[at])
+        prefetch(vector, rows[min(at + _AHEAD, np.uint64(len(rows) - 1))])
 
 
 @vector_kernel
@@ -156,8 +174,8 @@ def correlate(starts: np.ndarray, rows: Rows, values: np.ndarray, vector: np.nda
     found = np.empty(len(starts) - 1)
     for j in range(len(found)):
         start, stop, total = starts[j], starts[j + 1], 0.0
-        fetch_ahead(rows, start, stop, vector)
         for at in range(start, stop):
+            fetch_ahead(rows, at, vector)
             total += values[at] * vector[row_at(rows, at, start)]
         found[j] = total
     return found
@@ -184,12 +202,14 @@ def add_product(
     vector: np.ndarray,
     dots: np.ndarray | None,
 ) -> None:
-    """``f += X @ (d * (X.T @ vector))``. The inner product is kept in `dots`, if that is given."""
+    """``f += X @ (d * (X.T @ vector))``. The inner product is kept in `dots`, if that is given.
+
+    Only `vector` is prefetched, which brings `f` with it if they are `paired`.
+    """
     for j in range(len(d)):
         start, stop, total = starts[j], starts[j + 1], 0.0
-        fetch_ahead(rows, start, stop, vector)
-        fetch_ahead(rows, start, stop, f)
         for at in range(start, stop):
+            fetch_ahead(rows, at, vector)
             total += values[at] * vector[row_at(rows, at, start)]
         if dots is not None:
             dots[j] = total
@@ -210,9 +230,9 @@ def add_squares(
     everywhere = 0.0  # what the columns would add if they stored nothing
     for j in range(len(d)):
         start, stop, twice, weight = starts[j], starts[j + 1], 2 * means[j], d[j]
-        fetch_ahead(rows, start, stop, total)
         everywhere += weight * means[j] ** 2
         for at in range(start, stop):
+            fetch_ahead(rows, at, total)
             total[row_at(rows, at, start)] += weight * values[at] * (values[at] - twice)
     for i in range(len(total)):
         total[i] += everywhere

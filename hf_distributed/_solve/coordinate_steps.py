@@ -121,9 +121,9 @@ def _step(
     fall = second = 0.0
     for j in order:
         start, stop = starts[j], starts[j + 1]
-        fetch_ahead(rows, start, stop, errors)
         gradient = total = squares = 0.0
         for at in range(start, stop):
+            fetch_ahead(rows, at, errors)
             row = row_at(rows, at, start)
             weighted = values[at] * weights[row]
             gradient += weighted * errors[row]

@@ -105,7 +105,7 @@ class Summed:
         found = np.empty(0)
         for k, (piece, places) in enumerate(self.parts):
             part = piece.load()
-            found = found if k else np.zeros((*part.shape[:-1], self.length))
+            found = found if k else np.zeros((*part.shape[:-1], self.length), part.dtype)
             found[..., slice(None) if places is None else places.load()] += part
         return found
 

@@ -96,7 +96,7 @@ class Lane:
 
 
 @dataclass(frozen=True)
-class _BlockValues:
+class BlockValues:
     """One block's part of a field over the features."""
 
     values: np.ndarray
@@ -208,7 +208,7 @@ class InProcess:
         return values
 
     def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
-        return [_BlockValues(values[..., at]) for at in self.lane.places]
+        return [BlockValues(values[..., at]) for at in self.lane.places]
 
     def rebalance(self) -> None:
         """One process has nothing to rebalance."""

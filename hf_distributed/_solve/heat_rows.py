@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._runtime.jit import kernel, prefetch, vector_kernel
-from .columns import take_lists
+from .columns import Columns, take_lists
 
 _AHEAD = np.uint64(64)  # entries to prefetch ahead, tuned on planted data
 _CACHED = 2**19  # a vector this short is near enough not to need prefetching
@@ -75,6 +75,11 @@ class HeatRows:
         return self.starts, self.terms, self.counts, self.unit
 
     @property
+    def table(self) -> np.ndarray:
+        """A row of terms for each feature. They must be as they are stored, with no `counts`."""
+        return self.terms.reshape(len(self), round(1 / self.unit))
+
+    @property
     def is_identity(self) -> bool:
         """Whether each feature has one term to itself, as in the lasso."""
         return self.n_entries == len(self) and np.bincount(self.terms).max(initial=0) <= 1
@@ -89,19 +94,15 @@ class HeatRows:
         assert rows.counts is not None
         return replace(rows, counts=rows.counts**exponent, unit=rows.unit**exponent)
 
-    def cut(self, low: int, high: int) -> "HeatRows":
-        """A run of the rows, without a copy."""
-        at = slice(int(self.starts[low]), int(self.starts[high]))
-        counts = None if self.counts is None else self.counts[at]
-        starts = self.starts[low : high + 1] - self.starts[low]
-        return HeatRows(starts, self.terms[at], counts, self.unit)
+    def renamed(self, numbers: np.ndarray, skipped: int) -> np.ndarray:
+        """The `table` with new `numbers` for its terms, and without its first `skipped` columns."""
+        return _rename(self.table, numbers, skipped)
 
     def merged(self) -> "HeatRows":
         """With each feature's repeated endpoints counted, which shortens every pass."""
         if self.counts is not None:
             return self
-        width = round(1 / self.unit)
-        starts, terms, counts = _merge(np.sort(self.terms.reshape(len(self), width), axis=1))
+        starts, terms, counts = _merge(np.sort(self.table, axis=1))
         return HeatRows(starts, terms, counts, self.unit)
 
     def renumbered(self) -> "tuple[HeatRows, np.ndarray]":
@@ -115,9 +116,9 @@ class HeatRows:
         return replace(self, terms=rank[self.terms]), np.flatnonzero(used)
 
     def take(self, which: np.ndarray) -> "HeatRows":
-        starts, at = take_lists(self.starts, which)
-        counts = None if self.counts is None else self.counts[at]
-        return HeatRows(starts, self.terms[at], counts, self.unit)
+        starts, terms = take_lists(self.starts, which, self.terms)
+        counts = None if self.counts is None else take_lists(self.starts, which, self.counts)[1]
+        return HeatRows(starts, terms, counts, self.unit)
 
     def pull(self, values: np.ndarray) -> np.ndarray:
         """``P @ values``."""
@@ -128,9 +129,31 @@ class HeatRows:
         push(*self.arrays, np.ascontiguousarray(amounts), total, _ahead(total))
 
 
+def length_order(columns: Columns, rows: HeatRows) -> np.ndarray:
+    """An order in which features with equally long columns and rows lie together.
+
+    The processor then foresees where each short loop ends, which halves the time of a pass.
+    """
+    x_key, p_key = (
+        np.minimum(np.diff(own.starts), 255).astype(np.uint16) for own in (columns, rows)
+    )
+    return np.argsort(x_key << 8 | p_key, kind="stable")
+
+
 def _ahead(vector: np.ndarray) -> np.uint64 | None:
     """How many entries ahead to prefetch. With None, numba compiles the prefetch away."""
     return _AHEAD if len(vector) > _CACHED else None
+
+
+@kernel
+def _rename(table: np.ndarray, numbers: np.ndarray, skipped: int) -> np.ndarray:
+    found = np.empty((len(table), table.shape[1] - skipped), numbers.dtype)
+    for j in range(len(table)):
+        later = min(j + 2, len(table) - 1)
+        for k in range(found.shape[1]):
+            prefetch(numbers, table[later, k + skipped])
+            found[j, k] = numbers[table[j, k + skipped]]
+    return found
 
 
 @kernel

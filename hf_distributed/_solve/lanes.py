@@ -53,6 +53,18 @@ class _Handle:
 
 
 @dataclass(frozen=True)
+class Each:
+    """An argument of a pass that has an item of its own for each lane or owner."""
+
+    items: Sequence[Any] | np.ndarray
+
+    @classmethod
+    def of(cls, items: Sequence[Any] | np.ndarray) -> Any:
+        """Untyped, since the pass declares the type of one item."""
+        return cls(items)
+
+
+@dataclass(frozen=True)
 class _ShelvedValues:
     """One block's part of a field over the features."""
 
@@ -95,8 +107,15 @@ class Lanes:
     """The executor for several lanes and owners. With no `scratch`, its tasks are threads."""
 
     def __init__(
-        self, blocks: Sequence[Block], n_samples: int, n_terms: int, scratch: Folder | None
+        self,
+        blocks: Sequence[Block],
+        n_samples: int,
+        n_terms: int,
+        scratch: Folder | None,
+        keep_blocks: bool = True,
     ) -> None:
+        """Without `keep_blocks`, each pass reads them again, and so has the memory to itself."""
+        self.keep_blocks = keep_blocks
         self.blocks, self.n_samples, self.n_terms = list(blocks), n_samples, n_terms
         self.n_features = sum(block.n_features for block in blocks)
         self.n_entries = sum(block.n_entries for block in blocks)
@@ -130,7 +149,7 @@ class Lanes:
                 reach,
                 self.owners,
                 self.n_samples,
-                (self.job, first, budget),
+                (self.job, first, budget * self.keep_blocks),
             )
             for (run, reach), first in zip(found, cuts, strict=False)
         ]
@@ -182,6 +201,8 @@ class Lanes:
         return map_fields(partial(self._combine, shelf, bounds), results)
 
     def _part(self, k: int, low: int, high: int, value: Any) -> Any:
+        if isinstance(value, Each):
+            return value.items[k]
         if not isinstance(value, _Handle):
             return value
         if value.role is Role.FOR_OWNERS:
@@ -220,6 +241,9 @@ class Lanes:
             for k, (low, high) in enumerate(pairwise(self.owners))
         ]
         return cast(Result, self._pass(_on_owner, function, arguments, owners, self.owners))
+
+    def is_per_feature(self, values: np.ndarray) -> bool:
+        return cast(_Handle, values).role is Role.PER_FEATURE
 
     def collect(self, values: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
         handle = cast(_Handle, values)

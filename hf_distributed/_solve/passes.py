@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .columns import Columns
+from .columns import Columns, paired
 from .executors import Lane
 from .heat_rows import HeatRows
 from .penalty import Heat, Majoriser, Survey
@@ -79,6 +79,7 @@ class Tidied(NamedTuple):
 
 class Extracted(NamedTuple):
     columns: Listed
+    ranks: Listed
 
 
 def survey(lane: Lane) -> Survey:
@@ -129,7 +130,7 @@ def pull(
     is left empty.
     """
     ridge = weigh(lane, scaling.scale, majoriser, alpha).ridge
-    f = np.zeros(residual.shape)
+    residual, f = _for_product(lane, residual)
     outline = Outline(np.zeros(0 if strong_from is None else lane.n_samples), [])
     strong = None if strong_from is None else _strong(lane, ridge.d, scaling.squares, strong_from)
     for at, columns in lane.columns():
@@ -152,6 +153,13 @@ def _strong(lane: Lane, d: np.ndarray, squares: np.ndarray, least: float) -> np.
     return np.asarray(strength > least)
 
 
+def _for_product(lane: Lane, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors, and zeros for their product. Dense columns need each of them contiguous."""
+    entries = sum(block.columns.n_entries for block in lane.blocks)
+    sparse = 2 * entries < lane.n_samples * lane.n_features
+    return paired(vectors) if sparse else (vectors, np.zeros(vectors.shape))
+
+
 def _add_ridge_fit(
     f: np.ndarray, columns: Columns, ridge: Ridge, at: slice, residual: np.ndarray
 ) -> None:
@@ -162,7 +170,7 @@ def _add_ridge_fit(
 
 def ridge_fit(lane: Lane, ridge: Ridge, residual: np.ndarray) -> Predicted:
     """X times the ridge's coefficients at this residual."""
-    f = np.zeros(residual.shape)
+    residual, f = _for_product(lane, residual)
     for at, columns in lane.columns():
         _add_ridge_fit(f, columns, ridge, at, residual)
     return Predicted(f)
@@ -170,7 +178,7 @@ def ridge_fit(lane: Lane, ridge: Ridge, residual: np.ndarray) -> Predicted:
 
 def product(lane: Lane, d: PerFeature, vectors: np.ndarray) -> Predicted:
     """One step of conjugate gradients: ``X @ diag(d) @ X.T`` times each of `vectors`."""
-    f = np.zeros(vectors.shape)
+    vectors, f = _for_product(lane, vectors)
     for at, columns in lane.columns():
         columns.add_product(f, d[at], vectors)
     return Predicted(f)
@@ -265,6 +273,7 @@ def tidy(
     return Tidied(np.where(blurred, 0.0, beta), int(np.count_nonzero(beta[:, blurred])))
 
 
-def extract(lane: Lane, chosen: PerFeature) -> Extracted:
-    """The chosen features' columns."""
-    return Extracted([columns.take(np.flatnonzero(chosen[at])) for at, columns in lane.columns()])
+def extract(lane: Lane, ranks: PerFeature) -> Extracted:
+    """The columns of the features whose rank is not 0, and those ranks."""
+    found = [columns.take(np.flatnonzero(ranks[at])) for at, columns in lane.columns()]
+    return Extracted(found, [ranks[ranks > 0]])

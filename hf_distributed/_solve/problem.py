@@ -165,5 +165,8 @@ class Problem:
 
     def unpenalised(self, chosen: np.ndarray) -> "Problem":
         """With the chosen features among the free columns. They must fit in memory."""
-        found = self.executor.over_features(passes.extract, self.executor.spread(chosen))
-        return replace(self, free=self.free.widened(Columns.join(found.columns).matrix()))
+        ranks = self.executor.spread(np.cumsum(chosen, dtype=np.uint32) * chosen)
+        found = self.executor.over_features(passes.extract, ranks)
+        # The lanes may have the features in an order of their own.
+        columns = Columns.join(found.columns).take(np.argsort(np.concatenate(found.ranks)))
+        return replace(self, free=self.free.widened(columns.matrix()))

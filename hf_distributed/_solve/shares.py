@@ -51,13 +51,18 @@ def owner_bounds(n_terms: int, threads: int) -> list[int]:
 
 @dataclass(frozen=True)
 class ShelvedRows:
-    """Rows of P whose terms have a lane's own numbers."""
+    """Rows of P whose terms have been given other numbers."""
 
     starts: Piece
     terms: Piece
     counts: Piece | None
     unit: float
     n_entries: int
+
+    @classmethod
+    def of(cls, shelf: Shelf, rows: HeatRows) -> "ShelvedRows":
+        counts = None if rows.counts is None else shelf.put(rows.counts)
+        return cls(shelf.put(rows.starts), shelf.put(rows.terms), counts, rows.unit, rows.n_entries)
 
     def load(self) -> HeatRows:
         counts = None if self.counts is None else self.counts.load()
@@ -89,10 +94,7 @@ def localise(blocks: list[Block], owners: list[int], shelf: Shelf) -> tuple[list
     rank, renumbered = np.cumsum(heated, dtype=np.uint32) - np.uint32(1), []
     for block in blocks:
         rows = block.rows.load()
-        arrays = shelf.put(rows.starts), shelf.put(rank[rows.terms])
-        counts = None if rows.counts is None else shelf.put(rows.counts)
-        renumbered.append(
-            replace(block, rows=ShelvedRows(*arrays, counts, rows.unit, rows.n_entries))
-        )
+        rows = replace(rows, terms=rank[rows.terms])
+        renumbered.append(replace(block, rows=ShelvedRows.of(shelf, rows)))
     cuts = np.cumsum([0] + [len(own) for own in places]).tolist()
     return renumbered, Reach(cuts, [shelf.put(own) for own in places])

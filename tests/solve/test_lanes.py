@@ -85,14 +85,14 @@ def test_workers_that_join_and_leave_during_a_fit(flows, monkeypatch, tmp_path):
     expected = _fit(flows, monkeypatch, 1, alpha=0.05, tol=1e-2)[0]
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     settings = {"heatflow.driver-memory": "100kB", "heatflow.scratch": str(tmp_path)}
-    counts, run = [], lanes.run_tasks
+    counts, run = [], lanes.Lanes._run
     with (
         dask.config.set(settings),
         LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **addresses) as cluster,
         Client(cluster) as client,
     ):
 
-        def watched(label, task, jobs, **options):
+        def watched(executor, label, task, jobs):
             if label == "push":
                 counts.append(len(jobs))
                 if len(counts) == 1:
@@ -100,9 +100,9 @@ def test_workers_that_join_and_leave_during_a_fit(flows, monkeypatch, tmp_path):
                     client.wait_for_workers(3)
                 if len(counts) == 3:
                     client.retire_workers(n=1, close_workers=True)
-            return run(label, task, jobs, **options)
+            return run(executor, label, task, jobs)
 
-        monkeypatch.setattr(lanes, "run_tasks", watched)
+        monkeypatch.setattr(lanes.Lanes, "_run", watched)
         monkeypatch.setattr(lanes, "_LOOK_SECONDS", 0)
         found = hf.HeatFlowRegressor(flows, alpha=0.05, tol=1e-2).fit(X, Y)
     assert counts[0] == 1 and counts[1] == 3 and len(counts) > 3
