@@ -118,6 +118,8 @@ def _meets(table: Table, name: str, seen: pa.Array) -> bool:
 
 
 def refuse_repeats(ids: pa.Array, label: str, where: str = "") -> None:
+    if ids.type == pa.int64() and np.diff(np.sort(ids.to_numpy())).all():
+        return  # a sort takes far less memory than counting does
     counts = ids.value_counts()
     if len(counts) < len(ids):
         repeated = counts.field("values").filter(np.asarray(counts.field("counts")) > 1)

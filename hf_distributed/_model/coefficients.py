@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from .._graph.dictionary import convert, id_type
 from .._runtime.folder import Folder, PrivateFolder
 from .._runtime.memory import driver_memory
 from .._runtime.scratch import scratch_folder
@@ -94,8 +95,10 @@ class Coefficients:
     def knows(self, ids: pa.Array) -> np.ndarray:
         """Mark those of `ids` that are features of the model."""
         found = np.zeros(len(ids), bool)
+        ids = convert(ids, id_type(self.ids.head(1)))  # the other way would spell out every feature
+        valid = ids.is_valid().to_numpy(zero_copy_only=False)
         for own in self.ids:
-            found |= look_up(ids, own) >= 0
+            found[valid] |= look_up(ids.drop_null(), own) >= 0
         return found
 
     def for_tasks(self) -> "Coefficients":
