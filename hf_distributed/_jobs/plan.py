@@ -17,7 +17,9 @@ from .options import ClusterFlags, PlanFlags
 
 _ENTRY_BYTES = 12  # a row and a value, in a block of columns
 _ENDPOINT_BYTES = 8  # a term and a share, in a block of heat
-_DRIVER_VECTORS = 8  # the ids, the matching and the result, with their temporary copies
+_SAMPLE_BYTES = 230  # on the driver, for y and the solver's vectors; measured with squared loss
+_FEATURE_BYTES = 64  # for a feature that the driver works on, with the temporary copies
+_SHARD_FEATURES = 2**21  # the most that it works on at once, if the workers run the passes
 
 
 def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
@@ -35,8 +37,9 @@ def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
     endpoints = count * walk.n_walks
     terms = min(graph.n_vertices, 4 * endpoints)
     blocks = _ENTRY_BYTES * entries + _ENDPOINT_BYTES * endpoints
-    vectors = 8 * _DRIVER_VECTORS * (max(terms, count) + samples)
     small = fits_driver(entries + endpoints)
+    at_once = max(terms, count) if small or not workers else min(count, _SHARD_FEATURES)
+    vectors = _SAMPLE_BYTES * samples + _FEATURE_BYTES * at_once + graph.n_vertices // 8
     fit = {
         "strategy": "in memory" if small else "on workers" if workers else "streamed",
         "n_features": count,
