@@ -1,214 +1,283 @@
-"""Strike each stage at many points, repeat the command, and compare with an undisturbed run.
+"""Strike every stage with faults at random points, and compare with undisturbed runs.
 
-    python scripts/fault_sweep.py [--points N] [--stages NAME ...] [--faults KIND ...]
+    python scripts/fault_sweep.py [--faults N] [--seed S] [--stages NAME ...]
 
-A point is one of the stage's writes, counted over the driver and the workers.
+A *trial* gives one stage several faults, and repeats its command until it succeeds. The seed fixes
+the faults and their points, though not which process gets to a point first. It runs on Linux.
 """
 
 import argparse
-import io
+import gc
 import json
 import os
-import subprocess
+import random
+import shutil
+import signal
 import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
-from functools import cache
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from itertools import count, cycle, islice
+from multiprocessing.process import BaseProcess
 from pathlib import Path
-from unittest import mock
 
 import dask
-import numpy as np
 import pandas as pd
 import psutil
 from dask.system import CPU_COUNT
+from fault_stages import STAGES, Stages
+from faulty_heatflow import FATAL, OF_DRIVER, OF_WORKERS, OF_WRITES, Attempt, Fault, drive
+from forked_cluster import ForkedCluster, fork, wait_until
 
-import hf_distributed as hf
-from hf_distributed._cli import run
-from hf_distributed._flow import shards
-from hf_distributed._flow.plan import make_walk, plan_simulation
+KINDS = (*OF_WORKERS, *OF_DRIVER, *OF_WRITES)
+_SIGNALS = {"kill-driver": signal.SIGKILL, "terminate": signal.SIGTERM, "interrupt": signal.SIGINT}
+_PASSES = ("pull", "product", "push", "renew")  # the tasks of the solver's rounds
+_REQUIRED = {"fit-on-lanes": _PASSES, "simulate-in-rounds": ("visit_region",)}
+_MOST_FAULTS = {"fit-on-lanes": 16, "predict": 4}  # in a trial
+_USUAL_FAULTS = 8
+_THREADS_SHARE = 0.15  # of the attempts, which run with no cluster
+_OWN_EVERY = 13  # one trial in so many has the command start a worker, which takes seconds
+_HUNG_SECONDS = 120
 
-STAGES = ("ingest", "simulate", "simulate-in-rounds", "fit-on-driver", "fit-on-workers")
-FAULTS = ("kill-worker", "kill-driver", "full-disk", "failed-write", "terminate", "interrupt")
-LAUNCHER = Path(__file__).with_name("faulty_heatflow.py")
-VERTICES, WALKS, SHARD_ENDPOINTS = 2000, 4, 1400
+
+class Trial:
+    """One stage's command, repeated until it succeeds.
+
+    Its output has a name that, if taken for a pattern, would match a neighbouring result.
+    """
+
+    def __init__(self, sweep: "Sweep", stage: str, faults: list[Fault], replaces: bool) -> None:
+        self.stages, self.cluster, self.rng = sweep.stages, sweep.cluster, sweep.rng
+        self.stage, self.faults, self.numbers = stage, faults, count()
+        self.folder = Path(tempfile.mkdtemp(dir=sweep.root, prefix=f"{stage}-"))
+        (self.folder / "visits").mkdir()
+        self.fired: list[Fault] = []
+        self.seen: Counter[str] = Counter()
+        right, results = self.stages.right(stage), self.folder / "results"
+        self.out = results / f"out[1]{right.suffix}"
+        self.others = [results / f"{name}{right.suffix}" for name in ("out1", "out[1]-kept")]
+        results.mkdir()
+        for neighbour in self.others:
+            _copy(right, neighbour)
+        if replaces:
+            _copy(self.stages.outdated(stage), self.out)
+        self.others.append(self.stages.root)
+        self.outdated, self.untouched = self._head(), _snapshot(self.others)
+
+    def _head(self) -> bytes | None:
+        """The file whose arrival makes the result count as finished."""
+        file = self.out if self.stage == "predict" else self.out / "manifest.json"
+        return file.read_bytes() if file.exists() else None
+
+    def _finished_files(self) -> set[str]:
+        parts = [json.loads(p.read_text()) for p in self.out.glob("data-*/_work/done/part-*.json")]
+        if self.stage != "predict" and (head := self._head()) != self.outdated:
+            manifest = json.loads(head)
+            parts += [] if manifest["info"].get("staged") else manifest["parts"]
+        return {f"{self.out}/{entry['path']}" for part in parts for entry in part["files"].values()}
+
+    def attempt(self, place: str) -> bool:
+        """Run the command once, check what it leaves, and say if it succeeded."""
+        joined = place == "joined"
+        faults = [fault for fault in self.faults if joined or fault.kind not in OF_WORKERS]
+        attempt = Attempt(self.folder, next(self.numbers), faults)
+        was_finished, kept = self._head() != self.outdated, self._finished_files()
+        saved = not was_finished and any(self.out.glob("data-*/_work/checkpoints/[!.]*"))
+        status, fired = self._run(attempt, place)
+        log = attempt.file("log").read_text()
+        ending = next((fault.kind for fault in fired if fault.kind in FATAL), None)
+        expected = {None: 0, "kill-driver": -signal.SIGKILL}.get(ending, 1)
+        only_tidying = was_finished and ending in OF_WRITES and status == 0
+        assert status == expected or only_tidying, f"status {status} after {ending}\n{log}"
+        assert ending == "kill-driver" or "Traceback" not in log, log
+
+        if self._head() != self.outdated or status == 0:  # whatever looks finished is right
+            self.stages.check(self.stage, self.out)
+        if self.stage != "predict" and (self.outdated or self._head()):
+            self.stages.check_whole(self.out)
+        assert _snapshot(self.others) == self.untouched, "another result or an input was touched"
+        assert not kept & set(_lines(attempt.file("written"))), "a finished part was redone"
+        resumed = "resuming from a checkpoint" in log
+        assert resumed or not saved or status, "the checkpoint was not used"
+        self.seen += Counter({f"runs {place}": 1, "files kept": len(kept), "resumed fits": resumed})
+        return status == 0
+
+    def _run(self, attempt: Attempt, place: str) -> tuple[int, list[Fault]]:
+        flags = {"joined": ["--scheduler", self.cluster.address], "own": ["--workers", "1"]}
+        words = self.stages.command(self.stage, self.out) + flags.get(place, [])
+        settings = self.stages.settings(self.stage, CPU_COUNT if place == "threads" else 1)
+        driver, deadline = fork(drive, attempt, words, settings), time.monotonic() + _HUNG_SECONDS
+        before, handled = len(self.fired), 0
+        try:
+            running = True
+            while running:
+                driver.join(0.01)
+                running = driver.is_alive()
+                assert time.monotonic() < deadline, "the command hung"
+                for line in _lines(attempt.file("struck"))[handled:]:
+                    (number, pid), handled = json.loads(line), handled + 1
+                    if self._act(self.faults[number], pid, driver):
+                        self.fired.append(self.faults[number])
+                    (self.folder / f"done-{number}").touch()
+            wait_until(lambda: not _members(driver.pid), "processes were left behind")
+        finally:
+            attempt.file("ended").touch()
+            attempt.file("over").touch()
+            for process in _members(driver.pid):
+                process.kill()
+            driver.join()
+        return driver.exitcode, self.fired[before:]
+
+    def _act(self, fault: Fault, pid: int, driver: BaseProcess) -> bool:
+        """Carry out a fault that the process `pid` has reached, and say if it took place."""
+        cluster = self.cluster
+        if fault.kind in OF_WRITES:  # that process has done it
+            return True
+        if not driver.is_alive():
+            return False
+        if fault.kind in _SIGNALS:
+            (os.killpg if fault.kind == "interrupt" else os.kill)(driver.pid, _SIGNALS[fault.kind])
+            return True
+        victim = pid if pid in cluster.workers else self.rng.choice(list(cluster.workers))
+        if fault.kind == "add-worker":
+            cluster.add()
+        elif fault.kind == "retire-worker":
+            cluster.resize(max(len(cluster.workers), 2))  # another must take over its results
+            return cluster.retire(victim)
+        else:
+            cluster.kill(victim)
+            cluster.resize(max(len(cluster.workers), 1))
+        return True
 
 
 class Sweep:
-    """A small planted problem under `root`, and the undisturbed result of each stage."""
+    def __init__(self, root: Path, seed: int) -> None:
+        self.root, self.seed, self.rng = root, seed, random.Random(seed)
+        self.stages = Stages(root / "undisturbed")
+        gc.freeze()  # so that no fork spends time on collecting among what it inherits
+        self.cluster = ForkedCluster(root / "cluster")
+        self.visits: dict[str, dict[str, int]] = {}
+        self.fired: list[tuple[str, Fault]] = []
+        self.seen: Counter[str] = Counter()
 
-    def __init__(self, root: Path) -> None:
-        self.root, self.trials = root, 0
-        sizes = {"n_edges": 100 * VERTICES, "community_size": 200, "n_samples": 600}
-        self.data = hf.datasets.make_planted(root / "input", VERTICES, weighted=True, **sizes)
-        self.repeat("ingest", root / "graph")
-        self.graph = hf.load(root / "graph")
-        self.repeat("simulate", root / "flows")
-        self.flows = hf.load(root / "flows")
-        self.repeat("fit-on-driver", root / "model")
-        self.model = hf.load(root / "model")
+    def close(self) -> None:
+        self.cluster.close()
 
-    def command(self, stage: str, out: Path) -> list[str]:
-        if stage == "ingest":
-            words = ["ingest", self.data.edges, out, "--weight", "weight", "--partitions", 8]
-        elif stage.startswith("simulate"):
-            words = ["simulate", self.root / "graph", out, "--walks", WALKS, "--time", 3]
-        else:
-            words = ["fit", self.data.features, out, "--graph", self.root / "flows"]
-            words += ["--responses", self.data.responses, "--response", "y"]
-            words += ["--no-standardize", "--alpha", 0.01]
-            words += ["--solver", "cd"] * (stage == "fit-on-driver")
-        return list(map(str, words))
+    def survey(self, stage: str) -> None:
+        """Count the visits to each site in a run on the cluster with no fault."""
+        self.cluster.resize(2)
+        trial = Trial(self, stage, [], replaces=False)
+        trial.attempt("joined")
+        visits = {p.name: p.stat().st_size for p in sorted((trial.folder / "visits").iterdir())}
+        for task in _REQUIRED.get(stage, ()):
+            assert f"before task {task}" in visits, f"{stage} ran no task {task}"
+        self.visits[stage] = visits
 
-    def settings(self, stage: str, threads: int) -> dict[str, int]:
-        """The Dask settings that force a stage onto its path."""
-        if stage.startswith("fit"):
-            return {"checkpoint-seconds": 0, "driver-memory": 100_000}
-        if stage != "simulate-in-rounds":
-            return {}
-        walk = make_walk(3.0, WALKS, "random-walk", 0, 1.0)
-        for room in range(100_000, 100_000_000, 100_000):
-            with suppress(hf.InputError):
-                if plan_simulation(self.graph, walk, VERTICES, room, threads).strategy == "rounds":
-                    return {"worker-memory": room + 200_000 * threads}
-        raise AssertionError("no memory setting gives rounds")
+    def _fault(self, rng: random.Random, stage: str, number: int, kind: str) -> Fault:
+        visits = self.visits[stage]
+        sites = [site for site in visits if kind not in OF_WRITES or " write " in site]
+        # The root gives a fair chance to a site that comes once, such as the manifest's.
+        (site,) = rng.choices(sites, [visits[site] ** 0.5 for site in sites])
+        return Fault(number, kind, site, rng.randint(1, visits[site]), rng.uniform(0.1, 1))
 
-    def repeat(self, stage: str, out: Path) -> str:
-        """Run a stage in this process with no fault, and return its log."""
-        settings = {f"heatflow.{k}": v for k, v in self.settings(stage, CPU_COUNT).items()}
-        with ExitStack() as stack:
-            stack.enter_context(mock.patch.object(shards, "SHARD_ENDPOINTS", SHARD_ENDPOINTS))
-            stack.enter_context(dask.config.set(settings))
-            stack.enter_context(redirect_stdout(io.StringIO()))
-            log = stack.enter_context(redirect_stderr(io.StringIO()))
-            status = run(self.command(stage, out))
-        assert status == 0, log.getvalue()
-        return log.getvalue()
-
-    def launch(self, stage: str, kind: str, at: int, workers: bool) -> tuple[Path, int, str]:
-        """Run a stage in a new process with a fault. Returns its folder, status and log."""
-        self.trials += 1
-        folder = self.root / f"trial-{self.trials}"
-        folder.mkdir()
-        fault = {"kind": kind, "at": at, "after": at % 2, "folder": str(folder)}
-        env = os.environ | {"FAULT": json.dumps(fault | {"shard_endpoints": SHARD_ENDPOINTS})}
-        env["DASK_TEMPORARY_DIRECTORY"] = str(folder)
-        for name, value in self.settings(stage, 1 if workers else CPU_COUNT).items():
-            env[f"DASK_HEATFLOW__{name.upper().replace('-', '_')}"] = str(value)
-        words = [sys.executable, LAUNCHER, *self.command(stage, folder / "out")]
-        words += ["--workers", "2"] * workers
-        with open(folder / "log", "w") as log:
-            job = subprocess.Popen(words, env=env, stdout=log, stderr=log, start_new_session=True)
+    def trial(self, number: int, stage: str, kinds: list[str], own: bool) -> None:
+        rng = random.Random(f"{self.seed} {number}")
+        faults = [self._fault(rng, stage, k, kind) for k, kind in enumerate(kinds)]
+        self.cluster.resize(rng.randint(1, 3))
+        trial, done = Trial(self, stage, faults, replaces=rng.random() < 0.5), False
         try:
-            status = job.wait(240)
-            for _ in range(300):
-                if not members(job.pid):
-                    break
-                time.sleep(0.1)
-            assert not members(job.pid), "processes were left behind"
-        finally:
-            for process in members(job.pid):
-                process.kill()
-        return folder, status, (folder / "log").read_text()
+            while not done:
+                place = "threads" if rng.random() < _THREADS_SHARE else "joined"
+                done = trial.attempt("own" if own and len(trial.fired) < len(kinds) else place)
+        except Exception as error:
+            self.seen["failed trials"] += 1
+            print(
+                f"FAILED trial {number}, {stage}: {error!r}", *trial.fired, sep="\n  ", flush=True
+            )
+            self.cluster.resize(0)
+        self.fired += [(stage, fault) for fault in trial.fired]
+        self.seen += trial.seen + Counter(trials=1)
 
-    def writers(self, stage: str, workers: bool) -> str:
-        """A letter for each write of an undisturbed run: d for the driver, w for a worker."""
-        folder, status, log = self.launch(stage, "none", 10**9, workers)
-        assert status == 0, log
-        self.compare(stage, folder / "out")
-        return (folder / "writes").read_text()
+    def run(self, stages: list[str], wanted: int) -> None:
+        """Go on until so many faults have fired, with each kind and each stage among them."""
+        for stage in stages:
+            self.survey(stage)
+        deck, share = _shuffled(self.rng), -(-wanted // len(stages))
+        turns = cycle(stages)
+        for number in count():
+            kinds, struck = {f.kind for _, f in self.fired}, {stage for stage, _ in self.fired}
+            enough = len(self.fired) >= wanted and struck == set(stages)
+            if (enough and kinds == set(KINDS)) or self.seen["failed trials"] >= 10:
+                return
+            if number % _OWN_EVERY == 1:
+                own = ["interrupt", self.rng.choice(["kill-driver", "kill-driver", "terminate"])]
+                self.trial(number, stages[number % len(stages)], own, own=True)
+                continue
+            stage = next(turns)
+            dealt = list(islice(deck, min(_MOST_FAULTS.get(stage, _USUAL_FAULTS), share)))
+            self.trial(number, stage, sorted(set(KINDS) - kinds) if enough else dealt, own=False)
 
-    def trial(self, stage: str, kind: str, at: int, workers: bool) -> Counter:
-        """Strike once, and check what a repeat of the command makes of it."""
-        folder, status, log = self.launch(stage, kind, at, workers)
-        out, struck = folder / "out", (folder / "struck").exists()
-        expected = {"kill-worker": 0, "kill-driver": -9}.get(kind, 1) if struck else 0
-        assert status == expected, f"status {status}\n{log}"
-        assert kind.startswith("kill") or "Traceback" not in log, log
-        whole = (out / "manifest.json").exists()
-        if whole:  # whatever looks finished is finished
-            self.compare(stage, out)
-        kept = finished_files(out)
-        saved = not whole and any(out.glob("data-*/_work/checkpoints/[!.]*"))
-        log = self.repeat(stage, out)
-        self.compare(stage, out)
-        assert {path: identity(path) for path in kept} == kept, "a finished part was redone"
-        assert not saved or "resuming from a checkpoint" in log, "the checkpoint was not used"
-        return Counter(trials=1, struck=struck, files_kept=len(kept), checkpoints_used=saved)
-
-    def compare(self, stage: str, out: Path) -> None:
-        found = hf.load(out)
-        if stage == "ingest":
-            assert np.array_equal(found.vertex_ids(), self.graph.vertex_ids())
-            assert (found.to_scipy() != self.graph.to_scipy()).nnz == 0
-        elif stage.startswith("simulate"):
-            assert np.array_equal(found.endpoints(), self.flows.endpoints())
-        else:
-            y = pd.read_parquet(self.data.responses).set_index("sample")["y"]
-            distance = abs(self.objective(found, y) - self.objective(self.model, y))
-            assert distance <= found.tol * y.var(ddof=0) / 2
-
-    def objective(self, model: hf.HeatFlowRegressor, y: pd.Series) -> float:
-        residuals = y - model.predict(hf.LongTable(self.data.features))
-        return (residuals**2).mean() / 2 + model.alpha_ * self.flows.penalty(model.coef_)
+    def report(self) -> str:
+        rows = pd.DataFrame([(f.kind, stage) for stage, f in self.fired], columns=["kind", "stage"])
+        table = pd.crosstab(rows["kind"], rows["stage"], margins=True, margins_name="all")
+        table = table.reindex([*KINDS, "all"], fill_value=0).rename_axis(index=None, columns=None)
+        table = table[[name for name in (*STAGES, "all") if name in table]]
+        in_rounds = sum(
+            stage == "fit-on-lanes" and fault.site.split()[-1] in (*_PASSES, "passes")
+            for stage, fault in self.fired
+        )
+        sites = len({(stage, fault.site) for stage, fault in self.fired})
+        facts = {"failed trials": 0, "sites struck": sites, "faults in passes on lanes": in_rounds}
+        lines = [f"{name}: {value}" for name, value in sorted((facts | self.seen).items())]
+        return "\n".join([table.to_string(), "", *lines])
 
 
-def spread(writers: str, kind: str, count: int) -> list[int]:
-    """Writes from all through a run, and different ones for each kind of fault."""
-    writes = [k + 1 for k, writer in enumerate(writers) if writer == "w" or kind != "kill-worker"]
-    shift = (FAULTS.index(kind) + 0.5) / len(FAULTS)
-    return sorted({writes[int(k)] for k in (np.arange(count) + 1 - shift) * len(writes) / count})
+def _shuffled(rng: random.Random) -> Iterator[str]:
+    while True:
+        yield from rng.sample(KINDS, len(KINDS))
 
 
-def members(group: int) -> list[psutil.Process]:
+def _copy(source: Path, target: Path) -> None:
+    (shutil.copytree if source.is_dir() else shutil.copy)(source, target)
+
+
+def _lines(file: Path) -> list[str]:
+    """The whole lines of a file that may be missing, or still growing."""
+    return file.read_text().split("\n")[:-1] if file.exists() else []
+
+
+def _snapshot(places: list[Path]) -> dict[Path, tuple[int, int, int]]:
+    """What would change if a file there were added, removed or written."""
+    found = {path: path.stat() for place in places for path in (place, *place.rglob("*"))}
+    return {path: (s.st_ino, s.st_size, s.st_mtime_ns) for path, s in found.items()}
+
+
+def _members(group: int) -> list[psutil.Process]:
     """The living processes of a group that we started."""
     found = []
-    for process in psutil.process_iter():
+    for pid in psutil.pids():
         with suppress(psutil.Error, ProcessLookupError):
-            if os.getpgid(process.pid) == group and process.status() != psutil.STATUS_ZOMBIE:
-                found.append(process)
+            if os.getpgid(pid) == group and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+                found.append(psutil.Process(pid))
     return found
-
-
-def identity(path: Path) -> tuple[int, int]:
-    return path.stat().st_ino, path.stat().st_mtime_ns
-
-
-def finished_files(out: Path) -> dict[Path, tuple[int, int]]:
-    """The files of each part that has a receipt or is in the manifest."""
-    parts = [json.loads(path.read_text()) for path in out.glob("data-*/_work/done/part-*.json")]
-    if (out / "manifest.json").exists():
-        parts += json.loads((out / "manifest.json").read_text())["parts"]
-    paths = [out / entry["path"] for part in parts for entry in part["files"].values()]
-    return {path: identity(path) for path in paths}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--points", type=int, default=4, help="for each stage and fault")
+    parser.add_argument("--faults", type=int, default=500, help="how many must fire")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--stages", nargs="+", choices=STAGES, default=STAGES)
-    parser.add_argument("--faults", nargs="+", choices=FAULTS, default=FAULTS)
-    asked, total = parser.parse_args(), Counter()
-    with tempfile.TemporaryDirectory() as root:
-        sweep = Sweep(Path(root))
-        writers = cache(sweep.writers)
-        for stage in asked.stages:
-            for kind in asked.faults:
-                # A failed write needs no workers, which are slow to start.
-                workers = stage == "fit-on-workers" or kind not in ("full-disk", "failed-write")
-                counts = Counter()
-                for at in spread(writers(stage, workers), kind, asked.points):
-                    try:
-                        counts += sweep.trial(stage, kind, at, workers)
-                    except AssertionError as error:
-                        print(f"FAILED {stage}, {kind} at write {at}: {error}")
-                        counts += Counter(trials=1, failed=1)
-                print(f"{stage:<20}{kind:<14}{dict(counts)}", flush=True)
-                total += counts
-    print(f"{total['trials'] - total['failed']} passed, {total['failed']} failed\n{dict(total)}")
-    return int(total["failed"] > 0)
+    asked, started = parser.parse_args(), time.monotonic()
+    with (
+        tempfile.TemporaryDirectory() as root,
+        dask.config.set({"temporary-directory": root, "scheduler-address": None}),
+        closing(Sweep(Path(root), asked.seed)) as sweep,
+    ):
+        sweep.run(list(dict.fromkeys(asked.stages)), max(asked.faults, 1))
+    print(f"{sweep.report()}\nseconds: {time.monotonic() - started:.0f}")
+    return int(sweep.seen["failed trials"] > 0)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""A few points of the sweep in ``scripts/fault_sweep.py``, which makes the checks."""
+"""A quick sample of ``scripts/fault_sweep.py``, which makes the checks."""
 
-import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,21 +9,13 @@ import pytest
 SCRIPT = Path(__file__).parents[2] / "scripts" / "fault_sweep.py"
 
 
-@pytest.fixture(scope="module")
-def sweep(tmp_path_factory):
-    return runpy.run_path(str(SCRIPT))["Sweep"](tmp_path_factory.mktemp("sweep"))
-
-
-@pytest.mark.parametrize(
-    "stage, fault, write, workers, reused",
-    [
-        ("ingest", "full-disk", 50, False, "files_kept"),
-        ("simulate", "kill-driver", 13, True, "files_kept"),
-        ("simulate-in-rounds", "kill-worker", 9, True, "files_kept"),
-        ("simulate", "interrupt", 13, True, "files_kept"),
-        ("fit-on-driver", "terminate", 25, False, "checkpoints_used"),
-    ],
-)
-def test_a_rerun_finishes_the_same(sweep, stage, fault, write, workers, reused):
-    counts = sweep.trial(stage, fault, write, workers)
-    assert counts["struck"] and counts[reused]
+@pytest.mark.skipif(sys.platform != "linux", reason="the sweep forks")
+def test_every_kind_of_fault_and_every_stage():
+    # The sweep forks, which is not safe in a process that has run a cluster, as this one may have.
+    words = [sys.executable, SCRIPT, "--faults", "18"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == 0 and "failed trials: 0" in done.stdout, done.stdout + done.stderr
+    stages, *kinds, totals = map(str.split, done.stdout.split("\n\n")[0].splitlines())
+    assert len(stages) == 7 and len(kinds) == 9
+    assert all(int(row[-1]) for row in kinds) and all(map(int, totals[1:]))
+    assert int(totals[-1]) >= 18
