@@ -125,6 +125,22 @@ def test_communities_show_the_selection_among_its_neighbours(t, ax):
     assert pdist(ax.collections[1].get_offsets()).min() > 0.8
 
 
+@pytest.mark.parametrize("cliques, size", [(2, 18), (12, 6)])
+def test_labels_stay_apart_at_any_size_of_figure(cliques, size, ax):
+    graph = nx.relabel_nodes(nx.ring_of_cliques(cliques, size), "MWMW{:011d}".format)
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(300, len(graph))), columns=list(graph))
+    y = X @ np.repeat((-1.0) ** np.arange(cliques), size)
+    plots.communities(hf.HeatFlowRegressor(graph).fit(X, y), cohesive=True, ax=ax)
+    for inches in [(9, 6), (5, 4)]:
+        ax.figure.set_size_inches(inches)
+        ax.figure.savefig(io.BytesIO())
+        shown = [text for text in ax.texts if text.get_visible()]
+        boxes = [text.get_bbox_patch().get_window_extent() for text in shown]
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+        if inches == (9, 6):
+            assert sum(text.get_text().startswith("#") for text in shown) == cliques
+
+
 def test_large_communities_are_not_knotted_by_a_shared_neighbour(ax):
     graph = nx.barbell_graph(25, 1)  # vertex 25 joins two cliques
     X = np.random.default_rng(0).standard_normal((200, 51))

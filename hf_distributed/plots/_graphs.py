@@ -19,6 +19,7 @@ from .._model.long_table import look_up
 from .._runtime.errors import InputError
 from .._tables.ids import as_ids
 from ._common import GREY, LITERAL, axes, largest, one_value, record_of, short
+from ._labels import AROUND, STACKED, name_points
 from ._places import adjacency, place_vertices
 
 _COMMUNITIES, _FEATURES, _CONTEXT = 12, 500, 150
@@ -82,7 +83,8 @@ def communities(model: HeatFlowModel, *, cohesive: bool = False, ax: Axes | None
             members = points[np.flatnonzero(labels[drawn] == number)]
             top = members[members[:, 1] > members[:, 1].max() - 2]
             anchors[k] = top[:, 0].mean(), top[:, 1].max()
-    _name_points(ax, anchors, texts, size)
+    sides = AROUND if len(drawn) <= _ALL_NAMED else STACKED
+    name_points(ax, anchors, texts, sides, points[: len(drawn)], size)
     total = labels.max() + 1
     features = _part(len(drawn), len(selected), "selected feature", "selected features")
     ax.set_title(f"{features}, in {_part(len(numbers), total, 'community', 'communities')}")
@@ -257,19 +259,3 @@ def _draw_values(
     dots = ax.scatter(x, y, size, values[order], norm=norm, cmap=cmap, linewidths=0.4, zorder=2)
     dots.set_edgecolor("#444444")
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.6)
-
-
-def _name_points(ax: Axes, points: np.ndarray, texts: dict[int, str], size: float) -> None:
-    """Write each text above its point, or failing that below, unless it would cover another."""
-    places = ax.transData.transform(points) * 72 / ax.figure.dpi
-    rise = np.sqrt(size) / 2 + 8
-    box = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8, "linewidth": 0}
-    taken: list[tuple[float, float, float]] = []
-    for k, text in texts.items():
-        (x, y), half = places[k], 2.7 * len(text)
-        for dy in (rise, -rise):
-            if all(abs(x - u) > half + other or abs(y + dy - v) > 10 for u, v, other in taken):
-                taken.append((x, y + dy, half))
-                label = ax.annotate(text, points[k], (0, dy), textcoords="offset points", bbox=box)
-                label.set(ha="center", va="center", fontsize=9, **LITERAL)
-                break
