@@ -36,6 +36,7 @@ from .._tables.side import SideColumn
 from .._tables.transposed import TransposedInput
 from .._tables.wide import WideInput
 from .cluster import joined, scratch_at
+from .covariates import with_covariates
 from .data import Data, Request, open_data
 from .describe import Facts, describe, open_stored
 from .estimators import make_estimator, match_names
@@ -82,12 +83,14 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
         if not output.finished:
             with _workplace(output, isinstance(model, Searching)):
-                loaded = load_data(data)
+                loaded, covariates = with_covariates(load_data(data), options, _responses(options))
                 record = _fit(model, output, options, loaded)
             columns["id"] = opened.id_name if isinstance(opened, WideInput) else options.id
             layout = _LAYOUTS[type(opened)]
             notes: Facts = {"columns": columns, "long": layout == "long", "layout": layout}
             notes["samples"] = loaded.counts
+            if covariates:
+                notes["covariates"] = covariates
             write_model(output, record, model.get_params(deep=False), notes)
     return describe(options.model)
 

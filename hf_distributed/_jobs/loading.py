@@ -37,12 +37,14 @@ _HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
 class LoadedData:
     """The features, and the other columns that were asked for, such as the response.
 
-    If those came from a second file, `counts` says how many samples the two files shared.
+    If those came from a second file, `counts` says how many samples the two files shared, and
+    `second_rows` has each sample's row there.
     """
 
     features: Features
     columns: list[np.ndarray]
     counts: Counts | None = None
+    second_rows: np.ndarray | None = None
 
 
 def load_data(data: Data) -> LoadedData:
@@ -61,10 +63,13 @@ def load_data(data: Data) -> LoadedData:
     return _read_wide(opened, request.data, responses)
 
 
-def _joined(ids: pa.Array, responses: BySample, label: str) -> tuple[np.ndarray, list, Counts]:
-    """Which of the data's samples have a response, their side columns, and the counts."""
-    rows, counts = join(ids, responses, label)
-    return rows >= 0, [column[rows[rows >= 0]] for column in responses.columns], counts
+def _joined(
+    ids: pa.Array, responses: BySample, label: str
+) -> tuple[np.ndarray, list, Counts, np.ndarray]:
+    """Which of the data's samples have a response; their side columns; the counts; their rows."""
+    found, counts = join(ids, responses, label)
+    rows = found[found >= 0]
+    return found >= 0, [column[rows] for column in responses.columns], counts, rows
 
 
 def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> LoadedData:
@@ -76,20 +81,22 @@ def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Loa
         raise InputError(f"{label} has no rows.")
     sides = stack_sides([side for _, sides, _ in found for side in sides], label)
     if responses is None:
-        keep, counts = np.ones(sum(rows), bool), None
+        keep, counts, second_rows = np.ones(sum(rows), bool), None, None
         columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
     else:
-        keep, columns, counts = _joined(flat(sides.column(0)), responses, label)
+        keep, columns, counts, second_rows = _joined(flat(sides.column(0)), responses, label)
     names = strings(opened.feature_names)
     if all(kept is not None for _, _, kept in found):
         X = np.concatenate([matrix for _, _, kept in found for matrix in kept or ()])
         X = X if keep.all() else X[keep]
         _warn_of_total(X, "row")
-        return LoadedData(Matrix(X, names), columns, counts)
+        return LoadedData(Matrix(X, names), columns, counts, second_rows)
     masks = np.split(keep, np.cumsum(rows)[:-1])
     runs = [_KeptRows(piece, mask) for piece, mask in zip(opened.pieces, masks, strict=True)]
     sizes = [int(mask.sum()) for mask in masks]
-    return LoadedData(_in_chunks(_KeptRows.matrices, runs, sizes, names), columns, counts)
+    return LoadedData(
+        _in_chunks(_KeptRows.matrices, runs, sizes, names), columns, counts, second_rows
+    )
 
 
 def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list | None]:
@@ -159,10 +166,10 @@ def _read_transposed(
     opened: TransposedInput, request: Request, responses: BySample | None
 ) -> LoadedData:
     columns: list[np.ndarray] = []
-    counts = None
+    counts = second_rows = None
     if responses is not None:
         ids = strings(opened.samples + opened.skipped)
-        _, columns, counts = _joined(ids, responses, opened.label)
+        _, columns, counts, second_rows = _joined(ids, responses, opened.label)
     names, starts = transposed_ids(opened, request.features)
     # A copy of the response among the features would predict it perfectly.
     keep = look_up(names, strings(responses.names if responses else [])) < 0
@@ -170,10 +177,10 @@ def _read_transposed(
     if len(names) * len(opened.samples) * _HELD_BYTES <= driver_memory():
         X = turn_in_memory(opened, masks)
         _warn_of_total(X.T, "row")
-        return LoadedData(Matrix(X, names), columns, counts)
+        return LoadedData(Matrix(X, names), columns, counts, second_rows)
     runs = turn_by_spills(opened, masks)
     features = _in_chunks(read_run, runs, [run.n_samples for run in runs], names)
-    return LoadedData(features, columns, counts)
+    return LoadedData(features, columns, counts, second_rows)
 
 
 def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData:
@@ -188,7 +195,8 @@ def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData
     # A long table leaves out its zeros, so a sample with no rows is all zeros.
     counts = count_matches(strays, used, responses, label, absent_is_zero=True)
     table = LongTable(only_samples(opened, known) if len(strays) else opened)
-    return LoadedData(LongFeatures(table, responses.ids), responses.columns, counts)
+    features = LongFeatures(table, responses.ids)
+    return LoadedData(features, responses.columns, counts, np.arange(len(responses.ids)))
 
 
 def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
@@ -204,7 +212,7 @@ def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
 
 
 def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
-    label, X, counts = request.data, matrix.X, None
+    label, X, counts, second_rows = request.data, matrix.X, None, None
     names = feature_ids(matrix.labels, request.options.feature, request.features, label)
     if request.responses is None:
         columns = [own_column(matrix, side, label) for side in request.sides]
@@ -213,9 +221,9 @@ def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
         ids = sample_ids(matrix, request.id)
         own_key = request.id in matrix.columns and request.id not in second.names
         responses = read_by_sample(second, request.sides, None if own_key else request.id, (), ids)
-        keep, columns, counts = _joined(ids, responses, label)
+        keep, columns, counts, second_rows = _joined(ids, responses, label)
         X = X if keep.all() else X[np.flatnonzero(keep)]
-    return LoadedData(Matrix(check_matrix(X), names), columns, counts)
+    return LoadedData(Matrix(check_matrix(X), names), columns, counts, second_rows)
 
 
 def sample_ids(matrix: LabelledMatrix, key: str | None) -> pa.Array | None:

@@ -150,7 +150,7 @@ class FitFlags(DataFlags, WalkFlags):
         "penalty_factor", "COLUMN=F", "Multiply a feature's penalty; inf drops it. Repeatable."
     )
     unpenalized: list[str] | None = _parameter(
-        "unpenalized", "COLUMN", "A feature to leave unpenalised. Repeatable."
+        "unpenalized", "COLUMN", "A feature or --responses column, unpenalised. Repeatable."
     )
     reweights: int = _parameter(
         "n_reweights", "N", "Refits that ease the penalty on what was found.", 0
@@ -193,6 +193,9 @@ class PredictFlags(DataFlags):
     out: str = _place("The .csv or .parquet file to write.", written=True)
     id: str | None = _flag("COLUMN", "The column that names the samples. By default, the fit's.")
     offsets: str | None = _flag("FILE", "Each sample's id and offset, if DATA has none.")
+    covariates: str | None = _flag(
+        "FILE", "Each sample's id, and the covariates that the fit took from --responses."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

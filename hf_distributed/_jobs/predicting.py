@@ -30,6 +30,7 @@ from .._tables.side import SideColumn, open_named, read_columns
 from .._tables.table import Table, open_table
 from .._tables.write import write_table
 from .cluster import joined, scratch_at
+from .covariates import add_covariates, split_off
 from .describe import Facts
 from .graphs import text_options
 from .joining import id_columns, strings
@@ -44,7 +45,8 @@ def check_predict(options: PredictFlags) -> list[str]:
     """Refuse a wrong output, and return the files to read."""
     text_options(options)
     given_layout(options.layout)
-    files, roots = find_files([options.data, *filter(None, [options.offsets])])
+    places = filter(None, [options.data, options.offsets, options.covariates])
+    files, roots = find_files(list(dict.fromkeys(places)))
     if not options.out.lower().endswith((".csv", ".parquet")):
         raise InputError(f"The output {options.out} must end in .csv or .parquet.")
     for root in (*roots, options.model):
@@ -59,7 +61,8 @@ def check_predict(options: PredictFlags) -> list[str]:
 def predict_key(options: PredictFlags) -> str:
     """A hash of the model, the data and the flags. While it is the same, so are the predictions."""
     manifest = read_manifest(open_folder(options.model), "model")
-    settings = {k: v for k, v in vars(options).items() if k not in ("model", "data", "offsets")}
+    paths = ("model", "data", "offsets", "covariates")
+    settings = {k: v for k, v in vars(options).items() if k not in paths}
     data = fingerprint_files(check_predict(options))
     return fingerprint([manifest.info, manifest.parts, data, settings | {"out": None}])
 
@@ -71,8 +74,14 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
     model, fitted = fitted_record(load(options.model)), {}
     if fits(info, {"columns": dict}):  # only a model fitted by a command knows its columns
         fitted = {role: name for role, name in info["columns"].items() if isinstance(name, str)}
-    predictor = Predictor(model.ids, model.named, model.coef.T, model.intercept, fitted)
-    scored = _score(options, model, predictor, "long" if info.get("long") else info.get("layout"))
+    covariates = (
+        [str(name) for name in info["covariates"]] if fits(info, {"covariates": list}) else []
+    )
+    alone, effects = split_off(model, covariates, options)
+    predictor = Predictor(alone.ids, alone.named, alone.coef.T, alone.intercept, fitted)
+    scored = _score(options, alone, predictor, "long" if info.get("long") else info.get("layout"))
+    if covariates:
+        scored = add_covariates(scored, options, predictor, covariates, effects)
     rows: list[int] = []
 
     def tables() -> Iterator[pa.Table]:

@@ -59,22 +59,32 @@ def read_offsets(options: PredictFlags, predictor: Predictor, seen: pa.Array) ->
         )
     if options.offsets is None:
         return None
-    table = open_second(options.offsets, [options.id, predictor.offset[0].name], options)
+    return read_beside(options.offsets, predictor.offset, options, predictor, seen)
+
+
+def read_beside(
+    file: str, sides: list[SideColumn], options: PredictFlags, predictor: Predictor, seen: pa.Array
+) -> BySample:
+    """Read `sides` from a file that is to be joined to the data, which has the samples `seen`."""
+    table = open_second(file, [options.id, *(side.name for side in sides)], options)
     key = options.id if str(options.id).casefold() in map(str.casefold, table.names) else None
     likely = [predictor.columns.get("id"), options.sample]
-    return read_by_sample(table, predictor.offset, key, likely, seen)
+    return read_by_sample(table, sides, key, likely, seen)
+
+
+def rows_in(second: BySample, ids: pa.Array | None, what: str) -> np.ndarray:
+    """Each sample's row in a second file, which must have `what` for all of them."""
+    if ids is None:
+        raise InputError(f"The data has no sample ids to join {second.file} on. Pass --id.")
+    rows = look_up(as_ids(ids), second.ids)
+    if (rows < 0).any():
+        missing = some(ids.filter(rows < 0)[:6].to_pylist())
+        raise InputError(f"{second.file} has no {what} for the samples {missing}. Add them.")
+    return rows
 
 
 def _offsets_of(ids: pa.Array | None, offsets: BySample | None) -> np.ndarray | float:
-    if offsets is None:
-        return 0.0
-    if ids is None:
-        raise InputError(f"The data has no sample ids to join {offsets.file} on. Pass --id.")
-    rows = look_up(as_ids(ids), offsets.ids)
-    if (rows < 0).any():
-        missing = some(ids.filter(rows < 0)[:6].to_pylist())
-        raise InputError(f"{offsets.file} has no offset for the samples {missing}. Add them.")
-    return offsets.columns[0][rows, None]
+    return 0.0 if offsets is None else offsets.columns[0][rows_in(offsets, ids, "offset"), None]
 
 
 def score_wide(options: PredictFlags, predictor: Predictor, table: Table) -> Iterator[Scored]:
@@ -83,9 +93,10 @@ def score_wide(options: PredictFlags, predictor: Predictor, table: Table) -> Ite
     if key is None and predictor.columns.get("id", "\0").casefold() in known:
         key = predictor.columns["id"]
     offsets, sides = None, predictor.offset
-    if options.offsets:
+    if options.offsets or options.covariates:  # a join needs the ids
         columns = id_columns(table, [key], features)
         key = key or next(iter(columns), None)
+    if options.offsets:
         offsets, sides = read_offsets(options, predictor, strings(columns.get(str(key), []))), []
     elif sides and str(sides[0].name).casefold() not in known:
         raise InputError(

@@ -200,6 +200,64 @@ def test_weights_and_offsets_are_joined(heatflow, flows, table, X, name):
     assert "--offsets" in heatflow(f"predict model {name} p.csv", 2).err
 
 
+@pytest.fixture
+def clinical(table, X):
+    """The table with two covariates, which are stored with the responses and are not in X."""
+    table["age"], table["dose"] = np.linspace(20, 80, 60).round(1), np.arange(60) % 3
+    table["y"] += (0.1 * table["age"]).round(3)
+    table[["age", "y", "dose"]][::-1].to_csv("y.csv")
+    return table
+
+
+@pytest.mark.parametrize("memory", [2**30, 64])
+@pytest.mark.parametrize("name", ["wide.txt", "turned.txt", "long.txt", "cells.h5ad"])
+def test_covariates_come_from_the_responses(heatflow, flows, clinical, X, name, memory):
+    FORMS[name](X, name)
+    free, both = ["dose", "g5", "age"], X.join(clinical[["age", "dose"]])
+    with dask.config.set({"heatflow.driver-memory": memory}):
+        flags = "".join(f" --unpenalized {each}" for each in free)
+        heatflow(f"fit {name} {FIT} --alpha 0.05 --tol 1e-8 {flags}")
+    expected = hf.HeatFlowRegressor("flows", alpha=0.05, unpenalized=free, tol=1e-10)
+    expected.fit(both, clinical["y"])
+    model = hf.load("model")
+    found = pd.Series(model.coef_, model.feature_names_in_)[both.columns]
+    np.testing.assert_allclose(found, expected.coef_, atol=1e-4)
+    heatflow(f"predict model {name} p.csv --covariates y.csv")
+    assert_predictions(pd.Series(model.predict(both), X.index))
+    assert "'dose', 'age'" in heatflow(f"predict model {name} p.csv", 2).err
+
+
+def test_covariates_in_a_job_on_integer_ids(heatflow, clinical, X):
+    X = X.set_axis(range(100, 112), axis=1)
+    cells = X.reset_index().melt("name", var_name="feature").astype({"feature": int})
+    cells.to_parquet("long.parquet")
+    pd.DataFrame({"a": X.columns[1:], "b": X.columns[:-1]}).to_csv("edges.csv", index=False)
+    Path("job.toml").write_text(
+        'output = "out"\n[ingest]\nedges = "edges.csv"\n'
+        '[fit]\ndata = "long.parquet"\nresponses = "y.csv"\nresponse = "y"\noffset = "dose"\n'
+        'unpenalized = ["age", 105]\ncv = 2\nalphas = 2\ntime = 1\n'
+        '[predict]\ndata = "long.parquet"\ncovariates = "y.csv"\noffsets = "y.csv"\n'
+    )
+    heatflow("run job.toml")
+    model, both = hf.load("out/model"), X.rename(columns=str).join(clinical["age"])
+    found = pd.read_parquet("out/predictions.parquet")["prediction"]
+    np.testing.assert_allclose(found, model.predict(both, clinical["dose"]))
+    assert model.coef_[-1] == pytest.approx(0.1, abs=0.03)
+
+
+def test_mistakes_with_covariates(heatflow, flows, clinical, X):
+    X.to_csv("x.csv")
+    clinical.assign(sex="f", g5="n/a")[["y", "age", "sex", "g5"]].to_csv("y.csv")
+    for name, message in {"y": "predicts", "agee": "'age'", "sex": "'sex'"}.items():
+        assert message in heatflow(f"fit x.csv {FIT} --unpenalized {name}", 2).err
+    heatflow(f"fit x.csv {FIT} --unpenalized g5")  # a feature of DATA comes first
+    assert "Leave out" in heatflow("predict model x.csv p.csv --covariates y.csv", 2).err
+    heatflow(f"fit x.csv {FIT} --unpenalized age")
+    clinical[["age"]][1:].to_csv("few.csv")
+    assert "'s00'" in heatflow("predict model x.csv p.csv --covariates few.csv", 2).err
+    assert "'age'" in heatflow("predict model x.csv p.csv --covariates x.csv", 2).err
+
+
 @pytest.mark.parametrize("name", ["new.gct", "series_matrix.txt.gz"])
 def test_preambles_that_a_spreadsheet_saved_again(heatflow, flows, table, X, name):
     FORMS[name](X, name)
