@@ -1,12 +1,16 @@
 """Fixtures that every part of the test suite may use."""
 
 import os
+import uuid
 from pathlib import Path
 
 import dask
+import fsspec
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
+
+from hf_distributed._runtime import lock
 
 settings.register_profile(
     "quick",
@@ -43,3 +47,29 @@ def client(cluster):
     """The current client, on two worker processes, for one test."""
     with Client(cluster) as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def endpoint():
+    """The URL of a mock of S3 on this machine."""
+    pytest.importorskip("s3fs")
+    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def bucket(endpoint, monkeypatch):
+    """The URL of a new bucket on that mock, with nothing set that could lead to another host."""
+    options = {"endpoint_url": endpoint, "key": "fake-access-key", "secret": "fake-secret-key"}
+    monkeypatch.setitem(fsspec.config.conf, "s3", options)
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+        monkeypatch.setenv(name, os.devnull)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
+    fsspec.filesystem("s3").mkdir(name := uuid.uuid4().hex)
+    return f"s3://{name}"

@@ -1,5 +1,6 @@
 """The notebooks, and how the package behaves in a real kernel."""
 
+import os
 from pathlib import Path
 
 import nbformat
@@ -7,9 +8,11 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+# Only `make test-install` has the time for the cluster's notebook at its full size.
+N_FEATURES = 1_000_000 if os.environ.get("HEATFLOW_FULL_NOTEBOOKS") else 50_000
 SUMMARIES = {
     "fit-a-first-model": ["<b>Graph</b>", "<b>Fitted model</b>"],
-    "launch-on-a-cluster": ["<b>Flows</b>", "1,000,000", "<progress"],
+    "launch-on-a-cluster": ["<b>Flows</b>", f"{N_FEATURES:,}", "<progress"],
     "reproduce-the-paper": ["Specificity"],
 }
 
@@ -29,6 +32,8 @@ def test_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "store it without outputs"
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("n_features = 1_000_000", f"n_features = {N_FEATURES}")
     cells = run(notebook, tmp_path)
 
     drawing = [c for c in cells if "hf.plots." in c.source or "plt.subplots" in c.source]

@@ -2,7 +2,6 @@
 
 import datetime
 import json
-import os
 from pathlib import Path
 
 import dask
@@ -15,7 +14,6 @@ from distributed import LocalCluster, Security
 import hf_distributed as hf
 from hf_distributed._jobs.cluster import open_cluster, overridden
 from hf_distributed._jobs.options import ClusterFlags
-from hf_distributed._runtime import lock
 
 
 def listening():
@@ -91,33 +89,16 @@ def test_tls(heatflow):
         assert "joined tls://" in heatflow(line.format("ours")).err
 
 
-def test_a_job_on_s3_shows_no_credentials(heatflow, monkeypatch):
-    pytest.importorskip("s3fs")
-    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    try:
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        options = {"endpoint_url": endpoint, "key": "fake-key", "secret": "fake-secret"}
-        monkeypatch.setitem(fsspec.config.conf, "s3", options)
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            monkeypatch.delenv(name)
-        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
-            monkeypatch.setenv(name, os.devnull)
-        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
-        s3 = fsspec.filesystem("s3")
-        s3.mkdir("nightly")
-        for name in ("job.toml", "edges.csv", "wide.csv"):
-            s3.put_file(name, f"nightly/{name}")
-        done = heatflow("run s3://nightly/job.toml")
-        heatflow("run s3://nightly/job.toml")
-        stored = s3.cat("nightly/out/**/*.json")
-        stages = json.loads(stored["nightly/out/report.json"])["stages"]
-        assert [stage["status"] for stage in stages.values()] == ["skipped"] * 4
-        assert len(stored) == 4 and "fake-" not in f"{stored}{done}"
-    finally:
-        server.stop()
+def test_a_job_on_s3_shows_no_credentials(heatflow, bucket):
+    s3 = fsspec.filesystem("s3")
+    for name in ("job.toml", "edges.csv", "wide.csv"):
+        s3.put_file(name, f"{bucket}/{name}")
+    done = heatflow(f"run {bucket}/job.toml")
+    heatflow(f"run {bucket}/job.toml")
+    stored = s3.cat(f"{bucket}/out/**/*.json")
+    stages = json.loads(s3.cat_file(f"{bucket}/out/report.json"))["stages"]
+    assert [stage["status"] for stage in stages.values()] == ["skipped"] * 4
+    assert len(stored) == 4 and "fake-" not in f"{stored}{done}"
 
 
 def test_secrets_in_urls_are_hidden(heatflow):
