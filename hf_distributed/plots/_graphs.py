@@ -19,7 +19,7 @@ from .._model.long_table import look_up
 from .._runtime.errors import InputError
 from .._tables.ids import as_ids
 from ._common import GREY, LITERAL, axes, largest, one_value, record_of, short
-from ._labels import AROUND, STACKED, name_points
+from ._labels import AROUND, ON_TOP, name_points
 from ._places import adjacency, place_vertices
 
 _COMMUNITIES, _FEATURES, _CONTEXT = 12, 500, 150
@@ -83,7 +83,7 @@ def communities(model: HeatFlowModel, *, cohesive: bool = False, ax: Axes | None
             members = points[np.flatnonzero(labels[drawn] == number)]
             top = members[members[:, 1] > members[:, 1].max() - 2]
             anchors[k] = top[:, 0].mean(), top[:, 1].max()
-    sides = AROUND if len(drawn) <= _ALL_NAMED else STACKED
+    sides = AROUND if len(drawn) <= _ALL_NAMED else ON_TOP
     name_points(ax, anchors, texts, sides, points[: len(drawn)], size)
     total = labels.max() + 1
     features = _part(len(drawn), len(selected), "selected feature", "selected features")

@@ -11,7 +11,8 @@ from ._common import LITERAL
 _FONT, _PAD = 9, 0.15  # the size in points, and the box's margin as a share of it
 # The places that a label may take, best first, in halves of its size from its anchor.
 AROUND = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
-STACKED = np.array([(0, 1), (0, 3), (0, 5), (0, -1), (0, -3)])
+# A heading that has no room goes down onto its community, since higher up it would name another.
+ON_TOP = np.array([(0, 1), (0.2, 1), (-0.2, 1), (0.4, 1), (-0.4, 1), (0, -1), (0, -3), (0, -5)])
 
 
 def name_points(
@@ -55,13 +56,15 @@ class _Arranger(Artist):
         ax, point = self.ax, self.ax.figure.dpi / 72
         markers, radius = ax.transData.transform(self.markers), self.radius * point
         clear = radius * self.sides / np.hypot(*self.sides.T)[:, None]  # of the anchor's marker
+        low, high = ax.bbox.get_points()
         taken = np.empty((0, 2, 2))  # each placed label's centre, and half of its size
         for label in self.labels:
             label.set(visible=True, position=(0, 0))
-            half = label.get_window_extent(renderer).size / 2 + (_PAD * _FONT + 0.5) * point
+            size = np.array(label.get_window_extent(renderer).size)
+            half = size / 2 + (_PAD * _FONT + 0.5) * point
             anchor = ax.transData.transform(label.xy)
             centres = anchor + self.sides * half + clear
-            centres = np.clip(centres, ax.bbox.min + half, ax.bbox.max - half)
+            centres = np.clip(centres, low + half, high - half)
             free = ~_overlaps(centres, taken[:, 0], half + taken[:, 1]).any(axis=1)
             label.set_visible(bool(free.any()))
             if free.any():
