@@ -5,6 +5,7 @@ name for a pattern, so they can act on another folder's files. Here a name is on
 """
 
 import asyncio
+import errno
 import io
 import posixpath
 import re
@@ -24,6 +25,7 @@ from .urls import is_local
 _DISKS = {"file", "sftp", "ssh", "ftp", "smb", "hdfs", "webhdfs"}
 DRAFT = re.compile(r"\.[0-9a-f]{32}\.partial")
 _DELETES_AT_ONCE = 64
+_REMOVAL_TRIES = 20
 _LEAST_FETCH = 2**16  # a smaller request takes no less time
 _MOST_AHEAD = 2**22
 _AHEAD_SHARE = 4  # a reader may fetch a quarter more than it has read since its last seek
@@ -59,7 +61,10 @@ def remove_tree(fs: AbstractFileSystem, path: str) -> None:
         if fs.exists(path):
             fs.rm_file(path)
         return
-    if not has_magic(path) or is_local(fs):
+    if is_local(fs):
+        _remove_local(fs, path)
+        return
+    if not has_magic(path):
         with suppress(FileNotFoundError):
             fs.rm(path, recursive=True)  # on S3 this deletes a thousand files in a request
         return
@@ -75,6 +80,20 @@ def remove_tree(fs: AbstractFileSystem, path: str) -> None:
         # Most object stores have no folders. Those that do remove an empty one as a file.
         with suppress(OSError):
             (fs.rm_file if fs.async_impl else fs.rmdir)(folder)
+
+
+def _remove_local(fs: AbstractFileSystem, path: str) -> None:
+    # A task of a retired worker or a dead driver may still be adding and renaming files here.
+    for tries_left in reversed(range(_REMOVAL_TRIES)):
+        try:
+            fs.rm(path, recursive=True)
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) and not fs.exists(path):
+                return
+            if not tries_left or error.errno not in (errno.ENOENT, errno.ENOTEMPTY):
+                raise
+        else:
+            return
 
 
 async def _remove_together(fs: AbstractFileSystem, files: list[str]) -> None:

@@ -1,5 +1,6 @@
 """Reusing, refusing, replacing and reading stored folders."""
 
+import os
 import re
 import subprocess
 import sys
@@ -188,3 +189,20 @@ def test_a_stale_result_names_the_files_that_changed(tmp_path):
     next(tmp_path.glob("g/*/inputs.txt")).unlink()  # as in a result of the first release
     with pytest.raises(hf.InputError, match=r"has changed \(edges\)"):
         hf.ingest(edges, tmp_path / "g")
+
+
+@pytest.mark.parametrize("call", ["rmdir", "unlink"])
+def test_a_folder_is_removed_while_a_stray_task_writes_in_it(call, tmp_path, monkeypatch):
+    (work := tmp_path / "work").mkdir()
+    (work / "draft").touch()
+    real = getattr(os, call)
+
+    def after_a_stray_write(*arguments, **options):
+        monkeypatch.setattr(os, call, real)
+        (work / "draft").touch()
+        (work / "draft").rename(work / "late")
+        real(*arguments, **options)
+
+    monkeypatch.setattr(os, call, after_a_stray_write)
+    open_folder(tmp_path).remove("work")
+    assert not work.exists()
