@@ -7,7 +7,7 @@ demo: .venv/ready
 	.venv/bin/heatflow demo
 
 test: .venv-dev/ready
-	.venv-dev/bin/pytest -n 2 --dist loadfile
+	.venv-dev/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .

@@ -40,6 +40,7 @@ _USUAL_FAULTS = 8
 _THREADS_SHARE = 0.15  # of the attempts, which run with no cluster
 _OWN_EVERY = 13  # one trial in so many has the command start a worker, which takes seconds
 _HUNG_SECONDS = 120
+_SETTINGS = {"scheduler-address": None, "distributed.worker.profile.enabled": False}
 
 
 class Trial:
@@ -272,7 +273,7 @@ def main() -> int:
     asked, started = parser.parse_args(), time.monotonic()
     with (
         tempfile.TemporaryDirectory() as root,
-        dask.config.set({"temporary-directory": root, "scheduler-address": None}),
+        dask.config.set(_SETTINGS | {"temporary-directory": root}),
         closing(Sweep(Path(root), asked.seed)) as sweep,
     ):
         sweep.run(list(dict.fromkeys(asked.stages)), max(asked.faults, 1))

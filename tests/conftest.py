@@ -1,7 +1,9 @@
-"""Fixtures that every part of the test suite may use."""
+"""The settings and the order of the test suite, and fixtures that every part of it may use."""
 
+import gc
 import os
 import uuid
+from collections import Counter
 from pathlib import Path
 
 import dask
@@ -21,6 +23,49 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("quick")
+
+# These reach every process that a test starts. Without them, BLAS's threads spin on cores that
+# are busy, and an idle cluster spends a seventh of a core on watching itself.
+QUIET = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+}
+# One process compiles the solver while the other runs tests that do not need it. The long files
+# come next, so that neither process is left alone with one at the end.
+FIRST = (
+    "tests/solve/test_wider_optimum.py",
+    "tests/tables/",
+    "tests/graph/",
+    "tests/flow/",
+    "tests/model/test_ecosystem.py",
+    "tests/model/test_large.py",
+    "tests/test_notebooks.py",
+    "tests/jobs/test_faults.py",
+    "tests/deploy/",
+    "tests/test_manual.py",
+    "tests/solve/",
+    "tests/runtime/",
+)
+
+
+def pytest_configure():
+    os.environ.update(QUIET | os.environ)
+    dask.config.refresh()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    sizes = Counter(item.path for item in items)
+
+    def turn(item):
+        places = (k for k, start in enumerate(FIRST) if item.nodeid.startswith(start))
+        return next(places, len(FIRST)), -sizes[item.path], item.path
+
+    items.sort(key=turn)
+    gc.freeze()  # so that no collection of garbage searches all that has been imported
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[2]
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_install_and_demo(tmp_path, source):
     env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    env["HEATFLOW_FULL_NOTEBOOKS"] = "1"
 
     def call(*words):
         done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, text=True)

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 from sklearn.utils.validation import check_array, column_or_1d
 from solve.reference import adjacency, sample, wide_sample
 
@@ -23,7 +23,23 @@ import hf_distributed as hf
 _SEARCH = {"alphas": [0.02], "ts": [1.0], "cv": 2}
 
 
-@parametrize_with_checks(
+def _with_checks(estimators):
+    """Each estimator with each of scikit-learn's checks.
+
+    Two slow checks fit every sparse format, as arrays and as matrices. A search reads X as a
+    single fit does, so it gets only the first.
+    """
+    cases = [
+        pytest.param(instance, check, id=f"{' '.join(repr(estimator).split())}-{name}")
+        for estimator in estimators
+        for instance, check in estimator_checks_generator(estimator)
+        for name in [check.func.__name__]
+        if not (name == "check_estimator_sparse_matrix" and hasattr(estimator, "cv"))
+    ]
+    return pytest.mark.parametrize("estimator, check", cases)
+
+
+@_with_checks(
     [
         hf.HeatFlowRegressor(),
         hf.HeatFlowClassifier(),
@@ -61,7 +77,7 @@ _HeatFlowSurvival = _with_events(hf.HeatFlowSurvival)
 _HeatFlowSurvivalCV = _with_events(hf.HeatFlowSurvivalCV)
 
 
-@parametrize_with_checks([_HeatFlowSurvival(), _HeatFlowSurvivalCV(**_SEARCH)])
+@_with_checks([_HeatFlowSurvival(), _HeatFlowSurvivalCV(**_SEARCH)])
 def test_scikit_learns_checks_of_survival(estimator, check):
     check(estimator)
 

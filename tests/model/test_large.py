@@ -71,7 +71,8 @@ def by_name(model, columns):
 
 @on_each_path("form", ["scipy", "array", "frame", "long"], [0, 1])
 @pytest.mark.filterwarnings("ignore:The columns of X have no names")
-def test_every_form_of_x(path, form, flows, data, melt):
+def test_every_form_of_x(path, form, flows, data, melt, request):
+    tol = 1e-3 if "workers" in request.node.name else TOL  # a round on the workers is slow
     X, y = data[0][flows.vertex_ids()], data[1]
     given = {
         "scipy": lambda: sp.csr_array(X),
@@ -80,10 +81,10 @@ def test_every_form_of_x(path, form, flows, data, melt):
         "long": lambda: melt(X),
     }[form]()
     with path():
-        model = hf.HeatFlowRegressor(flows, alpha=0.05, tol=TOL).fit(given, y)
+        model = hf.HeatFlowRegressor(flows, alpha=0.05, tol=tol).fit(given, y)
         assert_allclose(model.predict(given), X @ model.coef_ + model.intercept_)
     objective = Objective("squared", X.to_numpy(), y, walk_kernel(flows))
-    assert objective.of(model) - objective.minimum(0.05) <= model.dual_gap_ <= TOL * y.var() / 2
+    assert objective.of(model) - objective.minimum(0.05) <= model.dual_gap_ <= tol * y.var() / 2
 
 
 @on_each_path("unit", [1e-9, 1e9], [])

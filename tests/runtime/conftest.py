@@ -1,6 +1,5 @@
 """A small stored graph and its flows."""
 
-
 import pandas as pd
 import pytest
 
