@@ -77,7 +77,7 @@ class Features(ABC):
         return np.zeros(1, int), np.array([self.n_entries / self.n_features])
 
     def in_memory(self) -> "Matrix":
-        (block,) = self.blocks(Ordering.unchanged(self.n_features), [0, self.n_features])
+        (block,) = self.blocks(Ordering.of(np.arange(self.n_features)), [0, self.n_features])
         return Matrix(block.load().matrix().astype(float), self.names)
 
 

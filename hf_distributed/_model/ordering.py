@@ -37,8 +37,12 @@ class Ordering:
     n_penalised: int
 
     @classmethod
-    def unchanged(cls, n_features: int) -> "Ordering":
-        return sort_columns(Sharded.of(np.full(n_features, -1)), ColumnRoles(np.empty(0, int)))
+    def of(cls, order: np.ndarray) -> "Ordering":
+        """The columns in this order, with none of them linked."""
+        place = np.empty(len(order), np.int32)
+        place[order] = np.arange(len(order))
+        there, back, ranks = map(Sharded.of, (order.astype(np.int32), place, place[:0]))
+        return cls(there, back, ranks, 0, len(order))
 
     def linked_below(self, ranks: np.ndarray) -> np.ndarray:
         """How many linked columns have a rank under each of `ranks`."""

@@ -6,6 +6,8 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import repeat
+from operator import sub
 from typing import IO, Any
 
 import numpy as np
@@ -178,7 +180,7 @@ class LocalFolder(Folder):
 
     def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
         with open(f"{self.url}/{name}", "rb") as file:
-            return [_read_range(file, a, b - a) for a, b in zip(starts, stops, strict=True)]
+            return _read_ranges(file, starts, stops)
 
     def write(self, name: str, *buffers: Any) -> None:
         path = f"{self.url}/{name}"
@@ -193,13 +195,18 @@ class LocalFolder(Folder):
                 os.remove(draft)
 
 
-def _read_range(file: IO[bytes], start: int, size: int) -> bytes:
-    if size <= _ONE_READ and hasattr(os, "pread"):
-        data = os.pread(file.fileno(), size, start)
-        if len(data) == size:
-            return data
-    file.seek(start)
-    return file.read(size)  # this goes on after a short read, until the file ends
+def _read_ranges(file: IO[bytes], starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+    sizes = list(map(sub, stops, starts))
+    if hasattr(os, "pread") and max(sizes, default=0) <= _ONE_READ:
+        # There may be a hundred thousand short ranges, so no Python runs between two of them.
+        found = list(map(os.pread, repeat(file.fileno()), sizes, starts))
+        if sum(map(len, found)) == sum(sizes):
+            return found
+    found = []
+    for start, size in zip(starts, sizes, strict=True):
+        file.seek(start)
+        found.append(file.read(size))  # this goes on after a short read, until the file ends
+    return found
 
 
 class MemoryFolder(Folder):
@@ -261,9 +268,10 @@ class PrivateFolder(Folder):
         return self.read_ranges(name, [0], [self.spans[name][1]])[0]
 
     def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
-        origin, found = self.spans[name][0], zip(starts, stops, strict=True)
+        origin = self.spans[name][0]
+        starts, stops = ([origin + at for at in edges] for edges in (starts, stops))
         with self.lock:
-            return [_read_range(self.file, origin + a, b - a) for a, b in found]
+            return _read_ranges(self.file, starts, stops)
 
     def write(self, name: str, *buffers: Any) -> None:
         origin = self.file.seek(0, os.SEEK_END)
