@@ -11,10 +11,13 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import scipy.sparse as sp
 from distributed import Client, LocalCluster
+
+from hf_distributed._jobs.cluster import LOCAL_SETTINGS
 
 HERE = Path(__file__).parent
 WORK = Path(os.environ.get("HEATFLOW_WORK", HERE / "work"))
@@ -64,9 +67,10 @@ def peers(threads=1):
 
 @contextmanager
 def workers(count, memory_limit="8GiB", threads=1):
-    """A client of `count` worker processes."""
+    """A client of `count` worker processes, set up as `heatflow --workers` sets them up."""
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set(LOCAL_SETTINGS),
         LocalCluster(
             n_workers=count, threads_per_worker=threads, memory_limit=memory_limit, **addresses
         ) as cluster,

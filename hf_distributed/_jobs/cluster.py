@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 _WAIT_SECONDS = 1800  # for a first worker, which may be in a batch queue
 _LOOPBACK = "127.0.0.1"
+# Dask's profiler wakes a hundred times a second, on the same cores as the workers.
+LOCAL_SETTINGS = {"distributed.worker.profile.enabled": False}
 
 
 def overridden(written: ClusterFlags, flags: ClusterFlags) -> ClusterFlags:
@@ -104,7 +106,7 @@ def open_cluster(options: ClusterFlags) -> Iterator[None]:
 def _start(workers: int, threads: int, limit: int) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
-    with _deaf_children():
+    with _deaf_children(), dask.config.set(LOCAL_SETTINGS):
         # Whoever reaches one of these ports can run code as this user.
         cluster = LocalCluster(
             n_workers=workers,

@@ -189,7 +189,8 @@ def run_rounds(
     count = 0
     while True:
         g, g_mu = penalty.majorise(l1_ratio, cost, eta, mu)
-        d = heat_rows.pull(*rows, g, None)
+        # A pure ridge has a `g` of 1 at every term, and each row of P sums to 1.
+        d = heat_rows.pull(*rows, g, None) if l1_ratio else np.ones(len(dots))
         if len(mu):
             centre = heat_rows.pull(*rows, g_mu[0], None)
         for j in range(len(d)):

@@ -11,7 +11,7 @@ import numpy as np
 from .._runtime.jit import kernel, prefetch, vector_kernel
 from .columns import Columns, take_lists
 
-_AHEAD = np.uint64(64)  # entries to prefetch ahead, tuned on planted data
+_AHEAD = np.uint64(160)  # entries to prefetch ahead, most of which are near once they are ordered
 _CACHED = 2**19  # a vector this short is near enough not to need prefetching
 
 Counts = np.ndarray | None

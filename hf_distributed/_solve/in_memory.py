@@ -13,7 +13,7 @@ from . import penalty
 from .columns import Columns
 from .compiled_rounds import Preconditioner, run_rounds
 from .goal import Goal, Report, step_length
-from .heat_rows import HeatRows
+from .heat_rows import HeatRows, length_order
 from .lasso import column_norms, run_lasso
 from .least_squares import Expansion
 from .passes import Ridge
@@ -52,6 +52,10 @@ class InMemory:
         droppable = problem.scaling.n_constant and (alone or not problem.penalty.smoothness)
         if droppable and columns.n_entries <= _KEPT_ENTRIES:
             self.kept = np.flatnonzero(problem.scaling.squares)
+        if columns.rows is not None and columns.n_entries <= _KEPT_ENTRIES and not alone:
+            order = length_order(columns, rows)
+            self.kept = order[problem.scaling.squares[order] > 0] if droppable else order
+        if not isinstance(self.kept, slice):
             columns, rows = columns.take(self.kept), rows.take(self.kept)
         self.columns, self.rows = columns, rows
         self.expansion: Expansion | None = None

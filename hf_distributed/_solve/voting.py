@@ -17,7 +17,8 @@ from .heat_rows import HeatRows
 from .lanes import Each, Lanes
 from .roles import ForLanes, ForOwners, Listed, PerFeature, PerTerm
 
-_VOTES = 3  # passes of voting, after the one that gives the first labels
+_MOST_VOTES = 7  # passes of voting, after the one that gives the first labels
+_LEAST_STEP = 0.05  # in the share of endpoints that agree, below which another vote would not pay
 _POLLED = 16  # endpoints of each feature that take part in a vote
 _BUCKET_TERMS, _MOST_BUCKETS = 2**13, 2**12
 _LEAST_GAIN = 0.25  # in the share of endpoints that lie near their feature
@@ -85,8 +86,12 @@ def group(lanes: Lanes) -> Grouping | None:
     needed = voted.together + _LEAST_GAIN * lanes.n_features
     if needed > lanes.n_features:
         return None
-    for _ in range(_VOTES):
+    before = 0.0
+    for _ in range(_MOST_VOTES):
         voted = lanes.over_features(_vote, lanes.over_terms(_share, voted.of_terms).values)
+        if voted.together - before < _LEAST_STEP * lanes.n_features:
+            break
+        before = voted.together
     if voted.together < needed:
         return None
     terms = lanes.over_terms(_bucket_terms, voted.of_terms, count)
