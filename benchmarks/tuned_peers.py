@@ -18,8 +18,8 @@ RESOLUTIONS = (1, 10, 100)
 SMOOTHING = (0.1, 1.0, 10.0, 100.0, 1000.0)  # the Laplacian's weight, for each unit of the lasso's
 PER_DECADE, DECADES = 6, 5
 MOST_SWEEPS = 10_000  # in one path of adelie's, which ends where they run out
-# At its own tolerances, adelie had not tuned one sparse multinomial task after 20 minutes.
-LOOSE = {"tol": 1e-4, "irls_tol": 1e-3}
+# At its own tolerances, adelie had not tuned the largest multinomial task after ten minutes.
+LOOSE, LOOSE_ENTRIES = {"tol": 1e-4, "irls_tol": 1e-3}, 100_000
 ALMOST_RIDGE = 1e-3  # Coxnet refuses an l1_ratio of 0
 
 
@@ -76,7 +76,8 @@ class Adelie:
         """The predictions for `X`, at the first `count` penalties, from a fit to `rows`."""
         import adelie
 
-        own, slow = self.X[rows][:, self.order], self.kind == "multinomial" and sp.issparse(X)
+        own = self.X[rows][:, self.order]
+        slow = self.kind == "multinomial" and sp.issparse(X) and self.X.nnz > LOOSE_ENTRIES
         own = (
             adelie.matrix.sparse(sp.csc_matrix(own)) if sp.issparse(own) else np.asfortranarray(own)
         )

@@ -99,7 +99,7 @@ def auto_search(
 
     def badness(candidate: Candidate) -> float:
         steps = results[candidate]
-        values = steps[..., 1] if folded.scorer is None else -steps[..., 2]
+        values = steps[..., 1] + steps[..., -1] if folded.scorer is None else -steps[..., 2]
         return float(np.nanmin(np.average(values, axis=1, weights=weights)))
 
     wanted = space.first()
@@ -115,11 +115,11 @@ def auto_search(
     # Of candidates that tie, the first is chosen, so the simplest lead.
     order = sorted(results, key=lambda c: (c.t, c.penalty.smoothness, -c.penalty.l1_ratio))
     found = np.array([results[candidate] for candidate in order])
-    grids, losses, scores, converged, _, objectives = np.moveaxis(found, -1, 0)
+    grids, losses, scores, converged, _, objectives, doubts = np.moveaxis(found, -1, 0)
     # One untried alpha is kept, so that only a path that ran out counts as ending at its edge.
     used = slice(np.flatnonzero(~np.isnan(losses).all(axis=(0, 2)))[-1] + 2)
     arrays = grids[:, used, 0], losses[:, used], scores[:, used]
-    return Tried(order, *arrays, int((converged == 0).sum()), objectives[:, used])
+    return Tried(order, *arrays, int((converged == 0).sum()), objectives[:, used], doubts[:, used])
 
 
 def final_tol(tol: float, objective: float) -> float | None:
@@ -142,7 +142,7 @@ def _follow(
     folded: Folded, candidate: Candidate, alphas: np.ndarray | None, checkpoints: Checkpoints | None
 ) -> np.ndarray:
     """For each alpha and fold: the alpha, and then the fields of a `Step`, or NaN if untried."""
-    n_folds, name = len(folded.folds), f"auto-{fingerprint(candidate.parameters())}"
+    n_folds, name = len(folded.folds), f"candidate-{fingerprint(candidate.parameters())}"
     if checkpoints is not None and (saved := checkpoints.load(name)) is not None:
         return saved.reshape(-1, n_folds, 1 + len(Step._fields))
     grid = _grid(folded, candidate) if alphas is None else alphas
@@ -182,7 +182,8 @@ def _per_decade(candidate: Candidate) -> int:
 
 
 def _has_turned(means: list[Step], per_decade: int) -> bool:
-    losses, scores = (np.array([mean[k] for mean in means]) for k in (0, 1))
+    losses = np.array([mean.loss + mean.doubt for mean in means])
+    scores = np.array([mean.score for mean in means])
     if len(means) < 3 or scores[-1] > scores[:-1].max():  # the user's score may still be rising
         return False
     if losses[-2:].min() > losses.min() * (1 + _TURNED):

@@ -142,7 +142,10 @@ class Searching(HeatFlowModel):
         weights = np.array([folded.held_weights(k).sum() for k in range(len(folded.folds))])
         scores = None if folded.scorer is None else tried.scores
         record = SearchRecord(tried.candidates, tried.alphas, tried.losses, weights, scores)
-        record = replace(record, best=record.choose(self.one_se))
+        if tried.doubts is None or scores is not None:
+            record = replace(record, best=record.choose(self.one_se))
+        else:
+            record = replace(record, best=record.choose_warily(self.one_se, tried.doubts))
         if tried.n_unconverged:
             warn(
                 f"{tried.n_unconverged} of the {np.isfinite(tried.losses).sum()} fits in "

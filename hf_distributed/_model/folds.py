@@ -42,6 +42,19 @@ class Folded:
         pairs = zip(self.whole.response.losses, f, strict=True)
         return sum(loss.held_out(own, *weights) for loss, own in pairs)
 
+    def doubt(self, f: np.ndarray) -> float:
+        """What one more held-out sample would add to the mean loss, if its class were random.
+
+        When no held-out sample happens to be misclassified, the loss keeps falling as a fit grows
+        surer of itself, and the first real mistake then costs dearly. This allows for that mistake,
+        as Laplace's rule of succession does.
+        """
+        if self.whole.response.classes is None:
+            return 0.0
+        f = f if len(f) > 1 else np.vstack([f, np.zeros(f.shape)])
+        losses = np.logaddexp.reduce(f, axis=0) - f.mean(axis=0)
+        return float(np.average(losses, weights=self.whole.weights)) / len(losses)
+
 
 class _Opaque:
     """Hides a dataclass from Dask, which would take it apart."""
@@ -95,7 +108,7 @@ class Step(NamedTuple):
     """One fold's fit at one alpha.
 
     `loss` and `score` are of the held-out rows. `training_loss` and `objective` are shares of the
-    all-zero model's loss.
+    all-zero model's loss. `doubt` is what one more sample, of a random class, would add to `loss`.
     """
 
     loss: float
@@ -103,6 +116,7 @@ class Step(NamedTuple):
     converged: bool
     training_loss: float
     objective: float
+    doubt: float
 
 
 class FoldPath:
@@ -131,6 +145,7 @@ class FoldPath:
             all(fit.converged for fit in fits),
             sum(fit.problem.loss.value(fit.point.f) for fit in fits) / null,
             sum(fit.objective for fit in fits) / null,
+            sum(folded.doubt(point.f) for point in points),
         )
 
 
@@ -143,3 +158,4 @@ class Tried(NamedTuple):
     scores: np.ndarray
     n_unconverged: int
     objectives: np.ndarray | None = None  # each fit's, as a share of the all-zero model's
+    doubts: np.ndarray | None = None  # as in `Step`

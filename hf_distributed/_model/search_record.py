@@ -1,6 +1,6 @@
 """What a search tried, what it chose, and what that says of the graph."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ _TIE = 1e-9
 # The graph's best is the best of many, and folds share their training rows. Both make a plain
 # test too eager, so the claim needs a high confidence and a gain that matters.
 _CONFIDENCE, _LEAST_GAIN = 0.975, 0.02
+_LEAST_LEAD = 0.5  # standard errors, by which a fit on the graph must win in order to be chosen
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,21 @@ class SearchRecord:
                 mean[row] <= mean[row, column] + self.standard_error(badness[row, column])
             )
         return int(row), int(column)
+
+    def choose_warily(self, one_se: bool, doubts: np.ndarray) -> tuple[int, int]:
+        """`choose`, with `doubts` added to the losses, and with the graph having to earn its place.
+
+        Most candidates use the graph, so even a useless one would often win by chance.
+        """
+        doubted = replace(self, losses=self.losses + doubts)
+        uses_graph = np.array([candidate.t > 0 for candidate in self.candidates])
+        if uses_graph[(best := doubted.choose(False))[0]] and not uses_graph.all():
+            losses = np.where(uses_graph[:, None, None], np.nan, doubted.losses)
+            plain = replace(self, losses=losses)
+            gains = losses[plain.choose(False)] - doubted.losses[best]
+            if self._mean(gains) < _LEAST_LEAD * self.standard_error(gains):
+                return plain.choose(one_se)
+        return doubted.choose(one_se)
 
     def best_parameters(self) -> dict[str, object]:
         found = {
