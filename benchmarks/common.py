@@ -97,8 +97,8 @@ def table(title, head, rows):
     print(flush=True)
 
 
-def main(description, parts, repeats):
-    """Run the named parts, or all. Each takes the number of repeats."""
+def main(description, parts, repeats, on_request=()):
+    """Run the named parts, or all but those `on_request`. Each takes the number of repeats."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument(
@@ -110,5 +110,5 @@ def main(description, parts, repeats):
     WORK.mkdir(parents=True, exist_ok=True)
     memory = psutil.virtual_memory().total / 2**30
     print(f"{os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}")
-    for name in arguments.parts or parts:
+    for name in arguments.parts or [name for name in parts if name not in on_request]:
         parts[name](arguments.repeats or repeats.get(name, 3))

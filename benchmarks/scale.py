@@ -1,15 +1,12 @@
-"""The whole pipeline on two workers of 1 GiB, at 100 million edge rows and at a tenth of that."""
+"""How each stage scales with the size of a planted graph, and with the workers."""
 
-import multiprocessing
-import shutil
+import os
 import statistics
-import threading
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, suppress
+import warnings
+from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
-import costs
 import dask
 import numpy as np
 import pandas as pd
@@ -18,37 +15,8 @@ import psutil
 from common import WORK, fresh, median_seconds, peers, table, timed, workers
 
 import hf_distributed as hf
-from hf_distributed._model.base import fitted_record
 from hf_distributed._solve import lanes as executor
 from hf_distributed._solve import reordered
-
-
-@contextmanager
-def peaks(client):
-    """Watch the driver's and workers' resident size, and the disk. Yields their peaks, in GiB."""
-    found, stop = {"driver": 0.0, "worker": 0.0, "disk": 0.0}, threading.Event()
-    used = shutil.disk_usage(WORK).used
-    pids = client.run(lambda: psutil.Process().pid)
-    watched = [
-        ("driver", psutil.Process()),
-        *(("worker", psutil.Process(p)) for p in pids.values()),
-    ]
-
-    def watch():
-        while not stop.wait(0.02):
-            found["disk"] = max(found["disk"], (shutil.disk_usage(WORK).used - used) / 2**30)
-            for role, process in watched:
-                with suppress(psutil.Error):
-                    found[role] = max(found[role], process.memory_info().rss / 2**30)
-
-    thread = threading.Thread(target=watch)
-    thread.start()
-    try:
-        yield found
-    finally:
-        stop.set()
-        thread.join()
-    assert client.run(lambda: psutil.Process().pid) == pids, "a worker was killed"
 
 
 def fit(files, flows, **options):
@@ -86,71 +54,6 @@ def _watching_passes():
         yield seen
     finally:
         executor.Lanes._pass = run
-
-
-def _round_seconds(seen):
-    """The mean over a fit's rounds of their passes' seconds."""
-    own = [step for step in seen if step[0] in ("pull", "product", "push", "renew")]
-    return sum(step[1] for step in own) / sum(step[0] == "pull" for step in own)
-
-
-def _pipeline(n_vertices):
-    """Seconds and peak memory of each stage. It runs in a process of its own, as a driver would."""
-    files, found = planted.files(n_vertices), {}
-    # Only the larger graph outgrows a worker. Less memory does that to the smaller.
-    squeezed = {"heatflow.worker-memory": "135MB"} if n_vertices == planted.MILLION else None
-    with workers(2, "1GiB") as client, dask.config.set({"heatflow.scratch": str(WORK)}):
-        _warm_up()
-        paths = fresh("scale-graph"), fresh("scale-flows")
-        stages = {
-            "ingest": lambda: hf.ingest(files.edges, paths[0]),
-            "simulate": lambda: hf.simulate(*paths),
-            "fit": lambda: fit(files, paths[1]),
-        }
-        for name, stage in stages.items():
-            with peaks(client) as memory, _watching_passes() as seen:
-                result, seconds = timed(stage)
-            found[name] = {"seconds": seconds, "passes": getattr(result, "n_iter_", 1), **memory}
-        for name, path in zip(("ingest", "simulate"), paths, strict=True):
-            found[name]["stored"] = sum(file.stat().st_size for file in path.rglob("*")) / 2**30
-        found["simulate, both in rounds"] = found["simulate"]
-        if squeezed:
-            with dask.config.set(squeezed):
-                seconds = _median_writing(partial(hf.simulate, paths[0]), "walked", 3)
-            found["simulate, both in rounds"] = found["simulate"] | {"seconds": seconds}
-    found["one pass"] = found["fit"] | {"seconds": _round_seconds(seen), "passes": 1}
-    assert fitted_record(result).certificate.converged
-    return found
-
-
-def pipeline(repeats):
-    runs = {}
-    for size in (planted.MILLION, 10 * planted.MILLION):
-        planted.files(size)
-        with ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-        ) as pool:
-            runs[size] = list(pool.map(_pipeline, [size] * repeats))
-    rows = []
-    for stage in ("ingest", "simulate", "simulate, both in rounds", "fit", "one pass"):
-        small, large = ([run[stage] for run in found] for found in runs.values())
-        seconds = [statistics.median(r["seconds"] for r in found) for found in (small, large)]
-        passes = [found[0]["passes"] for found in (small, large)]
-        ratio = seconds[1] / passes[1] / (10 * seconds[0] / passes[0])
-        memory = [max(r[role] for r in large) for role in ("worker", "driver", "disk")]
-        rows.append([stage, *seconds, "{} and {}".format(*passes), ratio, *memory])
-    head = [
-        "Stage",
-        "1M vertices, s",
-        "10M vertices, s",
-        "Passes",
-        "Time per edge and pass, 10M / 1M",
-        "Worker peak, GiB",
-        "Driver peak, GiB",
-        "Disk peak, GiB",
-    ]
-    table("Two workers of 1 GiB", head, rows)
-    costs.report(sorted(runs[size], key=lambda run: run["fit"]["seconds"])[repeats // 2])
 
 
 def _median_writing(stage, name, repeats):
@@ -226,6 +129,33 @@ def lanes(_):
         "A lane's terms",
     ]
     table("200,000 vertices", head, rows)
+
+
+def exchange(_):
+    """The traffic and the memory of a round, with a worker process for each lane."""
+    files, rows = planted.files(planted.MILLION), []
+    flows = hf.simulate(planted.graph(planted.MILLION), fresh("flows"), n_shards=32)
+    for count in (2, 8, 32):
+        with workers(count, "2GiB") as client, dask.config.set({"heatflow.scratch": str(WORK)}):
+            pids = client.run(os.getpid).values()
+            processes, marks = [psutil.Process(pid) for pid in pids], []
+
+            def mark(lanes, processes=processes, marks=marks):
+                written = sum(
+                    own.io_counters().write_chars for own in (*processes, psutil.Process())
+                )
+                marks.append((written, max(own.memory_info().rss for own in processes), lanes))
+
+            # The executor is asked to rebalance once in each round.
+            watched = mock.patch.object(executor.Lanes, "rebalance", mark)
+            with watched, _ordering(count > 2), warnings.catch_warnings(action="ignore"):
+                fit(files, flows, alpha=1e-4, max_iter=3)
+        (before, _, _), (after, resident, lanes) = marks[-2:]
+        terms = [lane.reach.cuts[-1] for lane in lanes.lanes]
+        sizes = [16 * sum(terms) / 2**20, (after - before) / 2**20, resident / 2**20]
+        rows.append([len(terms), f"{max(terms):,}", *map(round, sizes)])
+    head = ["Lanes", "Terms in the largest", "Between lanes and owners, MiB"]
+    table("A round at a million vertices", [*head, "All writes, MiB", "Largest worker, MiB"], rows)
 
 
 def locality(repeats):

@@ -1,6 +1,7 @@
 """Speed and memory, as ratios to peers in the same run. Times are medians of repeats."""
 
 import dblp
+import pipeline
 import scale
 import searches
 import walks
@@ -19,6 +20,8 @@ if __name__ == "__main__":
         "speedup": scale.speedup,
         "lanes": scale.lanes,
         "locality": scale.locality,
-        "scale": scale.pipeline,
+        "exchange": scale.exchange,
+        "scale": pipeline.hundred_million,
+        "billion": pipeline.billion,
     }
-    main(__doc__, parts, {})
+    main(__doc__, parts, {}, on_request=["billion"])

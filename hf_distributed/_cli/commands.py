@@ -150,7 +150,7 @@ def verify(path: Stored, cluster: ClusterFlags) -> None:
 @app.command()
 @with_flags
 def plan(options: PlanFlags, cluster: ClusterFlags, as_json: Json = False) -> None:
-    """Show the jumps, storage and memory that a run needs.
+    """Show the time, storage and memory that a run needs.
 
     No worker is started, so --workers and --memory-limit may describe another machine.
     """

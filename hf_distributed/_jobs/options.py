@@ -3,15 +3,16 @@
 Nothing heavy is imported here, since ``heatflow --help`` is built from these classes.
 """
 
-from dataclasses import MISSING, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 LAYOUTS = ("wide", "transposed", "long")
 
 
-def _place(about: str, *, written: bool = False) -> Any:
+def _place(about: str, *, written: bool = False, optional: bool = False) -> Any:
     """A positional argument, which is a path or URL. The stage writes to the `written` one."""
-    return field(default=MISSING, metadata={"help": about, "path": True, "written": written})
+    metadata = {"help": about, "path": True, "written": written}
+    return field(default=None, metadata=metadata) if optional else field(metadata=metadata)
 
 
 def _flag(name: str | None, about: str, default: object = None, *, needed: bool = False) -> Any:
@@ -200,7 +201,9 @@ class PredictFlags(DataFlags):
 
 @dataclass(frozen=True, kw_only=True)
 class PlanFlags(WalkFlags):
-    graph: str = _place("A stored graph.")
+    graph: str | None = _place("A stored graph, unless its size is given.", optional=True)
+    edge_rows: int | None = _flag("N", "Rows of an edge list that is not ingested yet.")
+    vertices: int | None = _flag("N", "Vertices in that list.")
     sources: str | None = _flag("FILE", "Start walks only from the ids in this file.")
     samples: int | None = _flag("N", "Rows of X. By default, a tenth of the features.")
     entries: int | None = _flag("N", "Entries stored in X. By default, ten a feature.")

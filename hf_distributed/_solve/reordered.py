@@ -141,6 +141,11 @@ def by_length(columns: Columns, rows: HeatRows, n_terms: int, count: int) -> Reo
     return Reordered(blocks, shape, None, [Piece(run) for run in runs], [len(order)])
 
 
+def is_scattered(n_terms: int, n_lanes: int, x_entries: int, endpoints: int) -> bool:
+    """Whether a fit of this size is worth ordering, if its graph has communities."""
+    return n_terms * n_lanes >= _SCATTERED_TERMS and x_entries <= _MOST_X * endpoints
+
+
 def by_community(
     blocks: list[Block], n_samples: int, n_terms: int, scratch: Folder | None
 ) -> Lanes:
@@ -157,8 +162,7 @@ def by_community(
     lone, homes = blocks[len(walked) :], sum(block.n_features for block in walked)
     heated = n_terms - sum(block.n_features for block in lone)
     x_entries, endpoints = np.sum([(b.columns.n_entries, b.rows.n_entries) for b in blocks], axis=0)
-    scattered = heated * len(worker_threads()) >= _SCATTERED_TERMS
-    if scattered and x_entries <= _MOST_X * endpoints:
+    if is_scattered(heated, len(worker_threads()), x_entries, endpoints):
         voters = Lanes(walked, n_samples, heated, scratch, keep_blocks=False)
         if (grouping := group(voters)) is not None:
             (room, threads), stored = worker_memory(), scratch_folder()

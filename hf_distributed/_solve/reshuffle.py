@@ -32,13 +32,20 @@ _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over the unit interv
 @dataclass(frozen=True)
 class _ShelvedColumns:
     n_samples: int
-    starts: Piece
+    lengths: Piece  # which take a byte each where the starts would take eight
     rows: Piece
     values: Piece
     n_entries: int
 
     def load(self) -> Columns:
-        return Columns(self.n_samples, self.starts.load(), self.rows.load(), self.values.load())
+        starts = _starts(self.lengths.load())
+        return Columns(self.n_samples, starts, self.rows.load(), self.values.load())
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    starts = np.zeros(len(lengths) + 1, np.uint64)
+    starts[1:] = lengths
+    return starts.cumsum(out=starts)
 
 
 class _Batch(NamedTuple):
@@ -124,9 +131,8 @@ def _read(folder: Folder, name: str, slot: int, n_samples: int) -> _Batch:
         [column.to_numpy() for column in get_slots(folder, [f"{name}/{part}"], slot).columns]
         for part in ("features", "P", "X")
     )
-    starts = np.r_[0, np.cumsum(lengths, dtype=np.int64)].astype(np.uint64)
     table = terms.reshape(len(origins), len(terms) // max(len(origins), 1))
-    return _Batch(origins, buckets, table, Columns(n_samples, starts, rows, values))
+    return _Batch(origins, buckets, table, Columns(n_samples, _starts(lengths), rows, values))
 
 
 def _build(
@@ -145,10 +151,12 @@ def _build(
     for low, high in pairwise(np.unique(np.searchsorted(work, even))):
         origins, _, table, own = batch.take(order[low:high])
         rows = HeatRows.of(table.view(np.int32))
-        starts, cells, values = (shelf.put(np.asarray(array)) for array in own.arrays)
+        sizes = np.diff(own.starts)
+        arrays = sizes.astype(np.min_scalar_type(sizes.max())), own.rows, own.values
+        counts, cells, values = (shelf.put(np.asarray(array)) for array in arrays)
         block = Block(
             len(origins),
-            _ShelvedColumns(n_samples, starts, cells, values, own.n_entries),
+            _ShelvedColumns(n_samples, counts, cells, values, own.n_entries),
             ShelvedRows.of(shelf, rows),
         )
         found.append((block, shelf.put(origins)))

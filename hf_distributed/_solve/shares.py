@@ -53,7 +53,7 @@ def owner_bounds(n_terms: int, threads: int) -> list[int]:
 class ShelvedRows:
     """Rows of P whose terms have been given other numbers."""
 
-    starts: Piece
+    starts: Piece | None  # as with `counts`, rows of equally many endpoints do without
     terms: Piece
     counts: Piece | None
     unit: float
@@ -61,12 +61,16 @@ class ShelvedRows:
 
     @classmethod
     def of(cls, shelf: Shelf, rows: HeatRows) -> "ShelvedRows":
-        counts = None if rows.counts is None else shelf.put(rows.counts)
-        return cls(shelf.put(rows.starts), shelf.put(rows.terms), counts, rows.unit, rows.n_entries)
+        starts = counts = None
+        if rows.counts is not None:
+            starts, counts = shelf.put(rows.starts), shelf.put(rows.counts)
+        return cls(starts, shelf.put(rows.terms), counts, rows.unit, rows.n_entries)
 
     def load(self) -> HeatRows:
-        counts = None if self.counts is None else self.counts.load()
-        return HeatRows(self.starts.load(), self.terms.load(), counts, self.unit)
+        terms = self.terms.load()
+        if self.starts is None or self.counts is None:
+            return HeatRows.of(terms.view(np.int32).reshape(-1, round(1 / self.unit)))
+        return HeatRows(self.starts.load(), terms, self.counts.load(), self.unit)
 
 
 class Reach(NamedTuple):

@@ -156,6 +156,9 @@ def test_a_finished_model_is_reused_and_a_stale_one_refused(heatflow, flows, tab
         ("predict graph wide.csv new.txt", ".csv or .parquet"),
         ("info new", "does not exist"),
         ("plan graph --time 1e9", "Lower t"),
+        ("plan --vertices 100", "--edge-rows"),
+        ("plan graph --vertices 100", "Leave out"),
+        ("plan --vertices 1000000000 --edge-rows 5 --workers 1 --memory-limit 1GiB", "Raise --mem"),
         ("plan graph --memory-limit 1GiB --entries 1000000000 --samples 100000000", "Raise --mem"),
     ],
 )
@@ -213,6 +216,20 @@ def test_sources_and_plan(heatflow, flows):
     plan = json.loads(heatflow("plan graph --sources some.txt --time 3 --json").out)
     assert plan["simulate"]["expected_jumps"] == 2 * 32 * 3
     assert "on workers" in heatflow("plan graph --workers 2 --entries 1000000000").out
+
+
+def test_a_forecast_needs_only_the_sizes(heatflow):
+    line = "plan --edge-rows 1000000000 --vertices 100000000 --json --workers {} --memory-limit {}"
+    few, many, roomy = (
+        json.loads(heatflow(line.format(*shape)).out)["forecast"]
+        for shape in ((2, "8GiB"), (8, "8GiB"), (2, "32GiB"))
+    )
+    assert list(few) == ["ingest", "simulate", "fit"]
+    for stage, cost in few.items():
+        assert many[stage]["seconds"] == pytest.approx(cost["seconds"] / 4, abs=1)
+        assert max(cost["worker_bytes"], cost["driver_bytes"]) < 8 * 2**30
+    # A graph that fits a worker needs no storage for waiting walkers.
+    assert 4 * 32 * 10**8 < roomy["simulate"]["disk_bytes"] < few["simulate"]["disk_bytes"] / 2
 
 
 @pytest.mark.parametrize("memory", [None, 1000])

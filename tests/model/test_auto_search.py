@@ -6,14 +6,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from sklearn.base import clone
+from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold
 from solve.reference import wide_estimator, wide_sample
 
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record, keep_checkpoints
 from hf_distributed._model.checkpoints import Checkpoints
+from hf_distributed._model.search_record import Candidate, SearchRecord
 from hf_distributed._runtime.folder import open_folder
 from hf_distributed._runtime.output import Site
+from hf_distributed._solve.penalty import Penalty
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "error::RuntimeWarning", "ignore:The columns of X have no names"
@@ -148,3 +151,25 @@ def test_a_cluster_gives_the_same_search(searched, client):
     assert_frame_equal(model.cv_results_, searched.cv_results_)
     assert_allclose(model.coef_, searched.coef_)
     assert fitted_record(model).search.n_selected == fitted_record(searched).search.n_selected
+
+
+def test_a_classifier_that_makes_no_held_out_mistake_is_not_left_certain():
+    rng = np.random.default_rng(0)
+    y = np.arange(4060) % 2
+    X = rng.normal(size=(len(y), 2)) + 3.1 * y[:, None]
+    clear = np.flatnonzero(np.abs(X.sum(axis=1) - 3.1) > 1.5)[:60]  # far from the boundary
+    wary, plain = (
+        hf.HeatFlowClassifierCV(search="auto", ts=[0], cv=3, scoring=s).fit(X[clear], y[clear])
+        for s in (None, "neg_log_loss")
+    )
+    losses = [log_loss(y, model.predict_proba(X)) for model in (wary, plain)]
+    assert wary.alpha_ > plain.alpha_ and losses[0] < 0.7 * losses[1]
+
+
+@pytest.mark.parametrize(("gains", "chosen"), [([3, -2, 0], 0), ([0.4, 0.3, 0.3], 1)])
+def test_the_graph_is_chosen_only_for_a_steady_gain(gains, chosen):
+    candidates = [Candidate(t, Penalty()) for t in (0.0, 2.0)]
+    losses = np.array([[[5, 5, 5]], [5 - np.array(gains)]])
+    record = SearchRecord(candidates, np.ones((2, 1)), losses, np.ones(3))
+    assert record.choose(False) == (1, 0)
+    assert record.choose_warily(False, np.zeros(losses.shape)) == (chosen, 0)

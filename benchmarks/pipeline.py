@@ -1,0 +1,116 @@
+"""From Parquet to a certified model at the shell, beside what `heatflow plan` foretold."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import costs
+import numpy as np
+import pandas as pd
+import planted
+import psutil
+import pyarrow.dataset as ds
+from common import WORK, fresh, table
+
+import hf_distributed as hf
+
+GIB = 2**30
+LEAST_FREE = 5 * GIB  # a stage is stopped before it can fill the disk
+HEATFLOW = [sys.executable, "-m", "hf_distributed"]
+
+
+def _watch(arguments):
+    """Run a command. Returns its seconds, and the peaks of the disk, a worker and the driver."""
+    used, start = shutil.disk_usage(WORK).used, time.perf_counter()
+    scratch = {"DASK_HEATFLOW__SCRATCH": str(WORK), "TMPDIR": str(WORK)}
+    process = psutil.Popen([*HEATFLOW, *arguments], env=os.environ | scratch, stdout=sys.stderr)
+    peaks, children, seen = np.zeros(3), [], set()
+    while process.poll() is None:
+        disk = shutil.disk_usage(WORK)
+        if disk.free < LEAST_FREE:
+            process.terminate()
+        with suppress(psutil.Error):
+            if len(children) < 3 or not all(child.is_running() for child in children):
+                children = process.children()
+                seen |= {c.pid for c in children if "spawn_main" in " ".join(c.cmdline())}
+            worker = max((child.memory_info().rss for child in children), default=0)
+            peaks = np.maximum(peaks, [disk.used - used, worker, process.memory_info().rss])
+        time.sleep(0.05)
+    assert process.returncode == 0, f"heatflow {arguments[0]} failed"
+    assert len(seen) <= 2, "a worker was killed"
+    return [time.perf_counter() - start, *peaks]
+
+
+def _json(*arguments):
+    return json.loads(subprocess.check_output([*HEATFLOW, *map(str, arguments), "--json"]))
+
+
+def _run(files, n_vertices, n_samples, memory):
+    cluster = ["--workers", "2", "--memory-limit", memory]
+    sizes = {"edge-rows": 10 * n_vertices, "vertices": n_vertices}
+    sizes |= {"samples": n_samples, "entries": 100 * n_samples}
+    foretold = _json("plan", *(f"--{k}={v}" for k, v in sizes.items()), *cluster)["forecast"]
+    graph, flows, model = (str(fresh(f"pipeline-{name}")) for name in ("graph", "flows", "model"))
+    responses = ["--responses", files.responses, "--response", "y", "--no-standardize"]
+    stages = {
+        "ingest": [files.edges, graph],
+        "simulate": [graph, flows],
+        "fit": [files.features, model, "--graph", flows, *responses],
+    }
+    rows, seconds, used, most = [], [], shutil.disk_usage(WORK).used, 0
+    for name, arguments in stages.items():
+        before, found = shutil.disk_usage(WORK).used - used, _watch([name, *arguments, *cluster])
+        pairs = zip(found, foretold[name].values(), (1, GIB, GIB, GIB), strict=True)
+        rows.append([name, *(f"{a / unit:.4g} ({b / unit:.4g})" for a, b, unit in pairs)])
+        seconds, most = [*seconds, found[0]], max(most, before + found[1])
+        print(rows[-1], file=sys.stderr)
+    head = ["Stage", "Seconds", "Disk, GiB", "Worker, GiB", "Driver, GiB"]
+    table(f"{n_vertices:,} vertices on two workers of {memory}, and the forecast", head, rows)
+    facts = _json("info", model)
+    found = {
+        "Minutes in all": sum(seconds) / 60,
+        "The fit over ingest and simulate": seconds[2] / sum(seconds[:2]),
+        "Disk at its peak without the inputs, GiB": most / GIB,
+        "Certified": str(facts["converged"]),
+        "Rounds": facts["n_iter_"],
+    }
+    table("The run", ["", ""], (found | _recovery(model, files)).items())
+
+
+def _recovery(model, files):
+    """How well the stored coefficients match the planted ones. Few of them are read at a time."""
+    truth = pd.read_parquet(files.truth).set_index("feature")
+    stored = ds.dataset(f"{model}/coefficients.parquet")
+    chosen = stored.to_table(["feature"], ds.field("selected"))["feature"].to_numpy()
+    planted_rows = stored.to_table(filter=ds.field("feature").isin(truth.index.to_numpy()))
+    fitted = planted_rows.to_pandas().set_index("feature")["coef"].reindex(truth.index).fillna(0)
+    squares = sum(np.square(b[0].to_numpy()).sum() for b in stored.to_batches(["coef"]))
+    hit = truth["community"][truth.index.isin(chosen)]
+    agreeing = (fitted * truth["coef"]).groupby(truth["community"]).sum() > 0
+    error = ((fitted - truth["coef"]) ** 2).sum() + squares - (fitted**2).sum()
+    return {
+        "Planted communities": truth["community"].nunique(),
+        "Of those, selected in part and with the right sign": int(agreeing[hit.unique()].sum()),
+        "Share of the selected features that are planted": len(hit) / len(chosen),
+        "Share of the planted features that are selected": len(hit) / len(truth),
+        "Relative error": float(np.sqrt(error / (truth["coef"] ** 2).sum())),
+    }
+
+
+def hundred_million(_):
+    n_vertices = 10 * planted.MILLION
+    _run(planted.files(n_vertices), n_vertices, n_vertices // 10, "1GiB")
+    costs.report()
+
+
+def billion(_, n_vertices=100 * planted.MILLION):
+    """X has two entries a vertex. As in the smaller run, a planted feature has ten samples."""
+    n_samples, path = n_vertices // 50, WORK / f"billion-{n_vertices}"
+    files = hf.datasets.make_planted(
+        path, n_vertices, n_samples=n_samples, n_active=n_samples // 1000
+    )
+    _run(files, n_vertices, n_samples, "8GiB")
