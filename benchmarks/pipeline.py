@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import costs
 import numpy as np
@@ -49,7 +50,8 @@ def _json(*arguments):
     return json.loads(subprocess.check_output([*HEATFLOW, *map(str, arguments), "--json"]))
 
 
-def _run(files, n_vertices, n_samples, memory):
+def _run(files, n_vertices, n_samples, memory, spare_disk=False):
+    """With `spare_disk`, the edge list is deleted once it is ingested, but is still counted."""
     cluster = ["--workers", "2", "--memory-limit", memory]
     sizes = {"edge-rows": 10 * n_vertices, "vertices": n_vertices}
     sizes |= {"samples": n_samples, "entries": 100 * n_samples}
@@ -62,12 +64,18 @@ def _run(files, n_vertices, n_samples, memory):
         "fit": [files.features, model, "--graph", flows, *responses],
     }
     rows, seconds, used, most = [], [], shutil.disk_usage(WORK).used, 0
+    inputs = [
+        sum(f.stat().st_size for f in Path(p).iterdir()) for p in (files.edges, files.features)
+    ]
     for name, arguments in stages.items():
         before, found = shutil.disk_usage(WORK).used - used, _watch([name, *arguments, *cluster])
         pairs = zip(found, foretold[name].values(), (1, GIB, GIB, GIB), strict=True)
         rows.append([name, *(f"{a / unit:.4g} ({b / unit:.4g})" for a, b, unit in pairs)])
         seconds, most = [*seconds, found[0]], max(most, before + found[1])
         print(rows[-1], file=sys.stderr)
+        if spare_disk and name == "ingest":
+            shutil.rmtree(files.edges)
+            used -= inputs[0]
     head = ["Stage", "Seconds", "Disk, GiB", "Worker, GiB", "Driver, GiB"]
     table(f"{n_vertices:,} vertices on two workers of {memory}, and the forecast", head, rows)
     facts = _json("info", model)
@@ -75,6 +83,7 @@ def _run(files, n_vertices, n_samples, memory):
         "Minutes in all": sum(seconds) / 60,
         "The fit over ingest and simulate": seconds[2] / sum(seconds[:2]),
         "Disk at its peak without the inputs, GiB": most / GIB,
+        "The inputs, GiB": sum(inputs) / GIB,
         "Certified": str(facts["converged"]),
         "Rounds": facts["n_iter_"],
     }
@@ -108,9 +117,9 @@ def hundred_million(_):
 
 
 def billion(_, n_vertices=100 * planted.MILLION):
-    """X has two entries a vertex. As in the smaller run, a planted feature has ten samples."""
-    n_samples, path = n_vertices // 50, WORK / f"billion-{n_vertices}"
+    """X has three entries a vertex, and a planted feature has fifteen samples."""
+    n_samples, path = 3 * n_vertices // 100, WORK / f"billion-{n_vertices}"
     files = hf.datasets.make_planted(
-        path, n_vertices, n_samples=n_samples, n_active=n_samples // 1000
+        path, n_vertices, n_samples=n_samples, n_active=n_samples // 1500
     )
-    _run(files, n_vertices, n_samples, "8GiB")
+    _run(files, n_vertices, n_samples, "8GiB", spare_disk=True)

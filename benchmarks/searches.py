@@ -78,19 +78,33 @@ def _search_seconds(kind, task, folds, search, repeats):
     return statistics.median([first, *again])
 
 
-def cross_validation(repeats):
-    """Squared loss on every task, as that is the peer's. Only short runs are repeated."""
-    for name in ("gut", "pages"):  # to load the kernels for dense and sparse X
+def _load_kernels():
+    for name in ("gut", "pages"):  # which have dense and sparse X
         task = tasks.load(tasks.NINE[name])
         hf.HeatFlowRegressorCV(task.graph, alphas=2, ts=[0, 1], cv=2).fit(task.X, task.y)
+
+
+def automatic(repeats):
+    _load_kernels()
+    rows = []
+    for name, source in tasks.NINE.items():
+        task = tasks.load(source)
+        paper, auto = (
+            _search_seconds(hf.HeatFlowRegressorCV, task, tasks.folds(task, False), search, repeats)
+            for search in ("paper", "auto")
+        )
+        rows.append([name, paper, auto, auto / paper])
+    table("The two searches on two cores", ["Task", "Default, s", "auto, s", "Ratio"], rows)
+
+
+def cross_validation(repeats):
+    """Squared loss on every task, as that is the peer's. Only short runs are repeated."""
+    _load_kernels()
     rows = []
     for name, source in tasks.NINE.items():
         task = tasks.load(source)
         folds, X = tasks.folds(task, False), tasks.scaled(task)[0]
-        paper, auto = (
-            _search_seconds(hf.HeatFlowRegressorCV, task, folds, search, repeats)
-            for search in ("paper", "auto")
-        )
+        paper = _search_seconds(hf.HeatFlowRegressorCV, task, folds, "paper", repeats)
         most = max(PATIENCE.get(name, 2) * paper, LEAST_WAIT)
         theirs = [_peer_seconds(X, task.y, folds, most)]
         if theirs[0] is not None and theirs[0] < 3:
@@ -98,11 +112,9 @@ def cross_validation(repeats):
         peer = [f"over {most:.0f}", f"under {paper / most:.2f}"]
         if theirs[0] is not None:
             peer = [statistics.median(theirs), paper / statistics.median(theirs)]
-        rows.append(
-            [name, "sparse" if sp.issparse(X) else "dense", paper, *peer, auto, auto / paper]
-        )
+        rows.append([name, "sparse" if sp.issparse(X) else "dense", paper, *peer])
         print(rows[-1], file=sys.stderr)
-    head = ["Task", "X", "Default, s", "ElasticNetCV, s", "Ratio", "auto, s", "auto / default"]
+    head = ["Task", "X", "Default, s", "ElasticNetCV, s", "Ratio"]
     table("Cross-validation on two cores", head, rows)
 
 

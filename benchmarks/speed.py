@@ -13,6 +13,7 @@ if __name__ == "__main__":
         "walks": walks.simulation,
         "ingest": scale.ingest,
         "search": searches.cross_validation,
+        "auto": searches.automatic,
         "paths": searches.paths,
         "commands": searches.commands,
         "agreement": searches.agreement,

@@ -122,7 +122,7 @@ def _points(what: str) -> Iterator[None]:
         attempt.reach(f"after {what}")
 
 
-class _FaultyCall(tasks._Call):
+class _FaultyCall(tasks.Call):
     def __init__(self, task: Any, job: tuple) -> None:
         super().__init__(task, job)
         self.attempt = _attempt()
@@ -169,7 +169,7 @@ def drive(attempt: Attempt, words: list[str], settings: dict[str, object]) -> No
 
 # Workers that the command starts import this file too, by way of the sweep.
 _real_write, _real_open_draft = LocalFolder.write, tables.open_draft
-LocalFolder.write, tables.open_draft, tasks._Call = _write, _open_draft, _FaultyCall
+LocalFolder.write, tables.open_draft, tasks.Call = _write, _open_draft, _FaultyCall
 for module, name, value in _SHRUNK:
     assert hasattr(module, name), f"{module.__name__} has no {name}"
     setattr(module, name, value)

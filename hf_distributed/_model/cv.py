@@ -156,10 +156,11 @@ class Searching(HeatFlowModel):
         # A grid of the user's own, or of only a few alphas, is coarse on purpose.
         whole_range = np.ndim(self.alphas) == 0 and record.alphas.shape[1] >= _FEW_ALPHAS
         if whole_range and (fall := record.fall_at_edge()) > _STEEP_EDGE:
+            other = "" if self.search == "auto" else ", or use search='auto', which goes on longer"
             warn(
                 f"The best alpha, {record.alphas[record.best]:.3g}, is the smallest that was "
                 f"tried, and the held-out loss was still falling by {fall:.0%} a step. Give "
-                "smaller alphas, or use search='auto', which goes on until the loss turns.",
+                f"smaller alphas{other}.",
             )
         if tried.objectives is None:
             return record

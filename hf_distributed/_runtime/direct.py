@@ -10,9 +10,9 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
+from . import tasks
 from .clients import current_client, working_for
 from .progress import log
-from .tasks import Call
 
 if TYPE_CHECKING:
     from distributed import Worker
@@ -28,9 +28,9 @@ def call_directly(
     """``task(*job)`` for each job on its worker, or None if any of them gave no result."""
     if (client := current_client()) is None:
         return None
-    shares: dict[str | None, list[Call]] = {}
+    shares: dict[str | None, list[tasks.Call]] = {}
     for worker, job in zip(workers, jobs, strict=True):
-        shares.setdefault(worker, []).append(Call(task, job))
+        shares.setdefault(worker, []).append(tasks.Call(task, job))
 
     async def send() -> list:
         calls = [
@@ -50,8 +50,8 @@ def call_directly(
     return [next(results[worker]) for worker in workers]
 
 
-async def _run_share(calls: list[Call], dask_worker: "Worker") -> list:
-    def run(call: Call) -> object:
+async def _run_share(calls: list[tasks.Call], dask_worker: "Worker") -> list:
+    def run(call: tasks.Call) -> object:
         with working_for(dask_worker):
             return call()
 

@@ -84,7 +84,7 @@ def _columns(model: HeatFlowModel, record: Fitted, count: int) -> np.ndarray:
     """The column of X at each cell of the mask."""
     columns = np.arange(len(record.ids))
     if len(columns) != count:
-        names = record.ids if record.named else None
+        names = record.coefficients.ids if record.named else None
         free = column_roles(model.unpenalized, None, names, len(columns)).covariates
         columns = np.delete(columns, free)
     if len(columns) != count:

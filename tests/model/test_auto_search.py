@@ -153,6 +153,7 @@ def test_a_cluster_gives_the_same_search(searched, client):
     assert fitted_record(model).search.n_selected == fitted_record(searched).search.n_selected
 
 
+@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_a_classifier_that_makes_no_held_out_mistake_is_not_left_certain():
     rng = np.random.default_rng(0)
     y = np.arange(4060) % 2
