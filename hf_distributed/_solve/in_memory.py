@@ -27,7 +27,6 @@ _MODEL_SHARE = 0.03  # of the last gap, to which a Newton model is solved
 _SAFETY = 0.95  # so that rounding, or the error of the model, seldom leaves a solve just short
 _LASSO_PASSES = 150  # coordinate steps give way to rounds after the work of this many passes over X
 _LASSO_ENTRIES = 1e6  # or of this many entries, if that is more
-_COLD_FACTOR = 4  # and they get this much more from zero, where they have a whole path to cover
 
 
 class _Solved(NamedTuple):
@@ -122,7 +121,6 @@ class InMemory:
             self.norms = column_norms(*model.columns.arrays, model.overlaps)
         beta = start.beta[0, self.kept].copy()
         budget = max(_LASSO_PASSES * (model.columns.n_entries + 8.0 * len(beta)), _LASSO_ENTRIES)
-        budget *= 1 if beta.any() else _COLD_FACTOR
         count, gap, assessment, residual = run_lasso(
             model.columns.arrays,
             (model.basis, model.target, model.overlaps, self.norms),

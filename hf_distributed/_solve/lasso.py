@@ -12,6 +12,9 @@ from .least_squares import add_multiple, dot, duality_gap, project_out
 
 _FIRST_SET = 100  # features; a working set then holds about twice those that are not zero
 _MEMORY = 6  # sweeps between two of Anderson's extrapolations
+# Sweeps in one order are kind to the cache, but crawl where many columns are correlated alike.
+# After this many, each run of sweeps between two extrapolations takes a new order.
+_ORDERLY_SWEEPS = 12
 _INNER_SHARE = 0.1  # of the whole problem's gap, to which a working set is solved
 
 
@@ -115,6 +118,15 @@ def _anderson_mix(history: np.ndarray) -> np.ndarray:
 
 
 @vector_kernel
+def _shuffle(order: np.ndarray, seed: int) -> None:
+    """Fisher and Yates's shuffle, with Lehmer's generator so that no shared state is touched."""
+    for k in range(len(order) - 1, 0, -1):
+        seed = seed * 48271 % 2147483647
+        other = seed % (k + 1)
+        order[k], order[other] = order[other], order[k]
+
+
+@vector_kernel
 def _solve_set(
     columns: tuple,
     model: tuple,
@@ -130,10 +142,12 @@ def _solve_set(
     (alpha, l1_ratio), size = shape, len(chosen)
     strengths = cost * (alpha * l1_ratio), alpha * (1 - l1_ratio)
     betas, residuals = np.empty((_MEMORY, size)), np.empty((_MEMORY, len(residual)))
-    own_cost, dots, sweeps = cost[chosen], np.empty(size), 0
+    own_cost, dots, order, sweeps = cost[chosen], np.empty(size), chosen.copy(), 0
     while sweeps < most:
         slot, sweeps = sweeps % _MEMORY, sweeps + 1
-        _sweep(*columns, model, strengths, chosen, beta, residual)
+        if not slot and sweeps > _ORDERLY_SWEEPS:
+            _shuffle(order, sweeps)
+        _sweep(*columns, model, strengths, order, beta, residual)
         for k in range(size):
             betas[slot, k] = beta[chosen[k]]
         for i in range(len(residual)):
