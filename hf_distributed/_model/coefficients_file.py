@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from .._graph.dictionary import ID_TYPES, flat
 from .._runtime.folder import WHOLE_BYTES, Entry, Folder
 from .coefficients import Coefficients, folder_for
-from .sharded import Shard, Sharded, put_shard
+from .sharded import Sharded, VectorShard, put_shard
 
 _GROUP_ROWS = 2**18
 
@@ -80,7 +80,7 @@ def _batches(parquet: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
 
 def _decoded(batches: Iterator[pa.RecordBatch], n_rows: int, n_features: int) -> Coefficients:
     folder, done = folder_for(n_rows, n_features), 0
-    rows: list[list[Shard]] = [[] for _ in range(n_rows)]
+    rows: list[list[VectorShard]] = [[] for _ in range(n_rows)]
     ids, chosen = [], []
     for batch in batches:
         while len(batch):  # a batch may span several rows of the coefficients

@@ -8,7 +8,7 @@ from .._flow.lookups import graph_behind, graph_positions
 from .._graph.graph import Graph
 from .._graph.lookups import count_isolated, graph_folder
 from .._runtime.shapes import COUNT
-from .sharded import Shard, over_shards
+from .sharded import VectorShard, over_shards
 
 if TYPE_CHECKING:
     from .data import TrainingData
@@ -61,5 +61,5 @@ def measure_coverage(data: "TrainingData") -> Coverage:
     return Coverage(origin, n_penalised - design.n_linked, isolated, *others)
 
 
-def _count_isolated(ranks: Shard, n_linked: int, source: Graph | Flows, graph: Graph) -> int:
+def _count_isolated(ranks: VectorShard, n_linked: int, source: Graph | Flows, graph: Graph) -> int:
     return count_isolated(graph, graph_positions(source, ranks.load()[:n_linked]))

@@ -21,7 +21,7 @@ from .design import Design
 from .features import Matrix
 from .matching import match_in_order
 from .placement import Placed, place
-from .sharded import HeldShard, Shard, Sharded, put_shard
+from .sharded import HeldShard, Sharded, VectorShard, put_shard
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class TrainingData:
             )
             for own, rest in zip(coef, np.split(free, len(coef)), strict=True)
         ]
-        rows: list[list[Shard]] = [[] for _ in gamma]
+        rows: list[list[VectorShard]] = [[] for _ in gamma]
         for places, (low, high) in zip(place, place.spans, strict=True):
             found = np.vstack([own.take(places) for own in placed])
             if centred:

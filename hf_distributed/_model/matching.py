@@ -29,7 +29,7 @@ from .containers import as_pandas
 from .features import Features
 from .near_misses import MOST_COMPARED, other_origin, other_spelling
 from .partitions import is_dask
-from .sharded import Shard, Sharded, over_shards, put_shard
+from .sharded import Sharded, VectorShard, over_shards, put_shard
 
 
 @dataclass
@@ -79,8 +79,8 @@ def _penalised(count: int, free: np.ndarray) -> np.ndarray:
 
 
 def _find(
-    shard: Shard, free: np.ndarray, table: VertexTable, folder: Folder | None
-) -> tuple[Shard, int]:
+    shard: VectorShard, free: np.ndarray, table: VertexTable, folder: Folder | None
+) -> tuple[VectorShard, int]:
     """The ranks of one shard's names, and how many of its penalised columns have none."""
     names = shard.load()
     ranks, penalised = np.full(len(names), -1, np.int32), _penalised(len(names), free)

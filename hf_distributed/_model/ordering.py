@@ -14,7 +14,7 @@ import numpy as np
 from .._runtime.folder import Folder
 from .._runtime.limits import MAX_VERTICES
 from .column_roles import ColumnRoles
-from .sharded import Shard, Sharded, over_shards, put_shard
+from .sharded import Sharded, VectorShard, over_shards, put_shard
 
 _CELL_BITS = 18  # a run has at most twice a cell's width in columns
 _ROLE_BITS = 31  # a key's lower bits hold a rank or a column's index, and its upper bits the role
@@ -62,7 +62,7 @@ def sort_columns(ranks: Sharded, roles: ColumnRoles) -> Ordering:
     before = (np.cumsum(counts) - counts) >> _CELL_BITS if stored else 0 * counts
     firsts = cells[np.unique(before, return_index=True)[1]]
     runs_of = [np.unique(np.searchsorted(firsts, own, "right") - 1) for _, own, _ in keyed]
-    sources: list[list[tuple[Shard, int]]] = [[] for _ in firsts]
+    sources: list[list[tuple[VectorShard, int]]] = [[] for _ in firsts]
     for (keys, _, _), (low, _), runs in zip(keyed, ranks.spans, runs_of, strict=True):
         for run in runs:
             sources[run].append((keys, low))
@@ -82,8 +82,13 @@ def sort_columns(ranks: Sharded, roles: ColumnRoles) -> Ordering:
 
 
 def _key(
-    shard: Shard, low: int, roles: ColumnRoles, folder: Folder | None, stem: str, cell_bits: int
-) -> tuple[Shard, np.ndarray, np.ndarray]:
+    shard: VectorShard,
+    low: int,
+    roles: ColumnRoles,
+    folder: Folder | None,
+    stem: str,
+    cell_bits: int,
+) -> tuple[VectorShard, np.ndarray, np.ndarray]:
     """One shard's keys, the cells that they fall in, and how many fall in each."""
     ranks = shard.load()
     role = np.where(roles.penalised(len(ranks)), (ranks < 0) * _ALONE, _DROPPED)
@@ -93,8 +98,8 @@ def _key(
 
 
 def _sort_run(
-    sources: list[tuple[Shard, int]], first: int, last: int, folder: Folder | None
-) -> tuple[Shard, Shard]:
+    sources: list[tuple[VectorShard, int]], first: int, last: int, folder: Folder | None
+) -> tuple[VectorShard, VectorShard]:
     """The columns whose keys are in ``first:last`` in the order of those, and their ranks."""
     keys, columns = [], []
     for shard, low in sources:
@@ -108,7 +113,9 @@ def _sort_run(
     return put_shard(folder, np.concatenate(columns)[order]), put_shard(folder, ranks)
 
 
-def _invert(runs: list[tuple[Shard, int]], low: int, high: int, folder: Folder | None) -> Shard:
+def _invert(
+    runs: list[tuple[VectorShard, int]], low: int, high: int, folder: Folder | None
+) -> VectorShard:
     """The places of the columns ``low:high``."""
     place = np.empty(high - low, np.int32)
     for shard, start in runs:

@@ -23,7 +23,7 @@ Values: TypeAlias = (
 _TASKS_A_THREAD = 2  # each task is sent the shared arguments, which may list every file of a graph
 
 
-class Shard(Protocol):
+class VectorShard(Protocol):
     @property
     def n_entries(self) -> int: ...
 
@@ -56,7 +56,7 @@ class StoredShard:
         return column if self.ids else column.to_numpy(zero_copy_only=False)
 
 
-def put_shard(folder: Folder | None, values: Values, stem: str = "vectors") -> Shard:
+def put_shard(folder: Folder | None, values: Values, stem: str = "vectors") -> VectorShard:
     """Write a vector in `folder`, or hold it if there is none."""
     if folder is None:
         return HeldShard(values)
@@ -71,7 +71,7 @@ class Sharded:
     `folder` is where they are stored, or None. A scratch folder lasts while this refers to it.
     """
 
-    def __init__(self, shards: Sequence[Shard], folder: Folder | None = None) -> None:
+    def __init__(self, shards: Sequence[VectorShard], folder: Folder | None = None) -> None:
         self.shards, self.folder = list(shards), folder
         self.starts = np.cumsum([0] + [shard.n_entries for shard in shards])
 

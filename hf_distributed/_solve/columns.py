@@ -16,7 +16,7 @@ _AHEAD = np.uint64(48)  # entries to prefetch ahead, tuned on planted data
 _CACHED = 2**16  # a vector this short is near enough not to need prefetching
 ROUNDING = 1e-12  # a column that varies by less than this share of its mean is constant
 
-Rows = np.ndarray | None
+RowIndices = np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -156,21 +156,23 @@ def take_lists(
 
 
 @vector_kernel
-def row_at(rows: Rows, at: np.uint64, start: np.uint64) -> np.uint64:
+def row_at(rows: RowIndices, at: np.uint64, start: np.uint64) -> np.uint64:
     if rows is None:
         return at - start
     return np.uint64(rows[at])
 
 
 @vector_kernel
-def fetch_ahead(rows: Rows, at: np.uint64, vector: np.ndarray) -> None:
+def fetch_ahead(rows: RowIndices, at: np.uint64, vector: np.ndarray) -> None:
     """Prefetch what a later entry of sparse columns will use, if `vector` outgrows the cache."""
     if rows is not None and len(vector) > _CACHED:
         prefetch(vector, rows[min(at + _AHEAD, np.uint64(len(rows) - 1))])
 
 
 @vector_kernel
-def correlate(starts: np.ndarray, rows: Rows, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def correlate(
+    starts: np.ndarray, rows: RowIndices, values: np.ndarray, vector: np.ndarray
+) -> np.ndarray:
     found = np.empty(len(starts) - 1)
     for j in range(len(found)):
         start, stop, total = starts[j], starts[j + 1], 0.0
@@ -183,7 +185,7 @@ def correlate(starts: np.ndarray, rows: Rows, values: np.ndarray, vector: np.nda
 
 @vector_kernel
 def add_to(
-    starts: np.ndarray, rows: Rows, values: np.ndarray, f: np.ndarray, beta: np.ndarray
+    starts: np.ndarray, rows: RowIndices, values: np.ndarray, f: np.ndarray, beta: np.ndarray
 ) -> None:
     for j in range(len(beta)):
         start, coefficient = starts[j], beta[j]
@@ -195,7 +197,7 @@ def add_to(
 @vector_kernel
 def add_product(
     starts: np.ndarray,
-    rows: Rows,
+    rows: RowIndices,
     values: np.ndarray,
     f: np.ndarray,
     d: np.ndarray,
@@ -221,7 +223,7 @@ def add_product(
 @vector_kernel
 def add_squares(
     starts: np.ndarray,
-    rows: Rows,
+    rows: RowIndices,
     values: np.ndarray,
     total: np.ndarray,
     d: np.ndarray,
@@ -240,7 +242,7 @@ def add_squares(
 
 @vector_kernel
 def _moments(
-    starts: np.ndarray, rows: Rows, values: np.ndarray, weights: np.ndarray
+    starts: np.ndarray, rows: RowIndices, values: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     means, spreads = correlate(starts, rows, values, weights), np.empty(len(starts) - 1)
     for j in range(len(means)):

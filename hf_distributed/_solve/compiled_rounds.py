@@ -10,7 +10,7 @@ import numpy as np
 
 from .._runtime.jit import vector_kernel
 from . import heat_rows, penalty
-from .columns import Rows, add_product, add_squares, add_to, correlate
+from .columns import RowIndices, add_product, add_squares, add_to, correlate
 from .goal import lower_floor
 from .least_squares import LeastSquares, add_multiple, dot, duality_gap, project_out
 from .ridge import GAP_SHARE, MOST_STEPS
@@ -44,7 +44,9 @@ class Preconditioner(NamedTuple):
 
 
 @vector_kernel
-def _gram(starts: np.ndarray, rows: Rows, values: np.ndarray, d: np.ndarray, n: int) -> np.ndarray:
+def _gram(
+    starts: np.ndarray, rows: RowIndices, values: np.ndarray, d: np.ndarray, n: int
+) -> np.ndarray:
     """``A @ diag(d) @ A.T``."""
     if rows is not None:
         gram = np.zeros((n, n))
@@ -101,7 +103,7 @@ def _solve_factored(factor: np.ndarray, vector: np.ndarray) -> None:
 
 
 @vector_kernel
-def _costs(starts: np.ndarray, rows: Rows, n: int) -> tuple[float, float, float]:
+def _costs(starts: np.ndarray, rows: RowIndices, n: int) -> tuple[float, float, float]:
     """The times of a product, of a solve with the factor, and of making the factor."""
     entries, pairs = float(starts[-1]), 0.0
     for j in range(len(starts) - 1):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.jit import vector_kernel
-from .columns import Columns, Rows, fetch_ahead, row_at
+from .columns import Columns, RowIndices, fetch_ahead, row_at
 from .executors import Lane
 from .passes import add_heat
 from .penalty import Heat, Majoriser
@@ -92,7 +92,7 @@ def _step_together(
 @vector_kernel
 def _step(
     starts: np.ndarray,
-    rows: Rows,
+    rows: RowIndices,
     values: np.ndarray,
     order: np.ndarray,
     coef: np.ndarray,

@@ -22,7 +22,7 @@ _INLINE_BYTES = 2**14  # an array this small is quicker to send with its task
 
 
 @dataclass(frozen=True)
-class Piece:
+class Shelved:
     """An array on a shelf. It is held, or else stored at `entry`."""
 
     held: np.ndarray | None
@@ -44,12 +44,12 @@ class Shelf:
     folder: Folder | None
     stem: str
 
-    def put(self, array: np.ndarray) -> Piece:
+    def put(self, array: np.ndarray) -> Shelved:
         if self.folder is None or array.nbytes <= _INLINE_BYTES:
-            return Piece(array)
+            return Shelved(array)
         data = np.ascontiguousarray(array).reshape(-1).view("u1").data
         entry = self.folder.put(f"{self.stem}/{uuid.uuid4().hex}", data)
-        return Piece(None, self.folder, entry, array.dtype.str, array.shape)
+        return Shelved(None, self.folder, entry, array.dtype.str, array.shape)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Parked:
     The digest travels with the task, so nothing but what the driver wrote is ever unpickled.
     """
 
-    piece: Piece
+    piece: Shelved
     digest: bytes
 
     @classmethod
@@ -79,7 +79,7 @@ class Parked:
 class Joined:
     """An argument made of parts of some pieces, end to end along the last axis."""
 
-    parts: Sequence[tuple[Piece, slice]]
+    parts: Sequence[tuple[Shelved, slice]]
     length: int
 
     def load(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class Joined:
 class Summed:
     """An owner's sum of what the lanes sent it. Each piece has the places that it adds to."""
 
-    parts: Sequence[tuple[Piece, Piece | None]]
+    parts: Sequence[tuple[Shelved, Shelved | None]]
     length: int
 
     def load(self) -> np.ndarray:
@@ -119,7 +119,7 @@ def map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
 
 
 def load_leaves(value: Any) -> Any:
-    return map_leaves(lambda x: x.load() if isinstance(x, Piece | Joined | Summed) else x, value)
+    return map_leaves(lambda x: x.load() if isinstance(x, Shelved | Joined | Summed) else x, value)
 
 
 def map_fields(change: Callable[[Role | None, list[Any]], Any], results: Sequence[Any]) -> Any:

@@ -22,7 +22,7 @@ from .._runtime.folder import Folder
 from .._runtime.memory import cached, driver_memory, release, worker_memory
 from .._runtime.tasks import on_every_process, run_tasks, worker_threads
 from .columns import Columns
-from .exchange import Joined, Parked, Piece, Shelf, Summed, load_leaves, map_fields, map_leaves
+from .exchange import Joined, Parked, Shelf, Shelved, Summed, load_leaves, map_fields, map_leaves
 from .executors import Arguments, Block, Lane, Result, Source
 from .heat_rows import HeatRows
 from .roles import Role
@@ -68,7 +68,7 @@ class Each:
 class _ShelvedValues:
     """One block's part of a field over the features."""
 
-    piece: Piece
+    piece: Shelved
     n_entries: int
     shelf: Shelf  # which lasts as long as something refers to it
 
@@ -99,7 +99,7 @@ class _LaneTask:
         return Lane(blocks, self.n_samples, self.reach.cuts[-1], fetch, ids)
 
     def _term_ids(self) -> np.ndarray:
-        found = zip(cast(list[Piece], self.reach.places), self.owners, strict=False)
+        found = zip(cast(list[Shelved], self.reach.places), self.owners, strict=False)
         return np.concatenate([places.load() + low for places, low in found]).astype(np.uint32)
 
 
@@ -275,7 +275,7 @@ class Lanes:
             self.scratch.remove("passes")
 
 
-def _cut_blocks(task: _LaneTask, own: Joined, shelf: Shelf) -> list[Piece]:
+def _cut_blocks(task: _LaneTask, own: Joined, shelf: Shelf) -> list[Shelved]:
     values = own.load()
     return [shelf.put(values[..., at]) for at in task.open().places]
 
@@ -285,7 +285,7 @@ def _clear(shelf: Shelf, stems: list[str]) -> None:
         cast(Folder, shelf.folder).remove(stem)
 
 
-def _shelve(shelf: Shelf, send: Callable[[np.ndarray], list[Piece]], result: Any) -> Any:
+def _shelve(shelf: Shelf, send: Callable[[np.ndarray], list[Shelved]], result: Any) -> Any:
     def put(role: Role | None, values: list[Any]) -> Any:
         (value,) = values
         if role in (Role.FOR_OWNERS, Role.FOR_LANES):
@@ -298,7 +298,7 @@ def _shelve(shelf: Shelf, send: Callable[[np.ndarray], list[Piece]], result: Any
 def _on_lane(
     function: Callable, task: _LaneTask, arguments: tuple, shelf: Shelf, trash: list[str]
 ) -> Any:
-    def send(values: np.ndarray) -> list[Piece]:
+    def send(values: np.ndarray) -> list[Shelved]:
         return [shelf.put(values[..., low:high]) for low, high in pairwise(task.reach.cuts)]
 
     _clear(shelf, trash)
@@ -307,15 +307,15 @@ def _on_lane(
 
 def _on_owner(
     function: Callable,
-    owner: tuple[int, list[Piece | None]],
+    owner: tuple[int, list[Shelved | None]],
     arguments: tuple,
     shelf: Shelf,
     trash: list[str],
 ) -> Any:
     count, wanted = owner
 
-    def send(values: np.ndarray) -> list[Piece]:
-        everything = shelf.put(values) if any(own is None for own in wanted) else Piece(None)
+    def send(values: np.ndarray) -> list[Shelved]:
+        everything = shelf.put(values) if any(own is None for own in wanted) else Shelved(None)
         return [everything if own is None else shelf.put(values[..., own.load()]) for own in wanted]
 
     _clear(shelf, trash)

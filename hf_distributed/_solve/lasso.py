@@ -7,7 +7,7 @@ a *working set* of the features that are, or want to be, away from zero needs to
 import numpy as np
 
 from .._runtime.jit import vector_kernel
-from .columns import Rows, add_to, correlate, row_at
+from .columns import RowIndices, add_to, correlate, row_at
 from .least_squares import add_multiple, dot, duality_gap, project_out
 
 _FIRST_SET = 100  # features; a working set then holds about twice those that are not zero
@@ -20,7 +20,7 @@ _INNER_SHARE = 0.1  # of the whole problem's gap, to which a working set is solv
 
 @vector_kernel
 def column_norms(
-    starts: np.ndarray, rows: Rows, values: np.ndarray, overlaps: np.ndarray
+    starts: np.ndarray, rows: RowIndices, values: np.ndarray, overlaps: np.ndarray
 ) -> np.ndarray:
     """The squared norm of each projected column, or 0 if only rounding is left of it."""
     norms = np.empty(len(starts) - 1)
@@ -33,7 +33,9 @@ def column_norms(
 
 
 @vector_kernel
-def _column_dot(starts: np.ndarray, rows: Rows, values: np.ndarray, j: int, v: np.ndarray) -> float:
+def _column_dot(
+    starts: np.ndarray, rows: RowIndices, values: np.ndarray, j: int, v: np.ndarray
+) -> float:
     start, total = starts[j], 0.0
     for at in range(start, starts[j + 1]):
         total += values[at] * v[row_at(rows, at, start)]
@@ -43,7 +45,7 @@ def _column_dot(starts: np.ndarray, rows: Rows, values: np.ndarray, j: int, v: n
 @vector_kernel
 def _sweep(
     starts: np.ndarray,
-    rows: Rows,
+    rows: RowIndices,
     values: np.ndarray,
     model: tuple,
     strengths: tuple[np.ndarray, float],

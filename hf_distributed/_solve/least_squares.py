@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 
 from .._runtime.jit import vector_kernel
-from .columns import Columns, Rows, row_at
+from .columns import Columns, RowIndices, row_at
 from .curvature import Curvature
 from .free import FreeColumns, Projection
 
@@ -157,7 +157,7 @@ def _weighted_dense(
 @vector_kernel
 def _weighted_sparse(
     starts: np.ndarray,
-    rows: Rows,
+    rows: RowIndices,
     values: np.ndarray,
     place: np.ndarray,
     root: np.ndarray,

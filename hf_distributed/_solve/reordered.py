@@ -17,7 +17,7 @@ from .._runtime.scratch import scratch_folder
 from .._runtime.spill import get_slots, put_slots
 from .._runtime.tasks import worker_threads
 from .columns import Columns
-from .exchange import Piece
+from .exchange import Shelved
 from .executors import Block, BlockValues, Lane, Source
 from .heat_rows import HeatRows, length_order
 from .lanes import Each, Lanes
@@ -64,7 +64,7 @@ class Reordered(Lanes):
         blocks: Sequence[Block],
         shape: tuple[int, int],
         scratch: Folder | None,
-        origins: Sequence[Piece | range],
+        origins: Sequence[Shelved | range],
         sizes: Sequence[int],
         stored: Folder | None = None,
     ) -> None:
@@ -73,7 +73,7 @@ class Reordered(Lanes):
         self.origins, self.stored = list(origins), stored
         self.old_bounds = np.array(list(accumulate(sizes, initial=0)))
 
-    def _origins_by_lane(self) -> list[list[Piece | range]]:
+    def _origins_by_lane(self) -> list[list[Shelved | range]]:
         firsts = list(accumulate((block.n_features for block in self.blocks), initial=0))
         return [self.origins[a:b] for a, b in pairwise(np.searchsorted(firsts, self.bounds))]
 
@@ -102,7 +102,7 @@ class Reordered(Lanes):
         ]
 
 
-def _joined(origins: Sequence[Piece | range]) -> np.ndarray:
+def _joined(origins: Sequence[Shelved | range]) -> np.ndarray:
     return np.concatenate(
         [
             np.arange(own.start, own.stop, dtype=np.uint32)
@@ -114,7 +114,11 @@ def _joined(origins: Sequence[Piece | range]) -> np.ndarray:
 
 
 def _send_back(
-    lane: Lane, values: PerFeature, origins: list[Piece | range], bounds: np.ndarray, folder: Folder
+    lane: Lane,
+    values: PerFeature,
+    origins: list[Shelved | range],
+    bounds: np.ndarray,
+    folder: Folder,
 ) -> _Written:
     # Sorting one word that holds both the old place and the new one is fastest.
     keys = _joined(origins).astype(np.int64) << 32
@@ -138,7 +142,7 @@ def by_length(columns: Columns, rows: HeatRows, n_terms: int, count: int) -> Reo
     runs = [order[low:high] for low, high in pairwise(cuts)]
     blocks = [Block.of(columns.take(run), rows.take(run)) for run in runs]
     shape = columns.n_samples, n_terms
-    return Reordered(blocks, shape, None, [Piece(run) for run in runs], [len(order)])
+    return Reordered(blocks, shape, None, [Shelved(run) for run in runs], [len(order)])
 
 
 def is_scattered(n_terms: int, n_lanes: int, x_entries: int, endpoints: int) -> bool:

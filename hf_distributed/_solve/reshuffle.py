@@ -17,13 +17,13 @@ from .._runtime.folder import Folder
 from .._runtime.spill import get_slots, put_slots
 from .._runtime.tasks import run_tasks
 from .columns import Columns
-from .exchange import Piece, Shelf
+from .exchange import Shelf, Shelved
 from .executors import Block, Lane
 from .heat_rows import HeatRows
 from .lanes import Each, Lanes
 from .roles import ForLanes, Listed, PerFeature
 from .shares import ShelvedRows
-from .voting import Grouping
+from .voting import Buckets
 
 _BLOCK_ENTRIES = 3 * 2**20  # of X and P together
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over the unit interval
@@ -32,9 +32,9 @@ _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over the unit interv
 @dataclass(frozen=True)
 class _ShelvedColumns:
     n_samples: int
-    lengths: Piece  # which take a byte each where the starts would take eight
-    rows: Piece
-    values: Piece
+    lengths: Shelved  # which take a byte each where the starts would take eight
+    rows: Shelved
+    values: Shelved
     n_entries: int
 
     def load(self) -> Columns:
@@ -72,8 +72,8 @@ class _Sent(NamedTuple):
 
 
 def reshuffle(
-    lanes: Lanes, grouping: Grouping, folder: Folder, most: int
-) -> list[tuple[Block, Piece]]:
+    lanes: Lanes, grouping: Buckets, folder: Folder, most: int
+) -> list[tuple[Block, Shelved]]:
     """The new blocks, each with its features' old places. A task holds about `most` entries."""
     # A bucket that is larger than a group is spread over several.
     edges = np.r_[0, np.cumsum(grouping.entries)] / grouping.entries.sum()
@@ -137,7 +137,7 @@ def _read(folder: Folder, name: str, slot: int, n_samples: int) -> _Batch:
 
 def _build(
     folder: Folder, names: list[str], slot: int, n_samples: int
-) -> list[tuple[Block, Piece]]:
+) -> list[tuple[Block, Shelved]]:
     parts = [part for name in names if len((part := _read(folder, name, slot, n_samples)).origins)]
     if not parts:
         return []

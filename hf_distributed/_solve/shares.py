@@ -8,7 +8,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from .._runtime.errors import InputError
-from .exchange import Piece, Shelf
+from .exchange import Shelf, Shelved
 from .executors import Block
 from .heat_rows import HeatRows
 
@@ -53,9 +53,9 @@ def owner_bounds(n_terms: int, threads: int) -> list[int]:
 class ShelvedRows:
     """Rows of P whose terms have been given other numbers."""
 
-    starts: Piece | None  # as with `counts`, rows of equally many endpoints do without
-    terms: Piece
-    counts: Piece | None
+    starts: Shelved | None  # as with `counts`, rows of equally many endpoints do without
+    terms: Shelved
+    counts: Shelved | None
     unit: float
     n_entries: int
 
@@ -80,7 +80,7 @@ class Reach(NamedTuple):
     """
 
     cuts: list[int]
-    places: list[Piece | None]
+    places: list[Shelved | None]
 
     @classmethod
     def everything(cls, owners: list[int]) -> "Reach":

@@ -51,7 +51,7 @@ class WithHomes:
         return HeatRows.of(np.hstack([homes[:, None], rows.table]).view(np.int32))
 
 
-class Grouping(NamedTuple):
+class Buckets(NamedTuple):
     """Each term's new number, each feature's bucket, and the entries of X and P in each bucket."""
 
     numbers: ForLanes
@@ -79,7 +79,7 @@ class _FeatureBuckets(NamedTuple):
     entries: np.ndarray
 
 
-def group(lanes: Lanes) -> Grouping | None:
+def group(lanes: Lanes) -> Buckets | None:
     """Group blocks whose rows are `WithHomes`. Returns None if the new order would gain little."""
     count = int(np.clip(lanes.n_terms // _BUCKET_TERMS, 1, _MOST_BUCKETS))
     voted = lanes.over_features(_seed, lanes.n_terms // count)
@@ -98,7 +98,7 @@ def group(lanes: Lanes) -> Grouping | None:
     sizes = np.array(terms.sizes).T  # a bucket's terms are numbered owner by owner
     firsts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape).T
     numbers = lanes.over_terms(_number, terms.buckets, Each.of(firsts)).values
-    return Grouping(numbers, *lanes.over_features(_bucket_features, voted.of_features, count))
+    return Buckets(numbers, *lanes.over_features(_bucket_features, voted.of_features, count))
 
 
 def _seed(lane: Lane, width: int) -> _Voted:
