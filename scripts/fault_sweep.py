@@ -90,8 +90,10 @@ class Trial:
         log = attempt.file("log").read_text()
         ending = next((fault.kind for fault in fired if fault.kind in FATAL), None)
         expected = {None: 0, "kill-driver": -signal.SIGKILL}.get(ending, 1)
-        only_tidying = was_finished and ending in OF_WRITES and status == 0
-        assert status == expected or only_tidying, f"status {status} after {ending}\n{log}"
+        # A write may fail harmlessly while tidying up, or in a short pass, which is tried again.
+        in_pass = any(f.kind == "failed-write" and f.site.endswith("passes") for f in fired)
+        survived = ((was_finished and ending in OF_WRITES) or in_pass) and status == 0
+        assert status == expected or survived, f"status {status} after {ending}\n{log}"
         assert ending == "kill-driver" or "Traceback" not in log, log
 
         if self._head() != self.outdated or status == 0:  # whatever looks finished is right
