@@ -9,6 +9,7 @@ from functools import partial
 import joblib
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import tasks
 from common import WORK, peers, real_data, stash, table
 from scipy.special import log_softmax
@@ -55,7 +56,9 @@ def theirs(peer, method, task, kind, folds):
     level, unit = (task.y.mean(), task.y.std()) if kind == "squared" else (0, 1)
     y = (task.y - level) / unit if kind == "squared" else task.y
     arrays = {"X": X, "y": y, "X_test": X_test, "folds": folds, "adjacency": task.graph}
-    out = WORK / "peers" / f"{method}-{joblib.hash(arrays)}.npy"
+    # A sparse matrix caches facts about itself, which must not change the hash.
+    content = [(a.indptr, a.indices, a.data) if sp.issparse(a) else a for a in arrays.values()]
+    out = WORK / "peers" / f"{method}-{joblib.hash(content)}.npy"
     if not out.with_suffix(".seconds").exists():  # they take most of the time, so they are kept
         out.parent.mkdir(exist_ok=True)
         files = {name: stash(f"{os.getpid()}-{name}", value) for name, value in arrays.items()}

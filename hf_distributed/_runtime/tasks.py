@@ -1,7 +1,7 @@
 """Running tasks on the current Dask client, or else on this process's threads."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures as threads
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -17,6 +17,8 @@ from .folder import Folder
 from .progress import Bar, progress, silenced
 
 T = TypeVar("T")
+
+_STRANDED_SECONDS = 3.0  # between two looks for tasks that wait for a lost worker
 
 
 def worker_threads() -> list[str | None]:
@@ -103,26 +105,57 @@ def _on_cluster(
     workers: Sequence[str | None] | None,
     bar: Bar,
 ) -> list[T]:
-    from distributed import as_completed
+    def submit(job: tuple, home: str | None) -> Any:
+        place = {"workers": [home], "allow_other_workers": True} if home else {}
+        return client.submit(Call(task, job), key=_key(label), **place)
 
     futures: list[Any] = []
+    homes = list(workers or [None] * len(jobs))
     try:
         if any(isinstance(argument, Delayed) for job in jobs for argument in job):
             futures += client.compute([_delay(label, task, job) for job in jobs])
         else:
-            for k, job in enumerate(jobs):
-                near = workers[k] if workers else None
-                place = {"workers": [near], "allow_other_workers": True} if near else {}
-                futures.append(client.submit(Call(task, job), key=_key(label), **place))
-        for future in as_completed(futures, loop=client.loop):
-            if future.status != "finished":
-                future.result()
-            bar.advance()
+            futures += (submit(job, home) for job, home in zip(jobs, homes, strict=True))
+        waiting = set(futures)
+        while waiting:
+            patience = _STRANDED_SECONDS if any(homes) else None
+            for future in _finishing(client, waiting, patience):
+                if future.status != "finished":
+                    future.result()
+                waiting.remove(future)
+                bar.advance()
+            for k in _stranded(client, futures, homes) if waiting else ():
+                waiting.remove(futures[k])
+                futures[k].cancel()
+                futures[k], homes[k] = submit(jobs[k], None), None
+                waiting.add(futures[k])
         return list(client.gather(futures, direct=False))
     except BaseException:
         with suppress(Exception):  # the cluster may be what failed
             client.cancel(futures)
         raise
+
+
+def _finishing(client: Any, futures: set[Any], patience: float | None) -> Iterator[Any]:
+    """The futures as they end, until all have or `patience` seconds are over."""
+    from distributed import as_completed
+
+    with suppress(TimeoutError):
+        yield from as_completed(list(futures), loop=client.loop, timeout=patience)
+
+
+def _stranded(client: Any, futures: list[Any], homes: list[str | None]) -> list[int]:
+    """The tasks whose preferred worker is gone, and that no other has taken.
+
+    If no worker was left at that moment, Dask waits for that very address and ignores new ones.
+    """
+    running = client.processing()
+    taken = {key for keys in running.values() for key in keys}
+    return [
+        k
+        for k, (future, home) in enumerate(zip(futures, homes, strict=True))
+        if home and home not in running and not future.done() and future.key not in taken
+    ]
 
 
 def _on_threads(task: Callable[..., T], jobs: Sequence[tuple], bar: Bar) -> list[T]:

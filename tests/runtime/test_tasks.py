@@ -1,17 +1,20 @@
 """Tasks on threads and on a cluster, and the kernels that they compile."""
 
+import operator
 import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
 import fsspec
 import pytest
+from distributed import Client, LocalCluster
 
 import hf_distributed as hf
-from hf_distributed._runtime import progress
+from hf_distributed._runtime import progress, tasks
 from hf_distributed._runtime.tasks import run_tasks
 
 
@@ -94,3 +97,19 @@ def test_no_writable_folder_for_compiled_code(tmp_path):
     count, file = run(tmp_path, cwd=package.parent, env=env | {"HOME": str(home)})
     assert count > 0 and file.parent == package
     assert (tmp_path / "f/manifest.json").exists()
+
+
+@pytest.mark.timeout(60)
+def test_a_task_does_not_wait_for_a_lost_worker_once_another_has_come(monkeypatch):
+    monkeypatch.setattr(tasks, "_STRANDED_SECONDS", 0.2)
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **addresses) as cluster,
+        Client(cluster) as client,
+    ):
+        (lost,) = client.nthreads()
+        cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.02)
+        threading.Timer(0.5, cluster.scale, [1]).start()
+        assert run_tasks("negate", operator.neg, [(1,), (2,)], workers=[lost, None]) == [-1, -2]
