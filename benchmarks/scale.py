@@ -2,6 +2,7 @@
 
 import os
 import statistics
+import sys
 import warnings
 from contextlib import contextmanager
 from functools import partial
@@ -148,12 +149,13 @@ def exchange(_):
 
             # The executor is asked to rebalance once in each round.
             watched = mock.patch.object(executor.Lanes, "rebalance", mark)
-            with watched, _ordering(count > 2), warnings.catch_warnings(action="ignore"):
+            with watched, warnings.catch_warnings(action="ignore"):
                 fit(files, flows, alpha=1e-4, max_iter=3)
-        (before, _, _), (after, resident, lanes) = marks[-2:]
-        terms = [lane.reach.cuts[-1] for lane in lanes.lanes]
-        sizes = [16 * sum(terms) / 2**20, (after - before) / 2**20, resident / 2**20]
-        rows.append([len(terms), f"{max(terms):,}", *map(round, sizes)])
+            (before, _, _), (after, resident, lanes) = marks[-2:]
+            terms = [lane.reach.cuts[-1] for lane in lanes.lanes]
+            sizes = [16 * sum(terms) / 2**20, (after - before) / 2**20, resident / 2**20]
+            rows.append([len(terms), f"{max(terms):,}", *map(round, sizes)])
+            print(rows[-1], file=sys.stderr)
     head = ["Lanes", "Terms in the largest", "Between lanes and owners, MiB"]
     table("A round at a million vertices", [*head, "All writes, MiB", "Largest worker, MiB"], rows)
 

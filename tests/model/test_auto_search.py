@@ -153,16 +153,14 @@ def test_a_cluster_gives_the_same_search(searched, client):
     assert fitted_record(model).search.n_selected == fitted_record(searched).search.n_selected
 
 
-@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_a_classifier_that_makes_no_held_out_mistake_is_not_left_certain():
     rng = np.random.default_rng(0)
     y = np.arange(4060) % 2
     X = rng.normal(size=(len(y), 2)) + 3.1 * y[:, None]
     clear = np.flatnonzero(np.abs(X.sum(axis=1) - 3.1) > 1.5)[:60]  # far from the boundary
-    wary, plain = (
-        hf.HeatFlowClassifierCV(search="auto", ts=[0], cv=3, scoring=s).fit(X[clear], y[clear])
-        for s in (None, "neg_log_loss")
-    )
+    wary = hf.HeatFlowClassifierCV(search="auto", ts=[0], cv=3).fit(X[clear], y[clear])
+    with pytest.warns(UserWarning, match="still falling"):
+        plain = clone(wary).set_params(scoring="neg_log_loss").fit(X[clear], y[clear])
     losses = [log_loss(y, model.predict_proba(X)) for model in (wary, plain)]
     assert wary.alpha_ > plain.alpha_ and losses[0] < 0.7 * losses[1]
 
