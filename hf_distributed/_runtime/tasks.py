@@ -1,9 +1,10 @@
 """Running tasks on the current Dask client, or else on this process's threads."""
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures as threads
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
@@ -18,7 +19,7 @@ from .progress import Bar, progress, silenced
 
 T = TypeVar("T")
 
-_STRANDED_SECONDS = 3.0  # between two looks for tasks that wait for a lost worker
+_STRANDED_SECONDS = 3.0  # before the first look for tasks that wait for a lost worker
 
 
 def worker_threads() -> list[str | None]:
@@ -116,32 +117,47 @@ def _on_cluster(
             futures += client.compute([_delay(label, task, job) for job in jobs])
         else:
             futures += (submit(job, home) for job, home in zip(jobs, homes, strict=True))
-        waiting = set(futures)
-        while waiting:
-            patience = _STRANDED_SECONDS if any(homes) else None
-            for future in _finishing(client, waiting, patience):
-                if future.status != "finished":
-                    future.result()
-                waiting.remove(future)
-                bar.advance()
-            for k in _stranded(client, futures, homes) if waiting else ():
-                waiting.remove(futures[k])
+        waiting, patience = set(futures), _STRANDED_SECONDS if any(homes) else None
+        while (results := _gather(client, futures, waiting, bar, patience)) is None:
+            for k in _stranded(client, futures, homes):
+                waiting.discard(futures[k])
                 futures[k].cancel()
                 futures[k], homes[k] = submit(jobs[k], None), None
                 waiting.add(futures[k])
-        return list(client.gather(futures, direct=False))
+            patience = patience and 2 * patience
+        return results
     except BaseException:
         with suppress(Exception):  # the cluster may be what failed
             client.cancel(futures)
         raise
 
 
-def _finishing(client: Any, futures: set[Any], patience: float | None) -> Iterator[Any]:
-    """The futures as they end, until all have or `patience` seconds are over."""
+def _gather(
+    client: Any, futures: list[Any], waiting: set[Any], bar: Bar, patience: float | None
+) -> list[Any] | None:
+    """The results, or None if they take over `patience` seconds. Ended tasks leave `waiting`."""
     from distributed import as_completed
 
-    with suppress(TimeoutError):
-        yield from as_completed(list(futures), loop=client.loop, timeout=patience)
+    ending = as_completed(list(waiting), loop=client.loop, timeout=patience)
+    while True:
+        try:
+            future = next(ending, None)
+        except TimeoutError:
+            return None
+        if future is None:
+            break
+        if future.status in ("error", "cancelled"):
+            future.result()
+        waiting.remove(future)
+        bar.advance()
+    # This waits too, if a worker is lost between the end of its task and now.
+    gathering = partial(client.gather, futures, direct=False, asynchronous=True)
+    try:
+        return list(client.sync(gathering, callback_timeout=patience))
+    except TimeoutError:
+        if patience is None or any(future.status == "error" for future in futures):
+            raise
+        return None
 
 
 def _stranded(client: Any, futures: list[Any], homes: list[str | None]) -> list[int]:

@@ -156,8 +156,8 @@ def test_a_cluster_gives_the_same_search(searched, client):
 def test_a_classifier_that_makes_no_held_out_mistake_is_not_left_certain():
     rng = np.random.default_rng(0)
     y = np.arange(4060) % 2
-    X = rng.normal(size=(len(y), 2)) + 3.1 * y[:, None]
-    clear = np.flatnonzero(np.abs(X.sum(axis=1) - 3.1) > 1.5)[:60]  # far from the boundary
+    X = rng.normal(size=(len(y), 2)) + 2.5 * y[:, None]
+    clear = np.flatnonzero((X.sum(axis=1) - 2.5) * (2 * y - 1) > 0.7)[:60]  # far from the boundary
     wary = hf.HeatFlowClassifierCV(search="auto", ts=[0], cv=3).fit(X[clear], y[clear])
     with pytest.warns(UserWarning, match="still falling"):
         plain = clone(wary).set_params(scoring="neg_log_loss").fit(X[clear], y[clear])

@@ -100,7 +100,8 @@ def test_no_writable_folder_for_compiled_code(tmp_path):
 
 
 @pytest.mark.timeout(60)
-def test_a_task_does_not_wait_for_a_lost_worker_once_another_has_come(monkeypatch):
+@pytest.mark.parametrize("when", ["before its task", "with its result"])
+def test_nothing_waits_for_a_lost_worker_once_another_has_come(monkeypatch, when):
     monkeypatch.setattr(tasks, "_STRANDED_SECONDS", 0.2)
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with (
@@ -108,8 +109,15 @@ def test_a_task_does_not_wait_for_a_lost_worker_once_another_has_come(monkeypatc
         Client(cluster) as client,
     ):
         (lost,) = client.nthreads()
-        cluster.scale(0)
-        while client.nthreads():
-            time.sleep(0.02)
-        threading.Timer(0.5, cluster.scale, [1]).start()
-        assert run_tasks("negate", operator.neg, [(1,), (2,)], workers=[lost, None]) == [-1, -2]
+
+        def replace_it(*_):
+            if lost in client.nthreads():
+                client.sync(cluster.workers[0].close)
+                while client.nthreads():
+                    time.sleep(0.02)
+                threading.Timer(0.5, cluster.scale, [2]).start()
+
+        if when == "before its task":
+            replace_it()
+        monkeypatch.setattr(progress.Bar, "advance", replace_it)
+        assert run_tasks("negate", operator.neg, [(1,)], workers=[lost]) == [-1]
