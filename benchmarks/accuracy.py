@@ -153,4 +153,4 @@ if __name__ == "__main__":
         "real": real,
         "dblp": dblp.accuracy,
     }
-    main(__doc__, parts, {"responses": 1, "simulations": 20, "real": 5})
+    main(__doc__, parts, {"simulations": 20, "real": 5})

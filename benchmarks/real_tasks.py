@@ -112,12 +112,17 @@ def responses(splits):
     with peers() as peer:
         for kind, sources in {"multinomial": tasks.SEVERAL_CLASSES, "cox": tasks.SURVIVAL}.items():
             for name, source in sources.items():
-                found = [_other_split(peer, kind, source, seed) for seed in range(splits)]
+                seeds = range(splits if kind == "cox" else 1)  # a multinomial split takes minutes
+                found = [_other_split(peer, kind, source, seed) for seed in seeds]
                 mean = np.mean(found, axis=0)
                 rows.append([name, *mean[:2], mean[0] / mean[1], *mean[2:]])
                 print(rows[-1], file=sys.stderr)
     head = ["Task", "Our loss", "The peer's", "Ratio", "Our accuracy or concordance", "The peer's"]
-    table(f"Means of {splits} splits", [*head, "Our seconds", "The peer's"], rows)
+    table(
+        f"One multinomial split, and means of {splits} for survival",
+        [*head, "Our seconds", "The peer's"],
+        rows,
+    )
 
 
 def _other_split(peer, kind, source, seed):
