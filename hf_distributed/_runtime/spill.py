@@ -5,6 +5,7 @@ A reader fetches its own slot alone, so the bytes read equal the bytes written.
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -21,25 +22,19 @@ def put_slots(
     bounds: np.ndarray | None = None,
 ) -> None:
     """Write rows ``bounds[k]:bounds[k + 1]`` of `columns` as slot k; with no bounds, as slot 0."""
-    table = pa.table(dict(columns))
-    bounds = np.array([0, table.num_rows]) if bounds is None else bounds
-    index = np.zeros((len(bounds) - 1, 3), "<u8")
-    slots, at = [], index.nbytes
-    for k in range(len(index)):
-        rows = table.slice(bounds[k], bounds[k + 1] - bounds[k])
-        size = pa.MockOutputStream()
-        _stream(rows, size)
-        slot = pa.py_buffer(np.empty(size.size(), np.uint8))
-        _stream(rows, pa.FixedSizeBufferWriter(slot))
-        index[k] = at, at + slot.size, int(checksum(slot), 16)
-        slots.append(slot)
-        at += slot.size
-    folder.write(name, index.tobytes(), *slots)
-
-
-def _stream(table: pa.Table, sink: pa.NativeFile) -> None:
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
+    batch = pa.record_batch(dict(columns))
+    cuts = [0, batch.num_rows] if bounds is None else bounds.tolist()
+    # A stream is its schema and then its rows. A large shuffle has a million slots, and
+    # opening a stream writer for each would take longer than writing them.
+    head, pool = batch.schema.serialize(), pa.system_memory_pool()
+    index, buffers, at = [], [], _ROW_BYTES * (len(cuts) - 1)
+    for low, high in pairwise(cuts):
+        rows = batch.slice(low, high - low).serialize(pool)
+        stop = at + head.size + rows.size
+        index.append((at, stop, int(checksum(head, rows), 16)))
+        buffers += head, rows
+        at = stop
+    folder.write(name, np.array(index, "<u8").tobytes(), *buffers)
 
 
 def get_slot(folder: Folder, name: str, slot: int = 0) -> pa.Table:
