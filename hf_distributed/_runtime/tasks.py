@@ -1,5 +1,6 @@
 """Running tasks on the current Dask client, or else on this process's threads."""
 
+import operator
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent import futures as threads
@@ -20,6 +21,7 @@ from .progress import Bar, progress, silenced
 T = TypeVar("T")
 
 _STRANDED_SECONDS = 3.0  # before the first look for tasks that wait for a lost worker
+_BATCH_TASKS = 256
 
 
 def worker_threads() -> list[str | None]:
@@ -115,8 +117,10 @@ def _on_cluster(
     try:
         if any(isinstance(argument, Delayed) for job in jobs for argument in job):
             futures += client.compute([_delay(label, task, job) for job in jobs])
-        else:
+        elif any(homes):
             futures += (submit(job, home) for job, home in zip(jobs, homes, strict=True))
+        else:
+            futures += _submit_together(client, label, [Call(task, job) for job in jobs])
         waiting, patience = set(futures), _STRANDED_SECONDS if any(homes) else None
         while (results := _gather(client, futures, waiting, bar, patience)) is None:
             for k in _stranded(client, futures, homes):
@@ -130,6 +134,18 @@ def _on_cluster(
         with suppress(Exception):  # the cluster may be what failed
             client.cancel(futures)
         raise
+
+
+def _submit_together(client: Any, label: str, calls: list[Call]) -> list[Any]:
+    """Submit in batches, so that what the calls share is sent and kept once for each batch.
+
+    A large graph's handle takes half a megabyte. Sent with each of a thousand tasks, it keeps the
+    scheduler from reading for so long that the connection times out. Keys of one name also let
+    the scheduler hold the tasks back until a worker has room for them.
+    """
+    name = _key(label)
+    keys = [(name, k) for k in range(len(calls))]
+    return list(client.map(operator.call, calls, key=keys, pure=False, batch_size=_BATCH_TASKS))
 
 
 def _gather(

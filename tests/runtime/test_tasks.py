@@ -29,6 +29,21 @@ def test_results_keep_their_order_and_errors_their_type(client, local):
         run_tasks("outer", task, [(1,), (0,)], local=local)
 
 
+def test_what_many_tasks_share_is_not_sent_with_each(client):
+    class Handle:
+        sent = 0
+
+        def __reduce__(self):
+            Handle.sent += 1
+            return int, (1000,)
+
+    handle = Handle()
+    found = run_tasks("add", operator.add, [(handle, k) for k in range(300)])
+    assert found == list(range(1000, 1300))
+    assert Handle.sent < 10
+    assert run_tasks("add", operator.add, []) == []
+
+
 def test_an_interrupt_cancels_the_clusters_tasks(tmp_path, client, monkeypatch):
     def task(k):
         (tmp_path / str(k)).touch()
