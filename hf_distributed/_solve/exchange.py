@@ -23,7 +23,10 @@ _INLINE_BYTES = 2**14  # an array this small is quicker to send with its task
 
 @dataclass(frozen=True)
 class Shelved:
-    """An array on a shelf. It is held, or else stored at `entry`."""
+    """An array on a shelf. It is held, or else stored at `entry`.
+
+    If it is held with a `shape`, it is one value repeated.
+    """
 
     held: np.ndarray | None
     folder: Folder | None = None
@@ -34,6 +37,8 @@ class Shelved:
     def load(self) -> np.ndarray:
         if self.folder is not None:
             found = np.frombuffer(self.folder.get(self.entry), self.dtype).reshape(self.shape)
+        elif self.shape:
+            found = np.full(self.shape, self.held)
         else:
             found = np.asarray(self.held)
         return np.require(found, requirements=["C", "A", "W"])
@@ -47,7 +52,11 @@ class Shelf:
     def put(self, array: np.ndarray) -> Shelved:
         if self.folder is None or array.nbytes <= _INLINE_BYTES:
             return Shelved(array)
-        data = np.ascontiguousarray(array).reshape(-1).view("u1").data
+        flat = np.ascontiguousarray(array).reshape(-1)
+        # Costs and scales are often all 1, and every round would read them.
+        if (flat[:: len(flat) // 64 + 1] == flat[0]).all() and (flat == flat[0]).all():
+            return Shelved(np.array(flat[0]), shape=array.shape)
+        data = flat.view("u1").data
         entry = self.folder.put(f"{self.stem}/{uuid.uuid4().hex}", data)
         return Shelved(None, self.folder, entry, array.dtype.str, array.shape)
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._runtime.memory import Cache
 from .columns import Columns
 from .heat_rows import HeatRows
+from .packed_rows import PackedRows
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -33,7 +34,7 @@ class Block:
 
     n_features: int
     columns: Source[Columns]
-    rows: Source[HeatRows]
+    rows: Source[HeatRows | PackedRows]
 
     @classmethod
     def of(cls, columns: Columns, rows: HeatRows) -> "Block":
@@ -72,9 +73,13 @@ class Lane:
         for k, block in enumerate(self.blocks):
             yield self.places[k], self.fetch(("columns", k), block.columns)
 
-    def rows(self) -> Iterator[tuple[slice, HeatRows]]:
+    def rows_as_kept(self) -> Iterator[tuple[slice, HeatRows | PackedRows]]:
+        """The rows of P, for a pass that only pulls and pushes."""
         for k, block in enumerate(self.blocks):
             yield self.places[k], self.fetch(("rows", k), block.rows)
+
+    def rows(self) -> Iterator[tuple[slice, HeatRows]]:
+        return ((at, rows.load()) for at, rows in self.rows_as_kept())
 
     def sample(self, order: Sequence[int]) -> Iterator[tuple[slice, Columns, HeatRows]]:
         """The blocks of `order`. Each is read alone, while the one before is being worked on."""
@@ -91,7 +96,7 @@ class Lane:
 
     def read(self, k: int) -> tuple[slice, Columns, HeatRows]:
         block = self.blocks[k]
-        rows = self.fetch(("rows", k), block.rows)
+        rows = self.fetch(("rows", k), block.rows).load()
         return self.places[k], self.fetch(("columns", k), block.columns), rows
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .columns import Columns, paired
 from .executors import Lane
 from .heat_rows import HeatRows
+from .packed_rows import PackedRows
 from .penalty import Heat, Majoriser, Survey
 from .roles import Listed, PerFeature
 
@@ -108,7 +109,7 @@ def measure_columns(
 def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> Weighed:
     """The ridge of a majoriser. This reads the endpoints, and not X."""
     d, centre = np.empty(lane.n_features), np.empty((len(majoriser.g_mu), lane.n_features))
-    for at, rows in lane.rows():
+    for at, rows in lane.rows_as_kept():
         weight = rows.pull(majoriser.g) * scale[at]
         d[at] = 1 / (alpha * weight * scale[at])
         for row, g_mu in zip(centre, majoriser.g_mu, strict=True):
@@ -196,12 +197,12 @@ def push(lane: Lane, scale: PerFeature, ridge: Ridge, residual: np.ndarray) -> P
 
 def heat_of(lane: Lane, beta: PerFeature, smooth: bool) -> Heat:
     found = Heat(np.zeros(lane.n_terms), np.zeros((len(beta) * smooth, lane.n_terms)))
-    for at, rows in lane.rows():
+    for at, rows in lane.rows_as_kept():
         add_heat(found, rows, beta[:, at])
     return found
 
 
-def add_heat(total: Heat, rows: HeatRows, beta: np.ndarray) -> None:
+def add_heat(total: Heat, rows: HeatRows | PackedRows, beta: np.ndarray) -> None:
     rows.push(np.einsum("cj,cj->j", beta, beta), total.heat)
     for first, own in zip(total.first, beta, strict=False):
         rows.push(own, first)
@@ -224,7 +225,7 @@ def respond(lane: Lane, gradient: PerFeature, majoriser: Majoriser, alpha: float
     """A whole round for a gradient that is held fixed, in one read of the endpoints."""
     freedom = np.empty(lane.n_features)
     heat = Heat(np.zeros(lane.n_terms), np.zeros(majoriser.g_mu.shape))
-    for at, rows in lane.rows():
+    for at, rows in lane.rows_as_kept():
         freedom[at], beta = 1 / rows.pull(majoriser.g), gradient[:, at] / alpha
         for row, g_mu in zip(beta, majoriser.g_mu, strict=False):
             row += rows.pull(g_mu)

@@ -19,10 +19,9 @@ from .._runtime.tasks import run_tasks
 from .columns import Columns
 from .exchange import Shelf, Shelved
 from .executors import Block, Lane
-from .heat_rows import HeatRows
 from .lanes import Each, Lanes
+from .packed_rows import ShelvedPackedRows
 from .roles import ForLanes, Listed, PerFeature
-from .shares import ShelvedRows
 from .voting import Buckets
 
 _BLOCK_ENTRIES = 3 * 2**20  # of X and P together
@@ -150,14 +149,13 @@ def _build(
     even = np.linspace(0, work[-1], -(-work[-1] // _BLOCK_ENTRIES) + 1)
     for low, high in pairwise(np.unique(np.searchsorted(work, even))):
         origins, _, table, own = batch.take(order[low:high])
-        rows = HeatRows.of(table.view(np.int32))
         sizes = np.diff(own.starts)
         arrays = sizes.astype(np.min_scalar_type(sizes.max())), own.rows, own.values
         counts, cells, values = (shelf.put(np.asarray(array)) for array in arrays)
         block = Block(
             len(origins),
             _ShelvedColumns(n_samples, counts, cells, values, own.n_entries),
-            ShelvedRows.of(shelf, rows),
+            ShelvedPackedRows.of(shelf, table),
         )
         found.append((block, shelf.put(origins)))
     return found

@@ -11,6 +11,7 @@ from .._runtime.errors import InputError
 from .exchange import Shelf, Shelved
 from .executors import Block
 from .heat_rows import HeatRows
+from .packed_rows import ShelvedPackedRows
 
 _BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
 _OWNER_TERMS = 2**20  # at about 100 bytes a term, an owner then needs less than a lane
@@ -91,14 +92,17 @@ def localise(blocks: list[Block], owners: list[int], shelf: Shelf) -> tuple[list
     """Number a lane's terms from 0, so that its vectors need be no longer than they are many."""
     heated = np.zeros(owners[-1], bool)
     for block in blocks:
-        heated[block.rows.load().terms] = True
+        heated[block.rows.load().load().terms] = True  # the second load unpacks
     if np.count_nonzero(heated) > _OWN_NUMBERS * len(heated):
         return blocks, Reach.everything(owners)
     places = [np.flatnonzero(heated[low:high]).astype(np.int32) for low, high in pairwise(owners)]
     rank, renumbered = np.cumsum(heated, dtype=np.uint32) - np.uint32(1), []
     for block in blocks:
-        rows = block.rows.load()
+        rows = block.rows.load().load()
         rows = replace(rows, terms=rank[rows.terms])
-        renumbered.append(replace(block, rows=ShelvedRows.of(shelf, rows)))
+        if isinstance(block.rows, ShelvedPackedRows):  # terms that were near stay near
+            renumbered.append(replace(block, rows=ShelvedPackedRows.of(shelf, rows.table)))
+        else:
+            renumbered.append(replace(block, rows=ShelvedRows.of(shelf, rows)))
     cuts = np.cumsum([0] + [len(own) for own in places]).tolist()
     return renumbered, Reach(cuts, [shelf.put(own) for own in places])
