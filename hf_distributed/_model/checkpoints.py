@@ -12,6 +12,7 @@ from .._runtime.spill import get_slot, put_slots
 from .sharded import Sharded
 
 _FILE_FEATURES = 2**20
+_PATIENCE = 30  # the time until the next checkpoint is at least this many times the last one's cost
 
 
 class Checkpoints:
@@ -41,12 +42,13 @@ class Checkpoints:
         Each run of the features has a file. A kill may leave files of two ages, which is harmless,
         since a fit can start anywhere.
         """
-        if time.monotonic() >= self.due:
+        if (start := time.monotonic()) >= self.due:
             found = coef()
             bounds = [*range(0, len(found), _FILE_FEATURES), len(found)]
             for low, values in zip(bounds, found.windows(bounds), strict=False):
                 self.save(_run_name(name, low), values)
-            self.due = time.monotonic() + self.interval
+            now = time.monotonic()
+            self.due = now + (self.interval and max(self.interval, _PATIENCE * (now - start)))
 
     def offered(self, name: str, n_rows: int, n_features: int) -> np.ndarray | None:
         """The coefficients that `offer` saved, if they are all there."""

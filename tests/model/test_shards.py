@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import tracemalloc
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -82,6 +83,24 @@ def test_a_checkpoint_in_several_files_comes_back_whole_or_not_at_all(tmp_path, 
     assert_array_equal(checkpoints.offered("round", 2, 10), coef)
     next(tmp_path.rglob("*from-4")).unlink()
     assert checkpoints.offered("round", 2, 10) is None
+
+
+def test_a_slow_checkpoint_puts_off_the_next(tmp_path, monkeypatch):
+    clock, saved = [0.0], []
+    monkeypatch.setattr(
+        "hf_distributed._model.checkpoints.time", SimpleNamespace(monotonic=lambda: clock[0])
+    )
+
+    def fetch():
+        saved.append(clock[0])
+        clock[0] += 10
+        return cut(np.ones((1, 4)), 2)
+
+    checkpoints = Checkpoints(Site(open_folder(tmp_path), "data"), "fit")
+    for _ in range(7):
+        clock[0] += 60
+        checkpoints.offer("round", fetch)
+    assert saved == [60, 370]
 
 
 @pytest.mark.filterwarnings("ignore:.*not in the graph")
