@@ -20,11 +20,11 @@ PROJECTED = {
 
 def _project(rows, p, workers, memory):
     sizes = Sizes(rows, p, p, WALKS, JUMPS, p // 50, 2 * p, workers, 1, usable(memory * GIB))
-    chunks, partitions = math.ceil(rows / 2**21), math.ceil(rows / 1e6)
+    chunks, partitions = math.ceil(rows / 2**20), math.ceil(rows / 1e6)
     heated = p / workers + p * (1 - math.exp(-FAR * WALKS / workers))
     found = {
         "Ingest: tasks": 3 * chunks + 2 * partitions,
-        "Ingest: slots": 3 * chunks * partitions,
+        "Ingest: slots": sizes.slots,
         "Simulate: regions": sizes.regions,
     }
     for stage, cost in forecast(sizes).items():

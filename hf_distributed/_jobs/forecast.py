@@ -1,7 +1,7 @@
 """The cost model: each stage's time, storage and peak memory, from the sizes alone.
 
-The rates were measured on planted data with 100 million edge rows, on two cores of an AMD EPYC
-virtual machine with a local disk. docs/scaling.md explains the formulas.
+The rates were measured on planted data with 100 million and a billion edge rows, on two cores of an
+AMD EPYC virtual machine with a local disk. docs/scaling.md explains the formulas.
 """
 
 import math
@@ -14,13 +14,15 @@ from .._solve.shares import lane_bytes
 SAMPLE_BYTES = 230  # on the driver, for y and the solver's vectors; measured with squared loss
 _DRIVER_BASE_BYTES = 400 * 2**20  # with every library loaded, and a scheduler of its own
 _INGEST_TASK_BYTES, _WALK_TASK_BYTES = 200 * 2**20, 96 * 2**20
+_PACKED_SAVING = 1.4  # of an endpoint's four bytes, once the features are ordered
 _ROUNDS, _ALPHA_ROUNDS = 20, 6  # of a usual fit, and of finding its default alpha
 
 # Nanoseconds on one core, for each item named.
-_INGESTED_ROW = 640
+_INGESTED_ROW, _SLOT = 640, 200_000
 _RESIDENT_JUMP, _JUMP_IN_ROUNDS = 40, 130
-_LAID_OUT_ENTRY, _ORDERED_ENDPOINT = 450, 160
+_LAID_OUT_ENTRY, _LAID_OUT_FEATURE, _ORDERED_ENDPOINT = 450, 2000, 160
 _ROUND_ENDPOINT, _ROUND_ENTRY, _ROUND_TERM = 14, 80, 90
+_UNCACHED_BYTE = 3  # of the blocks, in each round
 
 
 class Sizes(NamedTuple):
@@ -44,6 +46,11 @@ class Sizes(NamedTuple):
     @property
     def endpoints(self) -> int:
         return self.features * self.n_walks
+
+    @property
+    def slots(self) -> int:
+        """In ingest's three shuffles, each chunk of the input has one for each partition."""
+        return 3 * math.ceil(self.edge_rows / 2**20) * math.ceil(self.edge_rows / 10**6)
 
     @property
     def regions(self) -> int:
@@ -75,7 +82,7 @@ def _cost(sizes: Sizes, nanoseconds: float, disk: float, worker: float, driver: 
 
 def _ingest(sizes: Sizes) -> Cost:
     rows, worker = sizes.edge_rows, sizes.threads * _INGEST_TASK_BYTES
-    return _cost(sizes, _INGESTED_ROW * rows, 36 * rows, worker, 0)
+    return _cost(sizes, _INGESTED_ROW * rows + _SLOT * sizes.slots, 36 * rows, worker, 0)
 
 
 def _simulate(sizes: Sizes) -> Cost:
@@ -94,13 +101,17 @@ def _fit(sizes: Sizes) -> Cost:
     ordered = 2 * features >= sizes.vertices and is_scattered(
         terms, sizes.lanes, entries, endpoints
     )
+    kept = blocks - ordered * _PACKED_SAVING * endpoints
+    vectors = sizes.threads * lane_bytes(terms, features // sizes.lanes, sizes.samples)
+    uncached = max(kept - sizes.workers * max(sizes.room - vectors, 0), 0)
+    each_round = _ROUND_ENDPOINT * endpoints + _ROUND_TERM * terms + _UNCACHED_BYTE * uncached
     nanoseconds = (
         (_LAID_OUT_ENTRY + _ROUNDS * _ROUND_ENTRY) * entries
-        + (_ROUNDS + _ALPHA_ROUNDS) * (_ROUND_ENDPOINT * endpoints + _ROUND_TERM * terms)
+        + _LAID_OUT_FEATURE * features
+        + (_ROUNDS + _ALPHA_ROUNDS) * each_round
         + ordered * _ORDERED_ENDPOINT * endpoints
     )
-    # The blocks are there twice while they are ordered, and once beside the solver's state.
-    solving = 24 * entries + 32 * features + ordered * blocks + max(ordered * blocks, 150 * terms)
-    vectors = sizes.threads * lane_bytes(terms, features // sizes.lanes, sizes.samples)
-    worker, driver = vectors + blocks / sizes.workers, SAMPLE_BYTES * sizes.samples + terms / 8
+    # Ordered blocks lie beside the shuffle that made them, and later beside the solver's state.
+    solving = 24 * entries + 32 * features + ordered * kept + max(ordered * blocks, 150 * terms)
+    worker, driver = vectors + kept / sizes.workers, SAMPLE_BYTES * sizes.samples + terms / 8
     return _cost(sizes, nanoseconds, max(44 * entries, solving), worker, driver)

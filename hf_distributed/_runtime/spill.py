@@ -27,7 +27,8 @@ def put_slots(
     # A stream is its schema and then its rows. A large shuffle has a million slots, and
     # opening a stream writer for each would take longer than writing them.
     head, pool = batch.schema.serialize(), pa.system_memory_pool()
-    index, buffers, at = [], [], _ROW_BYTES * (len(cuts) - 1)
+    index, at = [], _ROW_BYTES * (len(cuts) - 1)
+    buffers: list[pa.Buffer] = []
     for low, high in pairwise(cuts):
         rows = batch.slice(low, high - low).serialize(pool)
         stop = at + head.size + rows.size

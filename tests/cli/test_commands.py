@@ -226,7 +226,8 @@ def test_a_forecast_needs_only_the_sizes(heatflow):
     )
     assert list(few) == ["ingest", "simulate", "fit"]
     for stage, cost in few.items():
-        assert many[stage]["seconds"] == pytest.approx(cost["seconds"] / 4, abs=1)
+        # More workers also cache more of a fit's blocks.
+        assert cost["seconds"] / 5 < many[stage]["seconds"] <= cost["seconds"] / 4 + 1
         assert max(cost["worker_bytes"], cost["driver_bytes"]) < 8 * 2**30
     # A graph that fits a worker needs no storage for waiting walkers.
     assert 4 * 32 * 10**8 < roomy["simulate"]["disk_bytes"] < few["simulate"]["disk_bytes"] / 2
