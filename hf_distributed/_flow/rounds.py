@@ -20,10 +20,10 @@ from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
 from .._graph.lookups import content_hash, oracle_of, vertex_table
 from .._runtime.manifest import Part
-from .._runtime.memory import held
+from .._runtime.memory import held, release
 from .._runtime.output import Output, Site
 from .._runtime.spill import get_slot, put_slots
-from .._runtime.tasks import worker_threads
+from .._runtime.tasks import on_every_process, worker_threads
 from .jumps import JumpTable
 from .plan import BATCH_WALKERS, FETCH_BYTES
 from .shards import Chunk, put_shard
@@ -92,6 +92,8 @@ def walk_in_rounds(
                     for place, *slot in result[kind]:
                         places[place].append(tuple(slot))
             number += 1
+    # The regions have served, and a worker that kept one would have little room for the shards.
+    on_every_process(release, content_hash(graph), local=not output.folder.shared)
     last = [(course, chunk, ended[k]) for k, chunk in enumerate(chunks)]
     return output.produce("write shards", _assemble, last)
 

@@ -1,6 +1,7 @@
 """Running tasks on the current Dask client, or else on this process's threads."""
 
 import operator
+import pickle
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent import futures as threads
@@ -22,6 +23,7 @@ T = TypeVar("T")
 
 _STRANDED_SECONDS = 3.0  # before the first look for tasks that wait for a lost worker
 _BATCH_TASKS = 256
+_MANY_TASKS = 32
 
 
 def worker_threads() -> list[str | None]:
@@ -72,6 +74,22 @@ def _refuse_persisted(lazy: list[Delayed]) -> None:
             )
 
 
+class _Sealed:
+    """An argument that many tasks share, pickled once.
+
+    A worker keeps each finished task until the stage ends. Unpickled, a large graph's handle and
+    what it has read would take megabytes for each of them.
+    """
+
+    def __init__(self, value: object) -> None:
+        from distributed.protocol.pickle import dumps
+
+        self.data = dumps(value)
+
+    def open(self) -> Any:
+        return pickle.loads(self.data)
+
+
 class Call:
     """A task with its plain arguments, which Dask would otherwise search and rewrite."""
 
@@ -81,7 +99,7 @@ class Call:
         self.job = [None if k in self.gaps else argument for k, argument in enumerate(job)]
 
     def __call__(self, *computed: object) -> Any:
-        job = list(self.job)
+        job = [own.open() if isinstance(own, _Sealed) else own for own in self.job]
         for k, value in zip(self.gaps, computed, strict=True):
             job[k] = value
         reuse_freed_memory()
@@ -120,7 +138,7 @@ def _on_cluster(
         elif any(homes):
             futures += (submit(job, home) for job, home in zip(jobs, homes, strict=True))
         else:
-            futures += _submit_together(client, label, [Call(task, job) for job in jobs])
+            futures += _submit_together(client, label, task, jobs)
         waiting, patience = set(futures), _STRANDED_SECONDS if any(homes) else None
         while (results := _gather(client, futures, waiting, bar, patience)) is None:
             for k in _stranded(client, futures, homes):
@@ -136,14 +154,18 @@ def _on_cluster(
         raise
 
 
-def _submit_together(client: Any, label: str, calls: list[Call]) -> list[Any]:
-    """Submit in batches, so that what the calls share is sent and kept once for each batch.
+def _submit_together(client: Any, label: str, task: Callable, jobs: Sequence[tuple]) -> list[Any]:
+    """Submit in batches, so that what the jobs share is sent and kept once for each batch.
 
     A large graph's handle takes half a megabyte. Sent with each of a thousand tasks, it keeps the
     scheduler from reading for so long that the connection times out. Keys of one name also let
     the scheduler hold the tasks back until a worker has room for them.
     """
-    name = _key(label)
+    if len(jobs) >= _MANY_TASKS:
+        shared = set.intersection(*(set(map(id, job)) for job in jobs))
+        sealed = {id(own): _Sealed(own) for own in jobs[0] if id(own) in shared}
+        jobs = [tuple(sealed.get(id(own), own) for own in job) for job in jobs]
+    calls, name = [Call(task, job) for job in jobs], _key(label)
     keys = [(name, k) for k in range(len(calls))]
     return list(client.map(operator.call, calls, key=keys, pure=False, batch_size=_BATCH_TASKS))
 

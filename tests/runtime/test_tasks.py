@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 from pathlib import Path
 
 import fsspec
@@ -42,6 +43,16 @@ def test_what_many_tasks_share_is_not_sent_with_each(client):
     assert found == list(range(1000, 1300))
     assert Handle.sent < 10
     assert run_tasks("add", operator.add, []) == []
+
+
+def test_finished_tasks_do_not_keep_what_they_share_alive(client):
+    def alive(shared, k):
+        # Each worker runs one task at a time, so any other copy belongs to a task that is over.
+        seen = sys.modules["operator"].__dict__.setdefault("_copies", [])
+        seen.append(weakref.ref(shared))
+        return sum(copy() is not None for copy in seen)
+
+    assert max(run_tasks("count", alive, [(shared, k) for shared in [{1}] for k in range(64)])) == 1
 
 
 def test_an_interrupt_cancels_the_clusters_tasks(tmp_path, client, monkeypatch):
