@@ -30,7 +30,8 @@ X, Y = TABLE.drop(columns="y"), TABLE["y"]
 
 
 def _positional(arguments):
-    return [argument for argument in arguments if not argument.startswith("*")]
+    """The names alone, in order."""
+    return [argument.partition("=")[0] for argument in arguments if not argument.startswith("*")]
 
 
 @pytest.mark.filterwarnings("ignore:The best alpha")
