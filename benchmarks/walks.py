@@ -1,11 +1,12 @@
 """Jumps a second on one core: the kernel, and `simulate` as a whole, beside their peers."""
 
 import statistics
+from functools import partial
 
 import numba
 import numpy as np
 import planted
-from common import fresh, median_seconds, peers, stash, table, workers
+from common import fresh, median_seconds, peers, stash, table, timed, workers
 
 import hf_distributed as hf
 from hf_distributed._flow.jumps import JumpTable
@@ -14,6 +15,7 @@ from hf_distributed._graph.hashing import GOLDEN
 from hf_distributed._runtime.jit import prefetch
 
 T = 10
+PEERS = ("graph_walker", "ensmallen")
 PEER_WALKS = 2  # a vertex; the peers keep whole paths, so 32 would take gigabytes
 
 
@@ -79,15 +81,14 @@ def simulation(repeats):
     rows = []
     for name, options in kinds.items():
         graph = planted.graph(planted.MILLION, **options)
-        with workers(1):
+        adjacency, rates = stash("A", graph.to_scipy()), []
+        with workers(1), peers() as peer:
             hf.simulate(graph, fresh("flows"), t=1, n_walks=1)  # loads the kernels
-            seconds = median_seconds(lambda g=graph: hf.simulate(g, fresh("flows"), t=T), repeats)
-        ours = graph.n_vertices * 32 * T / seconds / 1e6
-        adjacency = stash("A", graph.to_scipy())
-        with peers() as peer:
-            theirs = [
-                _peer_rate(peer, call, adjacency, repeats) for call in ("graph_walker", "ensmallen")
-            ]
+            for _ in range(repeats):  # all take turns, since the machine's speed drifts
+                _, seconds = timed(partial(hf.simulate, graph, fresh("flows"), t=T))
+                others = [_peer_rate(peer, call, adjacency, 1) for call in PEERS]
+                rates.append([graph.n_vertices * 32 * T / seconds / 1e6, *others])
+        ours, *theirs = np.median(rates, axis=0)
         reads = _read_rate(int(graph._oracle.sizes().sum()), repeats)
         rows.append([name, ours, *theirs, ours / max(theirs), reads, ours / reads])
     head = [

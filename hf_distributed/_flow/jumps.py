@@ -102,13 +102,19 @@ def passes(word: int, fine: int, draw: int) -> bool:
 @kernel
 def window(guess: int, low: int, high: int) -> int:
     """The start of the `VECTOR` words around `guess`, which are within ``low:high`` if they fit."""
-    return max(min(guess - VECTOR // 2, high - VECTOR), low)
+    # Masks stand in for min and max, which compile to branches that the processor cannot foresee.
+    over = high - VECTOR // 2 - guess
+    ahead = guess - VECTOR // 2 + (over & (over >> 63)) - low
+    return low + (ahead & ~(ahead >> 63))
 
 
 @kernel
-def misses(passed: int, start: int, low: int) -> bool:
-    """Whether the edge may lie outside a window in which `passed` words were below the bar."""
-    return (passed == VECTOR) | ((passed == 0) & (start > low))
+def misses(passed: int, start: int, low: int, high: int) -> bool:
+    """Whether the edge may lie outside a window in which `passed` words were below the bar.
+
+    A list's last word is above every bar, so only the count for an empty list runs past its end.
+    """
+    return ((passed == VECTOR) & (low < high)) | ((passed == 0) & (start > low))
 
 
 @kernel
@@ -141,7 +147,7 @@ def bisect(
         for k in range(count):
             lane = lanes[k]
             start = edges[lane]
-            passed = count_below(words, start, highs[lane], bar_of(draws[lane]))
+            passed = count_below(words, start, bar_of(draws[lane]))
             edges[lane], lanes[np.uint64(missed)] = start + passed, lane
-            missed += misses(passed, start, lows[lane])
+            missed += misses(passed, start, lows[lane], highs[lane])
         count = missed

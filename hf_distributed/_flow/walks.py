@@ -177,9 +177,9 @@ def _advance(
             if fine is not None and step >= _LAG:  # this overlaps the waits for memory above
                 lane = np.uint64(step - _LAG)
                 start = edge[lane]
-                passed = count_below(words, start, highs[lane], bar_of(draws[lane]))
+                passed = count_below(words, start, bar_of(draws[lane]))
                 edge[lane], missed[np.uint64(n_missed)] = start + passed, lane
-                n_missed += misses(passed, start, lows[lane])
+                n_missed += misses(passed, start, lows[lane], highs[lane])
         if fine is not None:
             bisect(words, draws, lows, highs, edge, missed, n_missed)
 

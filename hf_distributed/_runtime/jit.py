@@ -53,32 +53,29 @@ prefetch: Any = intrinsic(_prefetch)
 VECTOR = 8  # how many 64-bit words a cache line holds
 
 
-def _count_below(typing_context: Any, array: Any, start: Any, stop: Any, bar: Any) -> Any:
-    """``sum(array[start:stop][:VECTOR] < bar)`` in vector instructions, which numba would not use.
+def _count_below(typing_context: Any, array: Any, start: Any, bar: Any) -> Any:
+    """How many words in a row are below `bar`, from `start` and up to `VECTOR` of them.
 
-    The array must be contiguous, of int64, and at least `VECTOR` long.
+    This uses vector instructions, which numba would not. The array must be contiguous, of int64,
+    and at least `VECTOR` long.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = context.make_array(signature.args[0])(context, builder, arguments[0])
-        first, last, limit = arguments[1:]
+        first, limit = arguments[1:]
         word = ir.IntType(64)
         vector = ir.VectorType(word, VECTOR)
-
-        def spread(value: Any) -> Any:
-            one = builder.insert_element(vector(None), value, word(0))
-            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), VECTOR)(None))
-
+        one = builder.insert_element(vector(None), limit, word(0))
+        limits = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), VECTOR)(None))
         latest = builder.sub(values.nitems, word(VECTOR))  # so that the load stays in the array
         base = builder.select(builder.icmp_signed("<", first, latest), first, latest)
         address = builder.bitcast(builder.gep(values.data, [base]), vector.as_pointer())
-        places = builder.add(spread(base), vector(list(range(VECTOR))))
-        found = builder.icmp_signed("<", builder.load(address, align=8), spread(limit))
-        found = builder.and_(found, builder.icmp_signed(">=", places, spread(first)))
-        found = builder.and_(found, builder.icmp_signed("<", places, spread(last)))
-        return builder.ctpop(builder.zext(builder.bitcast(found, ir.IntType(VECTOR)), word))
+        found = builder.icmp_signed("<", builder.load(address, align=8), limits)
+        bits = builder.zext(builder.bitcast(found, ir.IntType(VECTOR)), word)
+        bits = builder.lshr(bits, builder.sub(first, base))
+        return builder.cttz(builder.not_(bits), ir.IntType(1)(1))
 
-    return types.int64(array, types.int64, types.int64, types.int64), generate
+    return types.int64(array, types.int64, types.int64), generate
 
 
 count_below: Any = intrinsic(_count_below)
