@@ -134,8 +134,8 @@ def lanes(_):
 
 def exchange(_):
     """The traffic and the memory of a round, with a worker process for each lane."""
-    files, rows = planted.files(planted.MILLION), []
-    flows = hf.simulate(planted.graph(planted.MILLION), fresh("flows"), n_shards=32)
+    files, rows = planted.files(2 * planted.MILLION), []
+    flows = hf.simulate(planted.graph(2 * planted.MILLION), fresh("flows"), n_shards=32)
     for count in (2, 8, 32):
         with workers(count, "2GiB") as client, dask.config.set({"heatflow.scratch": str(WORK)}):
             pids = client.run(os.getpid).values()
@@ -157,7 +157,7 @@ def exchange(_):
             rows.append([len(terms), f"{max(terms):,}", *map(round, sizes)])
             print(rows[-1], file=sys.stderr)
     head = ["Lanes", "Terms in the largest", "Between lanes and owners, MiB"]
-    table("A round at a million vertices", [*head, "All writes, MiB", "Largest worker, MiB"], rows)
+    table("A round at two million vertices", [*head, "All writes, MiB", "A worker, MiB"], rows)
 
 
 def locality(repeats):

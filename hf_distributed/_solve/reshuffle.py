@@ -76,7 +76,7 @@ def reshuffle(
     """The new blocks, each with its features' old places. A task holds about `most` entries."""
     # A bucket that is larger than a group is spread over several.
     edges = np.r_[0, np.cumsum(grouping.entries)] / grouping.entries.sum()
-    count = -(-lanes.n_entries // most)
+    count = max(-(-lanes.n_entries // most), len(lanes.lanes))  # so that each lane gets a block
     arguments = grouping.numbers, grouping.buckets, Each.of(lanes.bounds), edges * count
     names = lanes.over_features(_send, *arguments, folder, most).names
     lanes.close()

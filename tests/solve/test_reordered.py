@@ -34,8 +34,11 @@ def flows(tmp_path_factory):
     return _flows(tmp_path_factory.mktemp("scattered"), nx.ring_of_cliques(P // 12, 12), IDS)
 
 
-def _fit(flows, monkeypatch, threads, ordered, X=LONG, y=Y, **options):
-    """A fit that is not held in memory, and its last executor. No `threads` means the cluster's."""
+def _fit(flows, monkeypatch, threads, ordered, X=LONG, y=Y, sizes=(8000, 3000), **options):
+    """A fit that is not held in memory, and its last executor. No `threads` means the cluster's.
+
+    `sizes` has the entries of a shuffle's task, and those of a new block.
+    """
     made, share_out = [], lanes.Lanes._share_out
     with monkeypatch.context() as patch, dask.config.set({"heatflow.driver-memory": "100kB"}):
         if threads:
@@ -43,8 +46,8 @@ def _fit(flows, monkeypatch, threads, ordered, X=LONG, y=Y, **options):
         patch.setattr(lanes.Lanes, "_share_out", lambda self: made.append(self) or share_out(self))
         patch.setattr(reordered, "_SCATTERED_TERMS", 0 if ordered else np.inf)
         patch.setattr(reordered, "_MOST_X", np.inf)
-        patch.setattr(reordered, "_SHUFFLE_ENTRIES", (8000, 8000))
-        patch.setattr(reshuffle, "_BLOCK_ENTRIES", 3000)
+        patch.setattr(reordered, "_SHUFFLE_ENTRIES", (sizes[0], sizes[0]))
+        patch.setattr(reshuffle, "_BLOCK_ENTRIES", sizes[1])
         patch.setattr(voting, "_BUCKET_TERMS", 40)
         return hf.HeatFlowRegressor(flows, **{"tol": 1e-3} | options).fit(X, y), made[-1]
 
@@ -72,6 +75,11 @@ def test_a_lane_heats_little_more_than_its_own_features(flows, monkeypatch):
     plain, found = (_fit(flows, monkeypatch, 8, ordered, tol=0.5)[1] for ordered in (False, True))
     before, after = (sum(lane.reach.cuts[-1] for lane in own.lanes) for own in (plain, found))
     assert before > 5 * P and after < 2.5 * P
+
+
+def test_every_lane_gets_a_block_though_one_would_hold_everything(flows, monkeypatch):
+    executor = _fit(flows, monkeypatch, 6, True, sizes=(10**6, 10**6), tol=0.5)[1]
+    assert isinstance(executor, reordered.Reordered) and len(executor.lanes) == 6
 
 
 @pytest.mark.parametrize(
