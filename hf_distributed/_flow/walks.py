@@ -147,31 +147,29 @@ def _advance(
     walker, row = np.empty(_LANES, np.uint64), np.empty(_LANES, np.uint64)
     edge, draws = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
     lows, highs = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
-    keys, missed = np.empty(_LANES, np.uint64), np.empty(_LANES, np.uint64)
+    missed = np.empty(_LANES, np.uint64)
     active, waiting = 0, 0
     while active or waiting < len(key):
         while active < _LANES and waiting < len(key):
             walker[active], row[active] = waiting, rows[waiting]
-            keys[active] = key[waiting]
             prefetch(offsets, rows[waiting])
             active += (left[waiting] > 0) & (0 <= rows[waiting] < len(offsets) - 1)
             waiting += 1
-
-        for step in range(active):  # on its own, this loop compiles to vector instructions
-            keys[step] += GOLDEN
-            draws[step] = _draw(keys[step])
 
         n_missed = 0
         for step in range(active if fine is None else active + _LAG):
             if step < active:
                 lane = np.uint64(step)
                 low, high = offsets[row[lane]], offsets[row[lane] + np.uint64(1)]
-                at = low + np.int64(draws[lane] * 2.0**-DRAW_BITS * (high - low))
+                key[walker[lane]] += GOLDEN
+                draw = _draw(key[walker[lane]])
+                at = low + np.int64(draw * 2.0**-DRAW_BITS * (high - low))
                 if fine is not None:
-                    at = window(at, low, high)
+                    at, draws[lane] = window(at, low, high), draw
+                    lows[lane], highs[lane] = low, high
                     prefetch(words, at + VECTOR - 1)
                 prefetch(words, at)
-                edge[lane], lows[lane], highs[lane] = at, low, high
+                edge[lane] = at
                 if degrees is not None and clock is not None:
                     prefetch(degrees, row[lane])
             if fine is not None and step >= _LAG:  # this overlaps the waits for memory above
@@ -186,18 +184,19 @@ def _advance(
         kept = np.uint64(0)
         for step in range(active):
             lane = np.uint64(step)
-            w, at, state = walker[lane], edge[lane], keys[lane]
-            if lows[lane] == highs[lane]:  # an isolated vertex
+            w, at = walker[lane], edge[lane]
+            low, high = offsets[row[lane]], offsets[row[lane] + np.uint64(1)]
+            if low == high:  # an isolated vertex
                 left[w] = 0
                 continue
             if clock is None:
                 rest = left[w] - 1
             else:
-                state += GOLDEN
-                degree = float(highs[lane] - lows[lane])
+                key[w] += GOLDEN
+                degree = float(high - low)
                 if degrees is not None:
                     degree = degrees[row[lane]]
-                rest = left[w] + np.log(1.0 - _uniform(state)) / degree
+                rest = left[w] + np.log(1.0 - _uniform(key[w])) / degree
                 if rest <= 0:
                     left[w] = rest
                     continue
@@ -206,9 +205,9 @@ def _advance(
                 while passes(words[at], fine[at], draws[lane]):
                     at += 1
             target = np.int32(words[np.uint64(at)])
-            key[w], vertex[w], left[w] = state, target, rest
+            vertex[w], left[w] = target, rest
             next_row = np.uint64(target - first)
-            walker[kept], row[kept], keys[kept] = w, next_row, state
+            walker[kept], row[kept] = w, next_row
             going = (rest > 0) & (next_row < np.uint64(count))
             prefetch(offsets, next_row * np.uint64(going))
             kept += np.uint64(going)
