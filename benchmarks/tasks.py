@@ -19,6 +19,8 @@ class Source:
     standardize: bool = True
     classes: tuple[list[int], list[int] | None] | None = None
     in_time_order: bool = False
+    collection: str = "tasks"
+    most_tested: int | None = None
 
 
 NINE = {
@@ -34,6 +36,20 @@ NINE = {
 }
 
 
+def _web(folder, collection="web", classes=([0], None)):
+    return Source(folder, 4000, False, classes, collection=collection, most_tested=15_000)
+
+
+WEB = {
+    "hosts": _web("uk_hosts_1996"),
+    "venues": _web("dblp_venues"),
+    "blogs": _web("blogcatalog"),
+    "articles": _web("wiki_crocodile", classes=None),
+    "workers": _web("tolokers"),
+    "shop": _web("shop_sessions"),
+    "newsgroups": _web("newsgroups_wordnet"),
+    "pages": _web("facebook_pages", "tasks"),
+}
 SEVERAL_CLASSES = {
     "ten digits": Source("mnist5k", 300, False),
     "eight pictures": Source("haxby_8class", 432),
@@ -57,12 +73,17 @@ class Task:
     source: Source
 
 
-def load(source, seed=0):
-    """One split of a task. A group's rows stay on one side."""
-    folder, rng = real_data() / "tasks" / source.folder, np.random.default_rng(seed)
-    dense = (folder / "X.npy").exists()
-    X = np.load(folder / "X.npy") if dense else sp.csr_array(sp.load_npz(folder / "X.npz"))
-    X, y = X.astype(float), np.load(folder / "y.npy")
+def _features(folder, preferred):
+    """Where a task has no X of its own, a sample is a vertex and its row is its neighbours."""
+    names = preferred, "X.npy", "X.npz", "graph.npz"
+    file = next(folder / name for name in names if name and (folder / name).exists())
+    return np.load(file) if file.suffix == ".npy" else sp.csr_array(sp.load_npz(file))
+
+
+def load(source, seed=0, features=None):
+    """One split of a task. A group's rows stay on one side. `features` may name another X."""
+    folder, rng = real_data() / source.collection / source.folder, np.random.default_rng(seed)
+    X, y = _features(folder, features).astype(float), np.load(folder / "y.npy")
     groups = np.load(folder / "groups.npy") if (folder / "groups.npy").exists() else None
     rows = np.arange(len(y))
     if source.classes:
@@ -76,7 +97,7 @@ def load(source, seed=0):
         rows = rng.permutation(rows)
         if groups is not None:
             rows = rows[np.argsort(rng.permutation(groups.max() + 1)[groups[rows]], kind="stable")]
-        train, test = rows[: source.n], rows[source.n :]
+        train, test = rows[: source.n], rows[source.n :][: source.most_tested]
         if groups is not None:
             test = test[~np.isin(groups[test], groups[train])]
     graph = sp.csr_array(sp.load_npz(folder / "graph.npz"))
