@@ -4,8 +4,8 @@ import math
 
 from common import table
 
-from hf_distributed._jobs.forecast import Sizes, forecast
-from hf_distributed._runtime.memory import usable
+from hf_distributed._jobs.run.forecast import Sizes, forecast
+from hf_distributed._runtime.cluster.memory import usable
 
 GIB = 2**30
 WALKS, JUMPS = 32, 2

@@ -16,11 +16,11 @@ import scipy.sparse as sp
 from common import fresh, main, table, timed
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from hf_distributed._jobs.data import Request, open_data
-from hf_distributed._jobs.loading import load_data
-from hf_distributed._jobs.options import DataFlags
-from hf_distributed._tables.edges import open_edges, read_edges
-from hf_distributed._tables.side import SideColumn
+from hf_distributed._jobs.flags import DataFlags
+from hf_distributed._jobs.inputs.loading import load_data
+from hf_distributed._jobs.inputs.open import Request, open_data
+from hf_distributed._tables.features.side import SideColumn
+from hf_distributed._tables.graphs.edges import open_edges, read_edges
 
 SAMPLES = 100
 POLL_SECONDS = 0.002

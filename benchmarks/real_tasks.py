@@ -17,8 +17,8 @@ from tuned_peers import tuned
 
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record
-from hf_distributed._model.concordance import concordance
-from hf_distributed._solve.losses import Cox
+from hf_distributed._model.search.concordance import concordance
+from hf_distributed._solve.objective.losses import Cox
 
 PEERS = ("elastic net", "lasso", "group lasso", "Laplacian")
 

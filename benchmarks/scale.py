@@ -16,8 +16,8 @@ import psutil
 from common import WORK, fresh, median_seconds, peers, table, timed, workers
 
 import hf_distributed as hf
-from hf_distributed._solve import lanes as executor
-from hf_distributed._solve import reordered
+from hf_distributed._solve.cluster import lanes as executor
+from hf_distributed._solve.cluster import reorder as reordered
 
 
 def fit(files, flows, **options):

@@ -27,7 +27,7 @@ _HOMES = {
     "HeatFlowSurvival": "_model.estimators",
     "HeatFlowSurvivalCV": "_model.cv",
     "stability": "_model.stability",
-    "LongTable": "_model.long_table",
+    "LongTable": "_model.inputs.long_table",
     "load": "_model.load",
 }
 _MODULES = ("datasets", "metrics", "plots")

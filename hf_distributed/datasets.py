@@ -11,13 +11,13 @@ import pyarrow as pa
 import scipy.sparse as sp
 from sklearn.utils import Bunch
 
+from ._runtime.cluster.tasks import check_visible, run_tasks
 from ._runtime.errors import InputError, check_choice, check_integer, check_number
-from ._runtime.folder import Entry, Folder, open_folder
 from ._runtime.limits import MAX_SAMPLES, MAX_VERTICES
-from ._runtime.lock import LEASE, MARKER, exclusive
-from ._runtime.parquet import to_parquet
-from ._runtime.tasks import check_visible, run_tasks
-from ._runtime.urls import PathLike
+from ._runtime.store.folder import Entry, Folder, open_folder
+from ._runtime.store.lock import LEASE, MARKER, exclusive
+from ._runtime.store.parquet import to_parquet
+from ._runtime.store.urls import PathLike
 
 __all__ = ["make_block_correlated", "make_block_model", "make_free_field", "make_planted"]
 

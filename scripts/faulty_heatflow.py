@@ -22,11 +22,11 @@ import dask
 
 from hf_distributed import _cli
 from hf_distributed._flow import shards
-from hf_distributed._runtime import tasks
-from hf_distributed._runtime.folder import LocalFolder
-from hf_distributed._solve import exchange, lanes
-from hf_distributed._tables import pieces
-from hf_distributed._tables import write as tables
+from hf_distributed._runtime.cluster import tasks
+from hf_distributed._runtime.store.folder import LocalFolder
+from hf_distributed._solve.cluster import exchange, lanes
+from hf_distributed._tables.rows import pieces
+from hf_distributed._tables.rows import write as tables
 
 OF_WORKERS = ("kill-worker", "add-worker", "retire-worker")
 OF_DRIVER = ("kill-driver", "terminate", "interrupt")

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 
-from hf_distributed._runtime import lock
+from hf_distributed._runtime.store import lock
 
 settings.register_profile(
     "quick",

@@ -11,8 +11,8 @@ import typer
 
 import hf_distributed as hf
 from hf_distributed._cli.commands import app
-from hf_distributed._jobs.options import ClusterFlags
-from hf_distributed._jobs.stages import STAGES
+from hf_distributed._jobs.flags import ClusterFlags
+from hf_distributed._jobs.run.registry import STAGES
 
 _RELEASED_ESTIMATORS = [
     f"HeatFlow{kind}{search}" for kind in ("Regressor", "Classifier") for search in ("", "CV")

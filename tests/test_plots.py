@@ -18,7 +18,7 @@ from sklearn.utils import Bunch
 
 import hf_distributed as hf
 from hf_distributed import plots
-from hf_distributed._model.sharded import Sharded
+from hf_distributed._model.inputs.sharded import Sharded
 
 NAMES = [r"$\bad{$", "_<b>", *(f"gene{k}" for k in range(2, 24))]
 GRAPH = nx.relabel_nodes(nx.ring_of_cliques(4, 6), dict(enumerate(NAMES)))

@@ -19,8 +19,8 @@ from sklearn.base import clone
 
 import hf_distributed as hf
 from hf_distributed._cli import run
-from hf_distributed._model import paper_search
-from hf_distributed._solve.solver import Minimiser
+from hf_distributed._model.search import paper as paper_search
+from hf_distributed._solve.minimiser import Minimiser
 
 RELEASED = Path(__file__).parent / "stored" / "released"
 SURFACE = json.loads((RELEASED / "surface.json").read_text())

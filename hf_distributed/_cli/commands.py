@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .._jobs.options import (
+from .._jobs.flags import (
     ClusterFlags,
     EstimateGraphFlags,
     FitFlags,
@@ -14,7 +14,7 @@ from .._jobs.options import (
     PredictFlags,
     SimulateFlags,
 )
-from .._jobs.stages import STAGES, StageFlags
+from .._jobs.run.registry import STAGES, StageFlags
 from .._runtime.errors import DamagedError
 from .._runtime.version import __version__
 from .console import complain, say, say_answers, say_facts, say_json, say_largest, say_result
@@ -154,7 +154,7 @@ def plan(options: PlanFlags, cluster: ClusterFlags, as_json: Json = False) -> No
 
     No worker is started, so --workers and --memory-limit may describe another machine.
     """
-    from .._jobs.plan import make_plan
+    from .._jobs.run.plan import make_plan
 
     (say_json if as_json else say_facts)(make_plan(options, cluster))
 
@@ -173,9 +173,9 @@ def run(
     The file has `output = "FOLDER"` and a table for each stage, such as [ingest], whose keys
     are that command's arguments and flags. Cluster flags given here override its [cluster].
     """
-    from .._jobs import job as jobs
     from .._jobs.cluster import overridden
-    from .._jobs.job_file import read_job
+    from .._jobs.run import job as jobs
+    from .._jobs.run.job_file import read_job
 
     given = read_job(job)
     given = replace(given, cluster=overridden(given.cluster, cluster))
@@ -195,7 +195,7 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page about a stored model."""
-    from .._jobs.report import write_report
+    from .._report.write import write_report
 
     say(f"Report: {write_report(model, out)}")
 
@@ -208,7 +208,7 @@ def export(
     ] = None,
 ) -> None:
     """Write a model's selected subgraph as GraphML, for Cytoscape or Gephi."""
-    from .._jobs.report import export_subgraph
+    from .._report.write import export_subgraph
 
     say(f"Subgraph: {export_subgraph(model, out)}")
 
@@ -222,7 +222,7 @@ def demo(
     ] = "heatflow-demo",
 ) -> None:
     """Recover planted communities among 100,000 features."""
-    from .._jobs.demo import run_demo
+    from .._jobs.run.demo import run_demo
 
     for line in run_demo(folder, cluster):
         say(line)

@@ -11,13 +11,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from .._runtime.summary import shown, wrapped
+from .._runtime.text import shown, wrapped
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def _write(line: str, stream: TextIO) -> None:
-    from .._runtime.urls import redact
+    from .._runtime.store.urls import redact
 
     # A user's name must neither steer the terminal nor fail in its encoding.
     line = _CONTROLS.sub(lambda found: repr(found[0])[1:-1], redact(line))

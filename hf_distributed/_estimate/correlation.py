@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._runtime.cluster.tasks import run_tasks
 from .._runtime.errors import InputError
-from .._runtime.tasks import run_tasks
 from .standardized import Standardized
 
 UNIT = 2**36

@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
 from .._graph.ingest import graph_in_memory, write_graph
+from .._runtime.cluster.memory import worker_memory
+from .._runtime.cluster.tasks import current_client, run_tasks, worker_threads
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
-from .._runtime.folder import checksum, open_folder
-from .._runtime.memory import worker_memory
-from .._runtime.output import open_output
-from .._runtime.tasks import current_client, run_tasks, worker_threads
-from .._runtime.urls import PathLike
-from .._tables.edges import open_edges
-from .._tables.ids import as_ids
+from .._runtime.stage.output import open_output
+from .._runtime.store.folder import checksum, open_folder
+from .._runtime.store.urls import PathLike
+from .._tables.graphs.edges import open_edges
+from .._tables.rows.ids import as_ids
 from .._tables.user_types import FeaturesLike, SideLike
 from .correlation import (
     COVARIANCES,

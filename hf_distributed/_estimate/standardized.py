@@ -10,15 +10,15 @@ import pandas as pd
 import pyarrow as pa
 import scipy.sparse as sp
 
+from .._runtime.cluster.scratch import scratch_folder
+from .._runtime.cluster.tasks import run_tasks
 from .._runtime.errors import InputError, some
-from .._runtime.folder import Folder, checksum
 from .._runtime.limits import MAX_COLUMNS
-from .._runtime.manifest import fingerprint
 from .._runtime.rounding import only_rounding
-from .._runtime.scratch import scratch_folder
-from .._runtime.spill import get_slot, put_slots
-from .._runtime.tasks import run_tasks
-from .._tables.frames import native_frame
+from .._runtime.store.folder import Folder, checksum
+from .._runtime.store.manifest import fingerprint
+from .._runtime.store.spill import get_slot, put_slots
+from .._tables.rows.frames import native_frame
 from .._tables.user_types import FeaturesLike, SideLike
 
 BLOCK = 1024  # columns; fixed, so that rounding never depends on the workers

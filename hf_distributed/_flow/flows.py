@@ -12,10 +12,10 @@ from .._graph.graph import Graph
 from .._graph.lookups import content_hash, graph_folder, vertex_table
 from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some
-from .._runtime.folder import Folder, open_folder
-from .._runtime.manifest import NAME, Manifest, read_manifest
-from .._runtime.summary import html_summary
-from .._runtime.urls import is_local, relocate, resolve
+from .._runtime.store.folder import Folder, open_folder
+from .._runtime.store.manifest import NAME, Manifest, read_manifest
+from .._runtime.store.urls import is_local, relocate, resolve
+from .._runtime.text import html_summary
 from .shards import Shard, describes_flows
 
 # What one shard holds of some wanted sources: their indices among those wanted, their endpoints,

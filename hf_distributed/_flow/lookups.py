@@ -11,8 +11,8 @@ import pyarrow as pa
 from .._graph.graph import Graph
 from .._graph.lookups import content_hash, vertex_table
 from .._graph.vertex_table import VertexTable
-from .._runtime.folder import Folder
-from .._runtime.manifest import Manifest
+from .._runtime.store.folder import Folder
+from .._runtime.store.manifest import Manifest
 from .flows import Flows, ShardVisit
 from .shards import Shard
 

@@ -10,7 +10,7 @@ from .._graph.graph import Graph
 from .._graph.lookups import mean_degree, oracle_of
 from .._runtime import limits
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
-from .._runtime.folder import Folder, LocalFolder
+from .._runtime.store.folder import Folder, LocalFolder
 from .shards import SHARD_ENDPOINTS
 from .walks import LAPLACIANS, Walk
 

@@ -8,9 +8,9 @@ from .._graph.dictionary import flat, id_type
 from .._graph.hashing import hash_ids
 from .._graph.id_shuffle import Dictionary, build_dictionary, code_chunk
 from .._graph.vertex_table import put_vertices
-from .._runtime.manifest import Manifest, Part
-from .._runtime.output import Output, Site
-from .._runtime.spill import get_slot, put_slots
+from .._runtime.stage.output import Output, Site
+from .._runtime.store.manifest import Manifest, Part
+from .._runtime.store.spill import get_slot, put_slots
 from .shards import SHARD_ENDPOINTS, put_shard, shard_bounds
 from .walks import Walk
 

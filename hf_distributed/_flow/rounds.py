@@ -19,11 +19,11 @@ from .._graph.buckets import sort_into
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
 from .._graph.lookups import content_hash, oracle_of, vertex_table
-from .._runtime.manifest import Part
-from .._runtime.memory import held, release
-from .._runtime.output import Output, Site
-from .._runtime.spill import get_slot, put_slots
-from .._runtime.tasks import on_every_process, worker_threads
+from .._runtime.cluster.memory import held, release
+from .._runtime.cluster.tasks import on_every_process, worker_threads
+from .._runtime.stage.output import Output, Site
+from .._runtime.store.manifest import Part
+from .._runtime.store.spill import get_slot, put_slots
 from .jumps import JumpTable
 from .plan import BATCH_WALKERS, FETCH_BYTES
 from .shards import Chunk, put_shard

@@ -8,12 +8,12 @@ import pyarrow as pa
 from .._graph.dictionary import ID_TYPES
 from .._graph.vertex_table import VertexTable, describes_vertices, put_vertices
 from .._runtime.errors import InputError
-from .._runtime.folder import Folder
 from .._runtime.limits import MAX_SHARD_ENDPOINTS, MAX_VERTICES, MAX_WALKS
-from .._runtime.manifest import Manifest, Part
-from .._runtime.output import Site
-from .._runtime.parquet import get_columns, get_table, put_columns
-from .._runtime.shapes import COUNT, amount, fits, raw_columns
+from .._runtime.stage.output import Site
+from .._runtime.store.folder import Folder
+from .._runtime.store.manifest import Manifest, Part
+from .._runtime.store.parquet import get_columns, get_table, put_columns
+from .._runtime.store.shapes import COUNT, amount, fits, raw_columns
 from .walks import LAPLACIANS
 
 SHARD_ENDPOINTS = 2**21  # 8 MB: far more work than a task's overhead, and quick to fetch

@@ -12,14 +12,14 @@ from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
 from .._graph.ingest import refuse_overlap
 from .._graph.lookups import content_hash, graph_folder, mean_degree, oracle_of, vertex_table
+from .._runtime.cluster.memory import held, release, worker_memory
+from .._runtime.cluster.tasks import check_seen, on_every_process
 from .._runtime.errors import InputError, check_integer, some
-from .._runtime.folder import Folder, checksum, open_folder
-from .._runtime.manifest import Part, read_manifest
-from .._runtime.memory import held, release, worker_memory
-from .._runtime.output import Output, Site, open_output
-from .._runtime.tasks import check_seen, on_every_process
-from .._runtime.urls import PathLike, is_path
-from .._tables.ids import as_ids
+from .._runtime.stage.output import Output, Site, open_output
+from .._runtime.store.folder import Folder, checksum, open_folder
+from .._runtime.store.manifest import Part, read_manifest
+from .._runtime.store.urls import PathLike, is_path
+from .._tables.rows.ids import as_ids
 from .._tables.user_types import GraphLike
 from .exact import heat_kernel
 from .flows import Flows, relative_location

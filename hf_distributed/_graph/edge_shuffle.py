@@ -3,11 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
-from .._runtime.manifest import Part
-from .._runtime.output import Site
-from .._runtime.spill import get_slot, get_slots, put_slots
-from .._tables.edges import read_edges
-from .._tables.pieces import Piece
+from .._runtime.stage.output import Site
+from .._runtime.store.manifest import Part
+from .._runtime.store.spill import get_slot, get_slots, put_slots
+from .._tables.graphs.edges import read_edges
+from .._tables.rows.pieces import Piece
 from .buckets import sort_into
 from .id_shuffle import Dictionary, code_chunk
 from .partitions import put_partition

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .._runtime.folder import Folder
 from .._runtime.limits import MAX_VERTICES
-from .._runtime.manifest import NAME, Manifest
-from .._runtime.shapes import COUNT, amount, fits, raw_columns
-from .._runtime.summary import html_summary
+from .._runtime.store.folder import Folder
+from .._runtime.store.manifest import NAME, Manifest
+from .._runtime.store.shapes import COUNT, amount, fits, raw_columns
+from .._runtime.text import html_summary
 from .dictionary import ID_TYPES, to_numpy
 from .partitions import StoredOracle
 from .vertex_table import VertexTable, describes_vertices

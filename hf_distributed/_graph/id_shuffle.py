@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from .._runtime.manifest import Part
-from .._runtime.output import Output, Site
-from .._runtime.spill import get_slot, put_slots
+from .._runtime.stage.output import Output, Site
+from .._runtime.store.manifest import Part
+from .._runtime.store.spill import get_slot, put_slots
 from .dictionary import ID_TYPES, Id, choose_fences, cuts, factorize, flat, id_type
 
 _SAMPLE_EVERY = 8192

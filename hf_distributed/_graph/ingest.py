@@ -5,19 +5,19 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 
+from .._runtime.cluster.tasks import run_tasks
 from .._runtime.errors import InputError, check_integer
-from .._runtime.fingerprints import fingerprint_files
-from .._runtime.folder import Folder, MemoryFolder, checksum, open_folder
 from .._runtime.limits import MAX_PARTITIONS, MAX_VERTICES
-from .._runtime.manifest import Manifest, fingerprint
-from .._runtime.output import Output, open_output
-from .._runtime.tasks import run_tasks
-from .._runtime.urls import PathLike, contains, is_path, redact
-from .._tables.edges import EdgeInput, open_edges, read_edges
-from .._tables.frames import is_frame
-from .._tables.ids import as_ids
+from .._runtime.stage.fingerprints import fingerprint_files
+from .._runtime.stage.output import Output, open_output
+from .._runtime.store.folder import Folder, MemoryFolder, checksum, open_folder
+from .._runtime.store.manifest import Manifest, fingerprint
+from .._runtime.store.urls import PathLike, contains, is_path, redact
+from .._tables.graphs.edges import EdgeInput, open_edges, read_edges
 from .._tables.options import TextOptions
-from .._tables.pieces import Piece
+from .._tables.rows.frames import is_frame
+from .._tables.rows.ids import as_ids
+from .._tables.rows.pieces import Piece
 from .._tables.user_types import GraphLike
 from . import edge_shuffle
 from .graph import Graph

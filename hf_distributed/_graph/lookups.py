@@ -6,7 +6,7 @@ The functions that take positions or ids read only the parts of the graph that t
 import numpy as np
 import pyarrow as pa
 
-from .._runtime.folder import Folder
+from .._runtime.store.folder import Folder
 from .graph import Graph
 from .partitions import StoredOracle
 from .vertex_table import VertexTable

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from .._runtime.errors import InputError
-from .._runtime.folder import Folder
-from .._runtime.manifest import Part
-from .._runtime.output import Site
-from .._runtime.parquet import get_columns, get_rows, put_columns
+from .._runtime.stage.output import Site
+from .._runtime.store.folder import Folder
+from .._runtime.store.manifest import Part
+from .._runtime.store.parquet import get_columns, get_rows, put_columns
 from .hashing import hash_ids, hash_rows, hash_sum
 from .oracle import Neighborhoods
 from .vertex_table import put_vertices

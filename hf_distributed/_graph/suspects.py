@@ -5,9 +5,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._runtime.errors import some
-from .._runtime.manifest import Part
-from .._runtime.output import Output, Site
-from .._runtime.spill import get_slots, put_slots
+from .._runtime.stage.output import Output, Site
+from .._runtime.store.manifest import Part
+from .._runtime.store.spill import get_slots, put_slots
 from .dictionary import flat, id_type
 from .hashing import hash_ids
 from .id_shuffle import Dictionary

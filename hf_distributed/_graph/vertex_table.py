@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from .._runtime.folder import Entry, Folder, checksum
-from .._runtime.parquet import get_table, to_parquet
-from .._runtime.shapes import fits
+from .._runtime.store.folder import Entry, Folder, checksum
+from .._runtime.store.parquet import get_table, to_parquet
+from .._runtime.store.shapes import fits
 from .dictionary import ID_TYPES, convert, cuts, factorize, flat, id_type
 
 _GROUP_ROWS = 8192

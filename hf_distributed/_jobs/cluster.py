@@ -16,13 +16,13 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
-from .._runtime.clients import ask_for_worker, current_client
+from .._runtime.cluster.clients import ask_for_worker, current_client
+from .._runtime.cluster.memory import WORKER_BASE_BYTES, process_limit, release, usable
+from .._runtime.cluster.tasks import on_every_process
 from .._runtime.errors import InputError, check_integer
-from .._runtime.memory import WORKER_BASE_BYTES, process_limit, release, usable
 from .._runtime.progress import log
-from .._runtime.tasks import on_every_process
 from .._runtime.version import __version__
-from .options import ClusterFlags
+from .flags import ClusterFlags
 
 if TYPE_CHECKING:
     from distributed import Client

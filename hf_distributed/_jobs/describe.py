@@ -8,9 +8,9 @@ from .._flow.flows import Flows
 from .._flow.lookups import flows_facts, graph_behind, open_source
 from .._graph.graph import Graph
 from .._graph.lookups import graph_facts
-from .._runtime.folder import open_folder
-from .._runtime.manifest import read_manifest
-from .._runtime.output import find_faults
+from .._runtime.stage.output import find_faults
+from .._runtime.store.folder import open_folder
+from .._runtime.store.manifest import read_manifest
 
 if TYPE_CHECKING:
     from .._model.base import HeatFlowModel
@@ -41,7 +41,7 @@ def describe(path: str) -> Facts:
 
 
 def _model_facts(model: "HeatFlowModel", path: str) -> Facts:
-    from .._model.parameters import stored_parameters
+    from .._model.record.parameters import stored_parameters
 
     summary, parameters = model.summary(), stored_parameters(model.get_params(deep=False))
     record = summary.record

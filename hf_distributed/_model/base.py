@@ -12,23 +12,23 @@ from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError
-from .._runtime.output import Site
-from .._solve.penalty import Penalty
+from .._runtime.stage.output import Site
+from .._solve.objective.penalty import Penalty
 from .._tables.user_types import FeaturesLike, GraphLike, SideLike
-from .checkpoints import Checkpoints
-from .column_roles import Column, Factors, column_roles
-from .data import Response, TrainingData, check_graph_options
-from .design import Design, simulate_for
-from .final_fit import fit_at
-from .fitted import Fitted
-from .huber import at_widest
-from .matching import match_columns
+from .fit.checkpoints import Checkpoints
+from .fit.design import Design, simulate_for
+from .fit.final import fit_at
+from .fit.huber import at_widest
+from .fit.path import FitOptions
+from .fit.training import Response, TrainingData, check_graph_options
+from .inputs.column_roles import Column, Factors, column_roles
+from .inputs.matching import match_columns
+from .inputs.samples import Samples, read_data
 from .parameter_checks import LearningRate, check_options, check_penalty
-from .path import FitOptions
+from .record.fitted import Fitted
+from .record.search import SearchRecord
+from .record.storage import check_unsaved, from_pickled
 from .results import Results
-from .samples import Samples, read_data
-from .search_record import SearchRecord
-from .storage import check_unsaved, from_pickled
 
 
 @dataclass(repr=False, eq=False)

@@ -10,25 +10,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from .._runtime.blas import one_blas_thread
+from .._runtime.cluster.blas import one_blas_thread
 from .._runtime.errors import InputError, check_choice, check_number, warn
-from .._solve.penalty import Penalty
+from .._solve.objective.penalty import Penalty
 from .._tables.user_types import FeaturesLike, SideLike
-from . import auto_search, paper_search
 from .base import HeatFlowModel
-from .data import TrainingData
 from .documentation import documented
 from .estimators import check_alphas
-from .fitted import Fitted
-from .folds import Folded, Runner, Tried, fold_data
-from .huber import Thresholds, at_widest
+from .fit.huber import Thresholds, at_widest
+from .fit.path import FitOptions
+from .fit.training import TrainingData
 from .outcomes import Classification, Regression
-from .path import FitOptions
-from .scoring import Scorer
-from .search_record import Candidate, SearchRecord
-from .splits import Splits, are_fold_numbers, make_folds
+from .record.fitted import Fitted
+from .record.search import Candidate, SearchRecord
+from .search import auto, paper
+from .search.folds import Folded, Runner, Tried, fold_data
+from .search.held_out import validate
+from .search.scoring import Scorer
+from .search.splits import Splits, are_fold_numbers, make_folds
 from .survival import Survival
-from .validation import validate
 
 SEARCHES = ("paper", "auto")
 SELECTIONS = ("two-means", "held-out")
@@ -73,7 +73,7 @@ class Searching(HeatFlowModel):
         -------
         self
         """
-        options, auto = self._options(), self.search == "auto"
+        options, automatic = self._options(), self.search == "auto"
         ts, alphas = self._grids()
         with one_blas_thread(), ExitStack() as stack:
             given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
@@ -81,13 +81,13 @@ class Searching(HeatFlowModel):
             plain, samples = self._data(X, options.settings.seed, **given)
             folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples)
             data = plain.with_graph(ts or [None])
-            jumps = auto_search.JUMPS if auto else paper_search.JUMPS
+            jumps = auto.JUMPS if automatic else paper.JUMPS
             ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
             training = fold_data(data, folds, ts)
             for own in (data, *training):
                 stack.enter_context(closing(own))
             data, *training = (self._with_threshold(own, alphas) for own in (data, *training))
-            by_loss = (self.selection or SELECTIONS[auto]) == "held-out"
+            by_loss = (self.selection or SELECTIONS[automatic]) == "held-out"
             # Held-out selection comes after the search, so the search must not threshold or refit.
             searched = replace(options, threshold=False, refit=False) if by_loss else options
             folded = Folded(data, folds, training, searched, self._scorer())
@@ -134,9 +134,9 @@ class Searching(HeatFlowModel):
         checkpoints, penalty = self._checkpoints("folds"), self._penalty()
         if self.search == "auto":
             grid = alphas if isinstance(alphas, np.ndarray) and alphas.ndim == 1 else None
-            return auto_search.auto_search(folded, runner, ts, penalty, grid, checkpoints)
+            return auto.auto_search(folded, runner, ts, penalty, grid, checkpoints)
         candidates = [Candidate(t, penalty) for t in ts]
-        return paper_search.paper_search(folded, runner, candidates, alphas, checkpoints)
+        return paper.paper_search(folded, runner, candidates, alphas, checkpoints)
 
     def _choose(self, folded: Folded, tried: Tried) -> SearchRecord:
         weights = np.array([folded.held_weights(k).sum() for k in range(len(folded.folds))])
@@ -165,7 +165,7 @@ class Searching(HeatFlowModel):
         if tried.objectives is None:
             return record
         objective = float(tried.objectives[record.best].mean())
-        return replace(record, tol=auto_search.final_tol(self.tol, objective))
+        return replace(record, tol=auto.final_tol(self.tol, objective))
 
     def _keep(self, record: Fitted) -> None:
         super()._keep(record)

@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from .._graph.dictionary import to_numpy
-from .._runtime.blas import one_blas_thread
+from .._runtime.cluster.blas import one_blas_thread
 from .._runtime.errors import InputError, check_integer, check_number
 from .._runtime.progress import progress
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel
-from .coefficients import Coefficients
-from .data import TrainingData
 from .documentation import documented
-from .final_fit import finish, warn_unless_converged
-from .huber import Thresholds
+from .fit.final import finish, warn_unless_converged
+from .fit.huber import Thresholds
+from .fit.path import FitOptions, Path, alpha_grid, first_alpha, select, union
+from .fit.training import TrainingData
 from .outcomes import Classification, Regression
-from .path import FitOptions, Path, alpha_grid, first_alpha, select, union
+from .record.coefficients import Coefficients
 from .survival import Survival
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from .._flow.lookups import open_source
 from .._runtime.errors import InputError
-from .._runtime.folder import open_folder
-from .._runtime.manifest import NAME, read_manifest
-from .._runtime.urls import PathLike
+from .._runtime.store.folder import open_folder
+from .._runtime.store.manifest import NAME, read_manifest
+from .._runtime.store.urls import PathLike
 from .base import HeatFlowModel
 from .cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurvivalCV, Searching
 from .estimators import HeatFlowClassifier, HeatFlowRegressor, HeatFlowSurvival
 from .outcomes import Classification
-from .storage import read_model
+from .record.storage import read_model
 from .survival import Survival
 
 _ESTIMATORS: dict[str, type[HeatFlowModel]] = {

@@ -16,12 +16,12 @@ from sklearn.utils.validation import column_or_1d
 
 from .._runtime.errors import InputError, check_choice, check_number, some
 from .._runtime.limits import MAX_CLASSES
-from .._solve.losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
+from .._solve.objective.losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
-from .data import Response, TrainingData
-from .fitted import Fitted, log_probabilities
-from .samples import Samples, per_sample
+from .fit.training import Response, TrainingData
+from .inputs.samples import Samples, per_sample
+from .record.fitted import Fitted, log_probabilities
 
 # The predictions for a long table come in pandas, so that they carry their sample ids.
 Predictions: TypeAlias = np.ndarray | pd.Series | pd.DataFrame

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
-from .._solve.goal import SOLVERS, Settings
-from .._solve.penalty import Penalty
-from .path import FitOptions
+from .._solve.objective.penalty import Penalty
+from .._solve.solvers.goal import SOLVERS, Settings
+from .fit.path import FitOptions
 
 if TYPE_CHECKING:
     from .base import HeatFlowModel

@@ -8,14 +8,14 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._runtime.summary import html_summary
-from .._runtime.urls import PathLike
-from .findings import group, with_stability
-from .fitted import Fitted
-from .graphml import write_graphml
+from .._runtime.store.urls import PathLike
+from .._runtime.text import html_summary
+from .explain.findings import group, with_stability
+from .explain.graphml import write_graphml
+from .explain.summary import Summary, summarise
 from .parameter_checks import check_flag
-from .storage import save_model
-from .summary import Summary, summarise
+from .record.fitted import Fitted
+from .record.storage import save_model
 
 
 class Results(BaseEstimator):
@@ -106,7 +106,7 @@ class Results(BaseEstimator):
         str
             Where the page is.
         """
-        from .._jobs.report import report_on  # late, since the plots import the estimators
+        from .._report.write import report_on  # late, since the plots import the estimators
 
         return report_on(self, path, stability)
 

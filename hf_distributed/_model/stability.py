@@ -9,18 +9,18 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .._graph.dictionary import to_numpy
-from .._runtime.blas import one_blas_thread
+from .._runtime.cluster.blas import one_blas_thread
 from .._runtime.errors import InputError, check_integer, warn
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .cv import Searching
-from .data import TrainingData
-from .folds import Runner
-from .huber import with_delta
-from .path import FitOptions, Path, select, union
-from .samples import check_groups
-from .search_record import Candidate
-from .splits import make_halves
+from .fit.huber import with_delta
+from .fit.path import FitOptions, Path, select, union
+from .fit.training import TrainingData
+from .inputs.samples import check_groups
+from .record.search import Candidate
+from .search.folds import Runner
+from .search.splits import make_halves
 
 _MOST_HALVES = 100_000
 

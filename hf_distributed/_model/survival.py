@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .._runtime.errors import InputError, some
-from .._solve.losses import Cox
+from .._solve.objective.losses import Cox
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
-from .concordance import concordance
-from .data import Response, TrainingData
-from .events import event_coding, in_days, read_events
-from .fitted import Baseline, Fitted
+from .fit.training import Response, TrainingData
+from .inputs.events import event_coding, in_days, read_events
+from .inputs.samples import Samples
 from .outcomes import Predictions, predict
-from .samples import Samples
+from .record.fitted import Baseline, Fitted
+from .search.concordance import concordance
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.cluster.memory import driver_memory
 from .._runtime.jit import vector_kernel
-from .._runtime.memory import driver_memory
 from .._runtime.progress import progress
-from . import heat_rows, passes, penalty
-from .executors import InProcess, Lane
-from .heat_rows import HeatRows
-from .penalty import Anchor, Terms
-from .problem import Problem
-from .roles import Listed, PerFeature
+from .blocks import heat_rows
+from .blocks.executor import InProcess, Lane
+from .blocks.heat_rows import HeatRows
+from .blocks.roles import Listed, PerFeature
+from .objective import passes, penalty
+from .objective.penalty import Anchor, Terms
+from .objective.problem import Problem
 
 _FULL_ROUNDS = 6  # on a large problem, before its strongest features are taken into memory
 _FEW_ENTRIES = 1_000_000

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .executors import Executor, InProcess, Lane
-from .problem import Point, Problem
-from .roles import Listed, PerFeature
+from .blocks.executor import Executor, InProcess, Lane
+from .blocks.roles import Listed, PerFeature
+from .objective.problem import Point, Problem
 from .selection import two_means
 
 _BIN_SHIFT = 46  # a bin is the floats that share all the bits above these: 64 bins to an octave

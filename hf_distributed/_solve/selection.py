@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._runtime.jit import kernel
-from . import penalty
-from .penalty import Terms
-from .problem import Point, Problem
+from .objective import penalty
+from .objective.penalty import Terms
+from .objective.problem import Point, Problem
 
 
 def two_means(values: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
 from .._model.base import HeatFlowModel, fitted_record
-from .._model.fitted import Fitted
-from .._model.search_record import SearchRecord
+from .._model.record.fitted import Fitted
+from .._model.record.search import SearchRecord
 from .._runtime.errors import InputError, some
 
 

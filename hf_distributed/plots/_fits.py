@@ -9,18 +9,7 @@ from sklearn.utils import Bunch
 from .._model.base import HeatFlowModel
 from .._runtime.errors import InputError
 from ..metrics import estimation_error
-from ._common import (
-    BLUE,
-    GREY,
-    RED,
-    axes,
-    largest,
-    legend,
-    log_scale,
-    one_value,
-    record_of,
-    short,
-)
+from ._common import BLUE, GREY, RED, axes, largest, legend, log_scale, one_value, record_of, short
 
 _LINES, _NAMED = 200, 6
 _CELLS = 400  # along each axis: about a pixel each

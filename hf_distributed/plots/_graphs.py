@@ -13,11 +13,11 @@ from .._graph.graph import Graph
 from .._graph.ingest import graph_in_memory
 from .._graph.lookups import edges_among, ids_at, mean_degree, neighbours, positions_of
 from .._model.base import HeatFlowModel
-from .._model.design import simulate_for
-from .._model.fitted import Fitted
-from .._model.long_table import look_up
+from .._model.fit.design import simulate_for
+from .._model.inputs.long_table import look_up
+from .._model.record.fitted import Fitted
 from .._runtime.errors import InputError
-from .._tables.ids import as_ids
+from .._tables.rows.ids import as_ids
 from ._common import GREY, LITERAL, axes, largest, one_value, record_of, short
 from ._labels import AROUND, ON_TOP, name_points
 from ._places import adjacency, place_vertices

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from sklearn.metrics import confusion_matrix, roc_curve
 
 from .._model.base import HeatFlowModel
-from .._model.findings import response_names
-from .._model.fitted import Fitted
-from .._model.held_out_scores import class_numbers, class_scores, held_out_scores
-from .._model.search_record import HeldOut
+from .._model.explain.findings import response_names
+from .._model.explain.scores import class_numbers, class_scores, held_out_scores
+from .._model.record.fitted import Fitted
+from .._model.record.search import HeldOut
 from .._runtime.errors import InputError, check_choice
 from ._common import BLUE, GREY, LITERAL, RED, axes, legend, record_of, row_of, search_of, short
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from .._graph.dictionary import to_numpy
 from .._graph.lattices import as_mask
 from .._model.base import HeatFlowModel
-from .._model.column_roles import column_roles
-from .._model.fitted import Fitted
+from .._model.inputs.column_roles import column_roles
+from .._model.record.fitted import Fitted
 from .._runtime.errors import InputError
 from ._common import BLUE, GREY, LITERAL, axes, one_value, record_of, row_of, short
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import FuncNorm
 
 from .._model.base import HeatFlowModel
-from .._model.search_record import Candidate, SearchRecord
+from .._model.record.search import Candidate, SearchRecord
 from ._common import BLUE, GREY, ORANGE, axes, search_of
 
 _ROW_INCHES = 0.24

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from .._model.base import HeatFlowModel
-from .._model.findings import group, selection_shares, with_stability
+from .._model.explain.findings import group, selection_shares, with_stability
 from .._runtime.errors import InputError
 from ._common import BLUE, GREY, LITERAL, axes, record_of, short
 

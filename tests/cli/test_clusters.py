@@ -13,7 +13,7 @@ from distributed import LocalCluster, Security
 
 import hf_distributed as hf
 from hf_distributed._jobs.cluster import open_cluster, overridden
-from hf_distributed._jobs.options import ClusterFlags
+from hf_distributed._jobs.flags import ClusterFlags
 
 
 def listening():

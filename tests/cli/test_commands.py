@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import hf_distributed as hf
-from hf_distributed._jobs import demo
+from hf_distributed._jobs.run import demo
 
 WIDE = "fit wide.csv model --graph flows --response y --id name --tol 1e-10"
 LONG = "fit long.parquet model --graph flows --response y --responses y.csv --tol 1e-10"

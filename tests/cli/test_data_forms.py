@@ -18,11 +18,11 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 import hf_distributed as hf
-from hf_distributed._jobs.data import Request, open_data
-from hf_distributed._jobs.loading import load_data
-from hf_distributed._jobs.options import DataFlags
-from hf_distributed._tables.labelled import from_anndata
-from hf_distributed._tables.side import SideColumn
+from hf_distributed._jobs.flags import DataFlags
+from hf_distributed._jobs.inputs.loading import load_data
+from hf_distributed._jobs.inputs.open import Request, open_data
+from hf_distributed._tables.features.labelled import from_anndata
+from hf_distributed._tables.features.side import SideColumn
 
 FIT = "model --graph flows --responses y.csv --response y --tol 1e-10 --overwrite"
 
@@ -175,8 +175,8 @@ def test_any_order_layout_and_format_is_read_alike(
 @pytest.mark.parametrize("name", ["wide.txt", "turned.txt", "long.txt", "cells"])
 @pytest.mark.parametrize("memory", [None, 1000])
 def test_unmatched_samples_are_counted(heatflow, flows, table, X, name, memory, monkeypatch):
-    monkeypatch.setattr("hf_distributed._tables.pieces.PIECE_CELLS", 300)
-    monkeypatch.setattr("hf_distributed._tables.pieces.BLOCK_CELLS", 300)
+    monkeypatch.setattr("hf_distributed._tables.rows.pieces.PIECE_CELLS", 300)
+    monkeypatch.setattr("hf_distributed._tables.rows.pieces.BLOCK_CELLS", 300)
     FORMS[name](X[2:], name)
     # A long table takes a sample with no rows to be all zeros.
     table[["y"]][2 * (name == "long.txt") : -3][::-1].to_csv("y.csv")

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from hf_distributed._flow import plan, simulate
-from hf_distributed._runtime import memory
-from hf_distributed._runtime.folder import LocalFolder
+from hf_distributed._runtime.cluster import memory
+from hf_distributed._runtime.store.folder import LocalFolder
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import hf_distributed as hf
-from hf_distributed._runtime.folder import LocalFolder
+from hf_distributed._runtime.store.folder import LocalFolder
 
 
 @contextmanager

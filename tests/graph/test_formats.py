@@ -308,8 +308,8 @@ def test_limits(case, tmp_path):
 
 
 def test_limits_on_sizes(monkeypatch):
-    monkeypatch.setattr("hf_distributed._tables.documents.MAX_DOCUMENT_BYTES", 1000)
-    monkeypatch.setattr("hf_distributed._tables.adjacency.MAX_ADJACENCY_COLUMNS", 4)
+    monkeypatch.setattr("hf_distributed._tables.graphs.documents.MAX_DOCUMENT_BYTES", 1000)
+    monkeypatch.setattr("hf_distributed._tables.graphs.adjacency.MAX_ADJACENCY_COLUMNS", 4)
     for source in (put(gzip.compress(b"graph [" + b" " * 1000 + b"]")), MATRIX):
         with pytest.raises(hf.InputError, match="limit"):
             read(source)

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hf_distributed as hf
-from hf_distributed._tables import pieces
+from hf_distributed._tables.rows import pieces
 
 INTEGERS = st.integers(-3, 12) | st.sampled_from([-(2**63), 2**63 - 1, 2**53, 2**53 + 1])
 STRINGS = st.sampled_from(["007", "NA", "C#", "New York", "Zürich", "z", "\uffff", "\U0001f600"])

@@ -8,8 +8,8 @@ from fsspec.asyn import get_loop, sync
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.memory import MemoryFileSystem
 
-from hf_distributed._runtime.folder import open_folder
-from hf_distributed._runtime.scratch import scratch_folder
+from hf_distributed._runtime.cluster.scratch import scratch_folder
+from hf_distributed._runtime.store.folder import open_folder
 
 
 def test_dropped_on_the_loop_of_an_object_store(monkeypatch):

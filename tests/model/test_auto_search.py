@@ -12,11 +12,11 @@ from solve.reference import wide_estimator, wide_sample
 
 import hf_distributed as hf
 from hf_distributed._model.base import fitted_record, keep_checkpoints
-from hf_distributed._model.checkpoints import Checkpoints
-from hf_distributed._model.search_record import Candidate, SearchRecord
-from hf_distributed._runtime.folder import open_folder
-from hf_distributed._runtime.output import Site
-from hf_distributed._solve.penalty import Penalty
+from hf_distributed._model.fit.checkpoints import Checkpoints
+from hf_distributed._model.record.search import Candidate, SearchRecord
+from hf_distributed._runtime.stage.output import Site
+from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._solve.objective.penalty import Penalty
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "error::RuntimeWarning", "ignore:The columns of X have no names"

@@ -17,8 +17,8 @@ from sklearn.base import clone
 from solve.reference import Objective, sample, walk_kernel
 
 import hf_distributed as hf
-from hf_distributed._model import data as training
-from hf_distributed._solve import lanes
+from hf_distributed._model.fit import training
+from hf_distributed._solve.cluster import lanes
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning", "ignore:.*not in the graph"
@@ -207,12 +207,12 @@ def test_sizes_of_shards_blocks_and_batches_do_not_matter(
     expected = clone(model).fit(X, y)
     for name, size in {
         "_flow.shards.SHARD_ENDPOINTS": 60,
-        "_model.design._BLOCK_ENTRIES": 100,
-        "_model.design._ALONE_WIDTH": 2,
-        "_model.features._BATCH_ENTRIES": 300,
-        "_model.long_table._RANGE_ENTRIES": 100,
-        "_model.communities._BATCH": 2,
-        "_model.ordering._CELL_BITS": 2,
+        "_model.fit.design._BLOCK_ENTRIES": 100,
+        "_model.fit.design._ALONE_WIDTH": 2,
+        "_model.inputs.features._BATCH_ENTRIES": 300,
+        "_model.inputs.long_table._RANGE_ENTRIES": 100,
+        "_model.record.communities._BATCH": 2,
+        "_model.inputs.ordering._CELL_BITS": 2,
     }.items():
         monkeypatch.setattr(f"hf_distributed.{name}", size)
     request.getfixturevalue("little_memory")

@@ -15,18 +15,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from solve.reference import sample
 
 import hf_distributed as hf
-from hf_distributed._model.checkpoints import Checkpoints
-from hf_distributed._model.column_roles import ColumnRoles
-from hf_distributed._model.ordering import sort_columns
-from hf_distributed._model.sharded import HeldShard, Sharded
-from hf_distributed._runtime.folder import open_folder
-from hf_distributed._runtime.output import Site
-from hf_distributed._runtime.scratch import scratch_folder
+from hf_distributed._model.fit.checkpoints import Checkpoints
+from hf_distributed._model.inputs.column_roles import ColumnRoles
+from hf_distributed._model.inputs.ordering import sort_columns
+from hf_distributed._model.inputs.sharded import HeldShard, Sharded
+from hf_distributed._runtime.cluster.scratch import scratch_folder
+from hf_distributed._runtime.stage.output import Site
+from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._solve.blocks.columns import Columns
+from hf_distributed._solve.blocks.executor import Block
+from hf_distributed._solve.blocks.heat_rows import HeatRows
 from hf_distributed._solve.by_lane import upper_cluster
-from hf_distributed._solve.columns import Columns
-from hf_distributed._solve.executors import Block
-from hf_distributed._solve.heat_rows import HeatRows
-from hf_distributed._solve.lanes import Lanes
+from hf_distributed._solve.cluster.lanes import Lanes
 from hf_distributed._solve.selection import two_means
 
 
@@ -41,7 +41,7 @@ def shrink(monkeypatch, sizes):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_columns_are_sorted_by_role_and_vertex(seed, monkeypatch):
-    shrink(monkeypatch, {"_model.ordering._CELL_BITS": 3})
+    shrink(monkeypatch, {"_model.inputs.ordering._CELL_BITS": 3})
     rng = np.random.default_rng(seed)
     ranks = np.where(rng.random(50) < 0.2, -1, rng.permutation(90)[:50]).astype(np.int32)
     factor = rng.choice([0, 1, 2, np.inf], 50, p=[0.1, 0.4, 0.4, 0.1])
@@ -75,7 +75,7 @@ def test_lanes_select_what_one_sort_would(seed, spread, zeros, unit):
 
 
 def test_a_checkpoint_in_several_files_comes_back_whole_or_not_at_all(tmp_path, monkeypatch):
-    shrink(monkeypatch, {"_model.checkpoints._FILE_FEATURES": 4})
+    shrink(monkeypatch, {"_model.fit.checkpoints._FILE_FEATURES": 4})
     coef = np.arange(20.0).reshape(2, 10)
     with dask.config.set({"heatflow.checkpoint-seconds": 0}):
         checkpoints = Checkpoints(Site(open_folder(tmp_path), "data"), "fit")
@@ -88,7 +88,7 @@ def test_a_checkpoint_in_several_files_comes_back_whole_or_not_at_all(tmp_path, 
 def test_a_slow_checkpoint_puts_off_the_next(tmp_path, monkeypatch):
     clock, saved = [0.0], []
     monkeypatch.setattr(
-        "hf_distributed._model.checkpoints.time", SimpleNamespace(monotonic=lambda: clock[0])
+        "hf_distributed._model.fit.checkpoints.time", SimpleNamespace(monotonic=lambda: clock[0])
     )
 
     def fetch():
@@ -115,11 +115,11 @@ def test_a_model_in_shards_outlives_its_scratch_and_its_folder(melt, tmp_path, m
     shrink(
         monkeypatch,
         {
-            "_model.long_table._RANGE_ENTRIES": 300,
-            "_model.ordering._CELL_BITS": 2,
-            "_model.coefficients_file._GROUP_ROWS": 7,
-            "_model.coefficients_file.WHOLE_BYTES": 500,
-            "_runtime.folder.WHOLE_BYTES": 500,
+            "_model.inputs.long_table._RANGE_ENTRIES": 300,
+            "_model.inputs.ordering._CELL_BITS": 2,
+            "_model.record.coefficients_file._GROUP_ROWS": 7,
+            "_model.record.coefficients_file.WHOLE_BYTES": 500,
+            "_runtime.store.folder.WHOLE_BYTES": 500,
         },
     )
     with dask.config.set(heatflow={"driver-memory": 64, "scratch": str(tmp_path / "scratch")}):
@@ -158,11 +158,11 @@ def test_the_driver_holds_less_than_one_number_for_each_feature(client, tmp_path
     shrink(
         monkeypatch,
         {
-            "_model.long_table._RANGE_ENTRIES": 50_000,
-            "_model.ordering._CELL_BITS": 15,
-            "_model.coefficients_file._GROUP_ROWS": 2**15,
-            "_model.coefficients_file.WHOLE_BYTES": 2**18,
-            "_runtime.folder.WHOLE_BYTES": 2**18,
+            "_model.inputs.long_table._RANGE_ENTRIES": 50_000,
+            "_model.inputs.ordering._CELL_BITS": 15,
+            "_model.record.coefficients_file._GROUP_ROWS": 2**15,
+            "_model.record.coefficients_file.WHOLE_BYTES": 2**18,
+            "_runtime.store.folder.WHOLE_BYTES": 2**18,
         },
     )
     tracemalloc.start()

@@ -19,12 +19,12 @@ from sklearn.model_selection import KFold
 from solve.reference import adjacency, sample
 
 import hf_distributed as hf
-from hf_distributed._model import paper_search
-from hf_distributed._model.checkpoints import Checkpoints
-from hf_distributed._runtime.folder import LocalFolder, open_folder
-from hf_distributed._runtime.manifest import read_manifest
-from hf_distributed._runtime.output import Site
-from hf_distributed._runtime.parquet import to_parquet
+from hf_distributed._model.fit.checkpoints import Checkpoints
+from hf_distributed._model.search import paper as paper_search
+from hf_distributed._runtime.stage.output import Site
+from hf_distributed._runtime.store.folder import LocalFolder, open_folder
+from hf_distributed._runtime.store.manifest import read_manifest
+from hf_distributed._runtime.store.parquet import to_parquet
 
 FITTED = [
     "coef_",

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_distributed._runtime import cache, memory
+from hf_distributed._runtime.cluster import cache, memory
 
 
 @pytest.fixture

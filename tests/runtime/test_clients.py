@@ -12,11 +12,11 @@ from distributed import Client, LocalCluster, get_client
 import hf_distributed as hf
 from hf_distributed._cli import run
 from hf_distributed._jobs import cluster as joining
-from hf_distributed._jobs.options import ClusterFlags
-from hf_distributed._runtime import clients, memory
-from hf_distributed._runtime.folder import open_folder
-from hf_distributed._runtime.output import Site, _once
-from hf_distributed._runtime.tasks import check_seen, run_tasks, worker_threads
+from hf_distributed._jobs.flags import ClusterFlags
+from hf_distributed._runtime.cluster import clients, memory
+from hf_distributed._runtime.cluster.tasks import check_seen, run_tasks, worker_threads
+from hf_distributed._runtime.stage.output import Site, _once
+from hf_distributed._runtime.store.folder import open_folder
 
 GIB = 2**30
 HERE = {

@@ -5,8 +5,8 @@ import threading
 import pytest
 from distributed import Client, LocalCluster
 
-from hf_distributed._runtime import direct
-from hf_distributed._runtime.clients import inside_task, this_worker
+from hf_distributed._runtime.cluster import direct
+from hf_distributed._runtime.cluster.clients import inside_task, this_worker
 
 
 @pytest.fixture(scope="module")

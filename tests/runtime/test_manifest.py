@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import hf_distributed as hf
 from hf_distributed._flow.flows import Flows
 from hf_distributed._graph.graph import Graph
-from hf_distributed._runtime.folder import MemoryFolder, open_folder
-from hf_distributed._runtime.manifest import NAME, fingerprint, read_manifest
+from hf_distributed._runtime.store.folder import MemoryFolder, open_folder
+from hf_distributed._runtime.store.manifest import NAME, fingerprint, read_manifest
 
 ODD = [None, True, -1, 0, 1, 3, 2**31, 2**70, 0.5, float("nan"), "", "\0", "\ud800", [], {}]
 JSON = st.recursive(

@@ -13,9 +13,9 @@ import pytest
 
 import hf_distributed as hf
 from hf_distributed._flow.flows import Flows
-from hf_distributed._runtime.folder import LocalFolder, open_folder
-from hf_distributed._runtime.lock import exclusive
-from hf_distributed._runtime.manifest import read_manifest
+from hf_distributed._runtime.store.folder import LocalFolder, open_folder
+from hf_distributed._runtime.store.lock import exclusive
+from hf_distributed._runtime.store.manifest import read_manifest
 
 
 def stamps(root):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import hf_distributed as hf
-from hf_distributed._runtime import lock
-from hf_distributed._runtime.folder import open_folder
-from hf_distributed._runtime.urls import redact
+from hf_distributed._runtime.store import lock
+from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._runtime.store.urls import redact
 
 
 def test_input_and_output(bucket, edges, flows, caplog):

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_distributed._runtime.errors import DamagedError
-from hf_distributed._runtime.folder import LocalFolder, MemoryFolder
-from hf_distributed._runtime.spill import get_slot, put_slots
+from hf_distributed._runtime.store.folder import LocalFolder, MemoryFolder
+from hf_distributed._runtime.store.spill import get_slot, put_slots
 
 
 @given(st.lists(st.lists(st.text(max_size=4), max_size=5), min_size=1, max_size=6))

@@ -16,13 +16,13 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 import hf_distributed as hf
-from hf_distributed._runtime import lock
-from hf_distributed._runtime.folder import open_folder
-from hf_distributed._runtime.stores import open_sparingly
-from hf_distributed._runtime.urls import contains, redact, resolve
-from hf_distributed._tables.edges import open_edges, read_edges
-from hf_distributed._tables.files import find_files
-from hf_distributed._tables.write import write_table
+from hf_distributed._runtime.store import lock
+from hf_distributed._runtime.store.backends import open_sparingly
+from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._runtime.store.urls import contains, redact, resolve
+from hf_distributed._tables.files.find import find_files
+from hf_distributed._tables.graphs.edges import open_edges, read_edges
+from hf_distributed._tables.rows.write import write_table
 
 
 @pytest.fixture(scope="module")
@@ -199,7 +199,7 @@ def fetched(bucket, monkeypatch):
 
 @pytest.mark.parametrize("form", ["one group", "many groups", "spare columns", "text", "gzip"])
 def test_reading_fetches_about_what_it_uses(bucket, fetched, form, monkeypatch):
-    monkeypatch.setattr("hf_distributed._tables.lines.PIECE_BYTES", 2**22)
+    monkeypatch.setattr("hf_distributed._tables.rows.lines.PIECE_BYTES", 2**22)
     ids = np.random.default_rng(0).integers(2**62, size=(4, 300_000))
     table, file = pa.table(dict(zip(["src", "a", "dst", "b"], ids, strict=True))), io.BytesIO()
     table = table if form == "spare columns" else table.select(["src", "dst"])

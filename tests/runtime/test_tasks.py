@@ -15,8 +15,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import hf_distributed as hf
-from hf_distributed._runtime import progress, tasks
-from hf_distributed._runtime.tasks import run_tasks
+from hf_distributed._runtime import progress
+from hf_distributed._runtime.cluster import tasks
+from hf_distributed._runtime.cluster.tasks import run_tasks
 
 
 @pytest.mark.parametrize("local", [True, False])

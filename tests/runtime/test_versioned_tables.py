@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import hf_distributed as hf
-from hf_distributed._tables.edges import open_edges, read_edges
+from hf_distributed._tables.graphs.edges import open_edges, read_edges
 
 deltalake = pytest.importorskip("deltalake")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -9,8 +9,10 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import hf_distributed as hf
-from hf_distributed._model import placement
-from hf_distributed._solve import lanes, passes, rounds
+from hf_distributed._model.fit import placement
+from hf_distributed._solve.cluster import lanes
+from hf_distributed._solve.objective import passes
+from hf_distributed._solve.solvers import rounds
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 P = 600

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hf_distributed._runtime.folder import MemoryFolder
-from hf_distributed._solve.exchange import Shelf
-from hf_distributed._solve.packed_rows import PackedRows, ShelvedPackedRows
+from hf_distributed._runtime.store.folder import MemoryFolder
+from hf_distributed._solve.blocks.packed_rows import PackedRows
+from hf_distributed._solve.cluster.exchange import Shelf
+from hf_distributed._solve.cluster.sharing import ShelvedPackedRows
 
 TERMS = 300_000
 

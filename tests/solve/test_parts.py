@@ -8,13 +8,20 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_distributed._model.column_blocks import RepeatedEntry, store_blocks
-from hf_distributed._model.sharded import Sharded
-from hf_distributed._runtime.output import Site
-from hf_distributed._runtime.scratch import scratch_folder
-from hf_distributed._solve import penalty
-from hf_distributed._solve.free import FreeColumns
-from hf_distributed._solve.losses import Cox, Huber, Logistic, Multinomial, Poisson, Squared
+from hf_distributed._model.inputs.column_blocks import RepeatedEntry, store_blocks
+from hf_distributed._model.inputs.sharded import Sharded
+from hf_distributed._runtime.cluster.scratch import scratch_folder
+from hf_distributed._runtime.stage.output import Site
+from hf_distributed._solve.objective import penalty
+from hf_distributed._solve.objective.free import FreeColumns
+from hf_distributed._solve.objective.losses import (
+    Cox,
+    Huber,
+    Logistic,
+    Multinomial,
+    Poisson,
+    Squared,
+)
 from hf_distributed._solve.selection import two_means
 
 _rng = np.random.default_rng(0)

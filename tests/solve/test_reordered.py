@@ -10,7 +10,9 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hf_distributed as hf
-from hf_distributed._solve import lanes, reordered, reshuffle, voting
+from hf_distributed._solve.cluster import label_propagation as voting
+from hf_distributed._solve.cluster import lanes, reshuffle
+from hf_distributed._solve.cluster import reorder as reordered
 
 P, LONE = 1200, 30
 _rng = np.random.default_rng(0)

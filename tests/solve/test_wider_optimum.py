@@ -22,7 +22,7 @@ from solve.reference import (
 )
 
 import hf_distributed as hf
-from hf_distributed._solve import ridge
+from hf_distributed._solve.solvers import ridge
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning", "ignore:Solution may be inaccurate"

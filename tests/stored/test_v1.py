@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hf_distributed as hf
-from hf_distributed._runtime.folder import open_folder
-from hf_distributed._runtime.manifest import read_manifest
-from hf_distributed._runtime.output import find_faults
+from hf_distributed._runtime.stage.output import find_faults
+from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._runtime.store.manifest import read_manifest
 
 V1 = Path(__file__).parent / "v1"
 IDS = ["007", "Zürich", "a", "b", "c", "d"]

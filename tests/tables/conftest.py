@@ -5,7 +5,7 @@ from pathlib import Path
 import dask
 import pytest
 
-from hf_distributed._tables.edges import open_edges, read_edges
+from hf_distributed._tables.graphs.edges import open_edges, read_edges
 from hf_distributed._tables.options import TextOptions
 
 

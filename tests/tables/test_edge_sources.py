@@ -12,9 +12,9 @@ import scipy.io
 from scipy import sparse
 
 from hf_distributed._runtime.errors import InputError
-from hf_distributed._tables import pieces
-from hf_distributed._tables.edges import open_edges, read_edges
-from hf_distributed._tables.ids import as_ids
+from hf_distributed._tables.graphs.edges import open_edges, read_edges
+from hf_distributed._tables.rows import pieces
+from hf_distributed._tables.rows.ids import as_ids
 
 FRAME = pd.DataFrame({"a": [1, 2, 3], "b": [2, 3, 2**53 + 1], "w": [0.5, 0, 2]})
 ROWS = [(1, 2, 0.5), (2, 3, 0), (3, 2**53 + 1, 2)]

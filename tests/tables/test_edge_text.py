@@ -11,9 +11,9 @@ import pyarrow as pa
 import pytest
 
 from hf_distributed._runtime.errors import InputError
-from hf_distributed._tables import lines
-from hf_distributed._tables.edges import open_edges
+from hf_distributed._tables.graphs.edges import open_edges
 from hf_distributed._tables.options import TextOptions
+from hf_distributed._tables.rows import lines
 
 PAIRS = [(1, 2), (2, 3), (3, 10), (10, 1)]
 CLEAN = "src,dst\n1,2\n2,3\n3,10\n10,1\n"
@@ -246,7 +246,7 @@ def test_part_files(edges, put):
 
 
 def test_byte_ranges_lose_no_row_and_name_bad_ones(edges, put, monkeypatch):
-    monkeypatch.setattr("hf_distributed._tables.formats.HEAD_BYTES", 32)
+    monkeypatch.setattr("hf_distributed._tables.files.sniff.HEAD_BYTES", 32)
     monkeypatch.setattr(lines, "CHUNK_BYTES", 61)
     pairs = [(i, i * i) for i in range(200)]
     text = "src,dst\r\n" + "".join(f"{a},{b}\r\n" for a, b in pairs)

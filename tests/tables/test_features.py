@@ -5,12 +5,12 @@ import pyarrow as pa
 import pytest
 
 from hf_distributed._runtime.errors import InputError
-from hf_distributed._tables import pieces
-from hf_distributed._tables.long import open_long, read_long
+from hf_distributed._tables.features.long import open_long, read_long
+from hf_distributed._tables.features.side import SideColumn, open_named, read_columns
+from hf_distributed._tables.features.wide import open_wide, read_wide
 from hf_distributed._tables.options import TextOptions
-from hf_distributed._tables.side import SideColumn, open_named, read_columns
-from hf_distributed._tables.wide import open_wide, read_wide
-from hf_distributed._tables.write import write_table
+from hf_distributed._tables.rows import pieces
+from hf_distributed._tables.rows.write import write_table
 
 CLEAN = "sample,7157,1956,y\n007,0.5,-1.25,1\n8,1200.5,2,0\n"
 X = [[0.5, -1.25], [1200.5, 2]]
@@ -57,7 +57,7 @@ EXPECTED = {"names": ["7157", "1956"], "ids": ["007", "8"], "X": X, "y": [1, 0],
 )
 @pytest.mark.parametrize("many_columns", [0, 5000])
 def test_forms_of_one_table(wide, put, text, many_columns, monkeypatch):
-    monkeypatch.setattr("hf_distributed._tables.delimited._WIDE", many_columns)
+    monkeypatch.setattr("hf_distributed._tables.rows.delimited._WIDE", many_columns)
     assert wide(put(text), id="sample", response="y") == EXPECTED
 
 

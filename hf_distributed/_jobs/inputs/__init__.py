@@ -1,0 +1,1 @@
+"""Reading a command's DATA, and joining other files to it."""

@@ -1,0 +1,170 @@
+"""Joining a table of features to a second file, such as the responses, on the sample ids."""
+
+import re
+import warnings
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypedDict
+
+import numpy as np
+import pyarrow as pa
+
+from ..._graph.dictionary import flat
+from ..._model.inputs.ids import look_up
+from ..._runtime.errors import InputError, some
+from ..._runtime.progress import log
+from ..._tables.features.side import SideColumn, open_named, read_columns
+from ..._tables.options import TextOptions
+from ..._tables.rows.headers import is_id_name, is_number, is_serial, skeleton
+from ..._tables.rows.ids import as_ids
+from ..._tables.rows.table import Table
+from ..flags import TextFlags
+
+_END_COLUMNS = 20  # ids are looked for among this many columns at each end of a table
+_SHOWN = 6
+_COMPARED = 100_000  # unmatched ids, when looking for other spellings
+
+
+class Counts(TypedDict):
+    """How many samples were in both files, only in the data, and only in the responses."""
+
+    matched: int
+    without_response: int
+    without_features: int
+
+
+@dataclass(frozen=True)
+class BySample:
+    """A second file, such as the responses: the sample ids in its column `key`, and its values."""
+
+    file: str
+    key: str
+    ids: pa.Array
+    columns: list[np.ndarray]
+    names: list[str]  # of the columns, if the file has a header
+
+    def has(self, ids: pa.Array) -> np.ndarray:
+        return look_up(ids, self.ids) >= 0
+
+
+def strings(cells: Sequence[str]) -> pa.Array:
+    return pa.array(cells, pa.large_string())
+
+
+def id_columns(
+    table: Table, likely: Collection[str | None] = (), taken: Collection[object] = ()
+) -> dict[str, list[str]]:
+    """The columns that may hold ids, likeliest first, each with its first cells.
+
+    Those with `likely` names come first, and a saved index that only counts the rows comes last.
+    """
+    used, hoped = ({str(n).casefold() for n in names if n is not None} for names in (taken, likely))
+    spare = [i for i, name in enumerate(table.names) if name.casefold() not in used]
+    named = [i for i in spare if table.names[i].casefold() in hoped]
+    index = [i for i in spare if table.names[i] in table.index]
+    looked = list(dict.fromkeys(named + index + spare[:_END_COLUMNS] + spare[-_END_COLUMNS:]))
+    rows = table.peek(looked) if looked else []
+    cells = {i: [row[k] for row in rows] for k, i in enumerate(looked)}
+    counters = [i for i in index if is_serial(cells[i])]
+    first = [i for i in index + spare[:1] if i not in counters]
+    by_name = [i for i in looked if _names_ids(table.names[i])]
+    text = [i for i in looked if len(set(cells[i])) == len(rows) > sum(map(is_number, cells[i]))]
+    return {table.names[i]: cells[i] for i in named + first + by_name + text + counters}
+
+
+def _names_ids(name: str) -> bool:
+    return is_id_name(name) or bool(re.search(r"(?i:[_. ]id|barcode|accession)$|[a-z]I[dD]$", name))
+
+
+def open_second(file: str, names: Sequence[object], options: TextFlags) -> Table:
+    # The two files often come from different tools, so the dialect of this one is guessed.
+    return open_named(file, names, TextOptions(encoding=options.encoding, decimal=options.decimal))
+
+
+def read_by_sample(
+    table: Table,
+    sides: Sequence[SideColumn],
+    key: str | None,
+    likely: Collection[str | None],
+    seen: pa.Array,
+) -> BySample:
+    """Read the sample ids and `sides` of a second file.
+
+    The ids are in the column `key`, or else in the likeliest that has any of the ids `seen`.
+    """
+    if key is None:
+        taken = [table.names[table.find(side.name, side.option)] for side in sides]
+        if not (names := list(id_columns(table, [*likely, "sample"], taken))):
+            raise InputError(
+                f"{table.label} has only the columns {some(table.names)}. Add the sample ids."
+            )
+        key = next(
+            (name for name in names if len(names) > 1 and _meets(table, name, seen)), names[0]
+        )
+        log.info("%s: took the sample ids from column %r.", table.label, key)
+    found = read_columns(table, [SideColumn(key, "id", "labels"), *sides])
+    ids = as_ids(found.column(0))
+    refuse_repeats(ids, table.label, f" in its column {key!r}")
+    columns = [flat(column).to_numpy(zero_copy_only=False) for column in found.columns[1:]]
+    return BySample(table.label, key, ids, columns, found.column_names[1:] if table.named else [])
+
+
+def _meets(table: Table, name: str, seen: pa.Array) -> bool:
+    with suppress(InputError):  # a column with gaps or fractions does not hold the ids
+        ids = as_ids(read_columns(table, [SideColumn(name, "id", "labels")]).column(0))
+        return bool((look_up(seen, ids) >= 0).any())
+    return False
+
+
+def refuse_repeats(ids: pa.Array, label: str, where: str = "") -> None:
+    if ids.type == pa.int64() and np.diff(np.sort(ids.to_numpy())).all():
+        return  # a sort takes far less memory than counting does
+    counts = ids.value_counts()
+    if len(counts) < len(ids):
+        repeated = counts.field("values").filter(np.asarray(counts.field("counts")) > 1)
+        raise InputError(
+            f"{label} repeats the samples {some(repeated[:_SHOWN].to_pylist())}{where}. Give each "
+            "one row, or name the column of ids with --id."
+        )
+
+
+def join(ids: pa.Array, second: BySample, label: str) -> tuple[np.ndarray, Counts]:
+    """The row of `second` for each of the data's `ids`, or -1, and the counts."""
+    refuse_repeats(ids, label)
+    rows = look_up(ids, second.ids)
+    used = np.zeros(len(second.ids), bool)
+    used[rows[rows >= 0]] = True
+    return rows, count_matches(ids.filter(rows < 0), used, second, label, absent_is_zero=False)
+
+
+def count_matches(
+    strays: pa.Array, used: np.ndarray, second: BySample, label: str, absent_is_zero: bool
+) -> Counts:
+    """Count and report the samples that are only in the data (`strays`), or only in `second`."""
+    unused, matched = second.ids.filter(~used), int(used.sum())
+    ours, theirs = (some(ids[:_SHOWN].to_pylist()) for ids in (strays, unused))
+    hint = _other_spelling(strays, unused)
+    if not matched:
+        raise InputError(
+            f"No sample of {label} is in {second.file}. The first has {ours}, and the second has "
+            f"{theirs} in its column {second.key!r}.{hint} Name the columns of ids with --id and "
+            "--sample, or say how the data is laid out with --layout."
+        )
+    lost = []
+    if len(strays):
+        lost.append(f"{len(strays):,} in {label} with no response ({ours})")
+    if len(unused) and not absent_is_zero:
+        lost.append(f"{len(unused):,} in {second.file} with no features ({theirs})")
+    if lost:
+        message = f"{matched:,} samples matched. Left out: {' and '.join(lost)}.{hint}"
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return Counts(matched=matched, without_response=len(strays), without_features=len(unused))
+
+
+def _other_spelling(ours: pa.Array, theirs: pa.Array) -> str:
+    known = {skeleton(str(id)): id for id in theirs[:_COMPARED].to_pylist()}
+    for id in ours[:_COMPARED].to_pylist() if known else ():
+        if (twin := known.get(skeleton(str(id)))) is not None:
+            return f" If {id!r:.80} and {twin!r:.80} are one sample, spell them alike."
+    return ""

@@ -1,0 +1,251 @@
+"""A command's DATA, read into what the estimators take."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..._graph.dictionary import flat
+from ..._model.inputs.features import Features, Matrix, RowChunks, Run, check_matrix
+from ..._model.inputs.ids import look_up
+from ..._model.inputs.long_table import LongFeatures, LongTable
+from ..._runtime.cluster.memory import driver_memory
+from ..._runtime.cluster.scratch import Parcel
+from ..._runtime.cluster.tasks import run_tasks
+from ..._runtime.errors import InputError, some, suggestion
+from ..._tables.features.labelled import LabelledMatrix
+from ..._tables.features.long import LongInput, only_samples
+from ..._tables.features.matrices import MatrixInput
+from ..._tables.features.side import SideColumn, stack_sides
+from ..._tables.features.transposed import TransposedInput
+from ..._tables.features.wide import WideInput, read_wide
+from ..._tables.rows.ids import as_ids, block_ids
+from ..._tables.rows.pieces import Piece
+from .joining import BySample, Counts, count_matches, join, open_second, read_by_sample, strings
+from .layouts import feature_ids
+from .open import Data, Request
+from .transposing import read_run, transposed_ids, turn_by_spills, turn_in_memory
+
+_HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
+
+
+@dataclass(frozen=True)
+class LoadedData:
+    """The features, and the other columns that were asked for, such as the response.
+
+    If those came from a second file, `counts` says how many samples the two files shared, and
+    `second_rows` has each sample's row there.
+    """
+
+    features: Features
+    columns: list[np.ndarray]
+    counts: Counts | None = None
+    second_rows: np.ndarray | None = None
+
+
+def load_data(data: Data) -> LoadedData:
+    """Read DATA by tasks. A small table is kept, and a large one is left in files.
+
+    The samples keep the order of DATA. A long table has none, and takes that of the responses.
+    """
+    opened, request, responses = data.opened, data.request, data.responses
+    if isinstance(opened, MatrixInput):
+        return _read_matrix(opened.read(), request)
+    if isinstance(opened, TransposedInput):
+        return _read_transposed(opened, request, responses)
+    if isinstance(opened, LongInput):
+        assert responses is not None
+        return _read_long(opened, request.data, responses)
+    return _read_wide(opened, request.data, responses)
+
+
+def _joined(
+    ids: pa.Array, responses: BySample, label: str
+) -> tuple[np.ndarray, list, Counts, np.ndarray]:
+    """Which of the data's samples have a response; their side columns; the counts; their rows."""
+    found, counts = join(ids, responses, label)
+    rows = found[found >= 0]
+    return found >= 0, [column[rows] for column in responses.columns], counts, rows
+
+
+def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> LoadedData:
+    most = driver_memory() // _HELD_BYTES // max(len(opened.pieces), 1)
+    jobs = [(piece, most, responses is not None) for piece in opened.pieces]
+    found = run_tasks("read table", _scan, jobs)
+    rows = [count for count, _, _ in found]
+    if not sum(rows):
+        raise InputError(f"{label} has no rows.")
+    sides = stack_sides([side for _, sides, _ in found for side in sides], label)
+    if responses is None:
+        keep, counts, second_rows = np.ones(sum(rows), bool), None, None
+        columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
+    else:
+        keep, columns, counts, second_rows = _joined(flat(sides.column(0)), responses, label)
+    names = strings(opened.feature_names)
+    if all(kept is not None for _, _, kept in found):
+        X = np.concatenate([matrix for _, _, kept in found for matrix in kept or ()])
+        X = X if keep.all() else X[keep]
+        _warn_of_total(X, "row")
+        return LoadedData(Matrix(X, names), columns, counts, second_rows)
+    masks = np.split(keep, np.cumsum(rows)[:-1])
+    runs = [_KeptRows(piece, mask) for piece, mask in zip(opened.pieces, masks, strict=True)]
+    sizes = [int(mask.sum()) for mask in masks]
+    return LoadedData(
+        _in_chunks(_KeptRows.matrices, runs, sizes, names), columns, counts, second_rows
+    )
+
+
+def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list | None]:
+    """A piece's number of rows, its ids or else its side columns, and its matrices if they fit."""
+    rows, sides = 0, []
+    kept: list[np.ndarray] | None = []
+    for batch in read_wide(piece):
+        if not len(batch.X):
+            continue
+        rows += len(batch.X)
+        columns = [as_ids(batch.ids).cast(pa.large_string())] if ids else batch.sides
+        sides.append(pa.table({str(k): column for k, column in enumerate(columns)}))
+        if kept is not None and rows * batch.X.shape[1] <= most:
+            kept.append(check_matrix(batch.X))
+        else:
+            kept = None
+    return rows, sides, kept
+
+
+class _KeptRows:
+    """The rows of a piece that `keep` marks. It is no dataclass, as Dask unpacks those."""
+
+    def __init__(self, piece: Piece, keep: np.ndarray) -> None:
+        self.piece, self.keep = piece, None if keep.all() else keep
+
+    def matrices(self) -> Iterator[np.ndarray]:
+        start = 0
+        for batch in read_wide(self.piece):
+            X = batch.X if self.keep is None else batch.X[self.keep[start : start + len(batch.X)]]
+            start += len(batch.X)
+            if len(X):
+                yield check_matrix(X)
+
+
+def _warn_of_total(X: np.ndarray, line: str) -> None:
+    if len(X) > 3 and X[-1].any() and np.allclose(X[-1], X[:-1].sum(axis=0), 1e-6, 0):
+        message = f"The last {line} is the sum of the others. If it is a total, remove it."
+        warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def _in_chunks(
+    read: Callable[[Run], Iterator[np.ndarray]],
+    runs: Sequence[Run],
+    rows: list[int],
+    names: pa.Array,
+) -> RowChunks:
+    """Runs of rows that stay in files, and a Dask array of them to estimate a graph from."""
+    import dask.array as da
+
+    width = len(names)
+    features = RowChunks(read, runs, [(n, n * width) for n in rows], width, names)
+    features.matrix = da.concatenate(
+        [
+            da.from_delayed(dask.delayed(_stacked)(read, run), (count, width), float)
+            for run, count in zip(runs, rows, strict=True)
+            if count
+        ]
+    )
+    return features
+
+
+def _stacked(read: Callable[[Run], Iterator[np.ndarray]], run: Run) -> np.ndarray:
+    return np.concatenate(list(read(run)))
+
+
+def _read_transposed(
+    opened: TransposedInput, request: Request, responses: BySample | None
+) -> LoadedData:
+    columns: list[np.ndarray] = []
+    counts = second_rows = None
+    if responses is not None:
+        ids = strings(opened.samples + opened.skipped)
+        _, columns, counts, second_rows = _joined(ids, responses, opened.label)
+    names, starts = transposed_ids(opened, request.features)
+    # A copy of the response among the features would predict it perfectly.
+    keep = look_up(names, strings(responses.names if responses else [])) < 0
+    names, masks = names.filter(keep), np.split(keep, starts)
+    if len(names) * len(opened.samples) * _HELD_BYTES <= driver_memory():
+        X = turn_in_memory(opened, masks)
+        _warn_of_total(X.T, "row")
+        return LoadedData(Matrix(X, names), columns, counts, second_rows)
+    runs = turn_by_spills(opened, masks)
+    features = _in_chunks(read_run, runs, [run.n_samples for run in runs], names)
+    return LoadedData(features, columns, counts, second_rows)
+
+
+def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData:
+    known = Parcel({"id": responses.ids})
+    found = run_tasks("match samples", _long_samples, [(piece, known) for piece in opened.pieces])
+    used = np.zeros(len(responses.ids), bool)
+    for bits, _ in found:
+        used |= np.unpackbits(bits, count=len(used)).astype(bool)
+    strays = pa.concat_arrays([strings([]), *(ids for _, ids in found)]).unique()
+    if not used.any() and not len(strays):
+        raise InputError("The long table has no rows.")
+    # A long table leaves out its zeros, so a sample with no rows is all zeros.
+    counts = count_matches(strays, used, responses, label, absent_is_zero=True)
+    table = LongTable(only_samples(opened, known) if len(strays) else opened)
+    features = LongFeatures(table, responses.ids)
+    return LoadedData(features, responses.columns, counts, np.arange(len(responses.ids)))
+
+
+def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
+    """A bit for each known sample that the piece names, and the other samples that it names."""
+    ids = flat(known.open()["id"])
+    used, strays = np.zeros(len(ids), bool), [strings([])]
+    for block in piece.blocks():
+        named = block_ids(block, 0).unique()
+        rows = look_up(named, ids)
+        used[rows[rows >= 0]] = True
+        strays.append(named.filter(rows < 0).cast(pa.large_string()))
+    return np.packbits(used), pa.concat_arrays(strays).unique()
+
+
+def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
+    label, X, counts, second_rows = request.data, matrix.X, None, None
+    names = feature_ids(matrix.labels, request.options.feature, request.features, label)
+    if request.responses is None:
+        columns = [own_column(matrix, side, label) for side in request.sides]
+    else:
+        second = open_second(request.responses, [request.id, *request.side_names], request.options)
+        ids = sample_ids(matrix, request.id)
+        own_key = request.id in matrix.columns and request.id not in second.names
+        responses = read_by_sample(second, request.sides, None if own_key else request.id, (), ids)
+        keep, columns, counts, second_rows = _joined(ids, responses, label)
+        X = X if keep.all() else X[np.flatnonzero(keep)]
+    return LoadedData(Matrix(check_matrix(X), names), columns, counts, second_rows)
+
+
+def sample_ids(matrix: LabelledMatrix, key: str | None) -> pa.Array | None:
+    """A matrix's column `key` about its samples if it has one, and otherwise their own ids."""
+    return as_ids(matrix.columns[key]) if key in matrix.columns else matrix.samples
+
+
+def own_column(matrix: LabelledMatrix, side: SideColumn, label: str) -> np.ndarray:
+    """A side column from what a matrix's own file says about its samples."""
+    known = matrix.columns
+    if side.name not in known:
+        raise InputError(
+            f"{label} has no column {side.name!r} about its samples, given as --{side.option}."
+            f"{suggestion(side.name, known)} It has [{some(known, 8)}]."
+        )
+    column = known[side.name]
+    if (gaps := column.isna().to_numpy()).any():
+        raise InputError(
+            f"{label}: {side.name!r} is missing for {gaps.sum():,} samples, such as "
+            f"{some(known.index[gaps], 3)}. Drop them, or list the others in --responses FILE."
+        )
+    values = pd.Series(column.tolist()).to_numpy()  # plain values, whatever pandas kept them as
+    if side.holds == "numbers" and values.dtype.kind not in "biuf":
+        raise InputError(f"{label}: --{side.option} needs numbers, not {some(values, 3)}.")
+    return values

@@ -1,0 +1,1 @@
+"""Running a job of several stages, and forecasting its cost."""

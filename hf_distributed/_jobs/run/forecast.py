@@ -1,0 +1,117 @@
+"""The cost model: each stage's time, storage and peak memory, from the sizes alone.
+
+The rates were measured on planted data with 100 million and a billion edge rows, on two cores of an
+AMD EPYC virtual machine with a local disk. docs/scaling.md explains the formulas.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..._runtime.cluster.memory import WORKER_BASE_BYTES
+from ..._solve.cluster.reorder import is_scattered
+from ..._solve.cluster.sharing import lane_bytes
+
+SAMPLE_BYTES = 230  # on the driver, for y and the solver's vectors; measured with squared loss
+_DRIVER_BASE_BYTES = 400 * 2**20  # with every library loaded, and a scheduler of its own
+_INGEST_TASK_BYTES, _WALK_TASK_BYTES = 200 * 2**20, 96 * 2**20
+_PACKED_SAVING = 1.4  # of an endpoint's four bytes, once the features are ordered
+_ROUNDS, _ALPHA_ROUNDS = 20, 6  # of a usual fit, and of finding its default alpha
+
+# Nanoseconds on one core, for each item named.
+_INGESTED_ROW, _SLOT = 640, 200_000
+_RESIDENT_JUMP, _JUMP_IN_ROUNDS = 40, 130
+_LAID_OUT_ENTRY, _LAID_OUT_FEATURE, _ORDERED_ENDPOINT = 450, 2000, 160
+_ROUND_ENDPOINT, _ROUND_ENTRY, _ROUND_TERM = 14, 80, 90
+_UNCACHED_BYTE = 3  # of the blocks, in each round
+
+
+class Sizes(NamedTuple):
+    """A problem and a cluster. `room` is what tasks may use on a worker, in bytes."""
+
+    edge_rows: int
+    vertices: int
+    features: int
+    n_walks: int
+    jumps: float  # that a walk is expected to make
+    samples: int
+    entries: int
+    workers: int
+    threads: int
+    room: int
+
+    @property
+    def lanes(self) -> int:
+        return self.workers * self.threads
+
+    @property
+    def endpoints(self) -> int:
+        return self.features * self.n_walks
+
+    @property
+    def slots(self) -> int:
+        """In ingest's three shuffles, each chunk of the input has one for each partition."""
+        return 3 * math.ceil(self.edge_rows / 2**20) * math.ceil(self.edge_rows / 10**6)
+
+    @property
+    def regions(self) -> int:
+        """Into how many parts a simulation cuts the adjacency."""
+        adjacency = 8 * (self.edge_rows + self.vertices)
+        if adjacency + self.threads * _WALK_TASK_BYTES <= self.room:
+            return 1
+        return math.ceil(adjacency / max(self.room / self.threads - _WALK_TASK_BYTES, 1))
+
+
+class Cost(NamedTuple):
+    """What one stage takes: the disk that it adds at its peak, and its peak resident sizes."""
+
+    seconds: int
+    disk_bytes: int
+    worker_bytes: int
+    driver_bytes: int
+
+
+def forecast(sizes: Sizes) -> dict[str, Cost]:
+    return {"ingest": _ingest(sizes), "simulate": _simulate(sizes), "fit": _fit(sizes)}
+
+
+def _cost(sizes: Sizes, nanoseconds: float, disk: float, worker: float, driver: float) -> Cost:
+    worker = WORKER_BASE_BYTES + min(worker, sizes.room)
+    seconds = math.ceil(nanoseconds / 1e9 / sizes.lanes)
+    return Cost(seconds, int(disk), int(worker), int(_DRIVER_BASE_BYTES + driver))
+
+
+def _ingest(sizes: Sizes) -> Cost:
+    rows, worker = sizes.edge_rows, sizes.threads * _INGEST_TASK_BYTES
+    return _cost(sizes, _INGESTED_ROW * rows + _SLOT * sizes.slots, 36 * rows, worker, 0)
+
+
+def _simulate(sizes: Sizes) -> Cost:
+    walks, jumps, regions = sizes.endpoints, sizes.jumps, sizes.regions
+    # A walker waits in storage if it leaves its region with a second jump still to make.
+    leaving = (1 - (1 + jumps) * math.exp(-jumps)) * (1 - 1 / regions)
+    held = 8 * (sizes.edge_rows + sizes.vertices) / regions * (sizes.threads if regions > 1 else 1)
+    nanoseconds = walks * max(jumps, 1) * (_RESIDENT_JUMP if regions == 1 else _JUMP_IN_ROUNDS)
+    worker = held + sizes.threads * _WALK_TASK_BYTES
+    return _cost(sizes, nanoseconds, walks * (4.3 + 34 * leaving), worker, 0)
+
+
+def _fit(sizes: Sizes) -> Cost:
+    entries, endpoints, features = sizes.entries, sizes.endpoints, sizes.features
+    terms, blocks = min(sizes.vertices, endpoints), 4 * endpoints + 8 * entries + 20 * features
+    ordered = 2 * features >= sizes.vertices and is_scattered(
+        terms, sizes.lanes, entries, endpoints
+    )
+    kept = blocks - ordered * _PACKED_SAVING * endpoints
+    vectors = sizes.threads * lane_bytes(terms, features // sizes.lanes, sizes.samples)
+    uncached = max(kept - sizes.workers * max(sizes.room - vectors, 0), 0)
+    each_round = _ROUND_ENDPOINT * endpoints + _ROUND_TERM * terms + _UNCACHED_BYTE * uncached
+    nanoseconds = (
+        (_LAID_OUT_ENTRY + _ROUNDS * _ROUND_ENTRY) * entries
+        + _LAID_OUT_FEATURE * features
+        + (_ROUNDS + _ALPHA_ROUNDS) * each_round
+        + ordered * _ORDERED_ENDPOINT * endpoints
+    )
+    # Ordered blocks lie beside the shuffle that made them, and later beside the solver's state.
+    solving = 24 * entries + 32 * features + ordered * kept + max(ordered * blocks, 150 * terms)
+    worker, driver = vectors + kept / sizes.workers, SAMPLE_BYTES * sizes.samples + terms / 8
+    return _cost(sizes, nanoseconds, max(44 * entries, solving), worker, driver)

@@ -1,0 +1,1 @@
+"""The stages: ingest, estimate a graph, simulate, fit and predict."""

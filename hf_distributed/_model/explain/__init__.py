@@ -1,0 +1,1 @@
+"""Saying in words and tables what a fitted model found."""

@@ -1,0 +1,75 @@
+"""Finding the columns that only rounding keeps from being constant on the training rows.
+
+Standardising would blow such a column up into a feature, with a huge coefficient.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._runtime.rounding import SINGLE_ROUNDING, only_rounding
+from ..._solve.blocks.executor import Lane
+from ..._solve.blocks.roles import PerFeature
+from ..._solve.objective.passes import Scaling
+from ..._solve.objective.problem import Problem
+
+
+def without_rounding(
+    problem: Problem, shifts: np.ndarray | None, factor: np.ndarray | None, standardize: bool
+) -> Problem:
+    """The problem with those columns treated as constant. `shifts` were taken off the columns."""
+    executor, scaling, intercept = problem.executor, problem.scaling, problem.free.intercept
+    own = [None if values is None else executor.spread(values) for values in (shifts, factor)]
+    if standardize and intercept:  # the means and spreads are known, so try them before reading X
+        suspects = executor.over_features(_count_suspects, scaling.scale, scaling.means, *own)
+        if not suspects.n_columns:
+            return problem
+    found = executor.over_features(_rescale, scaling, problem.loss.weights, intercept, *own)
+    return replace(problem, scaling=found)
+
+
+class _Suspects(NamedTuple):
+    n_columns: int
+
+
+def _count_suspects(
+    lane: Lane,
+    scale: PerFeature,
+    means: PerFeature,
+    shifts: PerFeature | None,
+    factor: PerFeature | None,
+) -> _Suspects:
+    spreads = scale if factor is None else scale / factor
+    means = means if shifts is None else means + shifts
+    return _Suspects(int(np.count_nonzero(spreads <= SINGLE_ROUNDING * np.abs(means))))
+
+
+def _rescale(
+    lane: Lane,
+    scaling: Scaling,
+    weights: np.ndarray,
+    intercept: bool,
+    shifts: PerFeature | None,
+    factor: PerFeature | None,
+) -> Scaling:
+    flat, rows = np.zeros(lane.n_features, bool), np.flatnonzero(weights)
+    shifts = np.zeros(lane.n_features) if shifts is None else shifts
+    for at, columns in lane.columns():
+        means, spreads = columns.moments(weights)
+        near = np.flatnonzero(
+            (spreads > 0) & (spreads <= SINGLE_ROUNDING * abs(means + shifts[at]))
+        )
+        if len(near):
+            values = columns.take(near).matrix()[rows]
+            values = values.toarray() if sp.issparse(values) else values  # they have no zeros
+            flat[at][near] = are_constant(values, shifts[at][near])
+    squares = np.where(flat & intercept, 0.0, scaling.squares)
+    scale = np.where(flat, 1.0 if factor is None else factor, scaling.scale)
+    return Scaling(scale, scaling.means, squares, int((squares == 0).sum()))
+
+
+def are_constant(values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Which dense columns are constant up to rounding, once `shifts` are added back."""
+    return only_rounding(values.min(axis=0) + shifts, values.max(axis=0) + shifts)

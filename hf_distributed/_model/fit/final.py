@@ -1,0 +1,162 @@
+"""Fitting all the data at a chosen penalty, and making the record of that fit."""
+
+from collections.abc import Callable
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ..._flow.flows import Flows
+from ..._flow.lookups import graph_behind, graph_positions
+from ..._graph.graph import Graph
+from ..._graph.lookups import count_isolated, graph_folder
+from ..._runtime.errors import warn
+from ..._runtime.store.folder import Folder
+from ..._solve.objective.losses import Huber
+from ..._solve.objective.penalty import Penalty
+from ..inputs.sharded import Sharded, VectorShard, over_shards
+from ..record.coefficients import Coefficients, folder_for
+from ..record.communities import find_links
+from ..record.coverage import Coverage
+from ..record.fitted import Certificate, Fitted
+from ..record.search import SearchRecord
+from .checkpoints import Checkpoints
+from .huber import Thresholds
+from .path import Fit, FitOptions, Path, coef_of, default_alpha, select, union
+from .separation import warn_if_separated
+from .training import TrainingData
+
+
+def fit_at(
+    estimator: str,
+    data: TrainingData,
+    options: FitOptions,
+    alpha: float | None,
+    t: float,
+    penalty: Penalty,
+    start: np.ndarray | None,
+    search: SearchRecord | None,
+    checkpoints: Callable[[str], Checkpoints | None],
+) -> tuple[Fitted, TrainingData, np.ndarray]:
+    """Return the record, the data as it was fitted, and the training rows' linear predictors.
+
+    The returned data differs from `data` only if a default Huber threshold had to be chosen.
+    `start` has coefficients in the columns of X. `checkpoints` maps a name to where a problem
+    keeps its checkpoints.
+    """
+    design, thresholds = data.design, Thresholds(data)
+    problems = data.problems(t, penalty)
+    alpha = default_alpha(problems) if alpha is None else alpha
+    if data.response.default_delta:
+        data = thresholds.at(t, penalty, alpha)
+        problems = data.problems(t, penalty)
+    starts = (
+        [None] * len(problems) if start is None else np.split(start[:, design.order], len(problems))
+    )
+    paths = [
+        Path(problem, options, starts[k], checkpoints(f"class-{k}"))
+        for k, problem in enumerate(problems)
+    ]
+    tol, count = (None, None) if search is None else (search.tol, search.n_selected)
+    fits = [path.fit(alpha, tol=tol) for path in paths]
+    supports = select(fits, data.factor, count)
+    folder = folder_for(data.response.n_rows, design.features.n_features)
+    rows, intercept, f = finish(data, paths, fits, supports, alpha, folder)
+    chosen, flows = data.support_in_columns(union(supports)), data.place(t).flows
+    source = design.match and design.match.source
+    lasso_graph = source if flows is None and isinstance(source, Graph) else None
+    record = Fitted(
+        estimator,
+        problems[0].loss.name,
+        Coefficients(data.feature_ids().copied(folder), rows, chosen),
+        design.features.name_shards is not None,
+        intercept,
+        find_links(design.match, chosen),
+        float(alpha),
+        t,
+        penalty,
+        _certificate(fits),
+        len(data.weights) + data.n_weightless,
+        classes=data.response.classes,
+        search=search,
+        huber_delta=loss.delta if isinstance(loss := problems[0].loss, Huber) else None,
+        coverage=_measure_coverage(data),
+        flows=flows or design.given,
+        graph=lasso_graph,
+        positions=None if lasso_graph is None else design.ranks,
+    )
+    warn_unless_converged(fits, options.settings.max_iter)
+    return record, data, f
+
+
+def finish(
+    data: TrainingData,
+    paths: list[Path],
+    fits: list[Fit],
+    supports: list[np.ndarray],
+    alpha: float,
+    folder: Folder | None = None,
+) -> tuple[list[Sharded], np.ndarray, np.ndarray]:
+    """The coefficients, intercepts and training predictions, after any threshold or refit.
+
+    The coefficients are put in `folder`.
+    """
+    points = list(map(Path.finish, paths, fits, supports))
+    coef = [coef_of(path.problem, point) for path, point in zip(paths, points, strict=True)]
+    gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
+    warn_if_separated(paths, supports, alpha, f)
+    if fits[0].problem.loss.name == "cox":  # the baseline hazard is that of the average sample
+        mean = np.average(f - data.offset, axis=1, weights=data.weights)[:, None]
+        gamma[:, :1], f = gamma[:, :1] - mean, f - mean
+    centred = fits[0].problem.loss.name == "multinomial"  # only differences between classes matter
+    return *data.in_columns(coef, gamma, folder, centred), f
+
+
+def _certificate(fits: list[Fit]) -> Certificate:
+    worst = max(fits, key=lambda fit: fit.gap)
+    return Certificate(
+        all(fit.converged for fit in fits),
+        float(worst.gap),
+        min(float(worst.target), np.finfo(float).max),
+        [[int(passes), float(gap)] for passes, gap in worst.history],
+        max(int(fit.history[-1][0]) for fit in fits),
+    )
+
+
+def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
+    if short := [fit for fit in fits if not fit.converged]:
+        warn(
+            f"The fit stopped within max_iter={max_iter} passes with a duality gap of "
+            f"{short[0].gap:.2g}, where tol asks for {short[0].target:.2g}. Raise max_iter or tol.",
+            ConvergenceWarning,
+        )
+
+
+def _measure_coverage(data: TrainingData) -> Coverage:
+    design, match = data.design, data.design.match
+    n_free, n_penalised = len(design.free), design.n_penalised
+    others = (
+        n_free,
+        design.features.n_features - n_penalised - n_free,
+        data.n_weightless,
+    )
+    if match is None:
+        return Coverage("none", n_penalised, 0, *others)
+    ranks, isolated = design.ordering.ranks, None
+    if (graph := graph_behind(match.source)) is not None:
+        left = zip(ranks.shards, design.n_linked - ranks.starts, strict=False)
+        counts = over_shards(
+            "count isolated vertices",
+            _count_isolated,
+            [(shard, count) for shard, count in left if count > 0],
+            match.source,
+            graph,
+            stored=ranks.folder is not None,
+            reads=[graph_folder(graph), match.table().folder],
+        )
+        isolated = sum(counts)
+    origin = "given" if data.graph_options is None else "estimated"
+    return Coverage(origin, n_penalised - design.n_linked, isolated, *others)
+
+
+def _count_isolated(ranks: VectorShard, n_linked: int, source: Graph | Flows, graph: Graph) -> int:
+    return count_isolated(graph, graph_positions(source, ranks.load()[:n_linked]))

@@ -1,0 +1,201 @@
+"""Whole fits along a descending series of alphas: the solve, reweighting and selection."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..._runtime.progress import log
+from ..._solve import by_lane
+from ..._solve.alpha_max import alpha_max, ridge_scale
+from ..._solve.minimiser import Minimiser
+from ..._solve.objective.problem import Point, Problem
+from ..._solve.selection import eased_terms
+from ..._solve.solvers.goal import COLD_FLOOR, Settings
+from ..inputs.sharded import Sharded
+from .checkpoints import Checkpoints
+
+_DEFAULT_SHARE = 1 / 20  # of alpha_max, or of a pure ridge's scale
+_PATH_SPAN = 1e-3
+_RIDGE_TOP, _RIDGE_BOTTOM = 30.0, 1e-4  # of a pure ridge's grid, in units of its scale
+_LOOK_AHEAD = 0.8  # the share of the last change along a path that the next fit starts with
+_RESUMED_FLOOR = 0.003  # low enough to keep a good start, and high enough for zeros to regrow
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How to solve, and what to do afterwards."""
+
+    settings: Settings
+    n_reweights: int = 0
+    threshold: bool = False
+    refit: bool = False
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fit of one problem. `gap` and `target` are of the last solve; `converged` is of all."""
+
+    problem: Problem
+    point: Point
+    objective: float
+    gap: float
+    target: float
+    converged: bool
+    history: list[tuple[int, float]]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The norm of each feature's coefficients, as the penalty sees them."""
+        return by_lane.norms(self.problem.executor.collect(self.point.beta))
+
+
+def first_alpha(problems: Sequence[Problem], precision: float = 1e-7) -> float:
+    """The least alpha at which every one of these problems has all-zero coefficients."""
+    return max(alpha_max(problem, precision) for problem in problems)
+
+
+def default_alpha(problems: Sequence[Problem]) -> float:
+    if problems[0].penalty.l1_ratio:
+        return first_alpha(problems) * _DEFAULT_SHARE
+    return max(map(ridge_scale, problems)) * _DEFAULT_SHARE
+
+
+def alpha_range(problems: Sequence[Problem], precision: float = 1e-7) -> tuple[float, float]:
+    """The two ends of the default grid."""
+    penalty = problems[0].penalty
+    if penalty.l1_ratio:
+        top = first_alpha(problems, precision)
+        return top, top * _PATH_SPAN
+    scale = max(map(ridge_scale, problems))
+    # Smoothness spares coefficients that agree with their neighbours, so more alpha is needed.
+    return scale * _RIDGE_TOP / np.sqrt(1 - penalty.smoothness), scale * _RIDGE_BOTTOM
+
+
+def alpha_grid(alphas: int | np.ndarray, problems: Sequence[Problem]) -> np.ndarray:
+    """The values themselves, or that many over the default range."""
+    if isinstance(alphas, np.ndarray):
+        return alphas
+    top, bottom = alpha_range(problems)
+    return top * np.geomspace(1, bottom / top if top else _PATH_SPAN, alphas)
+
+
+class Path:
+    """Fits one problem at descending alphas, starting each fit from those before it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: FitOptions,
+        start: np.ndarray | None = None,
+        checkpoints: Checkpoints | None = None,
+    ) -> None:
+        """`start` has coefficients in the units of X."""
+        self.problem, self.options, self.checkpoints = problem, options, checkpoints
+        self.minimiser = Minimiser(problem, options.settings)
+        self.first = None if start is None else problem.point_at(start)
+        self.recent: list[tuple[float, Point]] = []
+
+    def fit(self, alpha: float, exact_zeros: bool = True, tol: float | None = None) -> Fit:
+        """The fit at the next alpha. Predictions hardly need exact zeros, so folds skip them."""
+        rounds = self.options.n_reweights if alpha else 0
+        (start, floor), terms = self._guess(alpha), None
+        settings, converged = self.options.settings, True
+        settings = settings if tol is None else replace(settings, tol=tol)
+        history: list[tuple[int, float]] = []
+        for number in range(rounds + 1):
+            # With the penalty eased on the signal, twice the alpha can hold down the rest.
+            strength, last = alpha * (2 if number else 1), number == rounds
+            start, floor, offer = self._resumed(f"round-{number}", start, floor)
+            # A fit before the last only sets the weights, so it need not wait for its certificate.
+            own = settings if last else replace(settings, settled=1.0)
+            solution = self.minimiser.solve(
+                strength, start, floor, terms, exact_zeros and last, offer, own
+            )
+            done = history[-1][0] if history else 0
+            history += [(done + n_iter, gap) for n_iter, gap in solution.history]
+            converged, start, floor = (
+                converged and solution.converged,
+                solution.warm,
+                _RESUMED_FLOOR,
+            )
+            if not number:
+                self.recent = [*self.recent[-1:], (alpha, solution.warm)] if alpha else []
+            if not last:
+                terms = eased_terms(self.problem, solution.point)
+        found = solution.value, solution.gap, solution.target
+        return Fit(self.problem, solution.point, *found, converged, history)
+
+    def _guess(self, alpha: float) -> tuple[Point | None, float]:
+        """Where to start, and the first floor."""
+        if not self.recent:
+            return self.first, COLD_FLOOR if self.first is None else _RESUMED_FLOOR
+        (first_alpha, before), (last_alpha, last) = self.recent[0], self.recent[-1]
+        floor = COLD_FLOOR * (1 - alpha / last_alpha) ** 6  # a near alpha wakes few zeros
+        if first_alpha == last_alpha or not alpha:
+            return last, floor
+        share = min(np.log(last_alpha / alpha) / np.log(first_alpha / last_alpha), 1.0)
+        return self.problem.extrapolate(last, before, _LOOK_AHEAD * share), floor
+
+    def _resumed(
+        self, name: str, start: Point | None, floor: float
+    ) -> tuple[Point | None, float, Callable[[Point], None] | None]:
+        """The start and the floor once any checkpoint is allowed for, and how to keep the next."""
+        problem, checkpoints = self.problem, self.checkpoints
+        if checkpoints is None:
+            return start, floor, None
+        shape = problem.loss.shape[0], problem.executor.n_features
+        if (saved := checkpoints.offered(name, *shape)) is not None:
+            log.info("fit: resuming from a checkpoint")
+            start = by_lane.point_at(problem, saved)
+            floor = _RESUMED_FLOOR
+        return start, floor, lambda point: checkpoints.offer(name, lambda: coef_of(problem, point))
+
+    def finish(self, fit: Fit, support: np.ndarray) -> Point:
+        """The point to report: the fit's own, or after a refit or a threshold on `support`."""
+        if self.options.refit and len(support):
+            return self.minimiser.unpenalised(self.mask(support)).point
+        if self.options.threshold:
+            return by_lane.masked(self.problem, fit.point, self.mask(support))
+        return fit.point
+
+    def mask(self, support: np.ndarray) -> np.ndarray:
+        found = np.zeros(self.problem.executor.n_features, bool)
+        found[support] = True
+        return found
+
+
+def coef_of(problem: Problem, point: Point) -> Sharded:
+    """A point's coefficients in the units of X, with a shard for each block."""
+    return Sharded(problem.executor.in_blocks(by_lane.coef(problem, point)))
+
+
+def select(
+    fits: Sequence[Fit], factor: np.ndarray | None, count: int | None = None
+) -> list[np.ndarray]:
+    """Each fit's *support*, which has the ascending places of its selected features.
+
+    They are the upper of two clusters, or the `count` largest of all.
+    """
+    if count is None:
+        return [_upper_cluster(fit, factor) for fit in fits]
+    sizes = joint_sizes(fits, factor)
+    largest = np.argsort(-sizes, kind="stable")[:count]
+    return [np.sort(largest[sizes[largest] > 0])] * len(fits)
+
+
+def _upper_cluster(fit: Fit, factor: np.ndarray | None) -> np.ndarray:
+    executor = fit.problem.executor
+    marks = by_lane.upper_cluster(executor, fit.point.beta, factor)
+    return Sharded(executor.in_blocks(marks)).nonzero()
+
+
+def union(supports: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(np.union1d, supports)
+
+
+def joint_sizes(fits: Sequence[Fit], factor: np.ndarray | None) -> np.ndarray:
+    """The norm of each feature's standardised coefficients, over all the fits."""
+    sizes = np.linalg.norm([fit.sizes for fit in fits], axis=0)
+    return np.asarray(sizes if factor is None else sizes / factor)

@@ -1,0 +1,203 @@
+"""The checked training data, and the solver's problems that are made from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..._estimate.estimate import estimate_adjacency
+from ..._graph.dictionary import to_numpy
+from ..._graph.ingest import graph_in_memory
+from ..._runtime.errors import InputError, check_choice
+from ..._runtime.store.folder import Folder
+from ..._solve.objective.free import FreeColumns
+from ..._solve.objective.losses import Loss
+from ..._solve.objective.penalty import Penalty
+from ..._solve.objective.problem import Problem
+from ..inputs.features import Matrix
+from ..inputs.matching import match_in_order
+from ..inputs.sharded import HeldShard, Sharded, VectorShard, put_shard
+from .constant_columns import are_constant, without_rounding
+from .design import Design
+from .placement import Placed, place
+
+
+@dataclass(frozen=True)
+class Response:
+    """y as the solver takes it.
+
+    `losses` has one item, or one for each of several classes that is fitted against the rest.
+    `labels` is y as a scorer takes it. Folds and halves keep the shares of the `strata`.
+    """
+
+    losses: list[Loss]
+    labels: np.ndarray
+    weights: np.ndarray
+    classes: np.ndarray | None = None
+    strata: np.ndarray | None = None
+    names: list[str] | None = None  # of several responses
+    default_delta: bool = False  # whether the Huber loss has yet to get its threshold
+    name: str | None = None  # of a single response
+    event_coding: str | None = None  # of a survival response: see `Fitted`
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows the coefficients have: one for each response or fitted class."""
+        return sum(loss.shape[0] for loss in self.losses)
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """X, y and the weights, checked and ready to be made into problems for the solver.
+
+    A fold is the same data with no weight on its held-out rows.
+    So X is laid out once, scaling and graph estimation see only the training rows, and the
+    held-out predictions come with the fit.
+    """
+
+    design: Design
+    response: Response
+    weights: np.ndarray
+    offset: np.ndarray
+    graph_options: dict[str, Any] | None  # for estimating a graph; None if one was given
+    solver: str
+    intercept: bool
+    standardize: bool
+    n_weightless: int  # rows that were given with no weight, and are left out
+    placed: dict[float, Placed] = field(default_factory=dict)  # by time, and shared by the folds
+
+    @property
+    def small(self) -> bool:
+        """Whether one task can hold the whole problem."""
+        return self.design.small and isinstance(self.design.features, Matrix)
+
+    def on_rows(self, rows: np.ndarray) -> "TrainingData":
+        return replace(self, weights=self.weights_on(rows))
+
+    def weights_on(self, rows: np.ndarray) -> np.ndarray:
+        return self.weights * np.bincount(rows, minlength=len(self.weights))
+
+    def with_graph(self, ts: Sequence[float | None]) -> "TrainingData":
+        """This data with a graph estimated from the rows that have weight, if `ts` need one."""
+        if self.graph_options is None or all(t == 0 for t in ts):
+            return self
+        features, covariates = self.design.features, self.design.roles.covariates
+        if (X := features.matrix) is None:
+            raise InputError(
+                "X is too large to estimate a graph from its files. Give a graph (--graph), or "
+                "load X as a Dask array."
+            )
+        if len(covariates):
+            kept = np.setdiff1d(np.arange(features.n_features), covariates)
+            X = X.iloc[:, kept] if hasattr(X, "iloc") else X[:, kept]
+        weights = None if np.ptp(self.weights) == 0 else self.weights
+        if features.matrix_rows is not None:
+            weights = features.matrix_rows.astype(float)
+            weights[features.matrix_rows] = 1.0 if np.ptp(self.weights) == 0 else self.weights
+        graph = graph_in_memory(estimate_adjacency(X, **self.graph_options, sample_weight=weights))
+        match = match_in_order(graph, features.n_features, covariates)
+        return replace(self, design=self.design.on(match), placed={})
+
+    def place(self, t: float) -> Placed:
+        """The flows and the executor at time `t`. A large problem keeps only the latest."""
+        if t not in self.placed:
+            if not self.small:
+                self.close()
+            self.placed[t] = place(self.design, t, self.solver)
+        return self.placed[t]
+
+    def close(self) -> None:
+        """Free whatever the executors hold."""
+        while self.placed:
+            self.placed.popitem()[1].executor.close()
+
+    def free_columns(self) -> FreeColumns:
+        covariates, shifts = self.design.covariates
+        if self.intercept:  # zero any constant covariate, or it could stand in for the intercept
+            shifts = shifts + (self.design.means[self.design.free] if len(self.design.means) else 0)
+            covariates = covariates * ~are_constant(covariates[self.weights > 0], shifts)
+        return FreeColumns(len(self.weights), self.intercept, covariates)
+
+    def problems(self, t: float, penalty: Penalty) -> list[Problem]:
+        free, executor, factor = self.free_columns(), self.place(t).executor, self.factor
+        first, *others = (loss.weighted(self.weights) for loss in self.response.losses)
+        problem = Problem.of(executor, first, penalty, free, self.offset, self.standardize, factor)
+        shifts = self.design.means[self.design.order] if self.design.means.any() else None
+        problem = without_rounding(problem, shifts, factor, self.standardize)
+        return [problem, *(replace(problem, loss=loss) for loss in others)]
+
+    @property
+    def factor(self) -> np.ndarray | None:
+        """The penalty factors, in the solver's order."""
+        factor = self.design.roles.factor
+        return None if factor is None else factor[self.design.order]
+
+    def in_columns(
+        self,
+        coef: Sequence[Sharded],
+        gamma: np.ndarray,
+        folder: Folder | None = None,
+        centred: bool = False,
+    ) -> tuple[list[Sharded], np.ndarray]:
+        """The problems' coefficients as rows in the columns of X, and the intercepts.
+
+        The rows are put in `folder`. If `centred`, the mean of all the rows is taken off each.
+        """
+        design, place = self.design, self.design.ordering.place
+        gamma = gamma - gamma.mean(axis=0) if centred else gamma
+        free = gamma[:, int(self.intercept) :]
+        absorbed = free @ design.covariates[1]  # what centring X has added to each intercept
+        n_dropped = len(place) - design.n_penalised - len(design.free)
+        placed = [
+            Sharded(
+                [
+                    *own.shards,
+                    HeldShard(rest),
+                    HeldShard(np.broadcast_to(0.0, (len(rest), n_dropped))),
+                ]
+            )
+            for own, rest in zip(coef, np.split(free, len(coef)), strict=True)
+        ]
+        rows: list[list[VectorShard]] = [[] for _ in gamma]
+        for places, (low, high) in zip(place, place.spans, strict=True):
+            found = np.vstack([own.take(places) for own in placed])
+            if centred:
+                found -= found.mean(axis=0)
+            if len(design.means):
+                absorbed = absorbed + found @ design.means[low:high]
+            for shards, values in zip(rows, found, strict=True):
+                shards.append(put_shard(folder, values))
+        intercept = gamma[:, 0] if self.intercept else np.zeros(len(gamma))
+        return [Sharded(shards, folder) for shards in rows], intercept - absorbed
+
+    def support_in_columns(self, support: np.ndarray) -> np.ndarray:
+        """The columns of X at some places, ascending."""
+        return np.sort(self.design.ordering.order.take(support)).astype(int)
+
+    def feature_ids(self) -> Sharded:
+        """The columns' names; failing those their vertices' ids; failing those their indices."""
+        features, match = self.design.features, self.design.match
+        if (shards := features.name_shards) is not None:
+            return shards
+        if match is None or self.graph_options is not None:
+            return Sharded.of(pa.array(np.arange(features.n_features)))
+        ids, ranks, covariates = (
+            match.table().ids(),
+            match.ranks.whole(),
+            self.design.roles.covariates,
+        )
+        if not len(covariates):
+            return Sharded.of(ids.take(ranks))
+        names = to_numpy(ids.cast(pa.large_string()))[ranks]
+        names[covariates] = [f"unpenalized_{column}" for column in covariates]
+        return Sharded.of(pa.array(names, pa.large_string()))
+
+
+def check_graph_options(options: object) -> dict[str, Any]:
+    if options is not None and not isinstance(options, dict):
+        raise InputError(f"graph_options must be a dict, not {options!r}.")
+    for key in options or {}:
+        check_choice("A key of graph_options", key, ("quantile", "n_neighbors", "covariance"))
+    return dict(options or {})

@@ -1,0 +1,1 @@
+"""Checking X and what comes with it, and matching its columns to vertices."""

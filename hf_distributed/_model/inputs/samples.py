@@ -1,0 +1,112 @@
+"""Checking what comes with each sample, and leaving out the samples that have no weight."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._runtime.errors import InputError
+from ..._runtime.limits import MAX_SAMPLES
+from ..._tables.rows.ids import as_ids
+from ..._tables.user_types import FeaturesLike, SideLike
+from .dask_input import read_sides
+from .features import Features, Matrix, is_small, read_features
+from .long_table import LongFeatures, LongTable
+from .rows import by_response, line_up
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The rows that have weight, which `kept` marks among those that were given."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+    kept: np.ndarray
+    sides: dict[str, SideLike]  # as they were given, in the order of all the rows of X
+    raw_y: SideLike  # what `y` was read from: as given, but with the rows of no weight overwritten
+
+
+def read_data(
+    X: FeaturesLike,
+    given: Mapping[str, SideLike],
+    owner: str,
+    read_y: Callable[[SideLike], np.ndarray],
+) -> tuple[Features, Samples]:
+    """Check X against y and the other arguments of `fit`. A small X is brought into memory.
+
+    `read_y` turns y into an array with a row for each sample.
+    """
+    if given["y"] is None:
+        raise InputError(f"{owner} requires y to be passed, but the target y is None.")
+    features: Features
+    if isinstance(X, LongTable):
+        ids, sides = by_response(read_sides(given))
+        features = LongFeatures(X, as_ids(ids))
+    else:
+        features, rows, unordered = read_features(X, given)
+        sides = line_up(rows, unordered)
+    if features.n_samples > MAX_SAMPLES:
+        raise InputError(f"X has {features.n_samples:,} samples; the limit is {MAX_SAMPLES:,}.")
+    samples = check_samples(sides, features.n_samples, read_y)
+    if not isinstance(features, Matrix) and is_small(features):
+        features = features.in_memory()
+    return features if samples.kept.all() else features.on_rows(samples.kept), samples
+
+
+def check_samples(
+    sides: dict[str, SideLike], count: int, read_y: Callable[[SideLike], np.ndarray]
+) -> Samples:
+    """Check y, `sample_weight` and `offset`. What a row of no weight holds is never looked at."""
+    weights = per_sample("sample_weight", sides["sample_weight"], count, 1.0)
+    if weights.min() < 0:
+        raise InputError("sample_weight must not be negative.")
+    if not (kept := weights > 0).any():
+        raise InputError("Every sample weight is zero. At least one must be positive.")
+    raw_y = _overwritten(sides["y"], kept)
+    y = read_y(raw_y)
+    if len(y) != count:
+        raise InputError(f"X has {count:,} samples but y has {len(y):,}.")
+    if (missing := pd.isna(y).reshape(count, -1).any(axis=1) & kept).any():
+        raise InputError(f"y contains NaN or a missing value, first in row {missing.argmax()}.")
+    offset = per_sample("offset", _overwritten(sides["offset"], kept), count, 0.0)
+    return Samples(y[kept], weights[kept], offset[kept], kept, sides, raw_y)
+
+
+def _overwritten(values: SideLike, kept: np.ndarray) -> SideLike:
+    """Replace each row of no weight by a kept row. Dropping it would shift the rows in messages."""
+    if kept.all() or values is None:
+        return values
+    table = values if hasattr(values, "iloc") else np.asarray(values)
+    if table.shape[:1] != kept.shape:
+        return values
+    rows = np.where(kept, np.arange(len(kept)), kept.argmax())
+    return table.iloc[rows] if hasattr(table, "iloc") else table[rows]
+
+
+def per_sample(name: str, values: SideLike, count: int, default: float) -> np.ndarray:
+    """A finite number for each sample."""
+    if values is None:
+        return np.full(count, default)
+    try:
+        vector = np.array(np.asarray(values), float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}.") from None
+    if vector.shape not in ((), (count,)):
+        raise InputError(f"{name} must have shape ({count},), not {vector.shape}.")
+    if not (np.abs(vector) < 1e150).all():
+        raise InputError(f"{name} contains NaN, infinity or a huge value.")
+    return vector if vector.ndim else np.full(count, vector)
+
+
+def check_groups(samples: Samples) -> np.ndarray | None:
+    """The group of each sample that has weight."""
+    if (groups := samples.sides.get("groups")) is None:
+        return None
+    labels, kept = np.asarray(groups), samples.kept
+    if labels.shape != kept.shape:
+        raise InputError(f"groups must have shape {kept.shape}, not {labels.shape}.")
+    if (missing := pd.isna(labels) & kept).any():
+        raise InputError(f"groups has a missing value, first in row {missing.argmax()}.")
+    return np.asarray(labels[kept])

@@ -1,0 +1,68 @@
+"""An estimator's parameters as JSON, and back."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._runtime.store.shapes import JsonObject
+from ..inputs.column_roles import Factors
+
+Parameters = Mapping[str, Any]  # an estimator's, as `get_params` gives them
+
+# The parameters are part of what identifies a stored result. These came after format 1 did, and
+# are left out at their defaults, so that older results are still known as finished or resumable.
+_LATER_DEFAULTS = {
+    "balance": False,
+    "l1_ratio": 1.0,
+    "smoothness": 0.0,
+    "penalty_factor": None,
+    "search": "paper",
+    "scoring": None,
+    "selection": None,
+    "multi_class": "ovr",
+}
+_MOST_FACTORS = 1_000_000  # more would swell the manifest, and predictions do not need them
+
+
+def stored_parameters(parameters: Parameters) -> JsonObject:
+    """The parameters that JSON can hold. Graphs, splitters and functions are left out."""
+    kept = {}
+    for name, value in parameters.items():
+        if name == "class_weight" and isinstance(value, dict):
+            value = list(value.items())  # JSON would turn the labels into strings
+        if name == "penalty_factor" and value is not None:
+            value = _stored_factors(value)
+        try:
+            plain = json.loads(json.dumps(None if name == "graph" else value, default=_plain))
+        except (AttributeError, TypeError):
+            continue
+        if name != "graph" and (name not in _LATER_DEFAULTS or plain != _LATER_DEFAULTS[name]):
+            kept[name] = plain
+    return kept
+
+
+def restored_parameters(stored: JsonObject) -> Parameters:
+    found = dict(stored)
+    if isinstance(found.get("class_weight"), list):
+        found["class_weight"] = dict(found["class_weight"])
+    if (factors := found.get("penalty_factor")) is not None:
+        values = [np.inf if value is None else value for value in factors["values"]]
+        names = factors["names"]
+        found["penalty_factor"] = values if names is None else dict(zip(names, values, strict=True))
+    return found
+
+
+def _stored_factors(given: Factors) -> JsonObject | None:
+    if len(given) > _MOST_FACTORS:
+        return None
+    named = dict(given) if isinstance(given, Mapping | pd.Series) else None
+    values = np.asarray(given if named is None else list(named.values()), float).tolist()
+    finite = [None if value == np.inf else value for value in values]  # JSON has no infinity
+    return {"names": None if named is None else list(named), "values": finite}
+
+
+def _plain(value: range | np.ndarray | np.generic) -> object:
+    return list(value) if isinstance(value, range) else value.tolist()

@@ -1,0 +1,302 @@
+"""Writing a fitted model's record as a stored folder, and reading it back."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..._graph.hashing import hash_ids
+from ..._runtime.errors import InputError, some, warn
+from ..._runtime.stage.output import Output, open_output
+from ..._runtime.store.folder import Folder, checksum_of, open_folder
+from ..._runtime.store.manifest import Manifest, fingerprint
+from ..._runtime.store.parquet import to_parquet
+from ..._runtime.store.shapes import COUNT, JsonObject, amount, fits
+from ..._runtime.store.urls import PathLike
+from ..._solve.objective.losses import LOSSES
+from ..._solve.objective.penalty import Penalty
+from ..inputs.events import R_CODING
+from .coefficients import Coefficients
+from .coefficients_file import encoded, read_coefficients
+from .coverage import COVERAGE, JOIN, Coverage
+from .fitted import Baseline, Certificate, Fitted
+from .parameters import Parameters, restored_parameters, stored_parameters
+from .search_storage import PENALTY, read_search, search_info, search_tables
+
+COEFFICIENTS = "coefficients.parquet"
+_UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "random_state")
+
+
+def save_model(record: Fitted, parameters: Parameters, path: PathLike, overwrite: bool) -> None:
+    """Store a model. A hash of its content stands for its input, so saving it twice is harmless."""
+    stored = stored_parameters(parameters)
+    coding = [] if record.event_coding is None else [record.event_coding]
+    content = checksum_of(_content(record))
+    inputs = {"model": fingerprint([content, _identity(record, stored), *coding])}
+    with open_output(open_folder(path), "model", stored, inputs, overwrite) as output:
+        if not output.finished:
+            write_model(output, record, parameters)
+
+
+def _content(record: Fitted) -> Iterator[np.ndarray]:
+    """The coefficients, the support, the ids and the links, a shard at a time."""
+    own = record.coefficients
+    for row in own.rows:
+        yield from map(np.ascontiguousarray, row)
+    for span in own.ids.spans:
+        yield own.spread(True, False, span)
+    yield from map(hash_ids, own.ids)
+    yield record.links
+
+
+def _identity(record: Fitted, stored: JsonObject) -> JsonObject:
+    """The facts that every stored model has."""
+    classes, certificate, facts = record.classes, record.certificate, record.facts()
+    if classes is not None and classes.dtype.kind not in "biufUO":
+        raise InputError(f"Labels of type {classes.dtype} cannot be saved. Fit them as strings.")
+    names = "estimator loss n_samples n_features n_selected n_communities alpha t dual_gap"
+    return {name: facts[name] for name in [*names.split(), "converged", "n_iter"]} | {
+        "estimator_parameters": stored,
+        "intercept": record.intercept.astype(float).tolist(),
+        "classes": None if classes is None else np.array(classes.tolist()).tolist(),
+        "named": record.named,
+        "certificate": {
+            "converged": certificate.converged,
+            "target": certificate.target,
+            "history": certificate.history,
+            "n_samples": record.n_samples,
+        },
+        "search": {} if record.search is None else search_info(record.search),
+    }
+
+
+def _side_files(record: Fitted) -> dict[str, pa.Table]:
+    """The files beside the coefficients, by their roles."""
+    tables = {"links": pa.table(dict(zip(("source", "target"), record.links, strict=True)))}
+    if (baseline := record.baseline) is not None:
+        tables["baseline"] = pa.table({"time": baseline.times, "log_hazard": baseline.log_hazard})
+    if record.stability is not None:
+        tables["stability"] = pa.table({"feature": record.ids, "share": record.stability})
+    return tables | ({} if record.search is None else search_tables(record.search))
+
+
+def write_model(
+    output: Output,
+    record: Fitted,
+    parameters: Parameters,
+    notes: JsonObject | None = None,
+) -> None:
+    """Write a model and commit it. `notes` are kept in the manifest."""
+    info = _identity(record, stored_parameters(parameters)) | (notes or {})
+    info["penalty"] = asdict(record.penalty)
+    info["unsaved"] = _unsaved(record, parameters)
+    if record.huber_delta is not None:
+        info["huber_delta"] = record.huber_delta.tolist()
+    if record.response_r2 is not None:
+        info["responses"] = [list(pair) for pair in record.response_r2.items()]
+    if record.coverage is not None:
+        info["coverage"] = asdict(record.coverage)
+    if record.join is not None:
+        info["samples"] = record.join
+    if record.response_name is not None:
+        info["response_name"] = record.response_name
+    if record.event_coding is not None:
+        info["event_coding"] = record.event_coding
+    if record.baseline is not None:
+        info["n_events"] = record.baseline.n_events
+    names = {}
+    if record.n_rows > 1:
+        role = "response" if record.classes is None else "class"
+        names[role] = pa.array(info["classes"] or record.row_names)
+    folder, generation = output.folder, output.site.data
+    files = {
+        role: folder.put(f"{generation}/{role}.parquet", to_parquet(table))
+        for role, table in _side_files(record).items()
+    }
+    draft = f"{generation}/{COEFFICIENTS}"
+    with encoded(record.coefficients, record.pieces, names) as file:
+        if output.previous is not None:
+            # The old manifest lists the file that is about to be replaced, so switch to a copy.
+            parts = [{"files": files | {"coefficients": folder.put_file(draft, file)}}]
+            output.confirm()
+            replace(output.recipe, info=info | {"staged": True}, parts=parts).write(folder)
+        files["coefficients"] = folder.put_file(COEFFICIENTS, file)
+    output.commit(info, [{"files": files}])
+    folder.remove(draft)
+
+
+def _unsaved(record: Fitted, parameters: Parameters) -> list[str] | None:
+    """The parameters that were set and that JSON cannot hold, such as a graph or a splitter."""
+    if record.unsaved is None:
+        return None
+    stored = stored_parameters(parameters)
+    lost = [
+        name for name in _UNSAVABLE if parameters.get(name) is not None and stored.get(name) is None
+    ]
+    return sorted({*record.unsaved, *lost})
+
+
+def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Parameters) -> None:
+    """Refuse to fit a loaded model on another graph, and warn of its other lost parameters."""
+    lasso = parameters.get("t") == 0 or np.array_equal(parameters.get("ts", ()), [0])
+    if parameters["graph"] is None and not lasso:
+        cure = (
+            "Give the graph with set_params(graph=...), or set_params(graph=None) to estimate one "
+            "from X."
+        )
+        if unsaved is None:
+            warn(
+                f"This model was saved without saying if it had a graph, so one is estimated. "
+                f"{cure}"
+            )
+        elif "graph" in unsaved:
+            raise InputError(f"This model was loaded, and its graph is not saved with it. {cure}")
+    if others := [name for name in unsaved or () if name != "graph"]:
+        warn(
+            f"This model was loaded, and its {some(others)} could not be saved, so the defaults "
+            "are used. Give them again with set_params."
+        )
+
+
+def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
+    """A stored model's record and parameters. Raises `ValueError` if it makes no sense."""
+    info, files = manifest.info, manifest.parts[0]["files"]
+    _require(_describes_model(info))
+    count, intercept = info["n_features"], np.array(info["intercept"], float)
+    coefficients = read_coefficients(folder, files["coefficients"], len(intercept), count)
+    tables = {role: _parse(folder.get(e)) for role, e in files.items() if role != "coefficients"}
+    ends = np.array([tables["links"][end].to_numpy() for end in ("source", "target")], np.int32)
+    _require(all(_are_among(own, coefficients.chosen) for own in ends))
+    alpha, t, penalty = float(info["alpha"]), float(info["t"]), Penalty(**info.get("penalty", {}))
+    responses = {str(name): float(r2) for name, r2 in info.get("responses", [])}
+    search = read_search(info["search"], tables, alpha, t, count) if info["search"] else None
+    delta, unsaved = info.get("huber_delta"), info.get("unsaved")
+    record = Fitted(
+        *(info["estimator"], info["loss"], coefficients, info["named"], intercept, ends),
+        *(alpha, t, penalty, _certificate(info["certificate"], info["dual_gap"], info["n_iter"])),
+        info["certificate"]["n_samples"],
+        classes=None if info["classes"] is None else np.array(info["classes"]),
+        response_r2=responses or None,
+        baseline=_baseline(tables["baseline"], info["n_events"]) if info["loss"] == "cox" else None,
+        search=search,
+        stability=_shares(tables["stability"], count) if "stability" in tables else None,
+        huber_delta=None if delta is None else np.array(delta, float).reshape(len(intercept)),
+        unsaved=None if unsaved is None else tuple(map(str, unsaved)),
+        coverage=Coverage(**info["coverage"]) if "coverage" in info else None,
+        join=info.get("samples"),
+        response_name=info.get("response_name"),
+        event_coding=info.get("event_coding"),
+    )
+    return record, restored_parameters(info["estimator_parameters"])
+
+
+def _are_among(values: np.ndarray, ascending: np.ndarray) -> bool:
+    at = np.searchsorted(ascending, values)
+    return bool((at < len(ascending)).all() and (ascending[at] == values).all())
+
+
+def _certificate(stored: JsonObject, gap: float, n_iter: int) -> Certificate:
+    return Certificate(stored["converged"], float(gap), stored["target"], stored["history"], n_iter)
+
+
+def _shares(table: pa.Table, count: int) -> np.ndarray:
+    return np.array(table["share"], float).reshape(count)
+
+
+def _baseline(table: pa.Table, n_events: int) -> Baseline:
+    times, log_hazard = (np.array(table[name], float) for name in ("time", "log_hazard"))
+    _require((np.diff(times) > 0).all() and np.isfinite(log_hazard).all() and fits(n_events, COUNT))
+    return Baseline(times, log_hazard, n_events)
+
+
+def from_pickled(estimator: str, state: dict[str, Any]) -> Fitted | None:
+    """The record of a model that was pickled with its results as separate attributes.
+
+    Those attributes are taken out of `state`. Any other model gives None.
+    """
+    if "_certificate" not in state:
+        return None
+    ids, named, links, loss, stored, flows, lasso = (
+        state.pop(f"_{name}")
+        for name in ("ids", "named", "links", "loss", "certificate", "flows", "lasso_graph")
+    )
+    coef, intercept = np.atleast_2d(state["coef_"]), np.atleast_1d(state["intercept_"])
+    alpha, t, (graph, positions) = state["alpha_"], state["t_"], lasso or (None, None)
+    return Fitted(
+        *(
+            estimator,
+            loss,
+            Coefficients.of(ids, coef, state["support_"]),
+            named,
+            intercept,
+            links,
+            alpha,
+            t,
+        ),
+        *(Penalty(), _certificate(stored, state["dual_gap_"], state["n_iter_"])),
+        stored["n_samples"],
+        classes=state.get("classes_"),
+        search=read_search(state, {}, alpha, t, len(ids)) if "cv_loss_" in state else None,
+        flows=flows,
+        graph=graph if flows is None else None,
+        positions=positions,
+    )
+
+
+def _parse(data: bytes | memoryview) -> pa.Table:
+    try:
+        return pq.ParquetFile(pa.BufferReader(pa.py_buffer(data))).read(use_threads=False)
+    except (OSError, pa.ArrowException) as error:  # of the content, as it has been read already
+        raise ValueError(error) from None
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise ValueError("The stored model is inconsistent.")
+
+
+def _describes_model(info: JsonObject) -> bool:
+    classifier = info["loss"] in ("logistic", "multinomial")
+    shape = {
+        "estimator_parameters": lambda given: isinstance(given, dict) and "graph" not in given,
+        "loss": tuple(LOSSES),
+        "classes": _are_labels if classifier else (None,),
+        "intercept": _list_of(lambda value: type(value) is float and np.isfinite(value)),
+        "n_features": range(1, 2**31),
+        "n_iter": COUNT,
+        "named": bool,
+        "alpha": amount,
+        "t": amount,
+        "dual_gap": amount,
+        "search": dict,
+        "certificate": {
+            "converged": bool,
+            "target": amount,
+            "n_samples": COUNT,
+            "history": _list_of(lambda step: _list_of(amount)(step) and len(step) == 2),
+        },
+    }
+    optional = {
+        "penalty": PENALTY,
+        "coverage": COVERAGE,
+        "samples": lambda counts: counts is None or fits(counts, JOIN),
+        "response_name": str,
+        "event_coding": (R_CODING,),
+    }
+    if not fits(info, shape | {name: own for name, own in optional.items() if name in info}):
+        return False
+    n_classes = len(info["classes"] or [])
+    n_rows = n_classes if n_classes > 2 else len(info.get("responses", [])) or 1
+    return len(info["intercept"]) == n_rows
+
+
+def _list_of(shape: object) -> Callable[[object], bool]:
+    return lambda items: isinstance(items, list) and all(fits(item, shape) for item in items)
+
+
+def _are_labels(labels: list[object]) -> bool:
+    alike = any(_list_of(kind)(labels) for kind in (str, int, float, bool))
+    return alike and len(set(labels)) == len(labels) >= 2

@@ -1,0 +1,1 @@
+"""Choosing a penalty by how well it predicts held-out samples."""

@@ -1,0 +1,135 @@
+"""Splitting the samples: into folds for a search, and into halves for stability."""
+
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    PredefinedSplit,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
+
+from ..._runtime.errors import InputError, some, warn
+from ..._tables.user_types import FeaturesLike
+from ..fit.training import Response, TrainingData
+from ..inputs.dask_input import is_dask
+from ..inputs.samples import Samples, check_groups
+from .folds import Fold
+
+# A number of folds, a splitter of any library, pairs of row indices, or each sample's fold number.
+Splits: TypeAlias = Any
+
+_DEFAULT_FOLDS = 5
+
+
+def make_folds(cv: Splits, data: TrainingData, X: FeaturesLike, samples: Samples) -> list[Fold]:
+    """The folds that the estimator's `cv` asks for, checked. They count the rows with weight."""
+    response, kept, groups = data.response, samples.kept, check_groups(samples)
+    try:
+        splits = _split(_DEFAULT_FOLDS if cv is None else cv, response, X, kept, groups)
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(
+            f"Cannot split {kept.sum()} samples (rows) into folds with cv={cv!r:.80}: {error}"
+        ) from None
+    if not (folds := [fold for fold in splits if len(fold.held)]):
+        raise InputError("cv gave no fold with rows to hold out.")
+    for fold in folds:
+        check_trainable(response, fold.train, "A training fold")
+    if groups is not None:
+        _warn_of_split_groups(folds, groups)
+    return folds
+
+
+def _split(
+    cv: Splits, response: Response, X: FeaturesLike, kept: np.ndarray, groups: np.ndarray | None
+) -> list[Fold]:
+    strata = response.strata
+    y = response.losses[0].y[0] if strata is None else strata
+    if isinstance(cv, numbers.Integral):
+        kinds = (KFold, StratifiedKFold) if groups is None else (GroupKFold, StratifiedGroupKFold)
+        cv = kinds[strata is not None](int(cv))
+    if are_fold_numbers(cv):
+        labels = np.asarray(cv)
+        if labels.shape != kept.shape or pd.isna(labels := labels[kept]).any():
+            raise ValueError("Fold numbers need one number for each sample.")
+        # As in scikit-learn's PredefinedSplit, a sample numbered -1 is never held out.
+        masks = [labels == k for k in np.unique(labels) if k != -1]
+        return [Fold(np.flatnonzero(~held), np.flatnonzero(held)) for held in masks]
+    if type(cv).__module__.startswith("sklearn.") and not isinstance(cv, PredefinedSplit):
+        # These only count the rows. Rows of no weight must not move the folds' boundaries.
+        grouped = cv.get_metadata_routing().consumes("split", ["groups"])
+        splits = cv.split(np.empty((len(y), 0)), y, groups if grouped else None)
+        return [Fold(*pair) for pair in splits]
+    # Any other folds may name rows by their place in X.
+    if not hasattr(X, "shape") or is_dask(X):
+        X = np.empty((len(kept), 0))
+    place = np.maximum(np.cumsum(kept) - 1, 0)
+    splits = check_cv(cv).split(X, y[place], None if groups is None else groups[place])
+    return [Fold(place[train][kept[train]], place[held][kept[held]]) for train, held in splits]
+
+
+def are_fold_numbers(cv: Splits) -> bool:
+    """Whether `cv` gives each sample the number of its fold."""
+    if getattr(cv, "ndim", None) == 1 and is_dask(cv):
+        return True
+    listed = hasattr(cv, "__len__") and not isinstance(cv, str) and not hasattr(cv, "split")
+    return listed and len(cv) > 0 and np.isscalar(next(iter(cv)))
+
+
+def _warn_of_split_groups(folds: list[Fold], groups: np.ndarray) -> None:
+    codes, labels = pd.factorize(groups)
+    shared = [np.intersect1d(codes[fold.train], codes[fold.held]) for fold in folds]
+    if len(split := np.unique(np.concatenate(shared))):
+        warn(
+            f"cv puts samples of {len(split):,} groups, such as {some(labels[split], 3)}, on both "
+            "sides of a fold, so the held-out loss is too hopeful. Give cv as a number of folds, "
+            "or as a splitter that keeps groups whole, such as GroupKFold."
+        )
+
+
+def check_trainable(response: Response, rows: np.ndarray, what: str) -> None:
+    """Refuse training rows that lack a class, or any event."""
+    if not len(rows):
+        raise InputError(f"{what} is empty. Use fewer folds, or more samples.")
+    if response.classes is not None:
+        if len(absent := np.setdiff1d(response.classes, response.labels[rows])):
+            raise InputError(
+                f"{what} lacks one of the classes: {some(absent)}. Drop that class or merge it "
+                "with another, or split so that every class is always among the training rows."
+            )
+    elif response.strata is not None and not response.strata[rows].any():
+        raise InputError(f"{what} has no event. There are too few events to hold any out.")
+
+
+def make_halves(
+    data: TrainingData, groups: np.ndarray | None, count: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The rows of `count` half-samples, which come in complementary pairs.
+
+    Whole groups are dealt out, and each stratum is split as evenly as its groups allow. A stratum
+    that lies in a single group goes to both halves, as neither could be fitted without it.
+    """
+    live, strata = np.flatnonzero(data.weights), data.response.strata
+    units = np.arange(len(live)) if groups is None else pd.factorize(groups[live])[0]
+    kinds = np.zeros(len(live), int) if strata is None else pd.factorize(strata[live])[0]
+    if units.max() < 1:
+        raise InputError("Halves need two or more samples, in two or more groups.")
+    # A group counts as being of the rarest stratum that it has.
+    rarity = np.argsort(np.argsort(np.bincount(kinds), kind="stable"))
+    unit_kind = np.full(units.max() + 1, len(rarity))
+    np.minimum.at(unit_kind, units, rarity[kinds])
+    halves: list[np.ndarray] = []
+    while len(halves) < count:
+        order = rng.permutation(len(unit_kind))
+        order = order[np.argsort(unit_kind[order], kind="stable")]
+        side = np.empty(len(order), int)
+        side[order] = np.arange(len(order)) % 2
+        for own in (side[units] == 0, side[units] == 1):
+            lacking = ~np.isin(kinds, kinds[own])
+            halves.append(live[own | np.isin(units, units[lacking])])
+    return halves[:count]

@@ -1,0 +1,1 @@
+"""Running tasks on Dask or on threads, within the memory that there is."""

@@ -1,0 +1,127 @@
+"""Finding the Dask client to submit to, and making sure that it has a worker."""
+
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+from ..progress import log, progress
+
+if TYPE_CHECKING:
+    from distributed import Client, Future, Worker
+
+_LOOP_SECONDS = 60.0  # an event loop that is silent for this long is waiting for us
+_state = threading.local()
+
+
+@contextmanager
+def as_task() -> Iterator[None]:
+    """Mark this thread as running one of our tasks."""
+    outer = getattr(_state, "inside", False)
+    _state.inside = True
+    try:
+        yield
+    finally:
+        _state.inside = outer
+
+
+@contextmanager
+def working_for(worker: "Worker") -> Iterator[None]:
+    """Tell `this_worker` whose thread this is, when Dask has not started the call as a task."""
+    _state.worker = worker
+    try:
+        yield
+    finally:
+        _state.worker = None
+
+
+def this_worker() -> "Worker | None":
+    """The Dask worker whose task this thread runs, if any."""
+    known: Worker | None = getattr(_state, "worker", None)
+    if known is not None:
+        return known
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with suppress(ValueError):
+            return get_worker()
+    return None
+
+
+def default_client() -> "Client | None":
+    """The client that Dask itself would use, whether or not we can wait on it."""
+    if "distributed" in sys.modules:
+        import distributed
+
+        with suppress(ValueError):
+            return distributed.default_client()
+    return None
+
+
+def inside_task() -> bool:
+    """Whether this thread works for a task, from which waiting on other tasks could deadlock."""
+    if getattr(_state, "inside", False) or this_worker() is not None:
+        return True
+    # A thread that a task has started does not know its worker, but finds that worker's client.
+    client = default_client()
+    return client is not None and client.id.startswith("Client-worker-")
+
+
+def current_client() -> Any:
+    """The Dask client to submit to, if there is one that this thread may wait on."""
+    client = default_client()
+    if client is None or inside_task():
+        return None
+    if client.asynchronous:
+        warnings.warn(
+            "The current Dask client is asynchronous, and a call on its event loop cannot wait for "
+            "it, so this one runs in this process. To use the cluster, write "
+            "`await asyncio.to_thread(function, ...)`.",
+            stacklevel=1,  # one place, so that it is shown once
+        )
+        return None
+    if client._asynchronous:  # it borrows the user's loop, where other clients have their own
+        _check_loop(client)
+    return client
+
+
+def _check_loop(client: "Client") -> None:
+    answered = threading.Event()
+    assert client.loop is not None
+    client.loop.add_callback(answered.set)
+    if not answered.wait(_LOOP_SECONDS):
+        raise InputError(
+            "The event loop of the asynchronous Dask client is blocked, perhaps by waiting for "
+            "this thread. Write `await asyncio.to_thread(function, ...)`, or use a client that is "
+            "not asynchronous."
+        )
+
+
+def ask_for_worker(client: "Client", timeout: float | None = None) -> "Future":
+    """Wait for a task to run, since an adaptive cluster starts workers only for tasks.
+
+    Such a cluster keeps one worker for as long as the returned future is held.
+    """
+    from distributed import wait
+
+    log.info("waiting for a worker to join %s", client.scheduler.address)
+    future = client.submit(int, key=f"wait-for-a-worker-{uuid.uuid4().hex}")
+    with progress("wait for a worker"):
+        wait(future, timeout)
+    return future
+
+
+def present_workers(client: "Client") -> dict[str, dict[str, Any]]:
+    """What the scheduler knows of each worker, by address. Waits until there is one."""
+    held = []
+    while True:
+        info = client.scheduler_info(n_workers=-1)
+        if client.status != "running":
+            raise ConnectionError("The scheduler is gone. Repeat the call to resume.")
+        if info["workers"]:
+            return dict(info["workers"])
+        held.append(ask_for_worker(client))

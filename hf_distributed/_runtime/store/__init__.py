@@ -1,0 +1,1 @@
+"""Folders at paths and URLs, and the files that are written in them."""

@@ -1,0 +1,102 @@
+"""The JSON manifest that makes a folder a finished graph, flows or model."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ..errors import DamagedError, InputError
+from ..limits import MAX_MANIFEST_BYTES
+from ..version import __version__
+from .folder import Entry, Folder, checksum
+from .shapes import ENTRY, JsonObject, fits
+
+NAME = "manifest.json"
+FORMAT = "hf-distributed"
+FORMAT_VERSION = 1
+KINDS = ("graph", "flows", "model")
+
+Part = dict[str, Any]  # what one task made: its entries by role under "files", and its counts
+_INSIDE = re.compile(r"\w[\w.-]*(/\w[\w.-]*)*", re.ASCII)
+
+
+def fingerprint(value: object) -> str:
+    """A hash of any JSON value."""
+    return checksum(json.dumps(value, sort_keys=True).encode())
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """How a stored result was made, what it holds, and its files."""
+
+    kind: str
+    parameters: JsonObject
+    inputs: JsonObject
+    info: JsonObject
+    parts: list[Part]
+
+    @property
+    def key(self) -> str:
+        """A hash of the *recipe*: the kind, the parameters and the inputs, which fix the result."""
+        return fingerprint([self.kind, self.parameters, self.inputs])
+
+    def entries(self) -> Iterator[Entry]:
+        for part in self.parts:
+            yield from part["files"].values()
+
+    def write(self, folder: Folder) -> None:
+        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+        content = head | asdict(self)
+        content["checksum"] = fingerprint(content)
+        folder.write(NAME, json.dumps(content, indent=1).encode())
+
+
+def read_manifest(folder: Folder, kind: str | None = None) -> Manifest:
+    """Read and check the manifest of `folder`, which must be of `kind` if that is given."""
+    content = _read_json(folder)
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{folder}/{NAME} was not written by hf-distributed.")
+    version = content.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, newer than the version {FORMAT_VERSION} "
+            "that this release reads. Upgrade hf-distributed."
+        )
+    stated = content.pop("checksum", None)
+    if not _well_formed(content):
+        raise folder.damaged(NAME, "is malformed")
+    manifest = Manifest(*(content[name] for name in Manifest.__dataclass_fields__))
+    if outside := [e["path"] for e in manifest.entries() if not _INSIDE.fullmatch(e["path"])]:
+        raise InputError(f"{folder}/{NAME} points outside its folder, at {outside[0]!r:.200}.")
+    if stated != fingerprint(content):
+        raise folder.damaged(NAME)
+    if kind is not None and manifest.kind != kind:
+        raise InputError(f"{folder} holds a stored {manifest.kind}, not a stored {kind}.")
+    return manifest
+
+
+def _well_formed(content: JsonObject) -> bool:
+    shape = {"kind": KINDS, "parameters": dict, "inputs": dict, "info": dict, "parts": list}
+    return fits(content, shape) and all(
+        fits(part, {"files": dict}) and all(fits(entry, ENTRY) for entry in part["files"].values())
+        for part in content["parts"]
+    )
+
+
+def _read_json(folder: Folder) -> Any:
+    if not folder.exists(NAME):
+        if not folder.exists():
+            raise FileNotFoundError(f"{folder} does not exist.")
+        raise InputError(
+            f"{folder} has no {NAME}, so it is not a finished graph, flows or model. Ingest an "
+            "edge list first; if a run was interrupted, repeat it to resume."
+        )
+    if folder.size(NAME) > MAX_MANIFEST_BYTES:
+        raise InputError(f"{folder}/{NAME} is over the limit of {MAX_MANIFEST_BYTES:,} bytes.")
+    try:
+        return json.loads(bytes(folder.read(NAME)))
+    except (ValueError, RecursionError, IsADirectoryError):
+        raise DamagedError(
+            f"{folder}/{NAME} is not valid JSON. Repeat the call that made the folder."
+        ) from None

@@ -1,0 +1,1 @@
+"""Running passes as tasks, on threads or on the workers."""

@@ -1,0 +1,191 @@
+"""Finding an order of the terms and features in which each community lies together.
+
+With scattered ids, every endpoint of a pass is a read from main memory, and every lane heats most
+of the terms. A rough grouping is enough to mend both. A few times over, each feature takes the
+commonest label among its endpoints, and gives it to its *home*, which is its own vertex's term.
+The labels are then hashed into *buckets*, which are small enough to stay in the processor's cache.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..._runtime.jit import kernel, prefetch
+from ..blocks.executor import Lane
+from ..blocks.heat_rows import HeatRows
+from ..blocks.roles import ForLanes, ForOwners, Listed, PerFeature, PerTerm
+from .lanes import Each, Lanes
+
+_MOST_VOTES = 7  # passes of voting, after the one that gives the first labels
+_LEAST_STEP = 0.05  # in the share of endpoints that agree, below which another vote would not pay
+_POLLED = 16  # endpoints of each feature that take part in a vote
+_BUCKET_TERMS, _MOST_BUCKETS = 2**13, 2**12
+_LEAST_GAIN = 0.25  # in the share of endpoints that lie near their feature
+_AHEAD = 3  # features to prefetch ahead
+_MIX = np.uint32(0x9E3779B1)  # Knuth's multiplicative hash
+
+
+@runtime_checkable
+class WalkedRows(Protocol):
+    """A source of rows of P that has equally many endpoints for each feature."""
+
+    @property
+    def n_entries(self) -> int: ...
+
+    def load(self) -> HeatRows: ...
+
+    def homes(self) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class WithHomes:
+    """Rows that start with each feature's home, so that a lane numbers it with its other terms."""
+
+    source: WalkedRows
+    n_entries: int
+
+    def load(self) -> HeatRows:
+        rows = self.source.load()
+        homes = self.source.homes().astype(np.uint32)
+        return HeatRows.of(np.hstack([homes[:, None], rows.table]).view(np.int32))
+
+
+class Buckets(NamedTuple):
+    """Each term's new number, each feature's bucket, and the entries of X and P in each bucket."""
+
+    numbers: ForLanes
+    buckets: PerFeature
+    entries: np.ndarray
+
+
+class _Voted(NamedTuple):
+    of_features: PerFeature
+    of_terms: ForOwners  # 0 at a term that is no feature's home
+    together: float  # the sum over the features of the share of their endpoints that agree
+
+
+class _Shared(NamedTuple):
+    values: ForLanes
+
+
+class _TermBuckets(NamedTuple):
+    buckets: PerTerm
+    sizes: Listed
+
+
+class _FeatureBuckets(NamedTuple):
+    buckets: PerFeature
+    entries: np.ndarray
+
+
+def group(lanes: Lanes) -> Buckets | None:
+    """Group blocks whose rows are `WithHomes`. Returns None if the new order would gain little."""
+    count = int(np.clip(lanes.n_terms // _BUCKET_TERMS, 1, _MOST_BUCKETS))
+    voted = lanes.over_features(_seed, lanes.n_terms // count)
+    needed = voted.together + _LEAST_GAIN * lanes.n_features
+    if needed > lanes.n_features:
+        return None
+    before = 0.0
+    for _ in range(_MOST_VOTES):
+        voted = lanes.over_features(_vote, lanes.over_terms(_share, voted.of_terms).values)
+        if voted.together - before < _LEAST_STEP * lanes.n_features:
+            break
+        before = voted.together
+    if voted.together < needed:
+        return None
+    terms = lanes.over_terms(_bucket_terms, voted.of_terms, count)
+    sizes = np.array(terms.sizes).T  # a bucket's terms are numbered owner by owner
+    firsts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape).T
+    numbers = lanes.over_terms(_number, terms.buckets, Each.of(firsts)).values
+    return Buckets(numbers, *lanes.over_features(_bucket_features, voted.of_features, count))
+
+
+def _seed(lane: Lane, width: int) -> _Voted:
+    """The first labels are the endpoints' least hashes. Terms agree if they are within `width`."""
+    ids = None if lane.term_ids is None else lane.term_ids()
+    own, claimed, near = (
+        np.empty(lane.n_features, np.uint32),
+        np.zeros(lane.n_terms, np.uint32),
+        0.0,
+    )
+    for at, rows in lane.rows():
+        near += _least_hashes(rows.table if ids is None else ids[rows.table], width, own[at])
+        claimed[rows.table[:, 0]] = own[at]
+    return _Voted(own, claimed, near)
+
+
+def _vote(lane: Lane, labels: ForLanes) -> _Voted:
+    own, labels, agreed = np.empty(lane.n_features, np.uint32), labels.copy(), 0.0
+    claimed = np.zeros(lane.n_terms, np.uint32)
+    for at, rows in lane.rows():
+        agreed += _adopt_commonest(rows.table, labels, own[at])
+        claimed[rows.table[:, 0]] = own[at]
+    return _Voted(own, claimed, agreed)
+
+
+def _share(count: int, labels: ForOwners) -> _Shared:
+    return _Shared(labels)
+
+
+def _buckets(labels: np.ndarray, count: int) -> np.ndarray:
+    return (((labels * _MIX) >> 8) % count).astype(np.uint16)
+
+
+def _bucket_terms(count: int, labels: ForOwners, n_buckets: int) -> _TermBuckets:
+    buckets = _buckets(labels, n_buckets)
+    return _TermBuckets(buckets, [np.bincount(buckets, minlength=n_buckets)])
+
+
+def _bucket_features(lane: Lane, labels: PerFeature, n_buckets: int) -> _FeatureBuckets:
+    buckets, entries = _buckets(labels, n_buckets), np.zeros(n_buckets)
+    for at, block in zip(lane.places, lane.blocks, strict=True):
+        each = block.n_entries / block.n_features
+        entries += each * np.bincount(buckets[at], minlength=n_buckets)
+    return _FeatureBuckets(buckets, entries)
+
+
+def _number(count: int, buckets: PerTerm, firsts: np.ndarray) -> _Shared:
+    return _Shared(_count_off(buckets, firsts.copy()))
+
+
+@kernel
+def _least_hashes(table: np.ndarray, width: int, own: np.ndarray) -> float:
+    near = 0
+    for j in range(len(table)):
+        least, home = np.uint32(2**32 - 1), np.int64(table[j, 0])
+        for k in range(1, table.shape[1]):
+            least = min(least, np.uint32((table[j, k] + np.uint32(1)) * _MIX))
+            near += int(abs(np.int64(table[j, k]) - home) < width)
+        own[j] = least
+    return near / (table.shape[1] - 1)
+
+
+@kernel
+def _adopt_commonest(table: np.ndarray, labels: np.ndarray, own: np.ndarray) -> float:
+    """A home takes its new label at once, so that the later features of the lane see it."""
+    polled, count, agreed = np.zeros(_POLLED, np.uint32), min(table.shape[1], _POLLED), 0
+    for j in range(len(table)):
+        later = min(j + _AHEAD, len(table) - 1)
+        for k in range(count):
+            prefetch(labels, table[later, k])
+            polled[k] = labels[table[j, k]]
+        best = np.uint64(0)  # the votes, and then the label, which settles ties
+        for k in range(count):
+            votes = np.uint32(0)
+            for other in range(_POLLED):  # a fixed length, so that this is vectorised
+                votes = np.uint32(votes + np.uint32(polled[other] == polled[k]))
+            if polled[k]:
+                best = max(best, np.uint64(votes) << np.uint64(32) | np.uint64(~polled[k]))
+        own[j] = labels[table[j, 0]] = ~np.uint32(best)
+        agreed += int(best >> np.uint64(32))
+    return agreed / count
+
+
+@kernel
+def _count_off(buckets: np.ndarray, nexts: np.ndarray) -> np.ndarray:
+    numbers = np.empty(len(buckets), np.uint32)
+    for i in range(len(buckets)):
+        numbers[i] = nexts[buckets[i]]
+        nexts[buckets[i]] += 1
+    return numbers

@@ -1,0 +1,180 @@
+"""Lanes that take the features in an order of their own, which makes their passes quicker.
+
+Only `collect`, `spread` and `in_blocks` know of it. To a pass, one order is as good as another.
+"""
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime.cluster.memory import worker_memory
+from ..._runtime.cluster.scratch import scratch_folder
+from ..._runtime.cluster.tasks import worker_threads
+from ..._runtime.store.folder import Folder
+from ..._runtime.store.spill import get_slots, put_slots
+from ..blocks.columns import Columns
+from ..blocks.executor import Block, BlockValues, Lane, Source
+from ..blocks.heat_rows import HeatRows, length_order
+from ..blocks.roles import Listed, PerFeature
+from .exchange import Shelved
+from .label_propagation import WalkedRows, WithHomes, group
+from .lanes import Each, Lanes
+from .reshuffle import reshuffle
+
+# Ordering by community costs about three rounds. It pays once the lanes' vectors over the terms
+# together outgrow the processor's cache, provided that X does not far outweigh the endpoints.
+_SCATTERED_TERMS = 2**23
+_MOST_X = 2.0
+_SHUFFLE_BYTES = 32  # for each entry that a task of the shuffle holds, with its copies
+_SHUFFLE_ENTRIES = 2**22, 2**26  # the least and the most that it is given
+
+
+class _Written(NamedTuple):
+    names: Listed
+
+
+@dataclass(frozen=True)
+class _Returned:
+    """One old block's part of a field, of which each lane has written some."""
+
+    folder: Folder
+    names: list[str]
+    slot: int
+    n_entries: int
+    n_rows: int | None
+
+    def load(self) -> np.ndarray:
+        places, *rows = (
+            c.to_numpy() for c in get_slots(self.folder, self.names, self.slot).columns
+        )
+        found = np.empty((len(rows), self.n_entries), rows[0].dtype)
+        found[:, places] = rows
+        return found[0] if self.n_rows is None else found
+
+
+class Reordered(Lanes):
+    """`origins` has each new block's places in the old order, and `sizes` the old blocks' sizes."""
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        shape: tuple[int, int],
+        scratch: Folder | None,
+        origins: Sequence[Shelved | range],
+        sizes: Sequence[int],
+        stored: Folder | None = None,
+    ) -> None:
+        """`shape` counts the samples and the terms. `stored` is kept for the new blocks' sake."""
+        super().__init__(blocks, *shape, scratch)
+        self.origins, self.stored = list(origins), stored
+        self.old_bounds = np.array(list(accumulate(sizes, initial=0)))
+
+    def _origins_by_lane(self) -> list[list[Shelved | range]]:
+        firsts = list(accumulate((block.n_features for block in self.blocks), initial=0))
+        return [self.origins[a:b] for a, b in pairwise(np.searchsorted(firsts, self.bounds))]
+
+    def collect(self, values: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
+        if not self.is_per_feature(values):
+            return super().collect(values, places)
+        ordered = super().collect(values)
+        found = np.empty_like(ordered)
+        found[..., _joined(self.origins)] = ordered
+        return found if places is None else found.take(places, -1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return super().spread(values.take(_joined(self.origins), -1))
+
+    def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
+        spans = list(pairwise(self.old_bounds.tolist()))
+        if self.scratch is None:  # the field is in this process already
+            whole = self.collect(values)
+            return [BlockValues(whole[..., low:high]) for low, high in spans]
+        origins = Each.of(self._origins_by_lane())
+        sent = self.over_features(_send_back, values, origins, self.old_bounds, self.scratch).names
+        names, n_rows = [name for name, _ in sent], sent[0][1]
+        return [
+            _Returned(self.scratch, names, k, high - low, n_rows)
+            for k, (low, high) in enumerate(spans)
+        ]
+
+
+def _joined(origins: Sequence[Shelved | range]) -> np.ndarray:
+    return np.concatenate(
+        [
+            np.arange(own.start, own.stop, dtype=np.uint32)
+            if isinstance(own, range)
+            else own.load()
+            for own in origins
+        ]
+    )
+
+
+def _send_back(
+    lane: Lane,
+    values: PerFeature,
+    origins: list[Shelved | range],
+    bounds: np.ndarray,
+    folder: Folder,
+) -> _Written:
+    # Sorting one word that holds both the old place and the new one is fastest.
+    keys = _joined(origins).astype(np.int64) << 32
+    keys |= np.arange(len(keys), dtype=np.uint32)
+    keys.sort()
+    cuts, name = np.searchsorted(keys, bounds << 32), f"passes/{uuid.uuid4().hex}/returned"
+    places = (keys >> 32).astype(np.uint32) - np.repeat(
+        bounds[:-1].astype(np.uint32), np.diff(cuts)
+    )
+    keys &= 2**32 - 1
+    rows = {str(k): row[keys] for k, row in enumerate(np.atleast_2d(values))}
+    put_slots(folder, name, {"place": places} | rows, cuts)
+    return _Written([(name, len(values) if values.ndim > 1 else None)])
+
+
+def by_length(columns: Columns, rows: HeatRows, n_terms: int, count: int) -> Reordered:
+    """`count` lanes of threads for a sparse problem in memory, with like features together."""
+    order = length_order(columns, rows)
+    work = np.r_[0, np.cumsum(np.diff(columns.starts + rows.starts)[order])]
+    cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1)))
+    runs = [order[low:high] for low, high in pairwise(cuts)]
+    blocks = [Block.of(columns.take(run), rows.take(run)) for run in runs]
+    shape = columns.n_samples, n_terms
+    return Reordered(blocks, shape, None, [Shelved(run) for run in runs], [len(order)])
+
+
+def is_scattered(n_terms: int, n_lanes: int, x_entries: int, endpoints: int) -> bool:
+    """Whether a fit of this size is worth ordering, if its graph has communities."""
+    return n_terms * n_lanes >= _SCATTERED_TERMS and x_entries <= _MOST_X * endpoints
+
+
+def by_community(
+    blocks: list[Block], n_samples: int, n_terms: int, scratch: Folder | None
+) -> Lanes:
+    """Lanes for these blocks, with the features ordered by community if that pays.
+
+    The terms must be the graph's vertices, and then those of the features that have no walks.
+    The blocks of those features must come last.
+    """
+    walked = [
+        replace(block, rows=WithHomes(rows, rows.n_entries + block.n_features))
+        for block in blocks
+        if isinstance(rows := block.rows, WalkedRows)
+    ]
+    lone, homes = blocks[len(walked) :], sum(block.n_features for block in walked)
+    heated = n_terms - sum(block.n_features for block in lone)
+    x_entries, endpoints = np.sum([(b.columns.n_entries, b.rows.n_entries) for b in blocks], axis=0)
+    if is_scattered(heated, len(worker_threads()), x_entries, endpoints):
+        voters = Lanes(walked, n_samples, heated, scratch, keep_blocks=False)
+        if (grouping := group(voters)) is not None:
+            (room, threads), stored = worker_memory(), scratch_folder()
+            most = int(np.clip(room // (threads * _SHUFFLE_BYTES), *_SHUFFLE_ENTRIES))
+            new, origins = zip(*reshuffle(voters, grouping, stored, most), strict=True)
+            firsts = accumulate((block.n_features for block in lone), initial=homes)
+            places = [*origins, *(range(*span) for span in pairwise(firsts))]
+            sizes = [block.n_features for block in blocks]
+            return Reordered([*new, *lone], (n_samples, n_terms), scratch, places, sizes, stored)
+        voters.close()
+    return Lanes(blocks, n_samples, n_terms, scratch)

@@ -1,0 +1,1 @@
+"""The losses, the penalty, and the problem that they make."""

@@ -1,0 +1,280 @@
+"""The passes over a lane's features. The same functions run in one process and on the workers.
+
+`beta` holds the coefficients that the penalty sees, and ``coef = beta / scale`` those of X's own
+columns. Both have a row for each response or class. A pass never changes its arguments, so one
+that is lost can run again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks.columns import Columns, paired
+from ..blocks.executor import Lane
+from ..blocks.heat_rows import HeatRows
+from ..blocks.packed_rows import PackedRows
+from ..blocks.roles import Listed, PerFeature
+from .penalty import Heat, Majoriser, Survey
+
+_STRONG_SHARE = 0.03  # of the features, at most, so that their products cost little ...
+_STRONG_ENTRIES = 2**18  # ... and of a lane's entries, since they travel to the driver
+
+
+class Scaling(NamedTuple):
+    scale: PerFeature
+    means: PerFeature  # 0 without an intercept
+    squares: PerFeature  # the mean squares about those; a column with none is useless
+    n_constant: int
+
+
+class Ridge(NamedTuple):
+    """The majorising ridge. With residual r, its coefficients are ``centre + d * (r @ X)``."""
+
+    d: PerFeature
+    centre: PerFeature
+
+
+class Outline(NamedTuple):
+    """A cheap likeness of ``X @ diag(d) @ X.T``: a few strong columns, and the others' diagonal."""
+
+    diagonal: np.ndarray
+    strong: Listed  # of columns, each with its part of `d`
+
+
+class Pulled(NamedTuple):
+    ridge: Ridge
+    f: np.ndarray  # X times the ridge's coefficients
+    outline: Outline
+
+
+class Pushed(NamedTuple):
+    beta: PerFeature
+    heat: Heat
+
+
+class Responded(NamedTuple):
+    freedom: PerFeature  # one over each feature's ridge weight
+    heat: Heat
+
+
+class Predicted(NamedTuple):
+    f: np.ndarray
+
+
+class Weighed(NamedTuple):
+    ridge: Ridge
+
+
+class Values(NamedTuple):
+    values: PerFeature
+
+
+class Total(NamedTuple):
+    value: float
+
+
+class Tidied(NamedTuple):
+    beta: PerFeature
+    n_changed: int
+
+
+class Extracted(NamedTuple):
+    columns: Listed
+    ranks: Listed
+
+
+def survey(lane: Lane) -> Survey:
+    """How the features share each term."""
+    found = Survey(*np.zeros((3, lane.n_terms)))
+    for _, rows in lane.rows():
+        merged, ones = rows.merged(), np.ones(len(rows))
+        for total, exponent in zip(found, (1, 2, 0), strict=True):
+            merged.powered(exponent).push(ones, total)
+    return found
+
+
+def measure_columns(
+    lane: Lane, weights: np.ndarray, intercept: bool, standardize: bool, factor: PerFeature | None
+) -> Scaling:
+    """The columns' scales and means. `factor` multiplies the scales."""
+    means, spreads = np.empty((2, lane.n_features))
+    for at, columns in lane.columns():
+        means[at], spreads[at] = columns.moments(weights)
+    squares = spreads**2 if intercept else spreads**2 + means**2
+    scale = np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(spreads))
+    scale = scale if factor is None else scale * factor
+    return Scaling(scale, means * intercept, squares, int((squares == 0).sum()))
+
+
+def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> Weighed:
+    """The ridge of a majoriser. This reads the endpoints, and not X."""
+    d, centre = np.empty(lane.n_features), np.empty((len(majoriser.g_mu), lane.n_features))
+    for at, rows in lane.rows_as_kept():
+        weight = rows.pull(majoriser.g) * scale[at]
+        d[at] = 1 / (alpha * weight * scale[at])
+        for row, g_mu in zip(centre, majoriser.g_mu, strict=True):
+            row[at] = rows.pull(g_mu) / weight
+    return Weighed(Ridge(d, centre))
+
+
+def pull(
+    lane: Lane,
+    scaling: Scaling,
+    majoriser: Majoriser,
+    alpha: float,
+    residual: np.ndarray,
+    strong_from: float | None,
+) -> Pulled:
+    """The first half of a round: the ridge, and what conjugate gradients need to start on it.
+
+    A column is strong if `d` times its mean square is over `strong_from`. With None, the outline
+    is left empty.
+    """
+    ridge = weigh(lane, scaling.scale, majoriser, alpha).ridge
+    residual, f = _for_product(lane, residual)
+    outline = Outline(np.zeros(0 if strong_from is None else lane.n_samples), [])
+    strong = None if strong_from is None else _strong(lane, ridge.d, scaling.squares, strong_from)
+    for at, columns in lane.columns():
+        _add_ridge_fit(f, columns, ridge, at, residual)
+        if strong is not None:
+            d = ridge.d[at]
+            if len(own := np.flatnonzero(strong[at])):
+                outline.strong.append((columns.take(own), d[own]))
+            columns.add_squares(outline.diagonal, np.where(strong[at], 0.0, d), scaling.means[at])
+    return Pulled(ridge, f, outline)
+
+
+def _strong(lane: Lane, d: np.ndarray, squares: np.ndarray, least: float) -> np.ndarray:
+    if least == np.inf:
+        return np.zeros(len(d), bool)
+    strength, entries = d * squares, sum(block.columns.n_entries for block in lane.blocks)
+    most = int(len(d) * min(_STRONG_SHARE, _STRONG_ENTRIES / max(entries, 1))) + 1
+    if len(over := strength[strength > least]) > most:
+        least = np.partition(over, -most - 1)[-most - 1]
+    return np.asarray(strength > least)
+
+
+def _for_product(lane: Lane, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors, and zeros for their product. Dense columns need each of them contiguous."""
+    entries = sum(block.columns.n_entries for block in lane.blocks)
+    sparse = 2 * entries < lane.n_samples * lane.n_features
+    return paired(vectors) if sparse else (vectors, np.zeros(vectors.shape))
+
+
+def _add_ridge_fit(
+    f: np.ndarray, columns: Columns, ridge: Ridge, at: slice, residual: np.ndarray
+) -> None:
+    columns.add_product(f, ridge.d[at], residual)
+    if len(ridge.centre):
+        columns.add_to(f, ridge.centre[:, at])
+
+
+def ridge_fit(lane: Lane, ridge: Ridge, residual: np.ndarray) -> Predicted:
+    """X times the ridge's coefficients at this residual."""
+    residual, f = _for_product(lane, residual)
+    for at, columns in lane.columns():
+        _add_ridge_fit(f, columns, ridge, at, residual)
+    return Predicted(f)
+
+
+def product(lane: Lane, d: PerFeature, vectors: np.ndarray) -> Predicted:
+    """One step of conjugate gradients: ``X @ diag(d) @ X.T`` times each of `vectors`."""
+    vectors, f = _for_product(lane, vectors)
+    for at, columns in lane.columns():
+        columns.add_product(f, d[at], vectors)
+    return Predicted(f)
+
+
+def push(lane: Lane, scale: PerFeature, ridge: Ridge, residual: np.ndarray) -> Pushed:
+    """The second half of a round: the ridge's coefficients at this residual, and their heat."""
+    beta = correlate(lane, residual).values
+    beta *= ridge.d
+    if len(ridge.centre):
+        beta += ridge.centre
+    beta *= scale
+    return Pushed(beta, heat_of(lane, beta, len(ridge.centre) > 0))
+
+
+def heat_of(lane: Lane, beta: PerFeature, smooth: bool) -> Heat:
+    found = Heat(np.zeros(lane.n_terms), np.zeros((len(beta) * smooth, lane.n_terms)))
+    for at, rows in lane.rows_as_kept():
+        add_heat(found, rows, beta[:, at])
+    return found
+
+
+def add_heat(total: Heat, rows: HeatRows | PackedRows, beta: np.ndarray) -> None:
+    rows.push(np.einsum("cj,cj->j", beta, beta), total.heat)
+    for first, own in zip(total.first, beta, strict=False):
+        rows.push(own, first)
+
+
+def correlate(lane: Lane, vectors: np.ndarray) -> Values:
+    """``vectors @ X``."""
+    found = np.empty((len(vectors), lane.n_features))
+    for at, columns in lane.columns():
+        found[:, at] = columns.correlate(vectors)
+    return Values(found)
+
+
+def scaled_gradient(lane: Lane, scale: PerFeature, residual: np.ndarray) -> Values:
+    """Minus the loss's gradient in `beta`."""
+    return Values(correlate(lane, residual).values / scale)
+
+
+def respond(lane: Lane, gradient: PerFeature, majoriser: Majoriser, alpha: float) -> Responded:
+    """A whole round for a gradient that is held fixed, in one read of the endpoints."""
+    freedom = np.empty(lane.n_features)
+    heat = Heat(np.zeros(lane.n_terms), np.zeros(majoriser.g_mu.shape))
+    for at, rows in lane.rows_as_kept():
+        freedom[at], beta = 1 / rows.pull(majoriser.g), gradient[:, at] / alpha
+        for row, g_mu in zip(beta, majoriser.g_mu, strict=False):
+            row += rows.pull(g_mu)
+        add_heat(heat, rows, beta * freedom[at])
+    return Responded(freedom, heat)
+
+
+def predict(lane: Lane, beta: PerFeature, scale: PerFeature | None) -> Predicted:
+    """X times the coefficients. With no `scale`, they are in the units of X already."""
+    f = np.zeros((len(beta), lane.n_samples))
+    for at, columns in lane.columns():
+        columns.add_to(f, beta[:, at] if scale is None else beta[:, at] / scale[at])
+    return Predicted(f)
+
+
+def column_curvature(lane: Lane, weights: np.ndarray, centred: bool) -> Values:
+    """Each column's weighted sum of squares, for each row of `weights`."""
+    found = np.empty((len(weights), lane.n_features))
+    for at, columns in lane.columns():
+        for row, own in zip(found, weights, strict=True):
+            means, spreads = columns.moments(own / (own.sum() or 1.0))
+            row[at] = own.sum() * (spreads**2 + (not centred) * means**2)
+    return Values(found)
+
+
+def total_curvature(lane: Lane, scale: PerFeature, weights: np.ndarray, centred: bool) -> Total:
+    return Total(float((column_curvature(lane, weights, centred).values / scale**2).sum()))
+
+
+def zeros(lane: Lane, n_rows: int) -> Values:
+    return Values(np.zeros((n_rows, lane.n_features)))
+
+
+def mix(lane: Lane, last: PerFeature, before: PerFeature, share: float) -> Values:
+    """``last + share * (last - before)``."""
+    return Values(last + share * (last - before))
+
+
+def tidy(
+    lane: Lane, beta: PerFeature, scaling: Scaling, ridge: Ridge, least_freedom: float
+) -> Tidied:
+    """Zero the coefficients that the ridge holds tightly, and those of useless columns."""
+    blurred = ridge.d * scaling.scale**2 < least_freedom
+    if not len(ridge.centre):  # with smoothness, a constant column follows its neighbours
+        blurred |= scaling.squares == 0
+    return Tidied(np.where(blurred, 0.0, beta), int(np.count_nonzero(beta[:, blurred])))
+
+
+def extract(lane: Lane, ranks: PerFeature) -> Extracted:
+    """The columns of the features whose rank is not 0, and those ranks."""
+    found = [columns.take(np.flatnonzero(ranks[at])) for at, columns in lane.columns()]
+    return Extracted(found, [ranks[ranks > 0]])

@@ -1,0 +1,299 @@
+"""The penalty: its value, the ridge that majorises it, and the bound on its dual norm.
+
+    q       = heat - kappa * first**2 / mass
+    penalty = l1_ratio * sum(cost * sqrt(q)) + (1 - l1_ratio) * sum(q) / 2
+
+Here ``heat = P.T @ beta**2``, ``first = P.T @ beta`` and ``mass = P.T @ 1``. For any positive `eta`
+and any `mu` the penalty lies under a ridge, which touches it where ``eta == sqrt(q)`` and
+``mu == kappa * first / mass``. Each function here works on the terms of one owner. Without
+smoothness, `first`, `mu`, `mass` and `kappa` have no rows.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime.jit import vector_kernel
+from ..blocks.roles import ForLanes, ForOwners, Largest, Listed, PerTerm
+
+# While `eta` keeps moving one way, it is extrapolated by this power of its last factor. The power
+# grows with each steady round. These were tuned on the paths of seven real tasks.
+_FIRST_POWER, _POWER_STEP, _TOP_POWER = 0.6, 0.1, 1.05
+_MOST_FACTOR = 3.0
+_MOST_PATH_FACTOR = 2.0  # the largest change between two fits of a path that is extrapolated
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The user's choice of penalty. The defaults give the paper's."""
+
+    balance: bool = False
+    l1_ratio: float = 1.0
+    smoothness: float = 0.0
+
+    @property
+    def needs_survey(self) -> bool:
+        return self.balance or self.smoothness > 0
+
+
+class Survey(NamedTuple):
+    """The column sums of P, of its squares and of its pattern."""
+
+    mass: ForOwners
+    squares: ForOwners
+    sharers: ForOwners
+
+
+class Terms(NamedTuple):
+    """What the penalty knows of each term, whatever the coefficients."""
+
+    cost: PerTerm
+    mass: PerTerm
+    kappa: PerTerm
+    total_cost: float
+
+
+class Heat(NamedTuple):
+    heat: ForOwners
+    first: ForOwners
+
+
+class Anchor(NamedTuple):
+    """The `eta` and `mu` at which the ridge touches the penalty."""
+
+    eta: PerTerm
+    mu: PerTerm
+
+
+class TermState(NamedTuple):
+    """The anchor in use runs ahead of the `plain` one, which the last heat gave."""
+
+    ahead: Anchor
+    plain: Anchor
+    power: PerTerm  # of the last extrapolation of `eta`
+
+
+class Majoriser(NamedTuple):
+    """A feature's ridge weight is ``P @ g``, and its centre is ``P @ g_mu`` over that weight."""
+
+    g: ForLanes
+    g_mu: ForLanes
+
+
+class Assessment(NamedTuple):
+    """The penalty at some coefficients, and how far their residual is from dual feasible."""
+
+    value: float
+    ratio: Largest  # a bound on the dual norm of the residual's gradient, over alpha
+    excess: float  # the sum of squares by which the terms exceed their limits
+
+
+class Renewal(NamedTuple):
+    assessment: Assessment
+    state: TermState
+    majoriser: Majoriser
+    overshoot: float  # positive if the momentum of `mu` has carried it too far
+
+
+class Start(NamedTuple):
+    state: TermState
+    majoriser: Majoriser
+
+
+class Measure(NamedTuple):
+    anchor: Anchor
+    value: float
+
+
+class Strongest(NamedTuple):
+    norms: Listed
+
+
+def make_terms(count: int, penalty: Penalty, survey: Survey | None, n_features: int) -> Terms:
+    """The terms of a penalty. `survey` is given if the penalty needs it."""
+    cost, mass = np.ones(count), np.empty((0, count))
+    kappa: np.ndarray = np.empty((0, count))
+    if survey is not None and penalty.balance:
+        # Noise lifts a lone feature over a threshold about `reach` times as far as a large group.
+        reach = np.sqrt(2 * np.log(n_features))
+        loneness = np.sqrt(survey.squares) / np.where(survey.mass > 0, survey.mass, np.inf)
+        cost = (1 + reach * loneness) / (1 + reach)
+    if survey is not None and penalty.smoothness:
+        mass = np.where(survey.mass > 0, survey.mass, 1.0)[None]
+        kappa = penalty.smoothness * (survey.sharers > 1.5)[None]
+    return Terms(cost, mass, kappa, float(cost.sum()))
+
+
+def strongest(count: int, anchor: Anchor, rank: int) -> Strongest:
+    """This owner's `rank` largest norms."""
+    rank = min(rank, count)
+    return Strongest(np.partition(anchor.eta, -rank)[-rank:].tolist())
+
+
+def eased(count: int, terms: Terms, anchor: Anchor, delta: float) -> Terms:
+    """The terms with each cost lowered by how far its norm is above `delta`."""
+    cost = terms.cost / (1 + anchor.eta / delta)
+    return Terms(cost, terms.mass, terms.kappa, float(cost.sum()))
+
+
+def measure(count: int, l1_ratio: float, terms: Terms, heat: Heat) -> Measure:
+    """The penalty's value at this heat, and the anchor at which the ridge touches it there."""
+    mu = heat.first * (terms.kappa / terms.mass) if len(heat.first) else heat.first
+    q = np.maximum(heat.heat - (mu * heat.first).sum(axis=0), 0)
+    norms = np.sqrt(q)
+    value = l1_ratio * terms.cost @ norms + (1 - l1_ratio) * q.sum() / 2
+    return Measure(Anchor(norms, mu), float(value))
+
+
+def even_anchor(count: int, eta: float, n_rows: int) -> Anchor:
+    return Anchor(np.full(count, eta), np.zeros((n_rows, count)))
+
+
+def extrapolated(count: int, last: Anchor, before: Anchor, share: float) -> Anchor:
+    """A guess of the next anchor along a path."""
+    factor = np.divide(last.eta, before.eta, out=np.ones(count), where=before.eta > 0)
+    factor = np.clip(factor, 1 / _MOST_PATH_FACTOR, _MOST_PATH_FACTOR)
+    return Anchor(last.eta * factor**share, last.mu + share * (last.mu - before.mu))
+
+
+def start(count: int, l1_ratio: float, terms: Terms, anchor: Anchor, floor: float) -> Start:
+    """A state with no momentum."""
+    eta = np.maximum(anchor.eta, floor)
+    state = TermState(
+        Anchor(eta, anchor.mu.copy()),
+        Anchor(eta.copy(), anchor.mu.copy()),
+        np.zeros(count, np.float32),
+    )
+    return Start(state, Majoriser(*majorise(l1_ratio, terms.cost, *state.ahead)))
+
+
+def renew(
+    count: int,
+    l1_ratio: float,
+    terms: Terms,
+    state: TermState,
+    heat: Heat,
+    floor: float,
+    momentum: float | None,
+) -> Renewal:
+    """Assess the heat that `state` gave, and move the anchor to it.
+
+    `momentum` is that of `mu`. With None, `eta` has none either.
+    """
+    constants = terms.cost, terms.mass, terms.kappa
+    norms = np.empty(count)
+    assessment = Assessment(*assess(l1_ratio, *constants, *state.ahead, *heat, norms))
+    ahead, plain = (
+        Anchor(anchor.eta.copy(), anchor.mu.copy()) for anchor in (state.ahead, state.plain)
+    )
+    power = state.power.copy()
+    advance_eta(norms, floor, ahead.eta, plain.eta, power)
+    overshoot = advance_mu(*constants[1:], heat.first, momentum or 0.0, ahead.mu, plain.mu)
+    if momentum is None:
+        ahead = plain
+    majoriser = Majoriser(*majorise(l1_ratio, terms.cost, *ahead))
+    return Renewal(assessment, TermState(ahead, plain, power), majoriser, overshoot)
+
+
+@vector_kernel
+def majorise(
+    l1_ratio: float, cost: np.ndarray, eta: np.ndarray, mu: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    g, g_mu = np.empty(len(eta)), np.empty(mu.shape)
+    for i in range(len(eta)):
+        g[i] = l1_ratio * cost[i] / eta[i] + (1 - l1_ratio)
+    for c in range(len(mu)):
+        for i in range(len(eta)):
+            g_mu[c, i] = g[i] * mu[c, i]
+    return g, g_mu
+
+
+@vector_kernel
+def assess(
+    l1_ratio: float,
+    cost: np.ndarray,
+    mass: np.ndarray,
+    kappa: np.ndarray,
+    eta: np.ndarray,
+    mu: np.ndarray,
+    heat: np.ndarray,
+    first: np.ndarray,
+    norms: np.ndarray,
+) -> tuple[float, float, float]:
+    """The fields of an `Assessment`, for heat that this anchor gave. Sets `norms` to ``sqrt(q)``.
+
+    The ridge's optimality splits the gradient into a piece for each term. `size` is the dual norm
+    of that piece, and the residual is feasible if none is above ``l1_ratio * cost``.
+    """
+    spread = np.empty(len(eta))
+    for i in range(len(eta)):
+        norms[i] = spread[i] = heat[i]
+    for c in range(len(mu)):
+        for i in range(len(eta)):
+            mean, smooth = first[c, i] / mass[0, i], kappa[0, i]
+            norms[i] -= smooth * mean * first[c, i]
+            spread[i] += mass[0, i] * ((mean - mu[c, i]) ** 2 / (1 - smooth) - mean * mean)
+    value = excess = ratio = 0.0
+    for i in range(len(eta)):
+        q = max(norms[i], 0.0)
+        norms[i], limit = np.sqrt(q), l1_ratio * cost[i]
+        size = (limit / eta[i] + (1 - l1_ratio)) * np.sqrt(max(spread[i], 0.0))
+        value += limit * norms[i] + (1 - l1_ratio) * q / 2
+        excess += max(size - limit, 0.0) ** 2
+        spread[i] = size / cost[i]
+    for i in range(len(eta)):  # apart, since a maximum keeps a loop from being vectorised
+        ratio = max(ratio, spread[i])
+    return value, ratio, excess
+
+
+@vector_kernel
+def advance_eta(
+    norms: np.ndarray, floor: float, ahead: np.ndarray, plain: np.ndarray, power: np.ndarray
+) -> None:
+    """Move `eta` to the new norms, in place.
+
+    The floor lets a coefficient regrow from zero. Adding it leaves every term a little slack in
+    the certificate, and leaves the most to the small terms, which are the slowest to settle.
+    """
+    for i in range(len(norms)):
+        new = norms[i] + floor
+        steady = (new - ahead[i]) * (new - plain[i]) > 0
+        grown = min(max(power[i] + _POWER_STEP, _FIRST_POWER), _TOP_POWER)
+        power[i] = grown if steady else 0.0
+        # This is close to ``factor ** power``, and much quicker.
+        factor = min(max(new, plain[i]) / min(new, plain[i]), _MOST_FACTOR)
+        lead = 1 + power[i] * (factor - 1)
+        ahead[i] = max(new * lead if new > plain[i] else new / lead, floor)
+        plain[i] = new
+
+
+@vector_kernel
+def advance_mu(
+    mass: np.ndarray,
+    kappa: np.ndarray,
+    first: np.ndarray,
+    momentum: float,
+    ahead: np.ndarray,
+    plain: np.ndarray,
+) -> float:
+    """Move `mu` to the new means with Nesterov's momentum, in place. Returns the overshoot."""
+    overshoot = 0.0
+    for c in range(len(first)):
+        for i in range(first.shape[1]):
+            new = kappa[0, i] * first[c, i] / mass[0, i]
+            step = new - plain[c, i]
+            overshoot += mass[0, i] * (ahead[c, i] - new) * step
+            ahead[c, i], plain[c, i] = new + momentum * step, new
+    return overshoot
+
+
+@vector_kernel
+def next_momentum(momentum: float, overshoot: float, smoothness: float) -> float:
+    """Nesterov's ``k / (k + 3)`` for the next k, restarted after an overshoot.
+
+    It stops growing at the best value for the slowest mode, whose rate is `smoothness`.
+    """
+    root = np.sqrt(1 - smoothness)
+    grown = (1 + 2 * momentum) / (4 - momentum)
+    return 0.0 if overshoot > 0 else min(grown, (1 - root) / (1 + root))

@@ -1,0 +1,172 @@
+"""The objective, and the certificate that bounds its minimum from below.
+
+F = loss(f) + alpha * penalty(beta),    f = offset + gamma @ Z.T + (beta / scale) @ X.T
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks.columns import Columns
+from ..blocks.executor import Executor, InProcess
+from ..blocks.roles import PerFeature
+from . import passes
+from . import penalty as terms_pass
+from .free import FreeColumns
+from .losses import Loss
+from .penalty import Anchor, Assessment, Penalty, Terms
+
+MOST_STRETCH = 1.01  # a residual with slack to spare is stretched, but by no more than this
+
+
+@dataclass(frozen=True)
+class Point:
+    """Coefficients, the predictions that they give, and where the ridge touches the penalty."""
+
+    beta: PerFeature
+    gamma: np.ndarray
+    f: np.ndarray
+    anchor: Anchor
+
+
+class NullModel(NamedTuple):
+    """The best fit with every penalised coefficient at zero."""
+
+    gamma: np.ndarray
+    f: np.ndarray
+    value: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything but alpha."""
+
+    executor: Executor
+    loss: Loss
+    penalty: Penalty
+    terms: Terms
+    free: FreeColumns
+    offset: np.ndarray
+    scaling: passes.Scaling
+
+    @classmethod
+    def of(
+        cls,
+        executor: Executor,
+        loss: Loss,
+        penalty: Penalty,
+        free: FreeColumns,
+        offset: np.ndarray,
+        standardize: bool,
+        factor: np.ndarray | None = None,
+    ) -> "Problem":
+        """Measure the columns and the terms. `factor` multiplies each penalised coefficient."""
+        factor = None if factor is None else executor.spread(factor)
+        scaling = executor.over_features(
+            passes.measure_columns, loss.weights, free.intercept, standardize, factor
+        )
+        survey = executor.over_features(passes.survey) if penalty.needs_survey else None
+        terms = executor.over_terms(terms_pass.make_terms, penalty, survey, executor.n_features)
+        return cls(executor, loss, penalty, terms, free, offset, scaling)
+
+    @property
+    def n_smooth_rows(self) -> int:
+        """How many rows `mu` has."""
+        return self.loss.shape[0] if self.penalty.smoothness else 0
+
+    @cached_property
+    def is_lasso_in_memory(self) -> bool:
+        """Whether it is a lasso or an elastic net, and is one block in this process."""
+        whole = self.executor.whole if isinstance(self.executor, InProcess) else None
+        return whole is not None and self.penalty.l1_ratio > 0 and whole[1].is_identity
+
+    @cached_property
+    def null(self) -> NullModel:
+        gamma = np.zeros((self.loss.shape[0], len(self.free)))
+        f = self.offset + np.zeros(self.loss.shape)
+        self.free.fit(self.loss, f, gamma)
+        return NullModel(gamma, f, max(self.loss.value(f), 0.0))
+
+    @cached_property
+    def nothing_to_fit(self) -> bool:
+        """Whether the all-zero model leaves only rounding to explain, or no column varies."""
+        error = 1e-14 * (np.abs(self.null.f) + np.abs(self.offset))
+        blur = np.vdot(self.loss.diagonal(self.null.f), error**2) + self.loss.rounding()
+        return self.null.value <= blur or self.scaling.n_constant == self.executor.n_features
+
+    def mean_curvature(self) -> float:
+        """The loss's curvature in one coefficient at the all-zero model, averaged over those."""
+        weights = self.loss.diagonal(self.null.f).mean(axis=0, keepdims=True)
+        found = self.executor.over_features(
+            passes.total_curvature, self.scaling.scale, weights, self.free.intercept
+        )
+        return found.value / (self.executor.n_features - self.scaling.n_constant)
+
+    def zero(self) -> Point:
+        """The all-zero model."""
+        beta = self.executor.over_features(passes.zeros, self.loss.shape[0]).values
+        anchor = self.executor.over_terms(terms_pass.even_anchor, 0.0, self.n_smooth_rows)
+        return Point(beta, self.null.gamma, self.null.f, anchor)
+
+    def evaluate(
+        self, beta: PerFeature, gamma: np.ndarray | None = None, terms: Terms | None = None
+    ) -> tuple[Point, float]:
+        """The point at `beta` with the best unpenalised coefficients, and its penalty."""
+        executor = self.executor
+        gamma = np.zeros_like(self.null.gamma) if gamma is None else gamma.copy()
+        f = executor.over_features(passes.predict, beta, self.scaling.scale).f
+        f += self.offset + self.free.times(gamma)
+        self.free.fit(self.loss, f, gamma)
+        heat = executor.over_features(passes.heat_of, beta, self.n_smooth_rows > 0)
+        ratio, terms = self.penalty.l1_ratio, terms or self.terms
+        anchor, value = executor.over_terms(terms_pass.measure, ratio, terms, heat)
+        return Point(beta, gamma, f, anchor), value
+
+    def point_at(self, coef: np.ndarray, gamma: np.ndarray | None = None) -> Point:
+        """The point whose coefficients are `coef`, in the units of X."""
+        scale = self.executor.collect(self.scaling.scale)
+        return self.evaluate(self.executor.spread(coef * scale), gamma)[0]
+
+    def coef(self, point: Point) -> np.ndarray:
+        """A point's coefficients in the units of X, brought into this process."""
+        return self.executor.collect(point.beta) / self.executor.collect(self.scaling.scale)
+
+    def extrapolate(self, last: Point, before: Point, share: float) -> Point:
+        """A guess of the next point of a path."""
+        executor = self.executor
+        return Point(
+            executor.over_features(passes.mix, last.beta, before.beta, share).values,
+            last.gamma + share * (last.gamma - before.gamma),
+            last.f + share * (last.f - before.f),
+            executor.over_terms(terms_pass.extrapolated, last.anchor, before.anchor, share),
+        )
+
+    def lower_bound(self, alpha: float, residual: np.ndarray, assessment: Assessment) -> float:
+        """A bound on min F, from a residual that is orthogonal to the free columns.
+
+        The residual is dual feasible once it is shrunk until no term exceeds its limit. With a
+        ridge part it is feasible as it is, at a price. The better of the two is returned.
+        """
+        l1_ratio, most = self.penalty.l1_ratio, self.loss.largest_share(-residual)
+        feasible = min(l1_ratio / assessment.ratio if assessment.ratio else np.inf, most)
+        bound = self.dual_value(min(feasible, MOST_STRETCH) * residual)
+        if feasible > 1:
+            bound = max(bound, self.dual_value(residual))
+        elif l1_ratio < 1:
+            price = alpha * assessment.excess / (2 * (1 - l1_ratio))
+            bound = max(bound, self.dual_value(min(most, 1.0) * residual) - price)
+        return bound
+
+    def dual_value(self, residual: np.ndarray) -> float:
+        value = -self.loss.conjugate(-residual) - float((residual * self.offset).sum())
+        return value if np.isfinite(value) else 0.0  # no loss is negative, so 0 is a bound
+
+    def unpenalised(self, chosen: np.ndarray) -> "Problem":
+        """With the chosen features among the free columns. They must fit in memory."""
+        ranks = self.executor.spread(np.cumsum(chosen, dtype=np.uint32) * chosen)
+        found = self.executor.over_features(passes.extract, ranks)
+        # The lanes may have the features in an order of their own.
+        columns = Columns.join(found.columns).take(np.argsort(np.concatenate(found.ranks)))
+        return replace(self, free=self.free.widened(columns.matrix()))

@@ -1,0 +1,1 @@
+"""The solvers, each of which reports ever better points of one problem."""

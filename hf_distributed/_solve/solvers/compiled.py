@@ -1,0 +1,205 @@
+"""The solver for one response and a separable loss, when X and P are in memory.
+
+It replaces the loss by Newton's model, hands that to a compiled solver, and checks the step. For
+squared loss the model is the loss, so it is built once for a whole path.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks.columns import Columns
+from ..blocks.heat_rows import HeatRows, length_order
+from ..objective import penalty
+from ..objective.passes import Ridge
+from ..objective.penalty import Anchor, Assessment
+from ..objective.problem import Point, Problem
+from .compiled_rounds import Preconditioner, run_rounds
+from .goal import Goal, Report, step_length
+from .lasso import column_norms, run_lasso
+from .least_squares import Expansion
+from .ridge import needed_fall
+
+_CALL_ENTRIES = 2e8  # of X and P in the rounds of one call, which nothing can interrupt
+_KEPT_ENTRIES = 4_000_000  # the largest copy of X, or factor, that is kept between solves
+_MODEL_SHARE = 0.03  # of the last gap, to which a Newton model is solved
+_SAFETY = 0.95  # so that rounding, or the error of the model, seldom leaves a solve just short
+_LASSO_PASSES = 150  # coordinate steps give way to rounds after the work of this many passes over X
+_LASSO_ENTRIES = 1e6  # or of this many entries, if that is more
+
+
+class _Solved(NamedTuple):
+    """A compiled solver's answer. `residual` and `gap` are the model's."""
+
+    n_iter: int
+    gap: float
+    assessment: Assessment
+    residual: np.ndarray
+    beta: np.ndarray
+    anchor: Anchor
+    d: np.ndarray | None
+
+
+class InMemory:
+    def __init__(self, problem: Problem, columns: Columns, rows: HeatRows) -> None:
+        self.problem, self.whole, self.scale = problem, columns, problem.scaling.scale
+        alone = rows.is_identity
+        self.by_coordinates = alone and problem.penalty.l1_ratio > 0
+        # Without smoothness a constant column stays at zero, so the solvers need not see it.
+        self.kept: slice | np.ndarray = slice(None)
+        droppable = problem.scaling.n_constant and (alone or not problem.penalty.smoothness)
+        if droppable and columns.n_entries <= _KEPT_ENTRIES:
+            self.kept = np.flatnonzero(problem.scaling.squares)
+        if columns.rows is not None and columns.n_entries <= _KEPT_ENTRIES and not alone:
+            order = length_order(columns, rows)
+            self.kept = order[problem.scaling.squares[order] > 0] if droppable else order
+        if not isinstance(self.kept, slice):
+            columns, rows = columns.take(self.kept), rows.take(self.kept)
+        self.columns, self.rows = columns, rows
+        self.expansion: Expansion | None = None
+        self.preconditioner: Preconditioner | None = None
+        self.norms: np.ndarray | None = None
+
+    def _expand(self, f: np.ndarray) -> Expansion:
+        problem, loss = self.problem, self.problem.loss
+        if self.expansion is None or not loss.quadratic:
+            f = problem.null.f if loss.quadratic else f
+            derivatives = loss.gradient(f), loss.curvature(f)
+            self.expansion = Expansion(
+                self.columns, self.scale[self.kept], problem.free, f - problem.offset, *derivatives
+            )
+            self.norms = None
+        return self.expansion
+
+    def descend(self, goal: Goal, start: Point) -> Iterator[Report]:
+        try:
+            yield from self._descend(goal, start)
+        finally:  # a search has many solvers alive at once, so none may keep a large copy of X
+            if self.expansion is not None and not self.problem.loss.quadratic:
+                self.expansion = None
+            if self.expansion is not None and self.expansion.shed() > _KEPT_ENTRIES:
+                self.expansion = None
+            if self.preconditioner is not None and self.preconditioner.factor.size > _KEPT_ENTRIES:
+                self.preconditioner = None
+
+    def _descend(self, goal: Goal, start: Point) -> Iterator[Report]:
+        problem, loss = self.problem, self.problem.loss
+        point, f, n_iter, gap = start, start.f, 0, problem.null.value
+        rounds: _RoundState | None = None
+        while True:
+            expansion = self._expand(f)
+            near = _SAFETY * goal.gap
+            if not loss.quadratic:
+                near = max(near, _MODEL_SHARE * min(gap, problem.null.value / 10))
+            if self.by_coordinates:
+                solved = self._coordinates(expansion, goal, point, near, goal.max_iter - n_iter)
+                self.by_coordinates = solved.gap <= near
+            else:
+                rounds = rounds or _RoundState(problem, goal, point)
+                solved = self._rounds(expansion, goal, point, rounds, near, goal.max_iter - n_iter)
+            n_iter += solved.n_iter
+            point, ridge = self._whole_point(expansion, solved)
+            value = loss.value(point.f) + goal.alpha * solved.assessment.value
+            if loss.quadratic:
+                bound = value - solved.gap
+            else:
+                residual = expansion.from_model(solved.residual)
+                bound = problem.lower_bound(goal.alpha, residual, solved.assessment)
+                change = point.f - f
+                length = step_length(loss, f, expansion.gradient, expansion.curvature, change)
+                f, gap = f + length * change, min(gap, value - bound)
+                if rounds is not None:
+                    rounds.residual = residual
+            yield Report(point, value, bound, n_iter, ridge)
+
+    def _coordinates(
+        self, expansion: Expansion, goal: Goal, start: Point, gap: float, most: int
+    ) -> _Solved:
+        model, terms = expansion.model, self.rows.terms
+        if self.norms is None:
+            self.norms = column_norms(*model.columns.arrays, model.overlaps)
+        beta = start.beta[0, self.kept].copy()
+        budget = max(_LASSO_PASSES * (model.columns.n_entries + 8.0 * len(beta)), _LASSO_ENTRIES)
+        count, gap, assessment, residual = run_lasso(
+            model.columns.arrays,
+            (model.basis, model.target, model.overlaps, self.norms),
+            goal.terms.cost[terms],
+            (goal.alpha, self.problem.penalty.l1_ratio),
+            beta,
+            (gap, most, budget),
+        )
+        eta = np.zeros(len(goal.terms.cost))
+        eta[terms] = np.abs(beta)
+        anchor = Anchor(eta, np.zeros(start.anchor.mu.shape))
+        return _Solved(count, gap, Assessment(*assessment), residual, beta, anchor, None)
+
+    def _rounds(
+        self,
+        expansion: Expansion,
+        goal: Goal,
+        start: Point,
+        rounds: "_RoundState",
+        gap: float,
+        most: int,
+    ) -> _Solved:
+        model, chosen, state = expansion.model, self.problem.penalty, rounds.terms
+        self.preconditioner = Preconditioner.of(model, self.preconditioner)
+        if rounds.residual is not None:
+            rounds.model_residual = expansion.to_model(rounds.residual)
+        elif rounds.model_residual is None:
+            beta = np.ascontiguousarray(start.beta[0, self.kept])
+            rounds.model_residual = model.target - model.times(beta)
+        entries = model.columns.n_entries + self.rows.n_entries
+        fall = needed_fall(self.problem)
+        count, assessment, beta, d = run_rounds(
+            model.columns.arrays,
+            model.basis,
+            model.target,
+            self.preconditioner,
+            self.rows.arrays,
+            goal.terms[:3],
+            (goal.alpha, chosen.l1_ratio, chosen.smoothness),
+            (*state.ahead, *state.plain, state.power),
+            rounds.pace,
+            rounds.model_residual,
+            (
+                gap,
+                goal.least_floor,
+                min(most, int(_CALL_ENTRIES / entries) + 1),
+                fall,
+                goal.settled,
+            ),
+        )
+        anchor = Anchor(state.plain.eta.copy(), state.plain.mu.copy())
+        found = Assessment(*assessment), rounds.model_residual, beta, anchor, d
+        return _Solved(count, rounds.pace[3], *found)
+
+    def _whole_point(self, expansion: Expansion, solved: _Solved) -> tuple[Point, Ridge | None]:
+        """The point over all the features, with predictions for the rows of no weight too."""
+        problem, kept = self.problem, self.kept
+        beta, fitted = np.zeros((1, len(self.scale))), np.zeros(problem.loss.shape)
+        beta[0, kept] = solved.beta
+        self.whole.add_to(fitted, beta / self.scale)
+        gamma = expansion.gamma(fitted)
+        point = Point(
+            beta, gamma, fitted + problem.offset + problem.free.times(gamma), solved.anchor
+        )
+        if solved.d is None:
+            return point, None
+        d = np.zeros(len(self.scale))
+        d[kept] = solved.d
+        return point, Ridge(d / self.scale**2, np.empty((problem.n_smooth_rows, len(d))))
+
+
+class _RoundState:
+    """What the compiled rounds of one solve carry from call to call."""
+
+    def __init__(self, problem: Problem, goal: Goal, start: Point) -> None:
+        count, l1_ratio = problem.executor.n_terms, problem.penalty.l1_ratio
+        self.terms = penalty.start(
+            count, l1_ratio, goal.terms, start.anchor, goal.first_floor
+        ).state
+        self.pace = np.array([goal.first_floor, 0.0, problem.null.value, np.inf, np.inf])
+        self.residual: np.ndarray | None = None  # the problem's, when the model has changed
+        self.model_residual: np.ndarray | None = None

@@ -1,0 +1,177 @@
+"""The paper's solvers: block coordinate descent (Algorithm 4) and subgradient descent (3).
+
+Each pass takes the blocks in random order, and steps on the ridge that majorises the penalty.
+A block's step reads only its own columns and its own endpoints. They run on the driver.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..._runtime.errors import InputError
+from ..blocks.executor import InProcess
+from ..objective import passes, penalty
+from ..objective.penalty import Heat
+from ..objective.problem import Point, Problem
+from .coordinate_steps import StepModel, sweep
+from .goal import Goal, Report, Settings, lower_floor
+
+_MEMORY = 5  # passes between Anderson steps
+_ANDERSON_FEATURES = 2**20  # beyond this its history would outweigh the driver's other vectors
+_MORE_CAUTION, _MOST_CAUTION = 2.5, 1e30
+_PASSES_PER_REPORT = 5  # at least, since a certificate costs about a pass
+
+
+@dataclass(frozen=True)
+class Descent:
+    problem: Problem
+    settings: Settings
+
+    def descend(self, goal: Goal, start: Point) -> Iterator[Report]:
+        run = _Run(self.problem, self.settings, goal, start)
+        while True:
+            due = run.n_passes + _PASSES_PER_REPORT + run.n_passes // 20
+            while run.n_passes < min(due, goal.max_iter):
+                run.step()
+            yield run.certify()
+
+
+class _Run:
+    """The passes of one solve."""
+
+    def __init__(self, problem: Problem, settings: Settings, goal: Goal, start: Point) -> None:
+        assert isinstance(problem.executor, InProcess)
+        self.problem, self.settings, self.goal = problem, settings, goal
+        self.lane, self.rng = problem.executor.lane, np.random.default_rng(settings.seed)
+        self.in_turn, self.tuned = settings.solver == "cd", settings.learning_rate is None
+        self.floor, self.n_passes, self.pause = goal.first_floor, 0, 0
+        self.caution = 1.0  # multiplies the curvature, when steps prove too long
+        self.move_to(replace(start, f=start.f.copy(), gamma=start.gamma.copy()))
+
+    def move_to(self, point: Point) -> None:
+        """Continue from `point`, with no momentum."""
+        self.point = self.before = point
+        self.streak, self.momentum = 0, 0.0
+        self.state, self.majoriser = self._start(point.anchor)
+        self.history = [point] if point.beta.size <= _ANDERSON_FEATURES else []
+
+    def _start(self, anchor: penalty.Anchor) -> penalty.Start:
+        l1_ratio = self.problem.penalty.l1_ratio
+        return penalty.start(self.lane.n_terms, l1_ratio, self.goal.terms, anchor, self.floor)
+
+    def _renew(self, state: penalty.TermState, heat: Heat, pace: float | None) -> penalty.Renewal:
+        l1_ratio, terms = self.problem.penalty.l1_ratio, self.goal.terms
+        return penalty.renew(self.lane.n_terms, l1_ratio, terms, state, heat, self.floor, pace)
+
+    def step(self) -> None:
+        """Make one pass over all the coordinates."""
+        problem = self.problem
+        self.n_passes += 1
+        start = self._look_ahead()
+        if len(problem.free) > problem.free.intercept:
+            problem.free.fit(problem.loss, start.f, start.gamma, steps=1)
+        rate = self.settings.learning_rate and self.settings.learning_rate(self.n_passes)
+        while (found := self._try(start, rate)) is None:
+            self.caution *= _MORE_CAUTION
+            if self.caution > _MOST_CAUTION:
+                raise InputError("The fit overflowed. Rescale X, y or the offset.")
+        self.caution = max(self.caution * (0.5 if self.in_turn else 0.97), 1.0)
+        point, heat = found
+        if self.streak and np.vdot(start.beta - point.beta, point.beta - self.point.beta) > 0:
+            self.streak = 0  # the momentum has overshot
+        if self.n_passes % 2 == 0:  # a pass does less than a round, so the floor falls more slowly
+            self.floor = lower_floor(self.floor, self.goal.least_floor)
+        pace = self.momentum if self.tuned and self.in_turn else 0.0 if self.tuned else None
+        assessment, self.state, self.majoriser, overshoot = self._renew(self.state, heat, pace)
+        self.momentum = penalty.next_momentum(self.momentum, overshoot, problem.penalty.smoothness)
+        self.before, self.point = self.point, replace(point, anchor=self.state.plain)
+        self.size = assessment.value
+        if self.tuned and self.in_turn and self.history:
+            self._extrapolate()
+
+    def _look_ahead(self) -> Point:
+        """Nesterov's momentum, which full-gradient steps need and coordinate steps do not."""
+        now, before = self.point, self.before
+        share = 0.0 if self.in_turn or not self.tuned else self.streak / (self.streak + 3)
+        self.streak += not self.in_turn
+        pairs = (now.beta, before.beta), (now.gamma, before.gamma), (now.f, before.f)
+        beta, gamma, f = (new + share * (new - old) for new, old in pairs)
+        return Point(beta, gamma, f, now.anchor)
+
+    def _try(self, start: Point, rate: float | None) -> tuple[Point, Heat] | None:
+        """A pass on a quadratic model of the loss; None if the model promised too much."""
+        problem, loss, free = self.problem, self.problem.loss, self.problem.free
+        gradient = loss.gradient(start.f)
+        weights = loss.diagonal(start.f) * (self.caution if self.in_turn else 1.0)
+        totals = weights.sum(axis=1, keepdims=True)
+        lift = -free.intercept * gradient.sum(axis=1, keepdims=True) / totals
+        model = StepModel(
+            gradient / np.where(weights > 0, weights, np.inf) + lift,
+            weights,
+            free.intercept / totals[:, 0],
+            self.settings.block_size if self.in_turn else None,
+            1.0 if self.in_turn else self.caution,
+            rate,
+        )
+        scale, alpha = problem.scaling.scale, self.goal.alpha
+        swept = sweep(self.lane, model, start.beta, scale, self.majoriser, alpha, self.rng)
+        change, lifted = swept.change + lift, float((totals * lift**2).sum()) / 2
+        if rate is not None and not np.abs(change).max() < 1e100:
+            raise InputError(
+                f"The fit diverged in pass {self.n_passes}. Lower learning_rate, or leave it "
+                "out and the step lengths are chosen for you."
+            )
+        if rate is None:
+            value = loss.value(start.f)
+            surprise = loss.value(start.f + change) - value - np.vdot(gradient, change)
+            surprise -= swept.second + lifted
+            allowed = 0.9 * (swept.fall + lifted) if self.in_turn else 0.0
+            if not surprise <= allowed + 1e-14 * value + loss.rounding():
+                return None
+        gamma = start.gamma.copy()
+        gamma[:, : free.intercept] += swept.shift[:, None] + lift
+        return Point(swept.beta, gamma, start.f + change, start.anchor), swept.heat
+
+    def _objective(self, point: Point, size: float) -> float:
+        """F less the barrier that the floor adds, which is what the passes descend."""
+        goal, eta = self.goal, point.anchor.eta
+        barrier = self.problem.penalty.l1_ratio * self.floor * goal.terms.cost @ np.log(eta)
+        return self.problem.loss.value(point.f) + goal.alpha * (size - float(barrier))
+
+    def _extrapolate(self) -> None:
+        """Anderson's step: the mix of the last points whose changes cancel best, if it pays."""
+        self.pause = max(self.pause - 1, 0)
+        self.history = [self.point] if self.pause else [*self.history, self.point]
+        if len(self.history) <= _MEMORY:
+            return
+        points, self.history = self.history, [self.point]
+        changes = np.array([(new.beta - old.beta).ravel() for old, new in pairwise(points)])
+        gram = changes @ changes.T
+        if not 0 < (trace := gram.trace()) < np.inf:
+            return
+        mix = np.linalg.solve(gram / trace + 1e-10 * np.eye(_MEMORY), np.ones(_MEMORY))
+        mix /= mix.sum()
+        beta = np.tensordot(mix, [point.beta for point in points[1:]], 1)
+        gamma = np.tensordot(mix, [point.gamma for point in points[1:]], 1)
+        trial, size = self.problem.evaluate(beta, gamma, self.goal.terms)
+        trial = replace(trial, anchor=trial.anchor._replace(eta=trial.anchor.eta + self.floor))
+        if self._objective(trial, size) < self._objective(self.point, self.size):
+            self.move_to(trial)
+            self.size = size
+        else:
+            self.pause = self.n_passes // 3
+
+    def certify(self) -> Report:
+        """Bound the minimum by the heat that the loss's gradient would give under the ridge."""
+        problem, point, goal = self.problem, self.point, self.goal
+        point = replace(point, f=point.f.copy(), gamma=point.gamma.copy())
+        problem.free.fit(problem.loss, point.f, point.gamma)
+        residual, scale = problem.free.residual(problem.loss, point.f), problem.scaling.scale
+        state, majoriser = self._start(point.anchor)
+        ridge = passes.weigh(self.lane, scale, majoriser, goal.alpha).ridge
+        heat = passes.push(self.lane, scale, ridge, residual).heat
+        bound = problem.lower_bound(goal.alpha, residual, self._renew(state, heat, None).assessment)
+        value = problem.loss.value(point.f) + goal.alpha * self.size
+        return Report(point, value, bound, self.n_passes, ridge)

@@ -1,0 +1,89 @@
+"""The general solver, for any loss and any executor.
+
+A *round* pulls the ridge that majorises the penalty, solves it, and pushes the heat of the
+solution back to the terms. The same heat gives the certificate and the next round's ridge.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from ..objective import passes, penalty
+from ..objective.problem import Point, Problem
+from .goal import Goal, Report, lower_floor, step_length
+from .ridge import (
+    NewtonModel,
+    RidgeFit,
+    is_tall,
+    solve_over_features,
+    solve_over_samples,
+    worth_an_outline,
+)
+
+_NEWTON_STEPS = 30  # in one round; more than one is needed only far from the optimum
+_SLOW_STEPS = 4  # a solve that takes more than this brings the strong columns into the outline
+_OUTLINE_ROUNDS = 4  # for which an outline serves, once the floor has stopped falling
+
+
+class Rounds:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.tall = problem, is_tall(problem)
+        self.slow = False
+        self.outline = passes.Outline(np.empty(0), [])
+
+    def descend(self, goal: Goal, start: Point) -> Iterator[Report]:
+        problem, executor = self.problem, self.problem.executor
+        l1_ratio, floor, momentum = problem.penalty.l1_ratio, goal.first_floor, 0.0
+        state, majoriser = executor.over_terms(
+            penalty.start, l1_ratio, goal.terms, start.anchor, floor
+        )
+        f, gamma, gap = start.f, start.gamma, problem.null.value
+        residual = problem.free.residual(problem.loss, f)
+        del start
+        for n_iter in count(1):
+            stale = n_iter % _OUTLINE_ROUNDS == 1 or (l1_ratio and floor > goal.least_floor)
+            strong_from = self._strong_from(f) if stale and not self.tall else None
+            ridge, fitted, outline = executor.over_features(
+                passes.pull, problem.scaling, majoriser, goal.alpha, residual, strong_from
+            )
+            self.outline = self.outline if strong_from is None else outline
+            executor.rebalance()
+            fit = RidgeFit(residual, fitted, gamma)
+            f = self._newton(ridge, fit, f, gap)
+            residual, gamma = fit.residual, fit.gamma
+            beta, heat = executor.over_features(passes.push, problem.scaling.scale, ridge, residual)
+            floor = lower_floor(floor, goal.least_floor)
+            assessment, state, majoriser, overshoot = executor.over_terms(
+                penalty.renew, l1_ratio, goal.terms, state, heat, floor, momentum
+            )
+            del heat
+            momentum = penalty.next_momentum(momentum, overshoot, problem.penalty.smoothness)
+            point = Point(beta, gamma, fit.predictions(problem), state.plain)
+            value = problem.loss.value(point.f) + goal.alpha * assessment.value
+            bound = problem.lower_bound(goal.alpha, residual, assessment)
+            gap = max(min(gap, value - bound), goal.gap)
+            yield Report(point, value, bound, n_iter, ridge)
+
+    def _strong_from(self, f: np.ndarray) -> float:
+        """The strength at which a column doubles the system's curvature along itself."""
+        return len(f) / self.problem.loss.diagonal(f).sum() if self.slow else np.inf
+
+    def _newton(self, ridge: passes.Ridge, fit: RidgeFit, f: np.ndarray, gap: float) -> np.ndarray:
+        """Solve the ridge until a full Newton step is safe. Returns where to expand it next."""
+        problem, loss = self.problem, self.problem.loss
+        for _ in range(_NEWTON_STEPS):
+            model = NewtonModel(f, loss.gradient(f), loss.curvature(f))
+            if self.tall:
+                solve_over_features(problem, ridge, model, fit, gap)
+            else:
+                steps = solve_over_samples(problem, ridge, self.outline, model, fit, gap)
+                self.slow |= steps > _SLOW_STEPS and worth_an_outline(problem)
+            change = fit.predictions(problem) - f
+            if loss.quadratic:
+                return f + change
+            length = step_length(loss, f, model.gradient, model.curvature, change)
+            f = f + length * change
+            if length == 1:
+                break
+        return f

@@ -1,0 +1,1 @@
+"""Finding the files that a path stands for, and telling what they hold."""

@@ -1,0 +1,187 @@
+"""Finding the files that a path stands for, and opening them by what they hold."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+from fsspec import AbstractFileSystem
+
+from ..._runtime.errors import InputError, some
+from ..._runtime.store.backends import is_web, open_sparingly
+from ..._runtime.store.urls import PathLike, absolute, is_local, redact, relocate, resolve
+from ..user_types import TableLike
+from .lakehouse import VersionedTables
+from .patterns import hidden, match_glob
+
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+}
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+
+
+@dataclass(frozen=True)
+class File:
+    """One input file. `keys` are the name=value folders above it."""
+
+    url: str
+    size: int
+    keys: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The URL, fit to be shown."""
+        return redact(self.url)
+
+
+def are_paths(source: object) -> bool:
+    """Whether `source` is a path or a list of them."""
+    paths = source if isinstance(source, list | tuple) else [source]
+    return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
+
+
+def find_files(source: TableLike) -> tuple[list[File], list[str]]:
+    """The files of a path, folder, glob or list of them, and the roots that were named."""
+    files: dict[str, File] = {}
+    roots: list[str] = []
+    tables = VersionedTables()
+    for given in source if isinstance(source, list | tuple) else [source]:
+        try:
+            named, found = _expand(given, tables)
+            roots += named
+            files.update({file.url: file for file in found})
+        except PermissionError:
+            raise InputError(f"No permission to read {redact(given)}.") from None
+    if not files:
+        raise InputError(f"There are no data files in {redact(some(roots))}.")
+    return list(files.values()), roots
+
+
+def _expand(given: PathLike, tables: VersionedTables) -> tuple[list[str], list[File]]:
+    """The URLs that one path or glob names, and the data files at or under them."""
+    fs, path = resolve(given)
+    url = absolute(given)
+
+    def url_of(inner: str) -> str:
+        return url if inner == path else inner if is_local(fs) else relocate(url, inner)
+
+    seen: list[str] = []
+    if literal := fs.exists(path):
+        base, matches = path.rstrip("/") + "/", [path]
+    else:
+        base, matches, seen = match_glob(fs, path)
+        matches = [match for match in matches if not hidden(match.removeprefix(base))]
+    if not matches:
+        raise FileNotFoundError(f"No such file or folder: {redact(given)}")
+    sizes: dict[str, int] = {}
+    folders = set()
+    for match in matches:
+        if not is_web(fs) and fs.isdir(match):
+            folders.add(match)
+            sizes.update(_walk(fs, match, seen))
+        elif is_local(fs) and not os.path.isfile(match):
+            raise InputError(f"{match} is a pipe or a device. Save its data to a file first.")
+        else:
+            sizes[match] = fs.size(match) or 0
+    if literal and not folders:
+        tables.warn_if_replaced(fs, url, path)
+        return [url], [File(url, sizes[path])]
+    current = tables.current(fs, url, base[:-1], list(sizes), seen, whole=literal)
+    files = [File(url_of(file), sizes[file], _keys(file.removeprefix(base))) for file in current]
+    named = folders.union(current)
+    return [url_of(match) for match in matches if match in named], files
+
+
+def _walk(
+    fs: AbstractFileSystem, folder: str, seen: list[str], depth: int = 0
+) -> Iterator[tuple[str, int]]:
+    """The data files under `folder`, with their sizes. Every path met is added to `seen`."""
+    if depth > 32:
+        raise InputError(f"The folders at {redact(folder)} nest without end. Remove the link.")
+    for entry in sorted(fs.ls(folder, detail=True), key=lambda entry: entry["name"]):
+        inner = entry["name"].rstrip("/")
+        seen.append(inner)
+        if hidden(inner.rpartition("/")[2]) or inner == folder.rstrip("/"):
+            continue
+        linked = entry.get("islink") or entry["type"] == "link"
+        if entry["type"] == "directory" or (linked and fs.isdir(inner)):
+            yield from _walk(fs, inner, seen, depth + 1)
+        else:
+            yield inner, fs.size(inner) if linked else entry["size"]
+
+
+def _keys(relative: str) -> tuple[tuple[str, str], ...]:
+    pairs = (folder.partition("=") for folder in relative.split("/")[:-1] if "=" in folder)
+    null = "__HIVE_DEFAULT_PARTITION__"
+    return tuple((unquote(key), "" if value == null else unquote(value)) for key, _, value in pairs)
+
+
+@contextmanager
+def open_raw(file: File) -> Iterator[Any]:
+    """Open the stored bytes. Damage found while they are read becomes an `InputError`."""
+    fs, path = resolve(file.url)
+    try:
+        with open(path, "rb") if is_local(fs) else open_sparingly(fs, path, file.size) as raw:
+            yield raw
+    except FileNotFoundError:
+        raise FileNotFoundError(f"No such file: {file.name}") from None
+    except PermissionError:
+        raise InputError(f"No permission to read {file.name}.") from None
+    except (OSError, *_DAMAGE) as error:
+        # Decoders raise a bare OSError. A failing disk or network is not the input's fault.
+        plain = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
+        if isinstance(error, MemoryError) or not (plain or isinstance(error, _DAMAGE)):
+            raise
+        raise damaged(file, error) from None
+
+
+def damaged(file: File, error: Exception) -> InputError:
+    """The error for a file that its own format's decoder rejects."""
+    cause = redact(error).strip()[:200]
+    return InputError(f"{file.name} is cut off or damaged ({cause}). Copy or export it again.")
+
+
+@contextmanager
+def open_bytes(file: File) -> Iterator[tuple[Any, bool]]:
+    """Open the content of a file, and say whether it is being decompressed."""
+    with open_raw(file) as raw, ExitStack() as stack:
+        magic = raw.read(10)
+        raw.seek(0)
+        kind = next((k for k, mark in _COMPRESSIONS.items() if re.match(mark, magic)), None)
+        stream: Any = raw
+        if kind == "zip":
+            stream = _only_member(file, raw)
+        elif kind == "zstd":
+            stream = pa.CompressedInputStream(raw, "zstd")
+        elif kind:
+            stream = {"gzip": gzip, "bz2": bz2, "xz": lzma}[kind].open(raw)
+        yield stack.enter_context(stream), kind is not None
+
+
+def _only_member(file: File, raw: Any) -> Any:
+    try:
+        archive = zipfile.ZipFile(raw)
+        names = [n for n in archive.namelist() if not n.endswith("/") and not hidden(n)]
+        if len(names) == 1:
+            return archive.open(names[0])
+    except (RuntimeError, ValueError, OSError) as error:  # a password, or a bad directory
+        raise damaged(file, error) from None
+    if "[Content_Types].xml" in names or "content.xml" in names:
+        raise InputError(f"{file.name} is a spreadsheet (xlsx or ods). Save the sheet as CSV.")
+    raise InputError(
+        f"{file.name} is an archive of {len(names)} files ({some(names)}). Unpack it and "
+        "name the one to read."
+    )

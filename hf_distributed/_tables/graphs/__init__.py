@@ -1,0 +1,1 @@
+"""Reading a graph in any form as batches of edges."""

@@ -1,0 +1,234 @@
+"""Working out a delimited file's dialect from its first lines: separator, header and comments."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..._runtime.errors import InputError, some
+from ..._runtime.limits import MAX_COLUMNS
+from ..files.sniff import Head
+from ..options import TextOptions
+from .headers import HeaderRule, Row, edge_header, endpoint_columns, is_number, is_numeric
+from .separators import NO_SEP, PADDING, SEP_NAMES, guess_separator, split, usual_width
+
+SAMPLE_BYTES = 2**18
+# This matches the attributes that networkx.write_edgelist puts after the two ids.
+ATTRIBUTES = r"[ \t,;|]\{(?:'.*)?\}\s*$"
+# These start with a comment mark, but stand in a row where a value should be.
+SPREADSHEET_ERROR = r"^#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+
+Line = tuple[int, str]  # with its number, from 0
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to parse the rows of one file."""
+
+    sep: str  # a space stands for any run of spaces and tabs
+    skip: int  # lines above the first row of data
+    width: int  # cells in a typical row, with any empty ones at its end
+    n_columns: int
+    header_line: str | None = None
+    attributes: tuple[str, ...] | None = None
+    marked: str = "unclear"  # what a row such as `#a,b` is: "comment", "data" or "unclear"
+    footer: str | None = None  # the line that must end the rows
+
+
+@dataclass(frozen=True)
+class Sniffed:
+    """A dialect, with the evidence for it."""
+
+    dialect: Dialect
+    names: list[str] | None
+    rows: list[list[str]]
+    divisible: bool
+    notes: list[str]
+
+
+def sniff(
+    head: Head, options: TextOptions, rule: HeaderRule, least: int, n_rows: int
+) -> Sniffed | None:
+    """Guess the dialect from `n_rows` rows of at least `least` columns. None if there is no row."""
+    name = head.file.name
+    lines = _records(head.text, options.skip_rows or 0, n_rows)
+    sep = options.sep
+    if lines and (declared := re.fullmatch(r'(?i)"?sep=([\t -!#-/:-@^|~])"?[,;\t]*', lines[0][1])):
+        sep, lines = sep or declared[1], lines[1:]
+    marked_ids = _has_marked_ids([line for _, line in lines])
+    comments = [(n, line) for n, line in lines if _is_comment(line, marked_ids)]
+    lines = [(n, line) for n, line in lines if not _is_comment(line, marked_ids)]
+    if not lines:
+        if not head.whole:
+            raise InputError(f"{name} has no rows near its start. Pass skip_rows= (--skip-rows).")
+        return None
+
+    attributes = None
+    if all(re.search(ATTRIBUTES, line) for _, line in lines):
+        keys = (key for _, line in lines for key in re.findall(r"[{ ]'(\w+)': ", line))
+        attributes = tuple(dict.fromkeys(keys))
+        lines = [(n, re.sub(ATTRIBUTES, "", line)) for n, line in lines]
+    notes = list(head.notes)
+    if sep is None:
+        sep = guess_separator(name, [line for _, line in lines], least)
+        if sep != NO_SEP:
+            notes.append(f"took the cells to be separated by {SEP_NAMES[sep]}.")
+    top, width, rows = _grid(name, lines, sep, titles=options.skip_rows is None)
+    number, line = lines[top]
+    comment = next((text for n, text in reversed(comments) if n < number), "")
+    names, in_row = _header(name, lines[top], rows, comment, sep, options, rule)
+    data = rows[in_row:]
+    numeric = is_numeric([row[0] for row in data])
+    if top:
+        # Without a header or numbers below it, a title looks just like a row with a cell missing.
+        counted = any(re.match(r"\W*\d", text) for _, text in lines[:top])
+        if not in_row and (not numeric or counted):
+            raise _unclear_title(name, lines[0])
+        notes.append(f"passed over the title {lines[0][1][:60]!r}.")
+    if options.header is None:
+        notes.append(f"took the header to be {some(names, 4)}." if names else "found no header.")
+
+    dialect = Dialect(
+        sep,
+        number + (line.count("\n") + 1 if in_row else 0),
+        width,
+        len(rows[0]),
+        line if in_row else None,
+        attributes,
+        "comment" if numeric else "data" if marked_ids else "unclear",
+    )
+    return Sniffed(dialect, names, data, all("\n" not in text for _, text in lines), notes)
+
+
+def _grid(name: str, lines: list[Line], sep: str, titles: bool) -> tuple[int, int, list[list[str]]]:
+    """The number of titles, the usual width, and the other rows without empty last columns."""
+    rows = [_uncomment(split(line, sep), sep) for _, line in lines]
+    width = usual_width([len(row) for row in rows])
+    if width > MAX_COLUMNS:
+        raise InputError(f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
+    if len(rows) == 2:
+        width = max(map(len, rows))
+    top = _count_titles(rows, width) if titles else 0
+    first = rows[top]
+    filled = _filled(first)
+    rest = [_fit(row, width) for row in rows[top + 1 :] if len(row) >= min(filled, width)]
+    longer = sum(_filled(row) > filled for row in rest)
+    # R leaves the column of row names out of the header.
+    named = not any(map(is_number, first)) or lines[top][1].startswith('"')
+    named = named or (width > 3 and all(map(str.isdigit, first)) and len(set(first)) == len(first))
+    distinct = len({row[0] for row in rest}) == len(rest)
+    if named and distinct and len(first) == width - 1 > 0 and 2 * longer > len(rest):
+        first = ["", *first]
+    rows = [_fit(first, width), *rest]
+    # One row with a stray cell is a bad row, and not a column.
+    n_columns = filled if longer == 1 < len(rest) else max(map(_filled, rows))
+    return top, width, [row[: max(n_columns, 1)] for row in rows]
+
+
+def _header(
+    name: str,
+    line: Line,
+    rows: list[list[str]],
+    comment: str,
+    sep: str,
+    options: TextOptions,
+    rule: HeaderRule,
+) -> tuple[list[str] | None, bool]:
+    """The column names, if any, and whether they are in the first row (or else in `comment`)."""
+    if options.header is False:
+        return None, False
+    first, *rest = rows
+    verdict = rule(first, rest)
+    if verdict:
+        return first, True
+    # SNAP, STRING and numpy.savetxt put the names in a comment just above the rows.
+    names = split(comment.lstrip("#% \t"), sep)
+    fits = len(names) == len(set(names)) == len(first) > 1 and all(names)
+    if fits and not all(map(is_number, names)):
+        attached = not _is_comment(comment, marked_ids=True)
+        if options.header is None or attached or rule(names, rows):
+            return names, False
+    if options.header:
+        return first, True
+    if verdict is None:
+        raise InputError(
+            f"{name}, row {line[0] + 1}: {line[1][:80]!r} could be a header or data. Pass "
+            "header=True (--header) or header=False (--no-header)."
+        )
+    words = len(rest) > 1 and not any(map(is_number, first + rest[0]))
+    if words and options.skip_rows is None and rule(rest[0], rest[1:]):
+        raise _unclear_title(name, line)
+    return None, False
+
+
+def _records(text: str, skip: int, n_rows: int) -> list[Line]:
+    """The first rows that are not blank, with their line numbers."""
+    lines = text.split("\n")
+    records: list[Line] = []
+    size, n = 0, skip
+    while n < len(lines) and (len(records) < 10 or size < SAMPLE_BYTES):
+        line, end = lines[n], n
+        if line.count('"') % 2 and re.search(r'(^|[,;\t |])"[^"]*$', line.replace('""', "")):
+            closing = (k for k in range(n + 1, min(n + 50, len(lines))) if lines[k].count('"') % 2)
+            end = n if line[0] in "#%" else next(closing, n)
+            line = "\n".join(lines[n : end + 1])
+        if line.strip(PADDING + ',;|"\x1a'):
+            records.append((n, line))
+            size += max(len(line), SAMPLE_BYTES // n_rows) * (line[0] not in "#%")
+        n = end + 1
+    return records
+
+
+def _is_comment(line: str, marked_ids: bool) -> bool:
+    mark = r"\s*[#%](\s|$|[#%])" if marked_ids else r"\s*[#%]"
+    return bool(re.match(mark, line)) and not re.match(SPREADSHEET_ERROR, line)
+
+
+def _has_marked_ids(lines: Sequence[str]) -> bool:
+    """Whether ids start with a comment mark, as hashtags do."""
+    rows = [line for line in lines if not _is_comment(line, True)]
+    marked = [line for line in rows if re.match(r"[#%]\w", line)]
+    # A comment mark at the start of a second cell cannot start a comment.
+    second = any(re.match(r"[^\s,;]++[\s,;]++[#%]\w++($|[,;\t])", line) for line in rows)
+    return second or (len(marked) > 2 and len(marked) >= len(rows) - 1 and rows[-1] in marked)
+
+
+def _uncomment(cells: list[str], sep: str) -> list[str]:
+    return cells[: cells.index("#", 1)] if sep == " " and "#" in cells[1:] else cells
+
+
+def _filled(row: Row) -> int:
+    return next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)
+
+
+def _fit(row: Row, width: int) -> list[str]:
+    return list(row[:width]) + [""] * (width - len(row))
+
+
+def _count_titles(rows: Sequence[Row], width: int) -> int:
+    """How many rows at the top are not part of the table."""
+    for i, row in enumerate(rows[:5]):
+        if any(map(is_number, row)):
+            break
+        if endpoint_columns(row):
+            # Whatever is above a well-known header is a title, unless its cells come again.
+            above = {cell for title in rows[:i] for cell in title if cell}
+            alone = not any(above.intersection(later) for later in rows[i:])
+            rest = [_fit(later, width) for later in rows[i + 1 :]]
+            if alone and len(row) == width and edge_header(row, rest):
+                return i
+            break
+    full = usual_width([_filled(row) for row in rows])
+    for i, row in enumerate(rows[:20]):
+        lone = _filled(row) == 1 < full
+        short = _filled(row) < full - 1 and len(row) != width
+        sparse = 2 * sum(map(bool, row)) < full and full > 4
+        if not (lone or short or sparse or _filled(row) > width) or i == len(rows) - 1:
+            return i
+    return 0
+
+
+def _unclear_title(name: str, line: Line) -> InputError:
+    return InputError(
+        f"{name}, row {line[0] + 1}: {line[1][:80]!r} does not fit the rows below it. If it is a "
+        "title, pass skip_rows= (--skip-rows); otherwise mend the row."
+    )
