@@ -15,7 +15,9 @@ from hf_distributed._jobs.flags import ClusterFlags
 from hf_distributed._jobs.run.registry import STAGES
 
 _RELEASED_ESTIMATORS = [
-    f"HeatFlow{kind}{search}" for kind in ("Regressor", "Classifier") for search in ("", "CV")
+    f"HeatFlow{kind}{search}"
+    for kind in ("Regressor", "Classifier", "Survival")
+    for search in ("", "CV")
 ]
 
 
@@ -65,9 +67,9 @@ def attributes():
     """The kind and shape of each fitted attribute, under the default settings."""
     rng = np.random.default_rng(0)
     X, y = pd.DataFrame(rng.normal(size=(20, 4)), columns=list("abcd")), np.arange(20) % 2
-    found = {}
+    times, found = pd.DataFrame({"time": np.arange(1.0, 21), "event": y}), {}
     for name in _RELEASED_ESTIMATORS:
-        model = getattr(hf, name)().fit(X, y)
+        model = getattr(hf, name)().fit(X, times if "Survival" in name else y)
         names = [k for k in dir(model) if k[0] != "_" and k[-1] == "_"]
         found[name] = [f"{k}: {_shape(getattr(model, k))}" for k in names]
     return found
