@@ -3,10 +3,14 @@
 The public names are those in ``__all__``. Modules that start with an underscore are private.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
+from ._old_paths import OldPaths as _OldPaths
 from ._runtime.version import __version__
+
+_sys.meta_path.append(_OldPaths())
 
 # Resolved on first use, so that `heatflow --help` imports neither Dask nor numba.
 _HOMES = {

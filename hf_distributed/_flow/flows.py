@@ -2,18 +2,19 @@
 
 import posixpath
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from .._graph.dictionary import to_numpy
-from .._graph.graph import Graph
+from .._graph.graph import Graph, read_graph
 from .._graph.lookups import content_hash, graph_folder, vertex_table
 from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some
-from .._runtime.store.folder import Folder, open_folder
-from .._runtime.store.manifest import NAME, Manifest, read_manifest
+from .._runtime.store.folder import Folder, folder_from_state, folder_state, open_folder
+from .._runtime.store.manifest import NAME, Manifest
 from .._runtime.store.urls import is_local, relocate, resolve
 from .._runtime.text import html_summary
 from .shards import Shard, describes_flows
@@ -41,9 +42,14 @@ class Flows:
         The number of vertices, and of those from which walks started.
     """
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
     def __init__(self, folder: Folder, manifest: Manifest, graph: Graph | None = None) -> None:
         if not describes_flows(manifest):
             raise folder.damaged(NAME, "does not describe flows")
+        self._open(folder, manifest, graph)
+
+    def _open(self, folder: Folder, manifest: Manifest, graph: Graph | None) -> None:
         self._folder, self._manifest, self._known_graph = folder, manifest, graph
         self.t = float(manifest.parameters["t"])
         self.n_walks: int | None = manifest.parameters["n_walks"]
@@ -198,7 +204,7 @@ class Flows:
             return None
         folder = graph_folder(graph) if graph else _beside(self._folder, str(relative))
         try:
-            graph = Graph(folder, read_manifest(folder, "graph"))
+            graph = read_graph(folder)
         except (InputError, OSError):
             return None
         if content_hash(graph) != self._manifest.inputs.get("graph"):
@@ -229,8 +235,23 @@ class Flows:
             "bytes": sum(entry["bytes"] for entry in self._manifest.entries()),
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        folder, manifest = folder_state(self._folder), vars(self._manifest)
+        return {"folder": folder, "manifest": manifest, "graph": self._known_graph}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_folder" in state:  # the first two releases pickled the attributes
+            self._open(state["_folder"], state["_manifest"], state["_known_graph"])
+        else:
+            folder, manifest = folder_from_state(state["folder"]), Manifest(**state["manifest"])
+            self._open(folder, manifest, state["graph"])
+
+    # It never changes, so it is its own copy. That also keeps its scratch folder, if it has one.
+    def __copy__(self) -> "Flows":
+        return self
+
     def __deepcopy__(self, memo: dict) -> "Flows":
-        return self  # it never changes, and scikit-learn's clone copies parameters
+        return self
 
     def __repr__(self) -> str:
         walks = "exact" if self.n_walks is None else f"{self.n_walks} walks"

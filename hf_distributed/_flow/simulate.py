@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from .._graph.custom import Oracle
 from .._graph.dictionary import factorize
-from .._graph.graph import Graph
+from .._graph.graph import Graph, read_graph
 from .._graph.hashing import hash_ids
 from .._graph.ingest import refuse_overlap
 from .._graph.lookups import content_hash, graph_folder, mean_degree, oracle_of, vertex_table
@@ -17,7 +17,7 @@ from .._runtime.cluster.tasks import check_seen, on_every_process
 from .._runtime.errors import InputError, check_integer, some
 from .._runtime.stage.output import Output, Site, open_output
 from .._runtime.store.folder import Folder, checksum, open_folder
-from .._runtime.store.manifest import Part, read_manifest
+from .._runtime.store.manifest import Part
 from .._runtime.store.urls import PathLike, is_path
 from .._tables.rows.ids import as_ids
 from .._tables.user_types import GraphLike
@@ -110,8 +110,7 @@ def open_graph(graph: GraphLike) -> Graph:
             f"Expected a Graph or the path of one, not a {type(graph).__name__}. "
             "Store an edge list or matrix with ingest() first."
         )
-    folder = open_folder(graph)
-    return Graph(folder, read_manifest(folder, "graph"))
+    return read_graph(open_folder(graph))
 
 
 def source_positions(graph: Graph, ids: pa.Array) -> np.ndarray:

@@ -1,11 +1,13 @@
 """A stored graph."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.limits import MAX_VERTICES
-from .._runtime.store.folder import Folder
-from .._runtime.store.manifest import NAME, Manifest
+from .._runtime.store.folder import Folder, folder_from_state, folder_state
+from .._runtime.store.manifest import NAME, Manifest, read_manifest
 from .._runtime.store.shapes import COUNT, amount, fits, raw_columns
 from .._runtime.text import html_summary
 from .dictionary import ID_TYPES, to_numpy
@@ -27,9 +29,14 @@ class Graph:
         The number of undirected edges.
     """
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
     def __init__(self, folder: Folder, manifest: Manifest) -> None:
         if not _describes_graph(manifest):
             raise folder.damaged(NAME, "does not describe a graph")
+        self._open(folder, manifest)
+
+    def _open(self, folder: Folder, manifest: Manifest) -> None:
         self._folder, self._manifest = folder, manifest
         self.n_vertices = int(manifest.info["n_vertices"])
         self.n_edges = int(manifest.info["n_edges"])
@@ -78,14 +85,31 @@ class Graph:
             "bytes": sum(entry["bytes"] for entry in self._manifest.entries()),
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"folder": folder_state(self._folder), "manifest": vars(self._manifest)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_folder" in state:  # the first two releases pickled the attributes
+            self._open(state["_folder"], state["_manifest"])
+        else:
+            self._open(folder_from_state(state["folder"]), Manifest(**state["manifest"]))
+
+    # It never changes, so it is its own copy. That also keeps its scratch folder, if it has one.
+    def __copy__(self) -> "Graph":
+        return self
+
     def __deepcopy__(self, memo: dict) -> "Graph":
-        return self  # it never changes, and scikit-learn's clone copies parameters
+        return self
 
     def __repr__(self) -> str:
         return f"Graph({self.n_vertices:,} vertices, {self.n_edges:,} edges, at {self._folder})"
 
     def _repr_html_(self) -> str:
         return html_summary("Graph", self._facts())
+
+
+def read_graph(folder: Folder) -> Graph:
+    return Graph(folder, read_manifest(folder, "graph"))
 
 
 def _describes_graph(manifest: Manifest) -> bool:

@@ -26,8 +26,9 @@ from .inputs.matching import match_columns
 from .inputs.samples import Samples, read_data
 from .parameter_checks import LearningRate, check_options, check_penalty
 from .record.fitted import Fitted
+from .record.pickling import record_from_attributes, record_from_plain, to_plain
 from .record.search import SearchRecord
-from .record.storage import check_unsaved, from_pickled
+from .record.storage import check_unsaved
 from .results import Results
 
 
@@ -184,12 +185,28 @@ class HeatFlowModel(Results):
             copy._unsaved = self._unsaved
         return copy
 
+    def __copy__(self) -> Self:
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__)  # pickling would read every shard of the record
+        return copy
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        state.pop("_site", None)  # the checkpoints belong to the job that is running
+        if "_fitted" in state:
+            state["_plain_record"] = to_plain(state.pop("_fitted"))
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        record = from_pickled(type(self).__name__, state)
-        super().__setstate__(state)
-        if record is not None:
+        state = dict(state)  # the second release pickled `_fitted` as it is, so that needs nothing
+        if "_plain_record" in state:
+            state["_fitted"] = record_from_plain(state.pop("_plain_record"))
+        if "_certificate" in state:
+            record = record_from_attributes(type(self).__name__, state)
+            super().__setstate__(state)
             self._keep(record)
+        else:
+            super().__setstate__(state)
 
     @property
     def feature_names_in_(self) -> np.ndarray:

@@ -198,6 +198,8 @@ class HeatFlowRegressorCV(Regression, Searching):
     {attributes}
     """
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
 
 @documented
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -221,6 +223,8 @@ class HeatFlowClassifierCV(Classification, Searching):
     {attributes}
     """
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
 
 @documented
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -242,3 +246,5 @@ class HeatFlowSurvivalCV(Survival, Searching):
     {search_attributes}
     {attributes}
     """
+
+    __module__ = "hf_distributed"  # the path by which a pickle names it

@@ -182,6 +182,8 @@ class HeatFlowRegressor(Regression, _AtOnePoint):
     {attributes}
     """
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
 
 @documented
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -204,6 +206,8 @@ class HeatFlowClassifier(Classification, _AtOnePoint):
     {attributes}
     """
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
 
 @documented
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -224,3 +228,5 @@ class HeatFlowSurvival(Survival, _AtOnePoint):
     {survival_attributes}
     {attributes}
     """
+
+    __module__ = "hf_distributed"  # the path by which a pickle names it

@@ -41,6 +41,11 @@ class Certificate:
     history: list[list[float]]
     n_iter: int
 
+    @classmethod
+    def stored(cls, facts: Mapping[str, Any], gap: float, n_iter: int) -> "Certificate":
+        """From a manifest's "certificate", which leaves out the gap and the number of passes."""
+        return cls(facts["converged"], float(gap), facts["target"], facts["history"], n_iter)
+
 
 @dataclass(frozen=True)
 class Baseline:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +18,6 @@ from ..._runtime.store.urls import PathLike
 from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
 from ..inputs.events import R_CODING
-from .coefficients import Coefficients
 from .coefficients_file import encoded, read_coefficients
 from .coverage import COVERAGE, JOIN, Coverage
 from .fitted import Baseline, Certificate, Fitted
@@ -176,7 +174,12 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
     delta, unsaved = info.get("huber_delta"), info.get("unsaved")
     record = Fitted(
         *(info["estimator"], info["loss"], coefficients, info["named"], intercept, ends),
-        *(alpha, t, penalty, _certificate(info["certificate"], info["dual_gap"], info["n_iter"])),
+        *(
+            alpha,
+            t,
+            penalty,
+            Certificate.stored(info["certificate"], info["dual_gap"], info["n_iter"]),
+        ),
         info["certificate"]["n_samples"],
         classes=None if info["classes"] is None else np.array(info["classes"]),
         response_r2=responses or None,
@@ -198,10 +201,6 @@ def _are_among(values: np.ndarray, ascending: np.ndarray) -> bool:
     return bool((at < len(ascending)).all() and (ascending[at] == values).all())
 
 
-def _certificate(stored: JsonObject, gap: float, n_iter: int) -> Certificate:
-    return Certificate(stored["converged"], float(gap), stored["target"], stored["history"], n_iter)
-
-
 def _shares(table: pa.Table, count: int) -> np.ndarray:
     return np.array(table["share"], float).reshape(count)
 
@@ -210,40 +209,6 @@ def _baseline(table: pa.Table, n_events: int) -> Baseline:
     times, log_hazard = (np.array(table[name], float) for name in ("time", "log_hazard"))
     _require((np.diff(times) > 0).all() and np.isfinite(log_hazard).all() and fits(n_events, COUNT))
     return Baseline(times, log_hazard, n_events)
-
-
-def from_pickled(estimator: str, state: dict[str, Any]) -> Fitted | None:
-    """The record of a model that was pickled with its results as separate attributes.
-
-    Those attributes are taken out of `state`. Any other model gives None.
-    """
-    if "_certificate" not in state:
-        return None
-    ids, named, links, loss, stored, flows, lasso = (
-        state.pop(f"_{name}")
-        for name in ("ids", "named", "links", "loss", "certificate", "flows", "lasso_graph")
-    )
-    coef, intercept = np.atleast_2d(state["coef_"]), np.atleast_1d(state["intercept_"])
-    alpha, t, (graph, positions) = state["alpha_"], state["t_"], lasso or (None, None)
-    return Fitted(
-        *(
-            estimator,
-            loss,
-            Coefficients.of(ids, coef, state["support_"]),
-            named,
-            intercept,
-            links,
-            alpha,
-            t,
-        ),
-        *(Penalty(), _certificate(stored, state["dual_gap_"], state["n_iter_"])),
-        stored["n_samples"],
-        classes=state.get("classes_"),
-        search=read_search(state, {}, alpha, t, len(ids)) if "cv_loss_" in state else None,
-        flows=flows,
-        graph=graph if flows is None else None,
-        positions=positions,
-    )
 
 
 def _parse(data: bytes | memoryview) -> pa.Table:

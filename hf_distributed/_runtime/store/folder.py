@@ -290,6 +290,22 @@ class PrivateFolder(Folder):
         return MemoryFolder, (), {"files": {name: self.read(name) for name in self.spans}}
 
 
+def folder_state(folder: Folder) -> dict[str, Any]:
+    """A folder as plain data, for a pickle."""
+    if isinstance(folder, MemoryFolder):
+        return {"files": folder.files}
+    return {"url": folder.url, "local": isinstance(folder, LocalFolder)}
+
+
+def folder_from_state(state: dict[str, Any]) -> Folder:
+    """Undo `folder_state`. No store is reached, since a scheduler unpickles these too."""
+    if "url" in state:
+        return LocalFolder(state["url"]) if state["local"] else Folder(state["url"])
+    folder = MemoryFolder()
+    folder.files = state["files"]
+    return folder
+
+
 def open_folder(where: PathLike | Folder) -> Folder:
     """The folder at a path or URL, whether or not it exists yet."""
     if isinstance(where, Folder):
