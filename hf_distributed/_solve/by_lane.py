@@ -1,10 +1,8 @@
-"""Selecting and rescaling a fit's coefficients while they stay with the lanes."""
-
-from typing import NamedTuple
+"""Selecting among a fit's coefficients while they stay with the lanes."""
 
 import numpy as np
 
-from .blocks.executor import Executor, InProcess, Lane
+from .blocks.executor import Executor, Lane
 from .blocks.roles import Listed, PerFeature
 from .objective.problem import Point, Problem
 from .selection import two_means
@@ -13,42 +11,14 @@ _BIN_SHIFT = 46  # a bin is the floats that share all the bits above these: 64 b
 _SLACK = 1e-9  # far above the rounding of a mean
 
 
-class _Field(NamedTuple):
-    values: PerFeature
-
-
-class _Tallies(NamedTuple):
-    parts: Listed
-
-
-def _times(lane: Lane, values: PerFeature, factor: PerFeature) -> _Field:
-    return _Field(values * factor)
-
-
-def _unscale(lane: Lane, beta: PerFeature, scale: PerFeature) -> _Field:
-    return _Field(beta / scale)
-
-
-def _mask(lane: Lane, beta: PerFeature, kept: PerFeature) -> _Field:
-    return _Field(np.where(kept, beta, 0.0))
-
-
-def coef(problem: Problem, point: Point) -> PerFeature:
-    """A point's coefficients in the units of X."""
-    return problem.executor.over_features(_unscale, point.beta, problem.scaling.scale).values
-
-
-def point_at(problem: Problem, coef: np.ndarray) -> Point:
-    """The point whose coefficients are `coef`, of which this process makes no copy."""
-    executor = problem.executor
-    beta = executor.over_features(_times, executor.spread(coef), problem.scaling.scale).values
-    return problem.evaluate(beta)[0]
+def _mask(lane: Lane, beta: PerFeature, kept: PerFeature) -> PerFeature:
+    return np.where(kept, beta, 0.0)
 
 
 def masked(problem: Problem, point: Point, kept: np.ndarray) -> Point:
     """The point with only the coefficients that `kept` marks."""
     executor = problem.executor
-    beta = executor.over_features(_mask, point.beta, executor.spread(kept)).values
+    beta = executor.over_features(_mask, point.beta, executor.spread(kept))
     return problem.evaluate(beta, point.gamma)[0]
 
 
@@ -59,19 +29,19 @@ def norms(beta: np.ndarray) -> np.ndarray:
 
 def upper_cluster(executor: Executor, beta: PerFeature, factor: np.ndarray | None) -> PerFeature:
     """Mark the features that `two_means` chooses by their norms over `factor`."""
-    own = None if factor is None else executor.spread(factor)
-    sizes = executor.over_features(_sizes, beta, own).values
-    if isinstance(executor, InProcess):  # they are all here, and one sort is quicker
+    divisor = None if factor is None else executor.spread(factor)
+    sizes = executor.over_features(_sizes, beta, divisor)
+    if executor.local_lane is not None:  # they are all here, and one sort is quicker
         return two_means(sizes)
-    return executor.over_features(_at_least, sizes, _least_upper(executor, sizes)).values
+    return executor.over_features(_at_least, sizes, _least_upper(executor, sizes))
 
 
-def _sizes(lane: Lane, beta: PerFeature, factor: PerFeature | None) -> _Field:
-    return _Field(norms(beta) if factor is None else norms(beta) / factor)
+def _sizes(lane: Lane, beta: PerFeature, factor: PerFeature | None) -> PerFeature:
+    return norms(beta) if factor is None else norms(beta) / factor
 
 
-def _at_least(lane: Lane, sizes: PerFeature, least: float) -> _Field:
-    return _Field(sizes >= least)
+def _at_least(lane: Lane, sizes: PerFeature, least: float) -> PerFeature:
+    return sizes >= least
 
 
 def _least_upper(executor: Executor, sizes: PerFeature) -> float:
@@ -115,13 +85,13 @@ def _tallied(
 
     A group is a bin, or one value in the bins that are `opened`.
     """
-    parts = executor.over_features(_tally, sizes, opened).parts
+    parts = executor.over_features(_tally, sizes, opened)
     starts, counts, sums = (np.concatenate(column) for column in zip(*parts, strict=True))
     distinct, which = np.unique(starts, return_inverse=True)
     return distinct, np.bincount(which, counts), np.bincount(which, sums)
 
 
-def _tally(lane: Lane, sizes: PerFeature, opened: tuple[int, ...]) -> _Tallies:
+def _tally(lane: Lane, sizes: PerFeature, opened: tuple[int, ...]) -> Listed:
     sizes = sizes[sizes > 0]
     bins = _bins(sizes)
     counts, sums = np.bincount(bins), np.bincount(bins, sizes)
@@ -129,4 +99,4 @@ def _tally(lane: Lane, sizes: PerFeature, opened: tuple[int, ...]) -> _Tallies:
     values, repeats = np.unique(sizes[np.isin(bins, opened)], return_counts=True)
     # The lowest bin starts at the least positive number, so that no zero is ever chosen.
     starts = np.maximum(whole << _BIN_SHIFT, 1).view(float)
-    return _Tallies([(starts, counts[whole], sums[whole]), (values, repeats, values * repeats)])
+    return [(starts, counts[whole], sums[whole]), (values, repeats, values * repeats)]

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._runtime.errors import InputError
 from .._runtime.progress import progress
-from .blocks.executor import InProcess
 from .objective import passes, penalty
 from .objective.losses import Separable
 from .objective.penalty import Terms
@@ -25,7 +24,7 @@ _BLUR_STEPS = (1.0, 10.0)  # how much more tightly a coefficient must be held, a
 
 @dataclass(frozen=True)
 class Solution:
-    """`gap` bounds ``F(point) - min F``. `history` has the passes and the gap at each report.
+    """`gap` bounds ``F(point) - min F``. `history` has the iterations and the gap at each report.
 
     `warm` is the point before its zeros were made exact, which is the better one to go on from.
     """
@@ -47,13 +46,13 @@ class Solution:
 
 
 def choose_solver(problem: Problem, settings: Settings) -> Solver:
-    executor, loss = problem.executor, problem.loss
+    whole, loss = problem.executor.whole, problem.loss
     if settings.solver != "auto":
         return Descent(problem, settings)
-    whole = executor.whole if isinstance(executor, InProcess) else None
     if whole is None or loss.shape[0] > 1 or not isinstance(loss, Separable):
         return Rounds(problem)
-    solver = InMemory(problem, *whole)
+    columns, rows = whole
+    solver = InMemory(problem, columns, rows)
     compressed = can_compress(solver.columns, int(np.count_nonzero(loss.weights)))
     return (
         solver if solver.by_coordinates or compressed or not is_tall(problem) else Rounds(problem)
@@ -92,10 +91,8 @@ class Minimiser:
         settings = settings or self.settings
         goal = Goal.of(problem, alpha, terms or problem.terms, settings, floor)
         if start is None:
-            even = problem.executor.over_terms(
-                penalty.even_anchor, goal.unit, problem.n_smooth_rows
-            )
-            start = replace(problem.zero(), anchor=even)
+            even = problem.executor.over_terms(penalty.even_point, goal.unit, problem.n_smooth_rows)
+            start = replace(problem.zero(), majorised_at=even)
         report, history, settled = self._descend(goal, start, checkpoint)
         blurred = exact_zeros and report.ridge is not None and problem.is_lasso_in_memory
         if blurred and history[-1][1] <= goal.gap and report.n_iter < goal.max_iter:
@@ -135,11 +132,11 @@ class Minimiser:
         most = min(goal.max_iter - report.n_iter, _SHARPENING_ROUNDS)
         finer = replace(settings, tol=tol, max_iter=most)
         sharp = Goal.of(self.problem, goal.alpha, goal.terms, finer, settings.tol)
-        found = self._descend(sharp, report.point, None)[0]
-        if found.value > report.value:
+        sharper = self._descend(sharp, report.point, None)[0]
+        if sharper.value > report.value:
             return goal, report
-        bound, n_iter = max(found.bound, report.bound), report.n_iter + found.n_iter
-        return sharp, found._replace(bound=bound, n_iter=n_iter)
+        bound, n_iter = max(sharper.bound, report.bound), report.n_iter + sharper.n_iter
+        return sharp, sharper._replace(bound=bound, n_iter=n_iter)
 
     def _tidy(self, goal: Goal, report: Report) -> tuple[Point, float]:
         """Make exact the zeros that the floor has blurred, as far as the gap allows.

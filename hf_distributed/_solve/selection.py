@@ -42,9 +42,9 @@ def eased_terms(problem: Problem, point: Point) -> Terms:
     """
     executor = problem.executor
     rank = min(executor.n_features // 2000 + 1, executor.n_terms)
-    norms = np.sort(executor.over_terms(penalty.strongest, point.anchor, rank).norms)
+    norms = np.sort(executor.over_terms(penalty.strongest, point.majorised_at, rank))
     # Under a very sparse fit the percentile is all but 0, and would lift the penalty altogether.
     high = max(norms[-rank], norms[-1] / 10)
     if not high:
         return problem.terms
-    return executor.over_terms(penalty.eased, problem.terms, point.anchor, high / 10)
+    return executor.over_terms(penalty.eased, problem.terms, point.majorised_at, high / 10)

@@ -73,7 +73,7 @@ def test_the_strong_columns_save_passes_and_change_no_answer(flows, monkeypatch)
     monkeypatch.setattr(passes, "_STRONG_SHARE", 0.2)
     for worth in (False, True):
         labels = []
-        monkeypatch.setattr(rounds, "worth_an_outline", lambda problem, worth=worth: worth)
+        monkeypatch.setattr(rounds, "worth_strong_columns", lambda problem, worth=worth: worth)
         monkeypatch.setattr(
             lanes, "run_tasks", lambda n, *a, seen=labels, **k: seen.append(n) or run(n, *a, **k)
         )

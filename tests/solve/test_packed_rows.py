@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hf_distributed._runtime.store.folder import MemoryFolder
 from hf_distributed._solve.blocks.packed_rows import PackedRows
 from hf_distributed._solve.cluster.exchange import Shelf
-from hf_distributed._solve.cluster.sharing import ShelvedPackedRows
+from hf_distributed._solve.cluster.sharing import shelve_packed
 
 TERMS = 300_000
 
@@ -28,7 +28,7 @@ def test_packed_rows_are_the_same_matrix(seed, width, far):
     table, values, amounts = _table(rng, 20, width, far), rng.random(TERMS), rng.normal(size=20)
     cells = np.repeat(np.arange(20), width), table.ravel()
     P = sp.coo_array((np.full(table.size, 1 / width), cells), (20, TERMS))
-    rows, total = ShelvedPackedRows.of(Shelf(MemoryFolder(), "rows"), table).load(), values.copy()
+    rows, total = shelve_packed(Shelf(MemoryFolder(), "rows"), table).load(), values.copy()
     rows.push(amounts, total)
     assert_allclose(total, values + P.T @ amounts, atol=1e-12)
     assert_allclose(rows.pull(values), P @ values)

@@ -133,7 +133,7 @@ def test_inexact_ridges_reach_it_too(case, layout):
 
 @pytest.mark.parametrize("case", LARGE_CASES[1:4], ids=str)
 def test_so_do_ridges_that_are_preconditioned_with_the_strong_columns(case, monkeypatch):
-    monkeypatch.setattr(ridge, "_OUTLINE_ENTRIES", 0)
+    monkeypatch.setattr(ridge, "_INNER_ENTRIES", 0)
     model = _fit(case, "csr", tol=1e-5, max_iter=500)  # the last digits would take seconds
     excess = _problem(case)[0].of(model) - _minimum(case)
     assert -1e-6 < excess <= model.dual_gap_ + ROUNDING < 1e-4

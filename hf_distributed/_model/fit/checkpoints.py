@@ -43,9 +43,9 @@ class Checkpoints:
         since a fit can start anywhere.
         """
         if (start := time.monotonic()) >= self.due:
-            found = coef()
-            bounds = [*range(0, len(found), _FILE_FEATURES), len(found)]
-            for low, values in zip(bounds, found.windows(bounds), strict=False):
+            shards = coef()
+            bounds = [*range(0, len(shards), _FILE_FEATURES), len(shards)]
+            for low, values in zip(bounds, shards.windows(bounds), strict=False):
                 self.save(_run_name(name, low), values)
             now = time.monotonic()
             self.due = now + (self.interval and max(self.interval, _PATIENCE * (now - start)))

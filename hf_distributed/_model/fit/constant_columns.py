@@ -4,7 +4,6 @@ Standardising would blow such a column up into a feature, with a huge coefficien
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,17 +20,13 @@ def without_rounding(
 ) -> Problem:
     """The problem with those columns treated as constant. `shifts` were taken off the columns."""
     executor, scaling, intercept = problem.executor, problem.scaling, problem.free.intercept
-    own = [None if values is None else executor.spread(values) for values in (shifts, factor)]
+    fields = [None if values is None else executor.spread(values) for values in (shifts, factor)]
     if standardize and intercept:  # the means and spreads are known, so try them before reading X
-        suspects = executor.over_features(_count_suspects, scaling.scale, scaling.means, *own)
-        if not suspects.n_columns:
+        suspects = executor.over_features(_count_suspects, scaling.scale, scaling.means, *fields)
+        if not suspects:
             return problem
-    found = executor.over_features(_rescale, scaling, problem.loss.weights, intercept, *own)
-    return replace(problem, scaling=found)
-
-
-class _Suspects(NamedTuple):
-    n_columns: int
+    rescaled = executor.over_features(_rescale, scaling, problem.loss.weights, intercept, *fields)
+    return replace(problem, scaling=rescaled)
 
 
 def _count_suspects(
@@ -40,10 +35,10 @@ def _count_suspects(
     means: PerFeature,
     shifts: PerFeature | None,
     factor: PerFeature | None,
-) -> _Suspects:
+) -> int:
     spreads = scale if factor is None else scale / factor
     means = means if shifts is None else means + shifts
-    return _Suspects(int(np.count_nonzero(spreads <= SINGLE_ROUNDING * np.abs(means))))
+    return int(np.count_nonzero(spreads <= SINGLE_ROUNDING * np.abs(means)))
 
 
 def _rescale(

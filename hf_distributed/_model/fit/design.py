@@ -22,6 +22,7 @@ from ..._runtime.store.folder import MemoryFolder
 from ..._solve.blocks.columns import ROUNDING, Columns
 from ..._solve.blocks.executor import Block, Source
 from ..._solve.blocks.heat_rows import HeatRows
+from ..._solve.cluster.exchange import Deferred
 from ..inputs.column_roles import ColumnRoles
 from ..inputs.features import Features, Matrix, fits_driver
 from ..inputs.matching import Match
@@ -45,30 +46,21 @@ class ShardRows:
 
     def load(self) -> HeatRows:
         endpoints, shares = self.shard.read()
-        rows = HeatRows.of(self._own(endpoints), None if shares is None else self._own(shares))
+        rows = HeatRows.of(
+            self._chosen(endpoints), None if shares is None else self._chosen(shares)
+        )
         if self.terms is None:
             return rows
         return replace(rows, terms=np.searchsorted(self.terms, rows.terms).astype(np.uint32))
 
     def homes(self) -> np.ndarray:
         """The term at each feature's own vertex."""
-        return self._own(self.shard.sources())
+        return self._chosen(self.shard.sources())
 
-    def _own(self, table: np.ndarray) -> np.ndarray:
+    def _chosen(self, table: np.ndarray) -> np.ndarray:
         if isinstance(self.rows, slice):
             return table[self.rows]
         return table.take(np.flatnonzero(np.unpackbits(self.rows)), axis=0, mode="clip")
-
-
-@dataclass(frozen=True)
-class LoneRows:
-    """Features with no walks. Each has a term of the penalty to itself, numbered from `first`."""
-
-    first: int
-    n_entries: int
-
-    def load(self) -> HeatRows:
-        return HeatRows.alone(self.first, self.n_entries)
 
 
 class Design:
@@ -240,17 +232,18 @@ class Design:
                 for source in self._rows(flows, self._bounds, heated)
             ]
         parts = zip(np.diff(self._bounds).tolist(), self.columns, sources, strict=False)
-        return [Block(*part) for part in parts], heated + self.n_penalised - linked
+        blocks = [Block(width, columns, rows) for width, columns, rows in parts]
+        return blocks, heated + self.n_penalised - linked
 
-    def _rows(
-        self, flows: Flows | None, bounds: list[int], heated: int
-    ) -> list[ShardRows | LoneRows]:
+    def _rows(self, flows: Flows | None, bounds: list[int], heated: int) -> list[Source[HeatRows]]:
         starts, ranks = self._shard_starts, self.ordering.ranks.windows(bounds)
         linked = self.n_linked if flows else 0
-        sources: list[ShardRows | LoneRows] = []
+        sources: list[Source[HeatRows]] = []
         for low, high in pairwise(bounds):
             if flows is None or low >= linked:
-                sources.append(LoneRows(heated + low - linked, high - low))
+                # Features with no walks each have a term of the penalty to themselves.
+                first, count = heated + low - linked, high - low
+                sources.append(Deferred(HeatRows.alone, (first, count), count))
                 continue
             shard = int(np.searchsorted(starts, low, "right")) - 1
             if self.given is None:  # the walks start at the linked columns, and nowhere else
@@ -291,9 +284,9 @@ def _centred(X: np.ndarray, weights: np.ndarray, far: float) -> tuple[np.ndarray
     columns = Columns.of(X)
     means, spreads = columns.moments(weights / weights.sum())
     means[np.abs(means) <= far * spreads] = 0
-    found = columns.matrix()
+    centred = columns.matrix()
     if means.any():
-        found = np.subtract(found, means, order="F")
+        centred = np.subtract(centred, means, order="F")
         flat = np.flatnonzero(spreads <= ROUNDING * np.abs(means))
-        found[np.ix_(np.flatnonzero(weights), flat)] = 0
-    return found, means
+        centred[np.ix_(np.flatnonzero(weights), flat)] = 0
+    return centred, means

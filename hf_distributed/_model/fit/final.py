@@ -104,11 +104,11 @@ def finish(
     coef = [coef_of(path.problem, point) for path, point in zip(paths, points, strict=True)]
     gamma, f = np.vstack([p.gamma for p in points]), np.vstack([p.f for p in points])
     warn_if_separated(paths, supports, alpha, f)
-    if fits[0].problem.loss.name == "cox":  # the baseline hazard is that of the average sample
+    loss = fits[0].problem.loss
+    if loss.survival:  # the baseline hazard is that of the average sample
         mean = np.average(f - data.offset, axis=1, weights=data.weights)[:, None]
         gamma[:, :1], f = gamma[:, :1] - mean, f - mean
-    centred = fits[0].problem.loss.name == "multinomial"  # only differences between classes matter
-    return *data.in_columns(coef, gamma, folder, centred), f
+    return *data.in_columns(coef, gamma, folder, loss.relative_rows), f
 
 
 def _certificate(fits: list[Fit]) -> Certificate:
@@ -117,7 +117,7 @@ def _certificate(fits: list[Fit]) -> Certificate:
         all(fit.converged for fit in fits),
         float(worst.gap),
         min(float(worst.target), np.finfo(float).max),
-        [[int(passes), float(gap)] for passes, gap in worst.history],
+        [[int(n_iter), float(gap)] for n_iter, gap in worst.history],
         max(int(fit.history[-1][0]) for fit in fits),
     )
 
@@ -134,13 +134,9 @@ def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
 def _measure_coverage(data: TrainingData) -> Coverage:
     design, match = data.design, data.design.match
     n_free, n_penalised = len(design.free), design.n_penalised
-    others = (
-        n_free,
-        design.features.n_features - n_penalised - n_free,
-        data.n_weightless,
-    )
+    n_dropped = design.features.n_features - n_penalised - n_free
     if match is None:
-        return Coverage("none", n_penalised, 0, *others)
+        return Coverage("none", n_penalised, 0, n_free, n_dropped, data.n_weightless)
     ranks, isolated = design.ordering.ranks, None
     if (graph := graph_behind(match.source)) is not None:
         left = zip(ranks.shards, design.n_linked - ranks.starts, strict=False)
@@ -155,7 +151,9 @@ def _measure_coverage(data: TrainingData) -> Coverage:
         )
         isolated = sum(counts)
     origin = "given" if data.graph_options is None else "estimated"
-    return Coverage(origin, n_penalised - design.n_linked, isolated, *others)
+    return Coverage(
+        origin, n_penalised - design.n_linked, isolated, n_free, n_dropped, data.n_weightless
+    )
 
 
 def _count_isolated(ranks: VectorShard, n_linked: int, source: Graph | Flows, graph: Graph) -> int:

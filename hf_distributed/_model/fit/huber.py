@@ -33,7 +33,7 @@ _NOISE_SHARE = 0.5  # the lasso lets in about this many features of pure noise f
 _LEAST_SCORE = 0.1  # the lasso's least alpha, in standard errors of a correlation
 # A signal that is missed passes for noise. So later tries leap down some rungs, or lower alpha.
 _TRIES = ((1.0, 0), (1.0, 12), (0.6, 0))  # tuned on planted sparse signals with 10% of outliers
-_TOL, _MOST_PASSES = 1e-4, 2000
+_TOL, _MOST_ROUNDS = 1e-4, 2000
 
 
 def at_widest(data: TrainingData) -> TrainingData:
@@ -123,10 +123,10 @@ def _descend(
     while (rungs < lowest).any():
         delta = loss.delta * _RUNG**trial
         # The gap is a share of the all-zero model's loss, which dwarfs that of small residuals.
-        settings = Settings(_TOL * _RUNG ** trial.max(), _MOST_PASSES)
-        own = replace(problem, loss=replace(loss, delta=delta))
-        start = None if start is None else own.evaluate(start.beta, start.gamma)[0]
-        solution = Minimiser(own, settings).solve(alpha(delta), start)
+        settings = Settings(_TOL * _RUNG ** trial.max(), _MOST_ROUNDS)
+        at_delta = replace(problem, loss=replace(loss, delta=delta))
+        start = None if start is None else at_delta.evaluate(start.beta, start.gamma)[0]
+        solution = Minimiser(at_delta, settings).solve(alpha(delta), start)
         asked = _asked_for(loss, solution.point.f) * optimism(solution.point)
         wanted = np.ceil(np.log(asked / loss.delta) / np.log(_RUNG) - _SLACK)
         # A step can go too far, to where the residuals have grown again. It is then halved.
@@ -164,6 +164,6 @@ def _distinct_rows(lasso: Problem) -> int:
     shape = lasso.loss.shape[0], lasso.executor.n_features
     mix = np.random.default_rng(0).normal(size=shape) / lasso.executor.collect(lasso.scaling.scale)
     beta = lasso.executor.spread(mix)
-    sums = lasso.executor.over_features(passes.predict, beta, None).f[0]
+    sums = lasso.executor.over_features(passes.predict, beta, None)[0]
     marks = np.column_stack([sums.astype(np.float32), lasso.loss.y.T])
     return len(np.unique(marks[lasso.loss.weights > 0], axis=0))

@@ -109,23 +109,20 @@ class Path:
             strength, last = alpha * (2 if number else 1), number == rounds
             start, floor, offer = self._resumed(f"round-{number}", start, floor)
             # A fit before the last only sets the weights, so it need not wait for its certificate.
-            own = settings if last else replace(settings, settled=1.0)
+            asked = settings if last else replace(settings, settled=1.0)
             solution = self.minimiser.solve(
-                strength, start, floor, terms, exact_zeros and last, offer, own
+                strength, start, floor, terms, exact_zeros and last, offer, asked
             )
             done = history[-1][0] if history else 0
             history += [(done + n_iter, gap) for n_iter, gap in solution.history]
-            converged, start, floor = (
-                converged and solution.converged,
-                solution.warm,
-                _RESUMED_FLOOR,
-            )
+            converged = converged and solution.converged
+            start, floor = solution.warm, _RESUMED_FLOOR
             if not number:
                 self.recent = [*self.recent[-1:], (alpha, solution.warm)] if alpha else []
             if not last:
                 terms = eased_terms(self.problem, solution.point)
-        found = solution.value, solution.gap, solution.target
-        return Fit(self.problem, solution.point, *found, converged, history)
+        value, gap, target = solution.value, solution.gap, solution.target
+        return Fit(self.problem, solution.point, value, gap, target, converged, history)
 
     def _guess(self, alpha: float) -> tuple[Point | None, float]:
         """Where to start, and the first floor."""
@@ -148,7 +145,7 @@ class Path:
         shape = problem.loss.shape[0], problem.executor.n_features
         if (saved := checkpoints.offered(name, *shape)) is not None:
             log.info("fit: resuming from a checkpoint")
-            start = by_lane.point_at(problem, saved)
+            start = problem.point_at(saved)
             floor = _RESUMED_FLOOR
         return start, floor, lambda point: checkpoints.offer(name, lambda: coef_of(problem, point))
 
@@ -161,14 +158,14 @@ class Path:
         return fit.point
 
     def mask(self, support: np.ndarray) -> np.ndarray:
-        found = np.zeros(self.problem.executor.n_features, bool)
-        found[support] = True
-        return found
+        marks = np.zeros(self.problem.executor.n_features, bool)
+        marks[support] = True
+        return marks
 
 
 def coef_of(problem: Problem, point: Point) -> Sharded:
     """A point's coefficients in the units of X, with a shard for each block."""
-    return Sharded(problem.executor.in_blocks(by_lane.coef(problem, point)))
+    return Sharded(problem.executor.in_blocks(problem.coef(point)))
 
 
 def select(

@@ -10,17 +10,10 @@ import numpy as np
 
 from ..._runtime.errors import warn
 from ..._solve.objective.free import FreeColumns, Projection
-from ..._solve.objective.losses import Cox, Logistic, Loss, Multinomial, Poisson
+from ..._solve.objective.losses import Loss
 from ..._solve.objective.problem import Problem
 from .path import Path
 
-_SEPARATED = "separate the classes, in all the samples or in some"
-_CAUSES = {
-    Logistic.name: _SEPARATED,
-    Multinomial.name: _SEPARATED,
-    Poisson.name: "single out samples whose counts are all 0",
-    Cox.name: "put the events in perfect order, in all the samples or in some",
-}
 _FAR_OUT = 15.0  # the least range of the linear predictor of a fit that has run off
 _FLAT = 1e-9  # a curvature under this share of that at constant predictions counts as none
 _MOST_UNKNOWNS = 2000  # with more, the Hessian is too large, so only a perfect fit is noticed
@@ -31,13 +24,13 @@ def warn_if_separated(
     paths: Sequence[Path], supports: Sequence[np.ndarray], alpha: float, f: np.ndarray
 ) -> None:
     """Check the reported fits, whose linear predictors are the rows of `f`."""
-    if (cause := _CAUSES.get(paths[0].problem.loss.name)) is None:
+    if (cause := paths[0].problem.loss.separation) is None:
         return
-    for path, support, own in zip(paths, supports, np.split(f, len(paths)), strict=True):
+    for path, support, scores in zip(paths, supports, np.split(f, len(paths)), strict=True):
         problem, chosen = path.problem, _freed(path, support, alpha)
         if _has_run_off(problem, None, problem.null.f):
             what, cure = "unpenalized columns", "Penalise or drop those columns."
-        elif chosen is not None and _has_run_off(problem, chosen, own):
+        elif chosen is not None and _has_run_off(problem, chosen, scores):
             what, cure = "features", "Keep a penalty on them: use refit=False and an alpha above 0."
         else:
             continue

@@ -117,7 +117,9 @@ class TrainingData:
         covariates, shifts = self.design.covariates
         if self.intercept:  # zero any constant covariate, or it could stand in for the intercept
             shifts = shifts + (self.design.means[self.design.free] if len(self.design.means) else 0)
-            covariates = covariates * ~are_constant(covariates[self.weights > 0], shifts)
+            covariates = np.where(
+                are_constant(covariates[self.weights > 0], shifts), 0.0, covariates
+            )
         return FreeColumns(len(self.weights), self.intercept, covariates)
 
     def problems(self, t: float, penalty: Penalty) -> list[Problem]:
@@ -150,24 +152,19 @@ class TrainingData:
         free = gamma[:, int(self.intercept) :]
         absorbed = free @ design.covariates[1]  # what centring X has added to each intercept
         n_dropped = len(place) - design.n_penalised - len(design.free)
+        dropped = np.broadcast_to(0.0, (len(free) // len(coef), n_dropped))
         placed = [
-            Sharded(
-                [
-                    *own.shards,
-                    HeldShard(rest),
-                    HeldShard(np.broadcast_to(0.0, (len(rest), n_dropped))),
-                ]
-            )
-            for own, rest in zip(coef, np.split(free, len(coef)), strict=True)
+            Sharded([*part.shards, HeldShard(rest), HeldShard(dropped)])
+            for part, rest in zip(coef, np.split(free, len(coef)), strict=True)
         ]
         rows: list[list[VectorShard]] = [[] for _ in gamma]
         for places, (low, high) in zip(place, place.spans, strict=True):
-            found = np.vstack([own.take(places) for own in placed])
+            gathered = np.vstack([part.take(places) for part in placed])
             if centred:
-                found -= found.mean(axis=0)
+                gathered -= gathered.mean(axis=0)
             if len(design.means):
-                absorbed = absorbed + found @ design.means[low:high]
-            for shards, values in zip(rows, found, strict=True):
+                absorbed = absorbed + gathered @ design.means[low:high]
+            for shards, values in zip(rows, gathered, strict=True):
                 shards.append(put_shard(folder, values))
         intercept = gamma[:, 0] if self.intercept else np.zeros(len(gamma))
         return [Sharded(shards, folder) for shards in rows], intercept - absorbed
@@ -183,11 +180,8 @@ class TrainingData:
             return shards
         if match is None or self.graph_options is not None:
             return Sharded.of(pa.array(np.arange(features.n_features)))
-        ids, ranks, covariates = (
-            match.table().ids(),
-            match.ranks.whole(),
-            self.design.roles.covariates,
-        )
+        ids, ranks = match.table().ids(), match.ranks.whole()
+        covariates = self.design.roles.covariates
         if not len(covariates):
             return Sharded.of(ids.take(ranks))
         names = to_numpy(ids.cast(pa.large_string()))[ranks]

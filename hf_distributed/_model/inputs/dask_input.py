@@ -92,10 +92,10 @@ def read_together(
         (task, arguments, k, piece, *(() if k else shuffled))
         for k, piece in enumerate(pieces_of(X))
     ]
-    found = run_tasks(label, _visit, jobs)
-    indexes = [index for _, index, _ in found if index is not None and len(index)]
+    visits = run_tasks(label, _visit, jobs)
+    indexes = [index for _, index, _ in visits if index is not None and len(index)]
     ids = indexes[0].append(indexes[1:]) if indexes else None
-    return [result for result, _, _ in found], _rows(X, ids), _sides(given, found[0][2])
+    return [result for result, _, _ in visits], _rows(X, ids), _sides(given, visits[0][2])
 
 
 def _shuffled_pieces(given: Mapping[str, SideLike]) -> list[Delayed]:

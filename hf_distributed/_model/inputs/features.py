@@ -17,7 +17,7 @@ from sklearn.utils import check_array
 
 from ..._runtime.cluster.memory import driver_memory
 from ..._runtime.cluster.scratch import scratch_folder
-from ..._runtime.cluster.tasks import run_tasks
+from ..._runtime.cluster.tasks import Opaque, run_tasks
 from ..._runtime.errors import InputError, some
 from ..._runtime.stage.output import Site
 from ..._runtime.store.folder import Folder
@@ -129,16 +129,14 @@ class RowChunks(Features):
         masks, density = np.split(kept, self.firsts[1:-1]), self.n_entries / self.n_samples
         sizes = [(int(mask.sum()), round(density * mask.sum())) for mask in masks]
         pieces = [
-            dask.delayed(_Masked)(piece, mask)
-            if isinstance(piece, Delayed)
-            else _Masked(piece, mask)
+            (dask.delayed(_with_mask) if isinstance(piece, Delayed) else _with_mask)(piece, mask)
             for piece, mask in zip(self.pieces, masks, strict=True)
         ]
-        found = RowChunks(
+        chunks = RowChunks(
             partial(_read_masked, self.read), pieces, sizes, self.n_features, self.names
         )
-        found.matrix, found.matrix_rows, found.bare = self.matrix, kept, self.bare
-        return found
+        chunks.matrix, chunks.matrix_rows, chunks.bare = self.matrix, kept, self.bare
+        return chunks
 
     def blocks(self, ordering: Ordering, bounds: Sequence[int]) -> Sequence[Source[Columns]]:
         jobs = [(self.read, *job) for job in zip(self.pieces, self.firsts[:-1], strict=True)]
@@ -147,8 +145,10 @@ class RowChunks(Features):
         )
 
     def in_memory(self) -> Matrix:
-        found = run_tasks("read features", _matrices, [(self.read, piece) for piece in self.pieces])
-        return _stacked([matrix for matrices in found for matrix in matrices], self)
+        by_piece = run_tasks(
+            "read features", _matrices, [(self.read, piece) for piece in self.pieces]
+        )
+        return _stacked([matrix for matrices in by_piece for matrix in matrices], self)
 
 
 def _stacked(parts: list[Numbers], like: Features) -> Matrix:
@@ -158,17 +158,14 @@ def _stacked(parts: list[Numbers], like: Features) -> Matrix:
     )
 
 
-class _Masked:
-    """A piece, and which of its rows to keep. It is no dataclass, as Dask unpacks those."""
-
-    def __init__(self, piece: Any, kept: np.ndarray) -> None:
-        self.piece, self.kept = piece, kept
+def _with_mask(piece: Any, kept: np.ndarray) -> Opaque:
+    return Opaque((piece, kept))
 
 
-def _read_masked(read: Reader[Run], masked: _Masked) -> Iterator[Numbers]:
-    first = 0
-    for matrix in read(masked.piece):
-        if len(rows := np.flatnonzero(masked.kept[first : first + matrix.shape[0]])):
+def _read_masked(read: Reader[Run], masked: Opaque) -> Iterator[Numbers]:
+    (piece, kept), first = masked.value, 0
+    for matrix in read(piece):
+        if len(rows := np.flatnonzero(kept[first : first + matrix.shape[0]])):
             yield matrix[rows]
         first += matrix.shape[0]
 
@@ -227,11 +224,11 @@ def _read_once(
     import dask.array as da
 
     folder = None if is_small(lazy) else scratch_folder()
-    found, rows, sides = read_together("read features", _keep, X, (folder,), given)
+    kept, rows, sides = read_together("read features", _keep, X, (folder,), given)
     if folder is None:
-        return _stacked([part for part in found if part is not None], lazy), rows, sides
+        return _stacked([part for part in kept if part is not None], lazy), rows, sides
     # The folder is deleted once the driver drops this object, so the parts must refer to it.
-    parts = [replace(part, folder=folder) for part in found if isinstance(part, StoredColumns)]
+    parts = [replace(part, folder=folder) for part in kept if isinstance(part, StoredColumns)]
     sizes = [(part.n_samples, part.n_entries) for part in parts]
     features = RowChunks(_read_stored, parts, sizes, lazy.n_features, lazy.names)
     loads = [dask.delayed(partial(_load, part))() for part in parts]

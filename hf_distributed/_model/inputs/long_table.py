@@ -83,10 +83,10 @@ class LongFeatures(Features):
         return self.name_shards.whole()
 
     def on_rows(self, kept: np.ndarray) -> "LongFeatures":
-        found = copy(self)
-        found.samples, found.n_samples = self.samples.filter(kept), int(kept.sum())
-        found.rows = Parcel({"row": np.where(kept, np.cumsum(kept) - 1, -1)})
-        return found
+        fewer = copy(self)
+        fewer.samples, fewer.n_samples = self.samples.filter(kept), int(kept.sum())
+        fewer.rows = Parcel({"row": np.where(kept, np.cumsum(kept) - 1, -1)})
+        return fewer
 
     def column_sizes(self) -> tuple[np.ndarray, np.ndarray]:
         starts = self.dictionary.starts  # the ranges have about equally many entries

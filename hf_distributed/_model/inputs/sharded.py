@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,32 +14,14 @@ from ..._runtime.cluster.tasks import check_seen, run_tasks, worker_threads
 from ..._runtime.errors import InputError
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slot, put_slots
+from ..._solve.blocks.executor import HeldShard, Source
 
 T = TypeVar("T")
-Values: TypeAlias = (
-    Any  # an Arrow array of ids, or a NumPy array with the features on its last axis
-)
+# An Arrow array of ids, or a NumPy array with the features on its last axis.
+Values: TypeAlias = Any
+VectorShard: TypeAlias = Source[Values]
 
 _TASKS_A_THREAD = 2  # each task is sent the shared arguments, which may list every file of a graph
-
-
-class VectorShard(Protocol):
-    @property
-    def n_entries(self) -> int: ...
-
-    def load(self) -> Values: ...
-
-
-@dataclass(frozen=True)
-class HeldShard:
-    values: Values
-
-    @property
-    def n_entries(self) -> int:
-        return _length(self.values)
-
-    def load(self) -> Values:
-        return self.values
 
 
 @dataclass(frozen=True)
@@ -122,17 +104,13 @@ class Sharded:
             back[order] = np.arange(len(places))
             return _index(self.take(places[order]), back)
         runs = np.split(places, np.searchsorted(places, self.starts[1:-1].astype(places.dtype)))
-        found = zip(self.shards, runs, self.starts.tolist(), strict=False)
-        return _join([_index(shard.load(), run - low) for shard, run, low in found if len(run)])
+        parts = zip(self.shards, runs, self.starts.tolist(), strict=False)
+        return _join([_index(shard.load(), run - low) for shard, run, low in parts if len(run)])
 
     def nonzero(self) -> np.ndarray:
         """The places of the items that are not zero."""
-        found = zip(self, self.starts, strict=False)
-        return np.concatenate([np.flatnonzero(values) + low for values, low in found])
-
-
-def _length(values: Values) -> int:
-    return len(values) if isinstance(values, pa.Array) else int(values.shape[-1])
+        parts = zip(self, self.starts, strict=False)
+        return np.concatenate([np.flatnonzero(values) + low for values, low in parts])
 
 
 def _index(values: Values, which: slice | np.ndarray) -> Values:
@@ -165,8 +143,8 @@ def over_shards(
     count = min(_TASKS_A_THREAD * len(worker_threads()), len(jobs))
     cuts = [k * len(jobs) // max(count, 1) for k in range(count + 1)]
     runs = [(task, jobs[low:high], shared) for low, high in pairwise(cuts)]
-    found = run_tasks(label, _in_turn, runs, local=not all(map(_is_seen, reads)))
-    return [result for results in found for result in results]
+    by_task = run_tasks(label, _in_turn, runs, local=not all(map(_is_seen, reads)))
+    return [result for results in by_task for result in results]
 
 
 def _in_turn(task: Callable[..., T], jobs: Sequence[tuple], shared: tuple) -> list[T]:

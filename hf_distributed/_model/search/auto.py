@@ -53,24 +53,26 @@ class Space:
         return Candidate(t, Penalty(l1_ratio > 0, l1_ratio, smoothness))
 
     def first(self) -> list[Candidate]:
-        found = [self.candidate(0, ratio, 0) for ratio in self.l1_ratios if 0 in self.ts]
+        candidates = [self.candidate(0, ratio, 0) for ratio in self.l1_ratios if 0 in self.ts]
         for t in self.first_ts:
-            found += [self.candidate(t, 1.0, 0.0), self.candidate(t, 0.0, 0.99)]
+            candidates += [self.candidate(t, 1.0, 0.0), self.candidate(t, 0.0, 0.99)]
         for t in self.first_ts[-1:]:
-            found += [self.candidate(t, 1.0, 0.9), self.candidate(t, 0.0, 0.9)]
-        return found
+            candidates += [self.candidate(t, 1.0, 0.9), self.candidate(t, 0.0, 0.9)]
+        return candidates
 
     def neighbours(self, best: Candidate) -> list[Candidate]:
         """The candidates that differ from one on the graph by a step in one setting."""
         t, l1_ratio, smoothness = best.t, best.penalty.l1_ratio, best.penalty.smoothness
-        found = [
+        candidates = [
             *(self.candidate(near, l1_ratio, smoothness) for near in _beside(self.ts, t)),
             *(self.candidate(t, l1_ratio, near) for near in _beside(_SMOOTHNESS, smoothness)),
             *(self.candidate(t, near, smoothness) for near in _beside(self.l1_ratios, l1_ratio)),
         ]
         most = max(_MOST_SPARSE_SMOOTHNESS, self.fixed.smoothness)
         return [
-            c for c in found if c.t and not (c.penalty.l1_ratio and c.penalty.smoothness > most)
+            c
+            for c in candidates
+            if c.t and not (c.penalty.l1_ratio and c.penalty.smoothness > most)
         ]
 
 
@@ -95,7 +97,7 @@ def auto_search(
     ratios = [1.0, *(unit / (unit + part) for part in _RIDGE_PARTS), 0.0]
     space = Space(ts, [t for t in ts if t][:2], fixed, ratios)
     results: dict[Candidate, np.ndarray] = {}
-    weights = [folded.held_weights(k).sum() for k in range(len(folded.folds))]
+    weights = folded.fold_weights
 
     def badness(candidate: Candidate) -> float:
         steps = results[candidate]
@@ -105,21 +107,22 @@ def auto_search(
     wanted = space.first()
     for _ in range(1 + _REFINEMENTS):
         fresh = [candidate for candidate in dict.fromkeys(wanted) if candidate not in results]
-        fresh.sort(
-            key=lambda candidate: -candidate.t
-        )  # the slowest first, and each time's together
+        fresh.sort(key=lambda c: -c.t)  # the slowest first, and each time's together
         jobs = [(candidate, alphas, checkpoints) for candidate in fresh]
         results |= zip(fresh, runner.map("cross-validate", _follow, jobs), strict=True)
         on_graph = [candidate for candidate in results if candidate.t]
         wanted = space.neighbours(min(on_graph, key=badness)) if on_graph else []
     # Of candidates that tie, the first is chosen, so the simplest lead.
     order = sorted(results, key=lambda c: (c.t, c.penalty.smoothness, -c.penalty.l1_ratio))
-    found = np.array([results[candidate] for candidate in order])
-    grids, losses, scores, converged, _, objectives, doubts = np.moveaxis(found, -1, 0)
+    table = np.array([results[candidate] for candidate in order])
+    grids, losses, scores, converged, _, objectives, pseudo_counts = np.moveaxis(table, -1, 0)
     # One untried alpha is kept, so that only a path that ran out counts as ending at its edge.
     used = slice(np.flatnonzero(~np.isnan(losses).all(axis=(0, 2)))[-1] + 2)
-    arrays = grids[:, used, 0], losses[:, used], scores[:, used]
-    return Tried(order, *arrays, int((converged == 0).sum()), objectives[:, used], doubts[:, used])
+    grids, losses, scores, objectives, pseudo_counts = (
+        values[:, used] for values in (grids[..., 0], losses, scores, objectives, pseudo_counts)
+    )
+    n_unconverged = int((converged == 0).sum())
+    return Tried(order, grids, losses, scores, n_unconverged, objectives, pseudo_counts)
 
 
 def final_tol(tol: float, objective: float) -> float | None:
@@ -146,17 +149,17 @@ def _follow(
     if checkpoints is not None and (saved := checkpoints.load(name)) is not None:
         return saved.reshape(-1, n_folds, 1 + len(Step._fields))
     grid = _grid(folded, candidate) if alphas is None else alphas
-    found = np.full((len(grid), n_folds, 1 + len(Step._fields)), np.nan)
-    found[..., 0] = grid[:, None]
+    steps = np.full((len(grid), n_folds, 1 + len(Step._fields)), np.nan)
+    steps[..., 0] = grid[:, None]
     settings = replace(folded.options.settings, settled=_SETTLED)
     guiding = replace(folded, options=replace(folded.options, settings=settings))
     paths = [FoldPath(guiding, k, candidate) for k in range(n_folds)]
-    weights = [folded.held_weights(k).sum() for k in range(n_folds)]
+    weights = folded.fold_weights
     at, tol = 0, _FOLD_TOL * folded.options.settings.tol
     means: list[Step] = []
     while at < len(grid):
-        found[at, :, 1:] = [path.step(grid[at], tol) for path in paths]
-        mean = Step(*np.average(found[at, :, 1:], axis=0, weights=weights))
+        steps[at, :, 1:] = [path.step(grid[at], tol) for path in paths]
+        mean = Step._make(np.average(steps[at, :, 1:], axis=0, weights=weights))
         if mean.training_loss < _BARELY_FITTED or means:
             means.append(mean)
         if not grid[at] or (alphas is None and _has_turned(means, _per_decade(candidate))):
@@ -164,8 +167,8 @@ def _follow(
         tol = min(tol, max(_FOLD_SHARE * mean.objective, 1e-12))
         at += _STRIDE if alphas is None and not means and not candidate.penalty.l1_ratio else 1
     if checkpoints is not None:
-        checkpoints.save(name, found)
-    return found
+        checkpoints.save(name, steps)
+    return steps
 
 
 def _grid(folded: Folded, candidate: Candidate) -> np.ndarray:
@@ -182,7 +185,7 @@ def _per_decade(candidate: Candidate) -> int:
 
 
 def _has_turned(means: list[Step], per_decade: int) -> bool:
-    losses = np.array([mean.loss + mean.doubt for mean in means])
+    losses = np.array([mean.loss + mean.pseudo_count_loss for mean in means])
     scores = np.array([mean.score for mean in means])
     if len(means) < 3 or scores[-1] > scores[:-1].max():  # the user's score may still be rising
         return False

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import dask
 import numpy as np
 
-from ..._runtime.cluster.tasks import current_client, run_tasks
+from ..._runtime.cluster.tasks import Opaque, current_client, run_tasks
 from ..._runtime.progress import progress
 from ..fit.path import Fit, FitOptions, Path, select
 from ..fit.training import TrainingData
@@ -36,13 +36,17 @@ class Folded:
     def held_weights(self, k: int) -> np.ndarray:
         return self.whole.weights_on(self.folds[k].held)
 
+    @property
+    def fold_weights(self) -> list[float]:
+        return [self.held_weights(k).sum() for k in range(len(self.folds))]
+
     def held_loss(self, k: int, f: Sequence[np.ndarray]) -> float:
         """The mean loss on fold k's held-out rows, given each problem's linear predictors."""
         weights = self.training[k].weights, self.held_weights(k)
         pairs = zip(self.whole.response.losses, f, strict=True)
-        return sum(loss.held_out(own, *weights) for loss, own in pairs)
+        return sum(loss.held_out(scores, *weights) for loss, scores in pairs)
 
-    def doubt(self, f: np.ndarray) -> float:
+    def pseudo_count_loss(self, f: np.ndarray) -> float:
         """What one more held-out sample would add to the mean loss, if its class were random.
 
         When no held-out sample happens to be misclassified, the loss keeps falling as a fit grows
@@ -56,13 +60,6 @@ class Folded:
         return float(np.average(losses, weights=self.whole.weights)) / len(losses)
 
 
-class _Opaque:
-    """Hides a dataclass from Dask, which would take it apart."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-
 class Runner:
     """Runs ``function(shared, *job)`` for many jobs on one data set.
 
@@ -73,18 +70,18 @@ class Runner:
     def __init__(self, shared: object, small: bool) -> None:
         self.shared, self.small = shared, small
         if small and current_client() is not None:  # so that the data is sent once
-            lazy = dask.delayed(_Opaque(shared), traverse=False, pure=False).value
+            lazy = dask.delayed(Opaque(shared), traverse=False, pure=False).value
             self.shared = current_client().persist(lazy)
 
     def map(self, label: str, function: Callable[..., T], jobs: Sequence[tuple]) -> list[T]:
         if self.small:
             return run_tasks(label, function, [(self.shared, *job) for job in jobs])
-        found = []
+        results = []
         with progress(label, len(jobs)) as bar:
             for job in jobs:
-                found.append(function(self.shared, *job))
+                results.append(function(self.shared, *job))
                 bar.advance()
-        return found
+        return results
 
 
 def fold_data(data: TrainingData, folds: Sequence[Fold], ts: Sequence[float]) -> list[TrainingData]:
@@ -95,7 +92,9 @@ def fold_data(data: TrainingData, folds: Sequence[Fold], ts: Sequence[float]) ->
     jobs = [(fold.train,) for fold in folds]
     matches = Runner(data, data.small).map("estimate graphs", _estimated_match, jobs)
     pairs = zip(training, matches, strict=True)
-    return [replace(own, design=own.design.on(match), placed={}) for own, match in pairs]
+    return [
+        replace(of_fold, design=of_fold.design.on(match), placed={}) for of_fold, match in pairs
+    ]
 
 
 def _estimated_match(data: TrainingData, rows: np.ndarray) -> Match:
@@ -108,7 +107,8 @@ class Step(NamedTuple):
     """One fold's fit at one alpha.
 
     `loss` and `score` are of the held-out rows. `training_loss` and `objective` are shares of the
-    all-zero model's loss. `doubt` is what one more sample, of a random class, would add to `loss`.
+    all-zero model's loss. `pseudo_count_loss` is what one more sample, of a random class, would
+    add to `loss`.
     """
 
     loss: float
@@ -116,7 +116,7 @@ class Step(NamedTuple):
     converged: bool
     training_loss: float
     objective: float
-    doubt: float
+    pseudo_count_loss: float
 
 
 class FoldPath:
@@ -145,7 +145,7 @@ class FoldPath:
             all(fit.converged for fit in fits),
             sum(fit.problem.loss.value(fit.point.f) for fit in fits) / null,
             sum(fit.objective for fit in fits) / null,
-            sum(folded.doubt(point.f) for point in points),
+            sum(folded.pseudo_count_loss(point.f) for point in points),
         )
 
 
@@ -158,4 +158,4 @@ class Tried(NamedTuple):
     scores: np.ndarray
     n_unconverged: int
     objectives: np.ndarray | None = None  # each fit's, as a share of the all-zero model's
-    doubts: np.ndarray | None = None  # as in `Step`
+    doubts: np.ndarray | None = None  # each fit's `Step.pseudo_count_loss`

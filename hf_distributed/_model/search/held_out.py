@@ -35,21 +35,21 @@ def validate(folded: Folded, runner: Runner, record: SearchRecord, by_loss: bool
     checked = runner.map("validate", _check, [(k, *chosen, counts) for k in range(n_folds)])
     n_selected = None
     if counts is not None:
-        losses = np.array([own.losses for own in checked]).T
+        losses = np.array([fold.losses for fold in checked]).T
         means = np.average(losses, axis=1, weights=record.fold_weights)
         enough = means[-1] * (1 + 1e-9) + record.standard_error(losses[-1])
         n_selected = int(counts[np.argmax(means <= enough)])
     share = np.zeros(whole.design.features.n_features, np.float32)
-    for own in checked:
-        share[own.ranked[:n_selected]] += 1 / n_folds
+    for fold in checked:
+        share[fold.ranked[:n_selected]] += 1 / n_folds
     weights = [folded.held_weights(k) for k in range(n_folds)]
-    rows = np.concatenate([np.flatnonzero(own) for own in weights])
+    rows = np.concatenate([np.flatnonzero(fold) for fold in weights])
     held_out = HeldOut(
         _numbers(whole.response)[rows],
-        np.concatenate([own.scores for own in checked]),
-        np.concatenate([own.null_scores for own in checked]),
-        np.concatenate([own[own > 0] for own in weights]),
-        np.repeat(np.arange(n_folds), [np.count_nonzero(own) for own in weights]),
+        np.concatenate([fold.scores for fold in checked]),
+        np.concatenate([fold.null_scores for fold in checked]),
+        np.concatenate([fold[fold > 0] for fold in weights]),
+        np.repeat(np.arange(n_folds), [np.count_nonzero(fold) for fold in weights]),
     )
     return replace(record, n_selected=n_selected, held_out=held_out, fold_share=share)
 
@@ -93,17 +93,13 @@ def _check(
 def _truncations(fit: Fit, ranked: np.ndarray, counts: np.ndarray) -> Iterator[np.ndarray]:
     """The predictions with each number of the largest coefficients, and the free ones refitted."""
     problem, executor = fit.problem, fit.problem.executor
-    coef, f, gamma, done = (
-        problem.coef(fit.point),
-        problem.null.f.copy(),
-        problem.null.gamma.copy(),
-        0,
-    )
+    coef = executor.collect(problem.coef(fit.point))
+    f, gamma, done = problem.null.f.copy(), problem.null.gamma.copy(), 0
     for count in counts:
         if len(joining := ranked[done:count]):
             added = np.zeros(coef.shape)
             added[:, joining] = coef[:, joining]
-            f += executor.over_features(passes.predict, executor.spread(added), None).f
+            f += executor.over_features(passes.predict, executor.spread(added), None)
             problem.free.fit(problem.loss, f, gamma)
         done = count
         yield f

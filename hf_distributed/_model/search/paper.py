@@ -19,18 +19,18 @@ def paper_search(
 ) -> Tried:
     """`alphas` is a count, one grid, or a grid for each candidate."""
     count, n_folds = len(candidates), len(folded.folds)
-    own = list(alphas) if np.ndim(alphas) == 2 else [alphas] * count  # type: ignore[arg-type]
-    grids, found = [], []
+    asked = list(alphas) if np.ndim(alphas) == 2 else [alphas] * count  # type: ignore[arg-type]
+    grids, paths = [], []
     # A large problem is placed for one time at once, so it finishes each before the next.
     for batch in [range(count)] if runner.small else [range(i, i + 1) for i in range(count)]:
-        grids += runner.map("find alpha_max", _grid, [(candidates[i], own[i]) for i in batch])
+        grids += runner.map("find alpha_max", _grid, [(candidates[i], asked[i]) for i in batch])
         jobs = [
             (k, candidates[i], grids[i], checkpoints, f"{i}-{k}")
             for i in batch
             for k in range(n_folds)
         ]
-        found += runner.map("cross-validate", _score_path, jobs)
-    results = np.array(found).reshape(count, n_folds, -1).transpose(0, 2, 1)
+        paths += runner.map("cross-validate", _score_path, jobs)
+    results = np.array(paths).reshape(count, n_folds, -1).transpose(0, 2, 1)
     length = len(grids[0])
     losses, scores = results[:, 1 : 1 + length], results[:, 1 + length :]
     return Tried(candidates, np.array(grids), losses, scores, int(results[:, 0].sum()))
@@ -56,7 +56,7 @@ def _score_path(
     path = FoldPath(folded, k, candidate)
     steps = [path.step(alpha) for alpha in grid]
     scores = [step.score for step in steps if folded.scorer is not None]
-    found = np.r_[sum(not step.converged for step in steps), [step.loss for step in steps], scores]
+    result = np.r_[sum(not step.converged for step in steps), [step.loss for step in steps], scores]
     if checkpoints is not None:
-        checkpoints.save(name, found)
-    return np.asarray(found)
+        checkpoints.save(name, result)
+    return np.asarray(result)

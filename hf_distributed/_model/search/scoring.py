@@ -36,8 +36,8 @@ class _FoldModel(BaseEstimator):
     def _linear(self) -> tuple[np.ndarray, np.ndarray]:
         coef = list(map(coef_of, self.problems, self.points))
         rows, intercept = self.data.in_columns(coef, np.vstack([p.gamma for p in self.points]))
-        found = np.vstack([row.whole() for row in rows]), intercept
-        return (found[0][0], intercept[0]) if self.classes_ is None and len(rows) == 1 else found
+        whole, single = np.vstack([row.whole() for row in rows]), len(rows) == 1
+        return (whole[0], intercept[0]) if self.classes_ is None and single else (whole, intercept)
 
     @property
     def coef_(self) -> np.ndarray:
@@ -68,7 +68,7 @@ class _FoldModel(BaseEstimator):
     def score(
         self, X: FeaturesLike, y: np.ndarray, sample_weight: np.ndarray | None = None
     ) -> float:
-        if self.loss == "cox":
+        if self.problems[0].loss.survival:
             return concordance(y["time"], y["event"], self.predict(X), sample_weight)
         metric = r2_score if self.classes_ is None else accuracy_score
         return float(metric(y, self.predict(X), sample_weight=sample_weight))
@@ -80,7 +80,7 @@ class _FoldModel(BaseEstimator):
         return tags
 
 
-def _own_score(
+def _default_score(
     model: _FoldModel, X: FeaturesLike, y: np.ndarray, sample_weight: SideLike = None
 ) -> float:
     return model.score(X, y, sample_weight)
@@ -108,7 +108,7 @@ class Scorer:
             raise InputError(
                 f"scoring must be a scorer or {known}, not {scoring!r}.{suggestion(scoring, names)}"
             )
-        return cls(_own_score if survival else get_scorer(scoring))
+        return cls(_default_score if survival else get_scorer(scoring))
 
     def _takes_weights(self) -> bool:
         # A scorer of scikit-learn's takes any argument, but the metric inside it may not.

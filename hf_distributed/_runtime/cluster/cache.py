@@ -54,16 +54,16 @@ class Cache:
     def get(self, job: Hashable, key: Hashable, load: Callable[[], Any], budget: float) -> Any:
         """The item at `key`, which is kept if there is room. It must have `nbytes`."""
         with self._lock:
-            own = self._enter(job, budget)
-            self._trim_others(own, budget - own.used)
-            gate = own.loading.setdefault(key, threading.Lock())
+            asker = self._enter(job, budget)
+            self._trim_others(asker, budget - asker.used)
+            gate = asker.loading.setdefault(key, threading.Lock())
         with gate:
-            if (item := own.items.get(key)) is None:
+            if (item := asker.items.get(key)) is None:
                 item = load()
                 with self._lock:
-                    if self._jobs.get(job) is own and self._make_room(own, item.nbytes):
-                        own.items[key] = item
-                        own.used += item.nbytes
+                    if self._jobs.get(job) is asker and self._make_room(asker, item.nbytes):
+                        asker.items[key] = item
+                        asker.used += item.nbytes
             return item
 
     def hold(self, job: Hashable, key: Hashable, load: Callable[[], Any], spare: float) -> Any:
@@ -72,18 +72,18 @@ class Cache:
         Room is made before it is loaded, and it takes the place of the job's previous item.
         """
         with self._lock:
-            own = self._enter(job, math.inf)
-            own.needed = True
-            if key not in own.loading:
-                own.items, own.loading, own.used = {}, {key: threading.Lock()}, 0
-            self._trim_others(own, spare)
-            items, gate = own.items, own.loading[key]
+            asker = self._enter(job, math.inf)
+            asker.needed = True
+            if key not in asker.loading:
+                asker.items, asker.loading, asker.used = {}, {key: threading.Lock()}, 0
+            self._trim_others(asker, spare)
+            items, gate = asker.items, asker.loading[key]
         with gate:
             item = items.get(key)
             item = load() if item is None else item
             with self._lock:
-                if items is own.items:
-                    items[key], own.used, own.budget = item, item.nbytes, item.nbytes + spare
+                if items is asker.items:
+                    items[key], asker.used, asker.budget = item, item.nbytes, item.nbytes + spare
             return item
 
     def release(self, job: Hashable) -> None:
@@ -92,26 +92,26 @@ class Cache:
             self._jobs.pop(job, None)
 
     def _enter(self, job: Hashable, budget: float) -> _Job:
-        now, own = time.monotonic(), self._jobs.pop(job, None) or _Job()
-        own.budget, own.last_used = budget, now
+        now, asker = time.monotonic(), self._jobs.pop(job, None) or _Job()
+        asker.budget, asker.last_used = budget, now
         self._jobs = {k: j for k, j in self._jobs.items() if now - j.last_used < IDLE_SECONDS}
-        self._jobs[job] = own
-        return own
+        self._jobs[job] = asker
+        return asker
 
-    def _trim_others(self, own: _Job, budget: float) -> None:
+    def _trim_others(self, asker: _Job, budget: float) -> None:
         """Bring the other jobs within `budget`, starting with the one that asked longest ago."""
-        others = [job for job in self._jobs.values() if job is not own]
+        others = [job for job in self._jobs.values() if job is not asker]
         for other in others:
             other.shed(sum(job.used for job in others) - budget)
 
-    def _make_room(self, own: _Job, nbytes: int) -> bool:
+    def _make_room(self, asker: _Job, nbytes: int) -> bool:
         jobs = self._jobs.values()
         budget = min(job.budget for job in jobs)
-        if self.used + nbytes <= budget or own.budget == math.inf:
+        if self.used + nbytes <= budget or asker.budget == math.inf:
             return True
         sharing = [job for job in jobs if not job.needed]
         share = (budget - sum(job.used for job in jobs if job.needed)) / max(len(sharing), 1)
-        if own.used + nbytes <= share:
+        if asker.used + nbytes <= share:
             for other in sharing:
                 other.shed(self.used + nbytes - budget, share)
         return self.used + nbytes <= budget

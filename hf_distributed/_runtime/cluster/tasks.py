@@ -74,6 +74,13 @@ def _refuse_persisted(lazy: list[Delayed]) -> None:
             )
 
 
+class Opaque:
+    """Hides a value from Dask, which would take a tuple or a dataclass apart."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
 class _Sealed:
     """An argument that many tasks share, pickled once.
 
@@ -99,7 +106,9 @@ class Call:
         self.job = [None if k in self.gaps else argument for k, argument in enumerate(job)]
 
     def __call__(self, *computed: object) -> Any:
-        job = [own.open() if isinstance(own, _Sealed) else own for own in self.job]
+        job = [
+            argument.open() if isinstance(argument, _Sealed) else argument for argument in self.job
+        ]
         for k, value in zip(self.gaps, computed, strict=True):
             job[k] = value
         reuse_freed_memory()
@@ -163,8 +172,8 @@ def _submit_together(client: Any, label: str, task: Callable, jobs: Sequence[tup
     """
     if len(jobs) >= _MANY_TASKS:
         shared = set.intersection(*(set(map(id, job)) for job in jobs))
-        sealed = {id(own): _Sealed(own) for own in jobs[0] if id(own) in shared}
-        jobs = [tuple(sealed.get(id(own), own) for own in job) for job in jobs]
+        sealed = {id(argument): _Sealed(argument) for argument in jobs[0] if id(argument) in shared}
+        jobs = [tuple(sealed.get(id(argument), argument) for argument in job) for job in jobs]
     calls, name = [Call(task, job) for job in jobs], _key(label)
     keys = [(name, k) for k in range(len(calls))]
     return list(client.map(operator.call, calls, key=keys, pure=False, batch_size=_BATCH_TASKS))

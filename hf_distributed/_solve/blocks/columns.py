@@ -52,7 +52,8 @@ class Columns:
         if all(part.rows is not None for part in parts):
             lengths = np.concatenate([np.zeros(1, np.uint64), *(np.diff(p.starts) for p in parts)])
             _, rows, values = zip(*(part.arrays for part in parts), strict=True)
-            return cls(parts[0].n_samples, lengths.cumsum(), *map(np.concatenate, (rows, values)))
+            starts = lengths.cumsum()
+            return cls(parts[0].n_samples, starts, np.concatenate(rows), np.concatenate(values))
         matrices = [part.matrix() for part in parts]
         if all(part.rows is None for part in parts):
             return cls.of(np.concatenate([matrix.T for matrix in matrices]).T)
@@ -106,8 +107,8 @@ class Columns:
         if self._by_blas(f):
             f += coef @ self.matrix().T
         else:
-            for row, own in zip(f, coef, strict=True):
-                add_to(*self.arrays, row, np.ascontiguousarray(own))
+            for row, coef_row in zip(f, coef, strict=True):
+                add_to(*self.arrays, row, np.ascontiguousarray(coef_row))
 
     def add_product(self, f: np.ndarray, d: np.ndarray, vectors: np.ndarray) -> None:
         """``f += (d * (vectors @ X)) @ X.T``, reading each column once."""
@@ -147,12 +148,12 @@ def take_lists(
     new = np.zeros(len(which) + 1, np.uint64)
     for k in range(len(which)):
         new[k + 1] = new[k] + (starts[which[k] + 1] - starts[which[k]])
-    found = np.empty(np.int64(new[-1]), items.dtype)
+    taken = np.empty(np.int64(new[-1]), items.dtype)
     for k in range(len(which)):
         old = starts[which[k]]
         for at in range(new[k + 1] - new[k]):
-            found[new[k] + at] = items[old + at]
-    return new, found
+            taken[new[k] + at] = items[old + at]
+    return new, taken
 
 
 @vector_kernel
@@ -173,14 +174,14 @@ def fetch_ahead(rows: RowIndices, at: np.uint64, vector: np.ndarray) -> None:
 def correlate(
     starts: np.ndarray, rows: RowIndices, values: np.ndarray, vector: np.ndarray
 ) -> np.ndarray:
-    found = np.empty(len(starts) - 1)
-    for j in range(len(found)):
+    dots = np.empty(len(starts) - 1)
+    for j in range(len(dots)):
         start, stop, total = starts[j], starts[j + 1], 0.0
         for at in range(start, stop):
             fetch_ahead(rows, at, vector)
             total += values[at] * vector[row_at(rows, at, start)]
-        found[j] = total
-    return found
+        dots[j] = total
+    return dots
 
 
 @vector_kernel

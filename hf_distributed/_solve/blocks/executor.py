@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ Loaded = TypeVar("Loaded", covariant=True)
 
 
 class Source(Protocol[Loaded]):
-    """Part of a block, in memory or in storage."""
+    """Anything that is loaded whole, from memory or storage: part of a block, or a shard."""
 
     @property
     def n_entries(self) -> int: ...
@@ -89,10 +89,10 @@ class Lane:
         with ThreadPoolExecutor(1, "heatflow-fetch") as pool:
             ahead = pool.submit(self.read, order[0])
             for following in [*order[1:], None]:
-                found = ahead.result()
+                loaded = ahead.result()
                 if following is not None:
                     ahead = pool.submit(self.read, following)
-                yield found
+                yield loaded
 
     def read(self, k: int) -> tuple[slice, Columns, HeatRows]:
         block = self.blocks[k]
@@ -101,16 +101,16 @@ class Lane:
 
 
 @dataclass(frozen=True)
-class BlockValues:
-    """One block's part of a field over the features."""
+class HeldShard:
+    """A shard in memory: an Arrow array, or a NumPy array with the features on its last axis."""
 
-    values: np.ndarray
+    values: Any
 
     @property
     def n_entries(self) -> int:
-        return int(self.values.shape[-1])
+        return self.values.shape[-1] if isinstance(self.values, np.ndarray) else len(self.values)
 
-    def load(self) -> np.ndarray:
+    def load(self) -> Any:
         return self.values
 
 
@@ -121,6 +121,8 @@ class Executor(Protocol):
     n_features: int
     n_terms: int
     n_entries: int  # of X and P together
+    local_lane: Lane | None  # the only lane, if the passes run in the calling thread
+    whole: tuple[Columns, HeatRows] | None  # all of X and P, if that lane is one block in memory
 
     def over_features(
         self,
@@ -162,8 +164,13 @@ class InProcess:
 
     def __init__(self, lane: Lane) -> None:
         self.lane, self.n_samples = lane, lane.n_samples
+        self.local_lane: Lane | None = lane
         self.n_features, self.n_terms = lane.n_features, lane.n_terms
         self.n_entries = sum(block.n_entries for block in lane.blocks)
+        self.whole: tuple[Columns, HeatRows] | None = None
+        block, *others = lane.blocks
+        if not others and isinstance(block.columns, Columns) and isinstance(block.rows, HeatRows):
+            self.whole = block.columns, block.rows
 
     @classmethod
     def holding(cls, columns: Columns, rows: HeatRows, n_terms: int) -> "InProcess":
@@ -181,14 +188,6 @@ class InProcess:
             return cache.get(None, key, source.load, budget)
 
         return cls(Lane(blocks, n_samples, n_terms, fetch))
-
-    @property
-    def whole(self) -> tuple[Columns, HeatRows] | None:
-        """All of X and P, if they are one block in memory."""
-        block, *others = self.lane.blocks
-        if not others and isinstance(block.columns, Columns) and isinstance(block.rows, HeatRows):
-            return block.columns, block.rows
-        return None
 
     def over_features(
         self,
@@ -213,7 +212,7 @@ class InProcess:
         return values
 
     def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
-        return [BlockValues(values[..., at]) for at in self.lane.places]
+        return [HeldShard(values[..., at]) for at in self.lane.places]
 
     def rebalance(self) -> None:
         """One process has nothing to rebalance."""

@@ -135,7 +135,7 @@ def length_order(columns: Columns, rows: HeatRows) -> np.ndarray:
     The processor then foresees where each short loop ends, which halves the time of a pass.
     """
     x_key, p_key = (
-        np.minimum(np.diff(own.starts), 255).astype(np.uint16) for own in (columns, rows)
+        np.minimum(np.diff(part.starts), 255).astype(np.uint16) for part in (columns, rows)
     )
     return np.argsort(x_key << 8 | p_key, kind="stable")
 
@@ -147,13 +147,13 @@ def _ahead(vector: np.ndarray) -> np.uint64 | None:
 
 @kernel
 def _rename(table: np.ndarray, numbers: np.ndarray, skipped: int) -> np.ndarray:
-    found = np.empty((len(table), table.shape[1] - skipped), numbers.dtype)
+    renamed = np.empty((len(table), table.shape[1] - skipped), numbers.dtype)
     for j in range(len(table)):
         later = min(j + 2, len(table) - 1)
-        for k in range(found.shape[1]):
+        for k in range(renamed.shape[1]):
             prefetch(numbers, table[later, k + skipped])
-            found[j, k] = numbers[table[j, k + skipped]]
-    return found
+            renamed[j, k] = numbers[table[j, k + skipped]]
+    return renamed
 
 
 @kernel
@@ -180,16 +180,16 @@ def pull(
     values: np.ndarray,
     ahead: np.uint64 | None,
 ) -> np.ndarray:
-    found = np.empty(len(starts) - 1)
+    pulled = np.empty(len(starts) - 1)
     last = np.uint64(len(terms) - 1)
-    for j in range(len(found)):
+    for j in range(len(pulled)):
         total = 0.0
         for at in range(starts[j], starts[j + 1]):
             if ahead is not None:
                 prefetch(values, terms[min(at + ahead, last)])
             total += values[terms[at]] if counts is None else values[terms[at]] * counts[at]
-        found[j] = total * unit
-    return found
+        pulled[j] = total * unit
+    return pulled
 
 
 @vector_kernel

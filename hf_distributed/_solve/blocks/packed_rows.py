@@ -104,7 +104,7 @@ def _pull(
     width: np.uint64,
     values: np.ndarray,
 ) -> np.ndarray:
-    found, last, unit = np.empty(len(bases)), np.uint64(len(far) - 1), 1 / width
+    pulled, last, unit = np.empty(len(bases)), np.uint64(len(far) - 1), 1 / width
     n_near = n_far = np.uint64(0)
     for j in range(len(bases)):
         total, count, base = 0.0, np.uint64(counts[j]), np.uint64(bases[j])
@@ -113,9 +113,9 @@ def _pull(
         for at in range(n_far, n_far + width - count):
             prefetch(values, far[min(at + _AHEAD, last)])
             total += values[far[at]]
-        found[j] = total * unit
+        pulled[j] = total * unit
         n_near, n_far = n_near + count, n_far + width - count
-    return found
+    return pulled
 
 
 @vector_kernel

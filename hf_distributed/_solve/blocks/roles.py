@@ -1,4 +1,4 @@
-"""Where the results of a pass go, declared by the types of their fields.
+"""Where the results of a pass go, declared by its return type or by the types of its fields.
 
 A *lane* is a run of the features, and an *owner* is a run of the terms. A pass is a function of
 one lane or of one owner. In one process it is simply called. With several lanes or owners, the

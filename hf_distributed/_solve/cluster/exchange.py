@@ -11,11 +11,12 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, get_args, get_type_hints
+from typing import Any, Generic, get_args, get_type_hints
 
 import numpy as np
 
 from ..._runtime.store.folder import Entry, Folder
+from ..blocks.executor import Loaded
 from ..blocks.roles import Role
 
 _INLINE_BYTES = 2**14  # an array this small is quicker to send with its task
@@ -36,12 +37,12 @@ class Shelved:
 
     def load(self) -> np.ndarray:
         if self.folder is not None:
-            found = np.frombuffer(self.folder.get(self.entry), self.dtype).reshape(self.shape)
+            array = np.frombuffer(self.folder.get(self.entry), self.dtype).reshape(self.shape)
         elif self.shape:
-            found = np.full(self.shape, self.held)
+            array = np.full(self.shape, self.held)
         else:
-            found = np.asarray(self.held)
-        return np.require(found, requirements=["C", "A", "W"])
+            array = np.asarray(self.held)
+        return np.require(array, requirements=["C", "A", "W"])
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,15 @@ class Joined:
     length: int
 
     def load(self) -> np.ndarray:
-        found, at = np.empty(0), 0
-        for k, (piece, own) in enumerate(self.parts):
-            part = piece.load()[..., own]
+        joined, at = np.empty(0), 0
+        for k, (piece, span) in enumerate(self.parts):
+            part = piece.load()[..., span]
             if len(self.parts) == 1:
                 return np.ascontiguousarray(part)
-            found = found if k else np.empty((*part.shape[:-1], self.length), part.dtype)
-            found[..., at : at + part.shape[-1]] = part
+            joined = joined if k else np.empty((*part.shape[:-1], self.length), part.dtype)
+            joined[..., at : at + part.shape[-1]] = part
             at += part.shape[-1]
-        return found
+        return joined
 
 
 @dataclass(frozen=True)
@@ -111,12 +112,25 @@ class Summed:
     length: int
 
     def load(self) -> np.ndarray:
-        found = np.empty(0)
+        total = np.empty(0)
         for k, (piece, places) in enumerate(self.parts):
             part = piece.load()
-            found = found if k else np.zeros((*part.shape[:-1], self.length), part.dtype)
-            found[..., slice(None) if places is None else places.load()] += part
-        return found
+            total = total if k else np.zeros((*part.shape[:-1], self.length), part.dtype)
+            total[..., slice(None) if places is None else places.load()] += part
+        return total
+
+
+@dataclass(frozen=True)
+class Deferred(Generic[Loaded]):
+    """The source that loads as ``build(*arguments)``, with any shelved arguments loaded first."""
+
+    build: Callable[..., Loaded]
+    arguments: tuple
+    n_entries: int
+    shelf: Shelf | None = None  # which lasts as long as something refers to it
+
+    def load(self) -> Loaded:
+        return self.build(*load_leaves(self.arguments))
 
 
 def map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
@@ -124,25 +138,31 @@ def map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
     if not isinstance(value, tuple):
         return change(value)
     items = [map_leaves(change, item) for item in value]
-    return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    return value._make(items) if hasattr(value, "_make") else tuple(items)
 
 
 def load_leaves(value: Any) -> Any:
     return map_leaves(lambda x: x.load() if isinstance(x, Shelved | Joined | Summed) else x, value)
 
 
-def map_fields(change: Callable[[Role | None, list[Any]], Any], results: Sequence[Any]) -> Any:
-    """Combine results of one type, by calling `change` with each field's role and values."""
-    kind: type = type(results[0])
-    combined = []
-    for k, role in enumerate(_roles(kind)):
-        values = [result[k] for result in results]
-        nested = role is None and hasattr(values[0], "_fields")
-        combined.append(map_fields(change, values) if nested else change(role, values))
-    return kind(*combined)
+def map_results(
+    change: Callable[[Role | None, list[Any]], Any], function: Callable, results: list[Any]
+) -> Any:
+    """Combine a pass's results, by calling `change` with each field's role and values."""
+
+    def combine(role: Role | None, values: list[Any]) -> Any:
+        if role is not None or not hasattr(values[0], "_fields"):
+            return change(role, values)
+        kind: Any = type(values[0])
+        roles, fields = _roles(kind).values(), map(list, zip(*values, strict=True))
+        return kind._make(map(combine, roles, fields))
+
+    return combine(_roles(function)["return"], results)
 
 
 @cache
-def _roles(kind: type) -> list[Role | None]:
-    hints = get_type_hints(kind, include_extras=True).values()
-    return [next((a for a in get_args(hint) if isinstance(a, Role)), None) for hint in hints]
+def _roles(annotated: Callable) -> dict[str, Role | None]:
+    return {
+        name: next((mark for mark in get_args(hint) if isinstance(mark, Role)), None)
+        for name, hint in get_type_hints(annotated, include_extras=True).items()
+    }

@@ -1,25 +1,24 @@
 """Finding an order of the terms and features in which each community lies together.
 
 With scattered ids, every endpoint of a pass is a read from main memory, and every lane heats most
-of the terms. A rough grouping is enough to mend both. A few times over, each feature takes the
-commonest label among its endpoints, and gives it to its *home*, which is its own vertex's term.
+of the terms. A rough grouping is enough to mend both. In a pass of label propagation, each feature
+takes its endpoints' commonest label, and gives it to its *home*, which is its own vertex's term.
 The labels are then hashed into *buckets*, which are small enough to stay in the processor's cache.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..._runtime.jit import kernel, prefetch
-from ..blocks.executor import Lane
+from ..blocks.executor import Lane, Source
 from ..blocks.heat_rows import HeatRows
 from ..blocks.roles import ForLanes, ForOwners, Listed, PerFeature, PerTerm
 from .lanes import Each, Lanes
 
-_MOST_VOTES = 7  # passes of voting, after the one that gives the first labels
-_LEAST_STEP = 0.05  # in the share of endpoints that agree, below which another vote would not pay
-_POLLED = 16  # endpoints of each feature that take part in a vote
+_MOST_PASSES = 7  # of label propagation, after the one that gives the first labels
+_LEAST_STEP = 0.05  # in the share of endpoints that agree, below which another pass would not pay
+_POLLED = 16  # endpoints of each feature whose labels are counted
 _BUCKET_TERMS, _MOST_BUCKETS = 2**13, 2**12
 _LEAST_GAIN = 0.25  # in the share of endpoints that lie near their feature
 _AHEAD = 3  # features to prefetch ahead
@@ -27,28 +26,16 @@ _MIX = np.uint32(0x9E3779B1)  # Knuth's multiplicative hash
 
 
 @runtime_checkable
-class WalkedRows(Protocol):
+class WalkedRows(Source[HeatRows], Protocol):
     """A source of rows of P that has equally many endpoints for each feature."""
-
-    @property
-    def n_entries(self) -> int: ...
-
-    def load(self) -> HeatRows: ...
 
     def homes(self) -> np.ndarray: ...
 
 
-@dataclass(frozen=True)
-class WithHomes:
+def with_homes(source: WalkedRows) -> HeatRows:
     """Rows that start with each feature's home, so that a lane numbers it with its other terms."""
-
-    source: WalkedRows
-    n_entries: int
-
-    def load(self) -> HeatRows:
-        rows = self.source.load()
-        homes = self.source.homes().astype(np.uint32)
-        return HeatRows.of(np.hstack([homes[:, None], rows.table]).view(np.int32))
+    rows, homes = source.load(), source.homes().astype(np.uint32)
+    return HeatRows.of(np.hstack([homes[:, None], rows.table]).view(np.int32))
 
 
 class Buckets(NamedTuple):
@@ -59,14 +46,10 @@ class Buckets(NamedTuple):
     entries: np.ndarray
 
 
-class _Voted(NamedTuple):
+class _Labels(NamedTuple):
     of_features: PerFeature
     of_terms: ForOwners  # 0 at a term that is no feature's home
     together: float  # the sum over the features of the share of their endpoints that agree
-
-
-class _Shared(NamedTuple):
-    values: ForLanes
 
 
 class _TermBuckets(NamedTuple):
@@ -80,52 +63,50 @@ class _FeatureBuckets(NamedTuple):
 
 
 def group(lanes: Lanes) -> Buckets | None:
-    """Group blocks whose rows are `WithHomes`. Returns None if the new order would gain little."""
+    """Group blocks whose rows are `with_homes`. Returns None if the new order would gain little."""
     count = int(np.clip(lanes.n_terms // _BUCKET_TERMS, 1, _MOST_BUCKETS))
-    voted = lanes.over_features(_seed, lanes.n_terms // count)
-    needed = voted.together + _LEAST_GAIN * lanes.n_features
+    labels = lanes.over_features(_seed, lanes.n_terms // count)
+    needed = labels.together + _LEAST_GAIN * lanes.n_features
     if needed > lanes.n_features:
         return None
     before = 0.0
-    for _ in range(_MOST_VOTES):
-        voted = lanes.over_features(_vote, lanes.over_terms(_share, voted.of_terms).values)
-        if voted.together - before < _LEAST_STEP * lanes.n_features:
+    for _ in range(_MOST_PASSES):
+        labels = lanes.over_features(_propagate, lanes.over_terms(_share, labels.of_terms))
+        if labels.together - before < _LEAST_STEP * lanes.n_features:
             break
-        before = voted.together
-    if voted.together < needed:
+        before = labels.together
+    if labels.together < needed:
         return None
-    terms = lanes.over_terms(_bucket_terms, voted.of_terms, count)
+    terms = lanes.over_terms(_bucket_terms, labels.of_terms, count)
     sizes = np.array(terms.sizes).T  # a bucket's terms are numbered owner by owner
     firsts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape).T
-    numbers = lanes.over_terms(_number, terms.buckets, Each.of(firsts)).values
-    return Buckets(numbers, *lanes.over_features(_bucket_features, voted.of_features, count))
+    numbers = lanes.over_terms(_number, terms.buckets, Each.of(firsts))
+    features = lanes.over_features(_bucket_features, labels.of_features, count)
+    return Buckets(numbers, features.buckets, features.entries)
 
 
-def _seed(lane: Lane, width: int) -> _Voted:
+def _seed(lane: Lane, width: int) -> _Labels:
     """The first labels are the endpoints' least hashes. Terms agree if they are within `width`."""
     ids = None if lane.term_ids is None else lane.term_ids()
-    own, claimed, near = (
-        np.empty(lane.n_features, np.uint32),
-        np.zeros(lane.n_terms, np.uint32),
-        0.0,
-    )
-    for at, rows in lane.rows():
-        near += _least_hashes(rows.table if ids is None else ids[rows.table], width, own[at])
-        claimed[rows.table[:, 0]] = own[at]
-    return _Voted(own, claimed, near)
-
-
-def _vote(lane: Lane, labels: ForLanes) -> _Voted:
-    own, labels, agreed = np.empty(lane.n_features, np.uint32), labels.copy(), 0.0
+    adopted, near = np.empty(lane.n_features, np.uint32), 0.0
     claimed = np.zeros(lane.n_terms, np.uint32)
     for at, rows in lane.rows():
-        agreed += _adopt_commonest(rows.table, labels, own[at])
-        claimed[rows.table[:, 0]] = own[at]
-    return _Voted(own, claimed, agreed)
+        near += _least_hashes(rows.table if ids is None else ids[rows.table], width, adopted[at])
+        claimed[rows.table[:, 0]] = adopted[at]
+    return _Labels(adopted, claimed, near)
 
 
-def _share(count: int, labels: ForOwners) -> _Shared:
-    return _Shared(labels)
+def _propagate(lane: Lane, labels: ForLanes) -> _Labels:
+    adopted, labels, agreed = np.empty(lane.n_features, np.uint32), labels.copy(), 0.0
+    claimed = np.zeros(lane.n_terms, np.uint32)
+    for at, rows in lane.rows():
+        agreed += _adopt_commonest(rows.table, labels, adopted[at])
+        claimed[rows.table[:, 0]] = adopted[at]
+    return _Labels(adopted, claimed, agreed)
+
+
+def _share(count: int, labels: ForOwners) -> ForLanes:
+    return labels
 
 
 def _buckets(labels: np.ndarray, count: int) -> np.ndarray:
@@ -145,24 +126,24 @@ def _bucket_features(lane: Lane, labels: PerFeature, n_buckets: int) -> _Feature
     return _FeatureBuckets(buckets, entries)
 
 
-def _number(count: int, buckets: PerTerm, firsts: np.ndarray) -> _Shared:
-    return _Shared(_count_off(buckets, firsts.copy()))
+def _number(count: int, buckets: PerTerm, firsts: np.ndarray) -> ForLanes:
+    return _count_off(buckets, firsts.copy())
 
 
 @kernel
-def _least_hashes(table: np.ndarray, width: int, own: np.ndarray) -> float:
+def _least_hashes(table: np.ndarray, width: int, adopted: np.ndarray) -> float:
     near = 0
     for j in range(len(table)):
         least, home = np.uint32(2**32 - 1), np.int64(table[j, 0])
         for k in range(1, table.shape[1]):
             least = min(least, np.uint32((table[j, k] + np.uint32(1)) * _MIX))
             near += int(abs(np.int64(table[j, k]) - home) < width)
-        own[j] = least
+        adopted[j] = least
     return near / (table.shape[1] - 1)
 
 
 @kernel
-def _adopt_commonest(table: np.ndarray, labels: np.ndarray, own: np.ndarray) -> float:
+def _adopt_commonest(table: np.ndarray, labels: np.ndarray, adopted: np.ndarray) -> float:
     """A home takes its new label at once, so that the later features of the lane see it."""
     polled, count, agreed = np.zeros(_POLLED, np.uint32), min(table.shape[1], _POLLED), 0
     for j in range(len(table)):
@@ -177,7 +158,7 @@ def _adopt_commonest(table: np.ndarray, labels: np.ndarray, own: np.ndarray) -> 
                 votes = np.uint32(votes + np.uint32(polled[other] == polled[k]))
             if polled[k]:
                 best = max(best, np.uint64(votes) << np.uint64(32) | np.uint64(~polled[k]))
-        own[j] = labels[table[j, 0]] = ~np.uint32(best)
+        adopted[j] = labels[table[j, 0]] = ~np.uint32(best)
         agreed += int(best >> np.uint64(32))
     return agreed / count
 

@@ -25,7 +25,17 @@ from ..blocks.columns import Columns
 from ..blocks.executor import Arguments, Block, Lane, Result, Source
 from ..blocks.heat_rows import HeatRows
 from ..blocks.roles import Role
-from .exchange import Joined, Parked, Shelf, Shelved, Summed, load_leaves, map_fields, map_leaves
+from .exchange import (
+    Deferred,
+    Joined,
+    Parked,
+    Shelf,
+    Shelved,
+    Summed,
+    load_leaves,
+    map_leaves,
+    map_results,
+)
 from .sharing import Reach, count_lanes, lane_bytes, lane_cuts, localise, owner_bounds
 
 _LOOK_SECONDS = 1.0  # between two looks at who the workers are
@@ -65,18 +75,6 @@ class Each:
 
 
 @dataclass(frozen=True)
-class _ShelvedValues:
-    """One block's part of a field over the features."""
-
-    piece: Shelved
-    n_entries: int
-    shelf: Shelf  # which lasts as long as something refers to it
-
-    def load(self) -> np.ndarray:
-        return self.piece.load()
-
-
-@dataclass(frozen=True)
 class _LaneTask:
     """What a task needs in order to rebuild its lane."""
 
@@ -99,12 +97,15 @@ class _LaneTask:
         return Lane(blocks, self.n_samples, self.reach.cuts[-1], fetch, ids)
 
     def _term_ids(self) -> np.ndarray:
-        found = zip(cast(list[Shelved], self.reach.places), self.owners, strict=False)
-        return np.concatenate([places.load() + low for places, low in found]).astype(np.uint32)
+        parts = zip(cast(list[Shelved], self.reach.places), self.owners, strict=False)
+        return np.concatenate([places.load() + low for places, low in parts]).astype(np.uint32)
 
 
 class Lanes:
     """The executor for several lanes and owners. With no `scratch`, its tasks are threads."""
+
+    local_lane: Lane | None = None
+    whole: tuple[Columns, HeatRows] | None = None
 
     def __init__(
         self,
@@ -140,18 +141,18 @@ class Lanes:
         runs = [self.blocks[low:high] for low, high in pairwise(cuts)]
         self.bounds = list(accumulate((sum(b.n_features for b in r) for r in runs), initial=0))
         self.lane_shelf = shelf = self._shelf()  # held, so that it is not cleared while in use
-        found = [(run, Reach.everything(self.owners)) for run in runs]
+        numbered = [(run, Reach.everything(self.owners)) for run in runs]
         if len(runs) > _FEW_LANES:
-            found = self._run("number terms", localise, [(r, self.owners, shelf) for r in runs])
+            numbered = self._run("number terms", localise, [(r, self.owners, shelf) for r in runs])
         self.lanes = [
             _LaneTask(
                 run if self.scratch is None else Parked.of(shelf, run),
                 reach,
                 self.owners,
                 self.n_samples,
-                (self.job, first, budget * self.keep_blocks),
+                (self.job, first, budget if self.keep_blocks else 0),
             )
-            for (run, reach), first in zip(found, cuts, strict=False)
+            for (run, reach), first in zip(numbered, cuts, strict=False)
         ]
 
     def _look(self) -> None:
@@ -173,15 +174,15 @@ class Lanes:
         self._look()
         workers = list(dict.fromkeys(self.threads))
         homes = [workers[k % len(workers)] for k in range(len(jobs))]
-        start, found = time.monotonic(), None
+        start, results = time.monotonic(), None
         short = self.seconds.get(label, np.inf) < _SHORT_SECONDS
         if self.scratch is not None and short and start < self.scheduled + _TASK_SECONDS:
-            found = call_directly(task, jobs, homes)
-        if found is None:
-            found = run_tasks(label, task, jobs, local=self.scratch is None, workers=homes)
+            results = call_directly(task, jobs, homes)
+        if results is None:
+            results = run_tasks(label, task, jobs, local=self.scratch is None, workers=homes)
             self.scheduled = time.monotonic()
         self.seconds[label] = time.monotonic() - start
-        return found
+        return results
 
     def _pass(
         self, task: Callable, function: Callable, arguments: tuple, places: list, bounds: list[int]
@@ -193,12 +194,12 @@ class Lanes:
         )
         jobs = []
         for k, place in enumerate(places):
-            own = map_leaves(partial(self._part, k, *bounds[k : k + 2]), arguments)
+            parts = map_leaves(partial(self._part, k, *bounds[k : k + 2]), arguments)
             # A copy of the shelf travels, so that Dask's records do not keep ours in use.
             where = Shelf(shelf.folder, shelf.stem), trash[k :: len(places)]
-            jobs.append((function, place, own, *where))
+            jobs.append((function, place, parts, *where))
         results = self._run(function.__name__.strip("_").replace("_", " "), task, jobs)
-        return map_fields(partial(self._combine, shelf, bounds), results)
+        return map_results(partial(self._combine, shelf, bounds), function, results)
 
     def _part(self, k: int, low: int, high: int, value: Any) -> Any:
         if isinstance(value, Each):
@@ -250,8 +251,8 @@ class Lanes:
         if places is None:
             return handle.between(0, handle.bounds[-1]).load()
         runs = np.split(places, np.searchsorted(places, handle.bounds[1:-1]))
-        found = zip(handle.pieces, runs, handle.bounds, strict=False)
-        return np.concatenate([piece.load().take(run - low, -1) for piece, run, low in found], -1)
+        parts = zip(handle.pieces, runs, handle.bounds, strict=False)
+        return np.concatenate([piece.load().take(run - low, -1) for piece, run, low in parts], -1)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         shelf = self._shelf()
@@ -265,9 +266,9 @@ class Lanes:
             (lane, handle.between(*span), Shelf(shelf.folder, shelf.stem))
             for lane, span in zip(self.lanes, pairwise(self.bounds), strict=True)
         ]
-        pieces = [piece for own in self._run("cut blocks", _cut_blocks, jobs) for piece in own]
-        found = zip(pieces, self.blocks, strict=True)
-        return [_ShelvedValues(piece, block.n_features, shelf) for piece, block in found]
+        pieces = [piece for cut in self._run("cut blocks", _cut_blocks, jobs) for piece in cut]
+        pairs = zip(pieces, self.blocks, strict=True)
+        return [Deferred(np.asarray, (piece,), block.n_features, shelf) for piece, block in pairs]
 
     def close(self) -> None:
         on_every_process(release, self.job, local=self.scratch is None)
@@ -275,8 +276,8 @@ class Lanes:
             self.scratch.remove("passes")
 
 
-def _cut_blocks(task: _LaneTask, own: Joined, shelf: Shelf) -> list[Shelved]:
-    values = own.load()
+def _cut_blocks(task: _LaneTask, part: Joined, shelf: Shelf) -> list[Shelved]:
+    values = part.load()
     return [shelf.put(values[..., at]) for at in task.open().places]
 
 
@@ -285,14 +286,14 @@ def _clear(shelf: Shelf, stems: list[str]) -> None:
         cast(Folder, shelf.folder).remove(stem)
 
 
-def _shelve(shelf: Shelf, send: Callable[[np.ndarray], list[Shelved]], result: Any) -> Any:
+def _shelve(shelf: Shelf, send: Callable, function: Callable, result: Any) -> Any:
     def put(role: Role | None, values: list[Any]) -> Any:
         (value,) = values
         if role in (Role.FOR_OWNERS, Role.FOR_LANES):
             return send(value)
         return shelf.put(value) if isinstance(value, np.ndarray) else value
 
-    return map_fields(put, [result])
+    return map_results(put, function, [result])
 
 
 def _on_lane(
@@ -302,7 +303,7 @@ def _on_lane(
         return [shelf.put(values[..., low:high]) for low, high in pairwise(task.reach.cuts)]
 
     _clear(shelf, trash)
-    return _shelve(shelf, send, function(task.open(), *load_leaves(arguments)))
+    return _shelve(shelf, send, function, function(task.open(), *load_leaves(arguments)))
 
 
 def _on_owner(
@@ -315,8 +316,13 @@ def _on_owner(
     count, wanted = owner
 
     def send(values: np.ndarray) -> list[Shelved]:
-        everything = shelf.put(values) if any(own is None for own in wanted) else Shelved(None)
-        return [everything if own is None else shelf.put(values[..., own.load()]) for own in wanted]
+        everything = (
+            shelf.put(values) if any(places is None for places in wanted) else Shelved(None)
+        )
+        return [
+            everything if places is None else shelf.put(values[..., places.load()])
+            for places in wanted
+        ]
 
     _clear(shelf, trash)
-    return _shelve(shelf, send, function(count, *load_leaves(arguments)))
+    return _shelve(shelf, send, function, function(count, *load_leaves(arguments)))

@@ -5,9 +5,8 @@ Only `collect`, `spread` and `in_blocks` know of it. To a pass, one order is as 
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +16,11 @@ from ..._runtime.cluster.tasks import worker_threads
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slots, put_slots
 from ..blocks.columns import Columns
-from ..blocks.executor import Block, BlockValues, Lane, Source
+from ..blocks.executor import Block, HeldShard, Lane, Source
 from ..blocks.heat_rows import HeatRows, length_order
 from ..blocks.roles import Listed, PerFeature
-from .exchange import Shelved
-from .label_propagation import WalkedRows, WithHomes, group
+from .exchange import Deferred, Shelved
+from .label_propagation import WalkedRows, group, with_homes
 from .lanes import Each, Lanes
 from .reshuffle import reshuffle
 
@@ -33,27 +32,14 @@ _SHUFFLE_BYTES = 32  # for each entry that a task of the shuffle holds, with its
 _SHUFFLE_ENTRIES = 2**22, 2**26  # the least and the most that it is given
 
 
-class _Written(NamedTuple):
-    names: Listed
-
-
-@dataclass(frozen=True)
-class _Returned:
+def _returned(
+    folder: Folder, names: list[str], slot: int, width: int, n_rows: int | None
+) -> np.ndarray:
     """One old block's part of a field, of which each lane has written some."""
-
-    folder: Folder
-    names: list[str]
-    slot: int
-    n_entries: int
-    n_rows: int | None
-
-    def load(self) -> np.ndarray:
-        places, *rows = (
-            c.to_numpy() for c in get_slots(self.folder, self.names, self.slot).columns
-        )
-        found = np.empty((len(rows), self.n_entries), rows[0].dtype)
-        found[:, places] = rows
-        return found[0] if self.n_rows is None else found
+    places, *rows = (column.to_numpy() for column in get_slots(folder, names, slot).columns)
+    values = np.empty((len(rows), width), rows[0].dtype)
+    values[:, places] = rows
+    return values[0] if n_rows is None else values
 
 
 class Reordered(Lanes):
@@ -62,14 +48,15 @@ class Reordered(Lanes):
     def __init__(
         self,
         blocks: Sequence[Block],
-        shape: tuple[int, int],
+        n_samples: int,
+        n_terms: int,
         scratch: Folder | None,
         origins: Sequence[Shelved | range],
         sizes: Sequence[int],
         stored: Folder | None = None,
     ) -> None:
-        """`shape` counts the samples and the terms. `stored` is kept for the new blocks' sake."""
-        super().__init__(blocks, *shape, scratch)
+        """`stored` is kept for the new blocks' sake."""
+        super().__init__(blocks, n_samples, n_terms, scratch)
         self.origins, self.stored = list(origins), stored
         self.old_bounds = np.array(list(accumulate(sizes, initial=0)))
 
@@ -81,9 +68,9 @@ class Reordered(Lanes):
         if not self.is_per_feature(values):
             return super().collect(values, places)
         ordered = super().collect(values)
-        found = np.empty_like(ordered)
-        found[..., _joined(self.origins)] = ordered
-        return found if places is None else found.take(places, -1)
+        restored = np.empty_like(ordered)
+        restored[..., _joined(self.origins)] = ordered
+        return restored if places is None else restored.take(places, -1)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         return super().spread(values.take(_joined(self.origins), -1))
@@ -92,12 +79,12 @@ class Reordered(Lanes):
         spans = list(pairwise(self.old_bounds.tolist()))
         if self.scratch is None:  # the field is in this process already
             whole = self.collect(values)
-            return [BlockValues(whole[..., low:high]) for low, high in spans]
+            return [HeldShard(whole[..., low:high]) for low, high in spans]
         origins = Each.of(self._origins_by_lane())
-        sent = self.over_features(_send_back, values, origins, self.old_bounds, self.scratch).names
+        sent = self.over_features(_send_back, values, origins, self.old_bounds, self.scratch)
         names, n_rows = [name for name, _ in sent], sent[0][1]
         return [
-            _Returned(self.scratch, names, k, high - low, n_rows)
+            Deferred(_returned, (self.scratch, names, k, high - low, n_rows), high - low)
             for k, (low, high) in enumerate(spans)
         ]
 
@@ -105,10 +92,10 @@ class Reordered(Lanes):
 def _joined(origins: Sequence[Shelved | range]) -> np.ndarray:
     return np.concatenate(
         [
-            np.arange(own.start, own.stop, dtype=np.uint32)
-            if isinstance(own, range)
-            else own.load()
-            for own in origins
+            np.arange(run.start, run.stop, dtype=np.uint32)
+            if isinstance(run, range)
+            else run.load()
+            for run in origins
         ]
     )
 
@@ -119,7 +106,7 @@ def _send_back(
     origins: list[Shelved | range],
     bounds: np.ndarray,
     folder: Folder,
-) -> _Written:
+) -> Listed:
     # Sorting one word that holds both the old place and the new one is fastest.
     keys = _joined(origins).astype(np.int64) << 32
     keys |= np.arange(len(keys), dtype=np.uint32)
@@ -131,7 +118,7 @@ def _send_back(
     keys &= 2**32 - 1
     rows = {str(k): row[keys] for k, row in enumerate(np.atleast_2d(values))}
     put_slots(folder, name, {"place": places} | rows, cuts)
-    return _Written([(name, len(values) if values.ndim > 1 else None)])
+    return [(name, len(values) if values.ndim > 1 else None)]
 
 
 def by_length(columns: Columns, rows: HeatRows, n_terms: int, count: int) -> Reordered:
@@ -141,8 +128,8 @@ def by_length(columns: Columns, rows: HeatRows, n_terms: int, count: int) -> Reo
     cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1)))
     runs = [order[low:high] for low, high in pairwise(cuts)]
     blocks = [Block.of(columns.take(run), rows.take(run)) for run in runs]
-    shape = columns.n_samples, n_terms
-    return Reordered(blocks, shape, None, [Shelved(run) for run in runs], [len(order)])
+    origins = [Shelved(run) for run in runs]
+    return Reordered(blocks, columns.n_samples, n_terms, None, origins, [len(order)])
 
 
 def is_scattered(n_terms: int, n_lanes: int, x_entries: int, endpoints: int) -> bool:
@@ -159,7 +146,7 @@ def by_community(
     The blocks of those features must come last.
     """
     walked = [
-        replace(block, rows=WithHomes(rows, rows.n_entries + block.n_features))
+        replace(block, rows=Deferred(with_homes, (rows,), rows.n_entries + block.n_features))
         for block in blocks
         if isinstance(rows := block.rows, WalkedRows)
     ]
@@ -167,14 +154,14 @@ def by_community(
     heated = n_terms - sum(block.n_features for block in lone)
     x_entries, endpoints = np.sum([(b.columns.n_entries, b.rows.n_entries) for b in blocks], axis=0)
     if is_scattered(heated, len(worker_threads()), x_entries, endpoints):
-        voters = Lanes(walked, n_samples, heated, scratch, keep_blocks=False)
-        if (grouping := group(voters)) is not None:
+        unordered = Lanes(walked, n_samples, heated, scratch, keep_blocks=False)
+        if (grouping := group(unordered)) is not None:
             (room, threads), stored = worker_memory(), scratch_folder()
             most = int(np.clip(room // (threads * _SHUFFLE_BYTES), *_SHUFFLE_ENTRIES))
-            new, origins = zip(*reshuffle(voters, grouping, stored, most), strict=True)
+            new, origins = zip(*reshuffle(unordered, grouping, stored, most), strict=True)
             firsts = accumulate((block.n_features for block in lone), initial=homes)
             places = [*origins, *(range(*span) for span in pairwise(firsts))]
             sizes = [block.n_features for block in blocks]
-            return Reordered([*new, *lone], (n_samples, n_terms), scratch, places, sizes, stored)
-        voters.close()
+            return Reordered([*new, *lone], n_samples, n_terms, scratch, places, sizes, stored)
+        unordered.close()
     return Lanes(blocks, n_samples, n_terms, scratch)

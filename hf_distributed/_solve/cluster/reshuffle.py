@@ -6,7 +6,6 @@ sorts them and cuts them into blocks.
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,32 +18,20 @@ from ..._runtime.store.spill import get_slots, put_slots
 from ..blocks.columns import Columns
 from ..blocks.executor import Block, Lane
 from ..blocks.roles import ForLanes, Listed, PerFeature
-from .exchange import Shelf, Shelved
+from .exchange import Deferred, Shelf, Shelved
 from .label_propagation import Buckets
 from .lanes import Each, Lanes
-from .sharing import ShelvedPackedRows
+from .sharing import shelve_packed
 
 _BLOCK_ENTRIES = 3 * 2**20  # of X and P together
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over the unit interval
 
 
-@dataclass(frozen=True)
-class _ShelvedColumns:
-    n_samples: int
-    lengths: Shelved  # which take a byte each where the starts would take eight
-    rows: Shelved
-    values: Shelved
-    n_entries: int
-
-    def load(self) -> Columns:
-        starts = _starts(self.lengths.load())
-        return Columns(self.n_samples, starts, self.rows.load(), self.values.load())
-
-
-def _starts(lengths: np.ndarray) -> np.ndarray:
+def _columns(n_samples: int, lengths: np.ndarray, rows: np.ndarray, values: np.ndarray) -> Columns:
+    """Columns are kept with their lengths, which take a byte each where starts would take eight."""
     starts = np.zeros(len(lengths) + 1, np.uint64)
     starts[1:] = lengths
-    return starts.cumsum(out=starts)
+    return Columns(n_samples, starts.cumsum(out=starts), rows, values)
 
 
 class _Batch(NamedTuple):
@@ -66,10 +53,6 @@ class _Batch(NamedTuple):
         return _Batch(origins, buckets, table, self.columns.take(which))
 
 
-class _Sent(NamedTuple):
-    names: Listed
-
-
 def reshuffle(
     lanes: Lanes, grouping: Buckets, folder: Folder, most: int
 ) -> list[tuple[Block, Shelved]]:
@@ -78,7 +61,7 @@ def reshuffle(
     edges = np.r_[0, np.cumsum(grouping.entries)] / grouping.entries.sum()
     count = max(-(-lanes.n_entries // most), len(lanes.lanes))  # so that each lane gets a block
     arguments = grouping.numbers, grouping.buckets, Each.of(lanes.bounds), edges * count
-    names = lanes.over_features(_send, *arguments, folder, most).names
+    names = lanes.over_features(_send, *arguments, folder, most)
     lanes.close()
     jobs = [(folder, names, k, lanes.n_samples) for k in range(count)]
     built = run_tasks("order features", _build, jobs, local=lanes.scratch is None)
@@ -94,7 +77,7 @@ def _send(
     edges: np.ndarray,
     folder: Folder,
     most: int,
-) -> _Sent:
+) -> Listed:
     names, waiting, entries = [], [], 0
     for (at, rows), (_, columns) in zip(lane.rows(), lane.columns(), strict=True):
         if columns.rows is None:
@@ -111,7 +94,7 @@ def _send(
             bounds = np.r_[0, np.cumsum(np.bincount(groups, minlength=count))]
             batch = batch.take(np.argsort(groups, kind="stable"))
             names.append(_write(folder, batch, bounds))
-    return _Sent(names)
+    return names
 
 
 def _write(folder: Folder, batch: _Batch, bounds: np.ndarray) -> str:
@@ -131,7 +114,7 @@ def _read(folder: Folder, name: str, slot: int, n_samples: int) -> _Batch:
         for part in ("features", "P", "X")
     )
     table = terms.reshape(len(origins), len(terms) // max(len(origins), 1))
-    return _Batch(origins, buckets, table, Columns(n_samples, _starts(lengths), rows, values))
+    return _Batch(origins, buckets, table, _columns(n_samples, lengths, rows, values))
 
 
 def _build(
@@ -140,7 +123,7 @@ def _build(
     parts = [part for name in names if len((part := _read(folder, name, slot, n_samples)).origins)]
     if not parts:
         return []
-    batch, shelf, found = _Batch.join(parts), Shelf(folder, f"blocks/{slot}"), []
+    batch, shelf, built = _Batch.join(parts), Shelf(folder, f"blocks/{slot}"), []
     del parts
     # Columns of one length go together, so that the processor foresees where each loop ends.
     lengths = np.diff(batch.columns.starts).astype(np.int64)
@@ -148,14 +131,11 @@ def _build(
     work = np.r_[0, np.cumsum(lengths[order] + batch.table.shape[1])]
     even = np.linspace(0, work[-1], -(-work[-1] // _BLOCK_ENTRIES) + 1)
     for low, high in pairwise(np.unique(np.searchsorted(work, even))):
-        origins, _, table, own = batch.take(order[low:high])
-        sizes = np.diff(own.starts)
-        arrays = sizes.astype(np.min_scalar_type(sizes.max())), own.rows, own.values
-        counts, cells, values = (shelf.put(np.asarray(array)) for array in arrays)
-        block = Block(
-            len(origins),
-            _ShelvedColumns(n_samples, counts, cells, values, own.n_entries),
-            ShelvedPackedRows.of(shelf, table),
-        )
-        found.append((block, shelf.put(origins)))
-    return found
+        origins, _, table, columns = batch.take(order[low:high])
+        sizes = np.diff(columns.starts)
+        arrays = sizes.astype(np.min_scalar_type(sizes.max())), columns.rows, columns.values
+        pieces = [shelf.put(np.asarray(array)) for array in arrays]
+        source = Deferred(_columns, (n_samples, *pieces), columns.n_entries)
+        block = Block(len(origins), source, shelve_packed(shelf, table))
+        built.append((block, shelf.put(origins)))
+    return built

@@ -1,6 +1,6 @@
 """Sharing the blocks out among lanes, and the terms among owners, within the memory there is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from ..._runtime.errors import InputError
 from ..blocks.executor import Block
 from ..blocks.heat_rows import HeatRows
 from ..blocks.packed_rows import PackedRows
-from .exchange import Shelf, Shelved
+from .exchange import Deferred, Shelf, Shelved
 
 _BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
 _OWNER_TERMS = 2**20  # at about 100 bytes a term, an owner then needs less than a lane
@@ -50,44 +50,16 @@ def owner_bounds(n_terms: int, threads: int) -> list[int]:
     return [k * n_terms // count for k in range(count + 1)]
 
 
-@dataclass(frozen=True)
-class ShelvedRows:
-    """Rows of P whose terms have been given other numbers."""
-
-    starts: Shelved | None  # as with `counts`, rows of equally many endpoints do without
-    terms: Shelved
-    counts: Shelved | None
-    unit: float
-    n_entries: int
-
-    @classmethod
-    def of(cls, shelf: Shelf, rows: HeatRows) -> "ShelvedRows":
-        starts = counts = None
-        if rows.counts is not None:
-            starts, counts = shelf.put(rows.starts), shelf.put(rows.counts)
-        return cls(starts, shelf.put(rows.terms), counts, rows.unit, rows.n_entries)
-
-    def load(self) -> HeatRows:
-        terms = self.terms.load()
-        if self.starts is None or self.counts is None:
-            return HeatRows.of(terms.view(np.int32).reshape(-1, round(1 / self.unit)))
-        return HeatRows(self.starts.load(), terms, self.counts.load(), self.unit)
+def shelve_rows(shelf: Shelf, rows: HeatRows) -> Deferred[HeatRows]:
+    if rows.counts is None:  # rows of equally many endpoints need no starts
+        return Deferred(HeatRows.of, (shelf.put(rows.table.view(np.int32)),), rows.n_entries)
+    arrays = map(shelf.put, (rows.starts, rows.terms, rows.counts))
+    return Deferred(HeatRows, (*arrays, rows.unit), rows.n_entries)
 
 
-@dataclass(frozen=True)
-class ShelvedPackedRows:
-    arrays: list[Shelved]
-    width: int
-    n_entries: int
-
-    @classmethod
-    def of(cls, shelf: Shelf, table: np.ndarray) -> "ShelvedPackedRows":
-        arrays = [shelf.put(array) for array in PackedRows.of(table).arrays]
-        return cls(arrays, table.shape[1], table.size)
-
-    def load(self) -> PackedRows:
-        bases, counts, near, far = (array.load() for array in self.arrays)
-        return PackedRows(bases, counts, near, far, self.width)
+def shelve_packed(shelf: Shelf, table: np.ndarray) -> Deferred[PackedRows]:
+    arrays = map(shelf.put, PackedRows.of(table).arrays)
+    return Deferred(PackedRows, (*arrays, table.shape[1]), table.size)
 
 
 class Reach(NamedTuple):
@@ -114,11 +86,12 @@ def localise(blocks: list[Block], owners: list[int], shelf: Shelf) -> tuple[list
     places = [np.flatnonzero(heated[low:high]).astype(np.int32) for low, high in pairwise(owners)]
     rank, renumbered = np.cumsum(heated, dtype=np.uint32) - np.uint32(1), []
     for block in blocks:
-        rows = block.rows.load().load()
+        kept = block.rows.load()
+        rows = kept.load()
         rows = replace(rows, terms=rank[rows.terms])
-        if isinstance(block.rows, ShelvedPackedRows):  # terms that were near stay near
-            renumbered.append(replace(block, rows=ShelvedPackedRows.of(shelf, rows.table)))
+        if isinstance(kept, PackedRows):  # terms that were near stay near
+            renumbered.append(replace(block, rows=shelve_packed(shelf, rows.table)))
         else:
-            renumbered.append(replace(block, rows=ShelvedRows.of(shelf, rows)))
-    cuts = np.cumsum([0] + [len(own) for own in places]).tolist()
-    return renumbered, Reach(cuts, [shelf.put(own) for own in places])
+            renumbered.append(replace(block, rows=shelve_rows(shelf, rows)))
+    cuts = np.cumsum([0] + [len(of_owner) for of_owner in places]).tolist()
+    return renumbered, Reach(cuts, [shelf.put(of_owner) for of_owner in places])

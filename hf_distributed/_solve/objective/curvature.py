@@ -85,9 +85,9 @@ class Contrasts:
     def _unsorted(self, x: np.ndarray) -> np.ndarray:
         if self.order is None:
             return x
-        found = np.empty((1, len(x)))
-        found[0, self.order] = x
-        return found
+        unsorted = np.empty((1, len(x)))
+        unsorted[0, self.order] = x
+        return unsorted
 
     def root(self, s: np.ndarray) -> np.ndarray:
         u = self.scale * self._sorted(s)

@@ -52,7 +52,7 @@ class FreeColumns:
         if not isinstance(curvature, Diagonal):
             return -Projection(self, curvature).solve(gradient)
         rows = zip(curvature.factor, gradient, strict=True)
-        return -np.stack([self._regress(root, own) for root, own in rows])
+        return -np.stack([self._regress(root, slopes) for root, slopes in rows])
 
     def _regress(self, root: np.ndarray, weighted_target: np.ndarray) -> np.ndarray:
         """Weighted least squares. Redundant columns share their effect; constant ones get none."""
@@ -63,9 +63,9 @@ class FreeColumns:
         norms = np.sqrt((Z * Z).sum(axis=0))
         norms[norms <= 1e-12 * np.abs(means) * np.linalg.norm(root)] = np.inf
         target = weighted_target / np.where(root > 0, root, 1)
-        found = _least_squares(Z * (1 / norms), target) / norms
-        found[0] -= means @ found
-        return found
+        coef = _least_squares(Z * (1 / norms), target) / norms
+        coef[0] -= means @ coef
+        return coef
 
     def _centred(self, weights: np.ndarray) -> tuple[Any, np.ndarray]:
         """The columns less their means, since one far from 0 would pass for the intercept."""

@@ -19,6 +19,7 @@ _CURVATURE_PER_SLOPE = 1e-8  # which also bounds the step that one badly fitted 
 _ROUNDING = 1e-10  # how far below 0 the least curvature can push a chance or a count
 _MOST_EXPONENT = 300.0
 _HUBER_TAIL = 1e-3  # Newton's curvature in the linear tail, as a share of the bounding parabola's
+_SEPARATED_CLASSES = "separate the classes, in all the samples or in some"
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,15 @@ class Loss(ABC):
 
     name: ClassVar[str]
     quadratic: ClassVar[bool] = False
+    classifies: ClassVar[bool] = False
+    survival: ClassVar[bool] = False  # whether a baseline hazard takes the place of the intercept
+    relative_rows: ClassVar[bool] = False  # whether only the differences between rows of `f` matter
+    separation: ClassVar[str | None] = None  # what columns do if they leave it no finite optimum
+
+    @staticmethod
+    def inverse_link(f: np.ndarray) -> np.ndarray:
+        """The expected response at `f`. A loss that models no mean gives `f` itself."""
+        return f
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -127,7 +137,8 @@ class Squared(Separable):
 class Logistic(Separable):
     """The log-loss, for `y` of 0 or 1."""
 
-    name = "logistic"
+    name, classifies, separation = "logistic", True, _SEPARATED_CLASSES
+    inverse_link = staticmethod(expit)
 
     @cached_property
     def _sign(self) -> np.ndarray:
@@ -187,7 +198,11 @@ class Huber(Separable):
 class Poisson(Separable):
     """Half the Poisson deviance, with `f` the logarithm of the mean."""
 
-    name = "poisson"
+    name, separation = "poisson", "single out samples whose counts are all 0"
+
+    @staticmethod
+    def inverse_link(f: np.ndarray) -> np.ndarray:
+        return np.asarray(np.exp(f))
 
     @cached_property
     def _means(self) -> np.ndarray:
@@ -208,8 +223,8 @@ class Poisson(Separable):
 
     def level(self, f: np.ndarray) -> np.ndarray:
         means = self._means[:, 0]
-        found = np.log(np.where(means > 0, means, 1)) - logsumexp(f, axis=1, b=self.weights)
-        return np.where(means > 0, found, 0.0)
+        shifts = np.log(np.where(means > 0, means, 1)) - logsumexp(f, axis=1, b=self.weights)
+        return np.where(means > 0, shifts, 0.0)
 
     def rounding(self) -> float:
         return 1e-15 * float(((self.y + np.abs(xlogy(self.y, self.y))) @ self.weights).sum())
@@ -218,7 +233,12 @@ class Poisson(Separable):
 class Multinomial(Loss):
     """The log-loss of a softmax. `y` has a row of indicators for each class."""
 
-    name = "multinomial"
+    name, classifies, separation = "multinomial", True, _SEPARATED_CLASSES
+    relative_rows = True
+
+    @staticmethod
+    def inverse_link(f: np.ndarray) -> np.ndarray:
+        return np.asarray(softmax(f, axis=0))
 
     def value(self, f: np.ndarray) -> float:
         return -float((self.y * log_softmax(f, axis=0)).sum(axis=0) @ self.weights)
@@ -248,7 +268,8 @@ class Cox(Loss):
     """
 
     times: np.ndarray
-    name = "cox"
+    name, survival = "cox", True
+    separation = "put the events in perfect order, in all the samples or in some"
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -272,21 +293,22 @@ class Cox(Loss):
         return odds, odds * np.cumsum(self._events / at_risk)
 
     def _unsorted(self, values: np.ndarray) -> np.ndarray:
-        found = np.empty(self.shape)
-        found[0, self._order] = values
-        return found
+        unsorted = np.empty(self.shape)
+        unsorted[0, self._order] = values
+        return unsorted
 
     def value(self, f: np.ndarray) -> float:
         (lowered, _, at_risk), events = self._risks(f), self._events
-        own = (self.y[0] * self.weights) @ lowered
-        return float(events @ np.log(at_risk) - own - xlogy(events, events).sum())
+        of_events = (self.y[0] * self.weights) @ lowered
+        return float(events @ np.log(at_risk) - of_events - xlogy(events, events).sum())
 
     def gradient(self, f: np.ndarray) -> np.ndarray:
         return self._unsorted(self._expected(f)[1]) - self.y * self.weights
 
     def curvature(self, f: np.ndarray) -> Contrasts:
         least = _LEAST_CURVATURE * self.weights[self._order]
-        return Contrasts(*self._expected(f), least, self._order)
+        odds, expected = self._expected(f)
+        return Contrasts(odds, expected, least, self._order)
 
     def diagonal(self, f: np.ndarray) -> np.ndarray:
         return self._unsorted(self._expected(f)[1]) + _CURVATURE_PER_SLOPE * self.weights
@@ -299,8 +321,8 @@ class Cox(Loss):
         unspent = tail_sums(counts)[at]  # the expected events of those still at risk
         surplus = unspent - tail_sums(events)[at]  # the part of it that stems from earlier times
         sets = _x_log_x(surplus) - _x_log_x(surplus + events[at])
-        own = _x_log_x(expected[0]) @ self.weights
-        return float(own + sets.sum() + xlogy(events, events).sum())
+        of_samples = _x_log_x(expected[0]) @ self.weights
+        return float(of_samples + sets.sum() + xlogy(events, events).sum())
 
     def rounding(self) -> float:
         return 1e-14

@@ -34,7 +34,7 @@ class Ridge(NamedTuple):
     centre: PerFeature
 
 
-class Outline(NamedTuple):
+class Preconditioner(NamedTuple):
     """A cheap likeness of ``X @ diag(d) @ X.T``: a few strong columns, and the others' diagonal."""
 
     diagonal: np.ndarray
@@ -44,7 +44,7 @@ class Outline(NamedTuple):
 class Pulled(NamedTuple):
     ridge: Ridge
     f: np.ndarray  # X times the ridge's coefficients
-    outline: Outline
+    preconditioner: Preconditioner
 
 
 class Pushed(NamedTuple):
@@ -53,24 +53,8 @@ class Pushed(NamedTuple):
 
 
 class Responded(NamedTuple):
-    freedom: PerFeature  # one over each feature's ridge weight
+    inverse_weight: PerFeature  # of each feature in the ridge
     heat: Heat
-
-
-class Predicted(NamedTuple):
-    f: np.ndarray
-
-
-class Weighed(NamedTuple):
-    ridge: Ridge
-
-
-class Values(NamedTuple):
-    values: PerFeature
-
-
-class Total(NamedTuple):
-    value: float
 
 
 class Tidied(NamedTuple):
@@ -85,12 +69,12 @@ class Extracted(NamedTuple):
 
 def survey(lane: Lane) -> Survey:
     """How the features share each term."""
-    found = Survey(*np.zeros((3, lane.n_terms)))
+    sums = Survey(np.zeros(lane.n_terms), np.zeros(lane.n_terms), np.zeros(lane.n_terms))
     for _, rows in lane.rows():
         merged, ones = rows.merged(), np.ones(len(rows))
-        for total, exponent in zip(found, (1, 2, 0), strict=True):
+        for total, exponent in zip(sums, (1, 2, 0), strict=True):
             merged.powered(exponent).push(ones, total)
-    return found
+    return sums
 
 
 def measure_columns(
@@ -103,10 +87,11 @@ def measure_columns(
     squares = spreads**2 if intercept else spreads**2 + means**2
     scale = np.where(spreads > 0, spreads, 1.0) if standardize else np.ones(len(spreads))
     scale = scale if factor is None else scale * factor
-    return Scaling(scale, means * intercept, squares, int((squares == 0).sum()))
+    means = means if intercept else np.zeros(len(means))
+    return Scaling(scale, means, squares, int((squares == 0).sum()))
 
 
-def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> Weighed:
+def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> Ridge:
     """The ridge of a majoriser. This reads the endpoints, and not X."""
     d, centre = np.empty(lane.n_features), np.empty((len(majoriser.g_mu), lane.n_features))
     for at, rows in lane.rows_as_kept():
@@ -114,7 +99,7 @@ def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> 
         d[at] = 1 / (alpha * weight * scale[at])
         for row, g_mu in zip(centre, majoriser.g_mu, strict=True):
             row[at] = rows.pull(g_mu) / weight
-    return Weighed(Ridge(d, centre))
+    return Ridge(d, centre)
 
 
 def pull(
@@ -127,21 +112,23 @@ def pull(
 ) -> Pulled:
     """The first half of a round: the ridge, and what conjugate gradients need to start on it.
 
-    A column is strong if `d` times its mean square is over `strong_from`. With None, the outline
-    is left empty.
+    A column is strong if `d` times its mean square is over `strong_from`. With None, the
+    preconditioner is left empty.
     """
-    ridge = weigh(lane, scaling.scale, majoriser, alpha).ridge
+    ridge = weigh(lane, scaling.scale, majoriser, alpha)
     residual, f = _for_product(lane, residual)
-    outline = Outline(np.zeros(0 if strong_from is None else lane.n_samples), [])
+    preconditioner = Preconditioner(np.zeros(0 if strong_from is None else lane.n_samples), [])
     strong = None if strong_from is None else _strong(lane, ridge.d, scaling.squares, strong_from)
     for at, columns in lane.columns():
         _add_ridge_fit(f, columns, ridge, at, residual)
         if strong is not None:
             d = ridge.d[at]
-            if len(own := np.flatnonzero(strong[at])):
-                outline.strong.append((columns.take(own), d[own]))
-            columns.add_squares(outline.diagonal, np.where(strong[at], 0.0, d), scaling.means[at])
-    return Pulled(ridge, f, outline)
+            if len(chosen := np.flatnonzero(strong[at])):
+                preconditioner.strong.append((columns.take(chosen), d[chosen]))
+            columns.add_squares(
+                preconditioner.diagonal, np.where(strong[at], 0.0, d), scaling.means[at]
+            )
+    return Pulled(ridge, f, preconditioner)
 
 
 def _strong(lane: Lane, d: np.ndarray, squares: np.ndarray, least: float) -> np.ndarray:
@@ -169,25 +156,25 @@ def _add_ridge_fit(
         columns.add_to(f, ridge.centre[:, at])
 
 
-def ridge_fit(lane: Lane, ridge: Ridge, residual: np.ndarray) -> Predicted:
+def ridge_fit(lane: Lane, ridge: Ridge, residual: np.ndarray) -> np.ndarray:
     """X times the ridge's coefficients at this residual."""
     residual, f = _for_product(lane, residual)
     for at, columns in lane.columns():
         _add_ridge_fit(f, columns, ridge, at, residual)
-    return Predicted(f)
+    return f
 
 
-def product(lane: Lane, d: PerFeature, vectors: np.ndarray) -> Predicted:
+def product(lane: Lane, d: PerFeature, vectors: np.ndarray) -> np.ndarray:
     """One step of conjugate gradients: ``X @ diag(d) @ X.T`` times each of `vectors`."""
     vectors, f = _for_product(lane, vectors)
     for at, columns in lane.columns():
         columns.add_product(f, d[at], vectors)
-    return Predicted(f)
+    return f
 
 
 def push(lane: Lane, scale: PerFeature, ridge: Ridge, residual: np.ndarray) -> Pushed:
     """The second half of a round: the ridge's coefficients at this residual, and their heat."""
-    beta = correlate(lane, residual).values
+    beta = correlate(lane, residual)
     beta *= ridge.d
     if len(ridge.centre):
         beta += ridge.centre
@@ -196,79 +183,87 @@ def push(lane: Lane, scale: PerFeature, ridge: Ridge, residual: np.ndarray) -> P
 
 
 def heat_of(lane: Lane, beta: PerFeature, smooth: bool) -> Heat:
-    found = Heat(np.zeros(lane.n_terms), np.zeros((len(beta) * smooth, lane.n_terms)))
+    heat = Heat(np.zeros(lane.n_terms), np.zeros((len(beta) if smooth else 0, lane.n_terms)))
     for at, rows in lane.rows_as_kept():
-        add_heat(found, rows, beta[:, at])
-    return found
+        add_heat(heat, rows, beta[:, at])
+    return heat
 
 
 def add_heat(total: Heat, rows: HeatRows | PackedRows, beta: np.ndarray) -> None:
     rows.push(np.einsum("cj,cj->j", beta, beta), total.heat)
-    for first, own in zip(total.first, beta, strict=False):
-        rows.push(own, first)
+    for first, row in zip(total.first, beta, strict=False):
+        rows.push(row, first)
 
 
-def correlate(lane: Lane, vectors: np.ndarray) -> Values:
+def correlate(lane: Lane, vectors: np.ndarray) -> PerFeature:
     """``vectors @ X``."""
-    found = np.empty((len(vectors), lane.n_features))
+    dots = np.empty((len(vectors), lane.n_features))
     for at, columns in lane.columns():
-        found[:, at] = columns.correlate(vectors)
-    return Values(found)
+        dots[:, at] = columns.correlate(vectors)
+    return dots
 
 
-def scaled_gradient(lane: Lane, scale: PerFeature, residual: np.ndarray) -> Values:
+def scaled_gradient(lane: Lane, scale: PerFeature, residual: np.ndarray) -> PerFeature:
     """Minus the loss's gradient in `beta`."""
-    return Values(correlate(lane, residual).values / scale)
+    return correlate(lane, residual) / scale
 
 
 def respond(lane: Lane, gradient: PerFeature, majoriser: Majoriser, alpha: float) -> Responded:
     """A whole round for a gradient that is held fixed, in one read of the endpoints."""
-    freedom = np.empty(lane.n_features)
+    inverse_weight = np.empty(lane.n_features)
     heat = Heat(np.zeros(lane.n_terms), np.zeros(majoriser.g_mu.shape))
     for at, rows in lane.rows_as_kept():
-        freedom[at], beta = 1 / rows.pull(majoriser.g), gradient[:, at] / alpha
+        inverse_weight[at], beta = 1 / rows.pull(majoriser.g), gradient[:, at] / alpha
         for row, g_mu in zip(beta, majoriser.g_mu, strict=False):
             row += rows.pull(g_mu)
-        add_heat(heat, rows, beta * freedom[at])
-    return Responded(freedom, heat)
+        add_heat(heat, rows, beta * inverse_weight[at])
+    return Responded(inverse_weight, heat)
 
 
-def predict(lane: Lane, beta: PerFeature, scale: PerFeature | None) -> Predicted:
+def predict(lane: Lane, beta: PerFeature, scale: PerFeature | None) -> np.ndarray:
     """X times the coefficients. With no `scale`, they are in the units of X already."""
     f = np.zeros((len(beta), lane.n_samples))
     for at, columns in lane.columns():
         columns.add_to(f, beta[:, at] if scale is None else beta[:, at] / scale[at])
-    return Predicted(f)
+    return f
 
 
-def column_curvature(lane: Lane, weights: np.ndarray, centred: bool) -> Values:
+def column_curvature(lane: Lane, weights: np.ndarray, centred: bool) -> PerFeature:
     """Each column's weighted sum of squares, for each row of `weights`."""
-    found = np.empty((len(weights), lane.n_features))
+    sums = np.empty((len(weights), lane.n_features))
     for at, columns in lane.columns():
-        for row, own in zip(found, weights, strict=True):
-            means, spreads = columns.moments(own / (own.sum() or 1.0))
-            row[at] = own.sum() * (spreads**2 + (not centred) * means**2)
-    return Values(found)
+        for row, row_weights in zip(sums, weights, strict=True):
+            means, spreads = columns.moments(row_weights / (row_weights.sum() or 1.0))
+            row[at] = row_weights.sum() * (spreads**2 if centred else spreads**2 + means**2)
+    return sums
 
 
-def total_curvature(lane: Lane, scale: PerFeature, weights: np.ndarray, centred: bool) -> Total:
-    return Total(float((column_curvature(lane, weights, centred).values / scale**2).sum()))
+def total_curvature(lane: Lane, scale: PerFeature, weights: np.ndarray, centred: bool) -> float:
+    return float((column_curvature(lane, weights, centred) / scale**2).sum())
 
 
-def zeros(lane: Lane, n_rows: int) -> Values:
-    return Values(np.zeros((n_rows, lane.n_features)))
+def zeros(lane: Lane, n_rows: int) -> PerFeature:
+    return np.zeros((n_rows, lane.n_features))
 
 
-def mix(lane: Lane, last: PerFeature, before: PerFeature, share: float) -> Values:
+def scaled(lane: Lane, coef: PerFeature, scale: PerFeature) -> PerFeature:
+    return coef * scale
+
+
+def unscaled(lane: Lane, beta: PerFeature, scale: PerFeature) -> PerFeature:
+    return beta / scale
+
+
+def mix(lane: Lane, last: PerFeature, before: PerFeature, share: float) -> PerFeature:
     """``last + share * (last - before)``."""
-    return Values(last + share * (last - before))
+    return last + share * (last - before)
 
 
 def tidy(
-    lane: Lane, beta: PerFeature, scaling: Scaling, ridge: Ridge, least_freedom: float
+    lane: Lane, beta: PerFeature, scaling: Scaling, ridge: Ridge, least_inverse_weight: float
 ) -> Tidied:
     """Zero the coefficients that the ridge holds tightly, and those of useless columns."""
-    blurred = ridge.d * scaling.scale**2 < least_freedom
+    blurred = ridge.d * scaling.scale**2 < least_inverse_weight
     if not len(ridge.centre):  # with smoothness, a constant column follows its neighbours
         blurred |= scaling.squares == 0
     return Tidied(np.where(blurred, 0.0, beta), int(np.count_nonzero(beta[:, blurred])))
@@ -276,5 +271,5 @@ def tidy(
 
 def extract(lane: Lane, ranks: PerFeature) -> Extracted:
     """The columns of the features whose rank is not 0, and those ranks."""
-    found = [columns.take(np.flatnonzero(ranks[at])) for at, columns in lane.columns()]
-    return Extracted(found, [ranks[ranks > 0]])
+    taken = [columns.take(np.flatnonzero(ranks[at])) for at, columns in lane.columns()]
+    return Extracted(taken, [ranks[ranks > 0]])

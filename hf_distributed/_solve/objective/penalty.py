@@ -59,7 +59,7 @@ class Heat(NamedTuple):
     first: ForOwners
 
 
-class Anchor(NamedTuple):
+class MajorisationPoint(NamedTuple):
     """The `eta` and `mu` at which the ridge touches the penalty."""
 
     eta: PerTerm
@@ -67,10 +67,10 @@ class Anchor(NamedTuple):
 
 
 class TermState(NamedTuple):
-    """The anchor in use runs ahead of the `plain` one, which the last heat gave."""
+    """The majorisation point in use runs ahead of the `plain` one, which the last heat gave."""
 
-    ahead: Anchor
-    plain: Anchor
+    ahead: MajorisationPoint
+    plain: MajorisationPoint
     power: PerTerm  # of the last extrapolation of `eta`
 
 
@@ -102,12 +102,8 @@ class Start(NamedTuple):
 
 
 class Measure(NamedTuple):
-    anchor: Anchor
+    majorised_at: MajorisationPoint
     value: float
-
-
-class Strongest(NamedTuple):
-    norms: Listed
 
 
 def make_terms(count: int, penalty: Penalty, survey: Survey | None, n_features: int) -> Terms:
@@ -121,51 +117,60 @@ def make_terms(count: int, penalty: Penalty, survey: Survey | None, n_features: 
         cost = (1 + reach * loneness) / (1 + reach)
     if survey is not None and penalty.smoothness:
         mass = np.where(survey.mass > 0, survey.mass, 1.0)[None]
-        kappa = penalty.smoothness * (survey.sharers > 1.5)[None]
+        kappa = np.where(survey.sharers > 1.5, float(penalty.smoothness), 0.0)[None]
     return Terms(cost, mass, kappa, float(cost.sum()))
 
 
-def strongest(count: int, anchor: Anchor, rank: int) -> Strongest:
+def strongest(count: int, majorised_at: MajorisationPoint, rank: int) -> Listed:
     """This owner's `rank` largest norms."""
     rank = min(rank, count)
-    return Strongest(np.partition(anchor.eta, -rank)[-rank:].tolist())
+    return list(np.partition(majorised_at.eta, -rank)[-rank:].tolist())
 
 
-def eased(count: int, terms: Terms, anchor: Anchor, delta: float) -> Terms:
+def eased(count: int, terms: Terms, majorised_at: MajorisationPoint, delta: float) -> Terms:
     """The terms with each cost lowered by how far its norm is above `delta`."""
-    cost = terms.cost / (1 + anchor.eta / delta)
+    cost = terms.cost / (1 + majorised_at.eta / delta)
     return Terms(cost, terms.mass, terms.kappa, float(cost.sum()))
 
 
 def measure(count: int, l1_ratio: float, terms: Terms, heat: Heat) -> Measure:
-    """The penalty's value at this heat, and the anchor at which the ridge touches it there."""
+    """The penalty's value at this heat, and the point at which the ridge touches it there."""
     mu = heat.first * (terms.kappa / terms.mass) if len(heat.first) else heat.first
     q = np.maximum(heat.heat - (mu * heat.first).sum(axis=0), 0)
     norms = np.sqrt(q)
     value = l1_ratio * terms.cost @ norms + (1 - l1_ratio) * q.sum() / 2
-    return Measure(Anchor(norms, mu), float(value))
+    return Measure(MajorisationPoint(norms, mu), float(value))
 
 
-def even_anchor(count: int, eta: float, n_rows: int) -> Anchor:
-    return Anchor(np.full(count, eta), np.zeros((n_rows, count)))
+def even_point(count: int, eta: float, n_rows: int) -> MajorisationPoint:
+    return MajorisationPoint(np.full(count, eta), np.zeros((n_rows, count)))
 
 
-def extrapolated(count: int, last: Anchor, before: Anchor, share: float) -> Anchor:
-    """A guess of the next anchor along a path."""
+def extrapolated(
+    count: int, last: MajorisationPoint, before: MajorisationPoint, share: float
+) -> MajorisationPoint:
+    """A guess of the next majorisation point along a path."""
     factor = np.divide(last.eta, before.eta, out=np.ones(count), where=before.eta > 0)
     factor = np.clip(factor, 1 / _MOST_PATH_FACTOR, _MOST_PATH_FACTOR)
-    return Anchor(last.eta * factor**share, last.mu + share * (last.mu - before.mu))
+    return MajorisationPoint(last.eta * factor**share, last.mu + share * (last.mu - before.mu))
 
 
-def start(count: int, l1_ratio: float, terms: Terms, anchor: Anchor, floor: float) -> Start:
+def start(
+    count: int, l1_ratio: float, terms: Terms, majorised_at: MajorisationPoint, floor: float
+) -> Start:
     """A state with no momentum."""
-    eta = np.maximum(anchor.eta, floor)
+    eta = np.maximum(majorised_at.eta, floor)
     state = TermState(
-        Anchor(eta, anchor.mu.copy()),
-        Anchor(eta.copy(), anchor.mu.copy()),
+        MajorisationPoint(eta, majorised_at.mu.copy()),
+        MajorisationPoint(eta.copy(), majorised_at.mu.copy()),
         np.zeros(count, np.float32),
     )
-    return Start(state, Majoriser(*majorise(l1_ratio, terms.cost, *state.ahead)))
+    return Start(state, _majoriser(l1_ratio, terms, state.ahead))
+
+
+def _majoriser(l1_ratio: float, terms: Terms, majorised_at: MajorisationPoint) -> Majoriser:
+    g, g_mu = majorise(l1_ratio, terms.cost, majorised_at.eta, majorised_at.mu)
+    return Majoriser(g, g_mu)
 
 
 def renew(
@@ -177,22 +182,22 @@ def renew(
     floor: float,
     momentum: float | None,
 ) -> Renewal:
-    """Assess the heat that `state` gave, and move the anchor to it.
+    """Assess the heat that `state` gave, and move the majorisation point to it.
 
     `momentum` is that of `mu`. With None, `eta` has none either.
     """
-    constants = terms.cost, terms.mass, terms.kappa
     norms = np.empty(count)
-    assessment = Assessment(*assess(l1_ratio, *constants, *state.ahead, *heat, norms))
+    assessment = assess(l1_ratio, terms, state.ahead, heat, norms)
     ahead, plain = (
-        Anchor(anchor.eta.copy(), anchor.mu.copy()) for anchor in (state.ahead, state.plain)
+        MajorisationPoint(majorised_at.eta.copy(), majorised_at.mu.copy())
+        for majorised_at in (state.ahead, state.plain)
     )
     power = state.power.copy()
     advance_eta(norms, floor, ahead.eta, plain.eta, power)
-    overshoot = advance_mu(*constants[1:], heat.first, momentum or 0.0, ahead.mu, plain.mu)
+    overshoot = advance_mu(terms.mass, terms.kappa, heat.first, momentum or 0.0, ahead.mu, plain.mu)
     if momentum is None:
         ahead = plain
-    majoriser = Majoriser(*majorise(l1_ratio, terms.cost, *ahead))
+    majoriser = _majoriser(l1_ratio, terms, ahead)
     return Renewal(assessment, TermState(ahead, plain, power), majoriser, overshoot)
 
 
@@ -211,21 +216,15 @@ def majorise(
 
 @vector_kernel
 def assess(
-    l1_ratio: float,
-    cost: np.ndarray,
-    mass: np.ndarray,
-    kappa: np.ndarray,
-    eta: np.ndarray,
-    mu: np.ndarray,
-    heat: np.ndarray,
-    first: np.ndarray,
-    norms: np.ndarray,
-) -> tuple[float, float, float]:
-    """The fields of an `Assessment`, for heat that this anchor gave. Sets `norms` to ``sqrt(q)``.
+    l1_ratio: float, terms: Terms, majorised_at: MajorisationPoint, pushed: Heat, norms: np.ndarray
+) -> Assessment:
+    """Assess the heat that this majorisation point gave. Sets `norms` to ``sqrt(q)``.
 
     The ridge's optimality splits the gradient into a piece for each term. `size` is the dual norm
     of that piece, and the residual is feasible if none is above ``l1_ratio * cost``.
     """
+    cost, mass, kappa = terms.cost, terms.mass, terms.kappa
+    (eta, mu), (heat, first) = majorised_at, pushed
     spread = np.empty(len(eta))
     for i in range(len(eta)):
         norms[i] = spread[i] = heat[i]
@@ -244,7 +243,7 @@ def assess(
         spread[i] = size / cost[i]
     for i in range(len(eta)):  # apart, since a maximum keeps a loop from being vectorised
         ratio = max(ratio, spread[i])
-    return value, ratio, excess
+    return Assessment(value, ratio, excess)
 
 
 @vector_kernel

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..blocks.columns import Columns
-from ..blocks.executor import Executor, InProcess
+from ..blocks.executor import Executor
 from ..blocks.roles import PerFeature
 from . import passes
 from . import penalty as terms_pass
 from .free import FreeColumns
 from .losses import Loss
-from .penalty import Anchor, Assessment, Penalty, Terms
+from .penalty import Assessment, MajorisationPoint, Penalty, Terms
 
 MOST_STRETCH = 1.01  # a residual with slack to spare is stretched, but by no more than this
 
@@ -28,7 +28,7 @@ class Point:
     beta: PerFeature
     gamma: np.ndarray
     f: np.ndarray
-    anchor: Anchor
+    majorised_at: MajorisationPoint
 
 
 class NullModel(NamedTuple):
@@ -79,7 +79,7 @@ class Problem:
     @cached_property
     def is_lasso_in_memory(self) -> bool:
         """Whether it is a lasso or an elastic net, and is one block in this process."""
-        whole = self.executor.whole if isinstance(self.executor, InProcess) else None
+        whole = self.executor.whole
         return whole is not None and self.penalty.l1_ratio > 0 and whole[1].is_identity
 
     @cached_property
@@ -99,16 +99,16 @@ class Problem:
     def mean_curvature(self) -> float:
         """The loss's curvature in one coefficient at the all-zero model, averaged over those."""
         weights = self.loss.diagonal(self.null.f).mean(axis=0, keepdims=True)
-        found = self.executor.over_features(
+        total = self.executor.over_features(
             passes.total_curvature, self.scaling.scale, weights, self.free.intercept
         )
-        return found.value / (self.executor.n_features - self.scaling.n_constant)
+        return total / (self.executor.n_features - self.scaling.n_constant)
 
     def zero(self) -> Point:
         """The all-zero model."""
-        beta = self.executor.over_features(passes.zeros, self.loss.shape[0]).values
-        anchor = self.executor.over_terms(terms_pass.even_anchor, 0.0, self.n_smooth_rows)
-        return Point(beta, self.null.gamma, self.null.f, anchor)
+        beta = self.executor.over_features(passes.zeros, self.loss.shape[0])
+        majorised_at = self.executor.over_terms(terms_pass.even_point, 0.0, self.n_smooth_rows)
+        return Point(beta, self.null.gamma, self.null.f, majorised_at)
 
     def evaluate(
         self, beta: PerFeature, gamma: np.ndarray | None = None, terms: Terms | None = None
@@ -116,31 +116,39 @@ class Problem:
         """The point at `beta` with the best unpenalised coefficients, and its penalty."""
         executor = self.executor
         gamma = np.zeros_like(self.null.gamma) if gamma is None else gamma.copy()
-        f = executor.over_features(passes.predict, beta, self.scaling.scale).f
+        f = executor.over_features(passes.predict, beta, self.scaling.scale)
         f += self.offset + self.free.times(gamma)
         self.free.fit(self.loss, f, gamma)
         heat = executor.over_features(passes.heat_of, beta, self.n_smooth_rows > 0)
         ratio, terms = self.penalty.l1_ratio, terms or self.terms
-        anchor, value = executor.over_terms(terms_pass.measure, ratio, terms, heat)
-        return Point(beta, gamma, f, anchor), value
+        majorised_at, value = executor.over_terms(terms_pass.measure, ratio, terms, heat)
+        return Point(beta, gamma, f, majorised_at), value
 
     def point_at(self, coef: np.ndarray, gamma: np.ndarray | None = None) -> Point:
-        """The point whose coefficients are `coef`, in the units of X."""
-        scale = self.executor.collect(self.scaling.scale)
-        return self.evaluate(self.executor.spread(coef * scale), gamma)[0]
+        """The point whose coefficients are `coef`, in the units of X. It makes no copy here."""
+        spread = self.executor.spread(coef)
+        beta = self.executor.over_features(passes.scaled, spread, self.scaling.scale)
+        return self.evaluate(beta, gamma)[0]
 
-    def coef(self, point: Point) -> np.ndarray:
-        """A point's coefficients in the units of X, brought into this process."""
-        return self.executor.collect(point.beta) / self.executor.collect(self.scaling.scale)
+    def coef(self, point: Point) -> PerFeature:
+        """A point's coefficients in the units of X."""
+        return self.executor.over_features(passes.unscaled, point.beta, self.scaling.scale)
+
+    def null_gradient(self) -> tuple[PerFeature, np.ndarray]:
+        """Minus the loss's gradient in `beta` at the all-zero model, and the residual there."""
+        residual, scale = self.free.residual(self.loss, self.null.f), self.scaling.scale
+        return self.executor.over_features(passes.scaled_gradient, scale, residual), residual
 
     def extrapolate(self, last: Point, before: Point, share: float) -> Point:
         """A guess of the next point of a path."""
         executor = self.executor
         return Point(
-            executor.over_features(passes.mix, last.beta, before.beta, share).values,
+            executor.over_features(passes.mix, last.beta, before.beta, share),
             last.gamma + share * (last.gamma - before.gamma),
             last.f + share * (last.f - before.f),
-            executor.over_terms(terms_pass.extrapolated, last.anchor, before.anchor, share),
+            executor.over_terms(
+                terms_pass.extrapolated, last.majorised_at, before.majorised_at, share
+            ),
         )
 
     def lower_bound(self, alpha: float, residual: np.ndarray, assessment: Assessment) -> float:
@@ -165,8 +173,8 @@ class Problem:
 
     def unpenalised(self, chosen: np.ndarray) -> "Problem":
         """With the chosen features among the free columns. They must fit in memory."""
-        ranks = self.executor.spread(np.cumsum(chosen, dtype=np.uint32) * chosen)
-        found = self.executor.over_features(passes.extract, ranks)
+        ranks = self.executor.spread(np.where(chosen, np.cumsum(chosen, dtype=np.uint32), 0))
+        extracted = self.executor.over_features(passes.extract, ranks)
         # The lanes may have the features in an order of their own.
-        columns = Columns.join(found.columns).take(np.argsort(np.concatenate(found.ranks)))
+        columns = Columns.join(extracted.columns).take(np.argsort(np.concatenate(extracted.ranks)))
         return replace(self, free=self.free.widened(columns.matrix()))

@@ -13,12 +13,12 @@ from ..blocks.columns import Columns
 from ..blocks.heat_rows import HeatRows, length_order
 from ..objective import penalty
 from ..objective.passes import Ridge
-from ..objective.penalty import Anchor, Assessment
+from ..objective.penalty import Assessment, MajorisationPoint
 from ..objective.problem import Point, Problem
-from .compiled_rounds import Preconditioner, run_rounds
+from .compiled_rounds import Pace, Preconditioner, Stop, run_rounds
 from .goal import Goal, Report, step_length
-from .lasso import column_norms, run_lasso
-from .least_squares import Expansion
+from .lasso import LassoModel, LassoStop, column_norms, run_lasso
+from .least_squares import Expansion, Strength
 from .ridge import needed_fall
 
 _CALL_ENTRIES = 2e8  # of X and P in the rounds of one call, which nothing can interrupt
@@ -37,7 +37,7 @@ class _Solved(NamedTuple):
     assessment: Assessment
     residual: np.ndarray
     beta: np.ndarray
-    anchor: Anchor
+    majorised_at: MajorisationPoint
     d: np.ndarray | None
 
 
@@ -65,9 +65,9 @@ class InMemory:
         problem, loss = self.problem, self.problem.loss
         if self.expansion is None or not loss.quadratic:
             f = problem.null.f if loss.quadratic else f
-            derivatives = loss.gradient(f), loss.curvature(f)
+            scale, shifted = self.scale[self.kept], f - problem.offset
             self.expansion = Expansion(
-                self.columns, self.scale[self.kept], problem.free, f - problem.offset, *derivatives
+                self.columns, scale, problem.free, shifted, loss.gradient(f), loss.curvature(f)
             )
             self.norms = None
         return self.expansion
@@ -113,6 +113,10 @@ class InMemory:
                     rounds.residual = residual
             yield Report(point, value, bound, n_iter, ridge)
 
+    def _strength(self, goal: Goal) -> Strength:
+        chosen = self.problem.penalty
+        return Strength(goal.alpha, float(chosen.l1_ratio), float(chosen.smoothness))
+
     def _coordinates(
         self, expansion: Expansion, goal: Goal, start: Point, gap: float, most: int
     ) -> _Solved:
@@ -123,16 +127,16 @@ class InMemory:
         budget = max(_LASSO_PASSES * (model.columns.n_entries + 8.0 * len(beta)), _LASSO_ENTRIES)
         count, gap, assessment, residual = run_lasso(
             model.columns.arrays,
-            (model.basis, model.target, model.overlaps, self.norms),
+            LassoModel(model.basis, model.target, model.overlaps, self.norms),
             goal.terms.cost[terms],
-            (goal.alpha, self.problem.penalty.l1_ratio),
+            self._strength(goal),
             beta,
-            (gap, most, budget),
+            LassoStop(gap, most, budget),
         )
         eta = np.zeros(len(goal.terms.cost))
         eta[terms] = np.abs(beta)
-        anchor = Anchor(eta, np.zeros(start.anchor.mu.shape))
-        return _Solved(count, gap, Assessment(*assessment), residual, beta, anchor, None)
+        majorised_at = MajorisationPoint(eta, np.zeros(start.majorised_at.mu.shape))
+        return _Solved(count, gap, assessment, residual, beta, majorised_at, None)
 
     def _rounds(
         self,
@@ -143,7 +147,7 @@ class InMemory:
         gap: float,
         most: int,
     ) -> _Solved:
-        model, chosen, state = expansion.model, self.problem.penalty, rounds.terms
+        model, state = expansion.model, rounds.terms
         self.preconditioner = Preconditioner.of(model, self.preconditioner)
         if rounds.residual is not None:
             rounds.model_residual = expansion.to_model(rounds.residual)
@@ -151,29 +155,24 @@ class InMemory:
             beta = np.ascontiguousarray(start.beta[0, self.kept])
             rounds.model_residual = model.target - model.times(beta)
         entries = model.columns.n_entries + self.rows.n_entries
-        fall = needed_fall(self.problem)
-        count, assessment, beta, d = run_rounds(
+        most = min(most, int(_CALL_ENTRIES / entries) + 1)
+        count, rounds.pace, assessment, beta, d = run_rounds(
             model.columns.arrays,
             model.basis,
             model.target,
             self.preconditioner,
             self.rows.arrays,
-            goal.terms[:3],
-            (goal.alpha, chosen.l1_ratio, chosen.smoothness),
-            (*state.ahead, *state.plain, state.power),
+            goal.terms,
+            self._strength(goal),
+            state,
             rounds.pace,
             rounds.model_residual,
-            (
-                gap,
-                goal.least_floor,
-                min(most, int(_CALL_ENTRIES / entries) + 1),
-                fall,
-                goal.settled,
-            ),
+            Stop(gap, goal.settled, most, goal.least_floor, needed_fall(self.problem)),
         )
-        anchor = Anchor(state.plain.eta.copy(), state.plain.mu.copy())
-        found = Assessment(*assessment), rounds.model_residual, beta, anchor, d
-        return _Solved(count, rounds.pace[3], *found)
+        majorised_at = MajorisationPoint(state.plain.eta.copy(), state.plain.mu.copy())
+        return _Solved(
+            count, rounds.pace.gap, assessment, rounds.model_residual, beta, majorised_at, d
+        )
 
     def _whole_point(self, expansion: Expansion, solved: _Solved) -> tuple[Point, Ridge | None]:
         """The point over all the features, with predictions for the rows of no weight too."""
@@ -183,7 +182,7 @@ class InMemory:
         self.whole.add_to(fitted, beta / self.scale)
         gamma = expansion.gamma(fitted)
         point = Point(
-            beta, gamma, fitted + problem.offset + problem.free.times(gamma), solved.anchor
+            beta, gamma, fitted + problem.offset + problem.free.times(gamma), solved.majorised_at
         )
         if solved.d is None:
             return point, None
@@ -198,8 +197,8 @@ class _RoundState:
     def __init__(self, problem: Problem, goal: Goal, start: Point) -> None:
         count, l1_ratio = problem.executor.n_terms, problem.penalty.l1_ratio
         self.terms = penalty.start(
-            count, l1_ratio, goal.terms, start.anchor, goal.first_floor
+            count, l1_ratio, goal.terms, start.majorised_at, goal.first_floor
         ).state
-        self.pace = np.array([goal.first_floor, 0.0, problem.null.value, np.inf, np.inf])
+        self.pace = Pace(goal.first_floor, 0.0, problem.null.value, np.inf, np.inf)
         self.residual: np.ndarray | None = None  # the problem's, when the model has changed
         self.model_residual: np.ndarray | None = None

@@ -12,18 +12,46 @@ from ..._runtime.jit import vector_kernel
 from ..blocks import heat_rows
 from ..blocks.columns import RowIndices, add_product, add_squares, add_to, correlate
 from ..objective import penalty
+from ..objective.penalty import Assessment, Heat, Terms, TermState
 from .goal import lower_floor
-from .least_squares import LeastSquares, add_multiple, dot, duality_gap, project_out
+from .least_squares import LeastSquares, Strength, add_multiple, dot, duality_gap, project_out
 from .ridge import GAP_SHARE, MOST_STEPS
 
 _MOST_FACTORED = 4000  # samples, since the factor is a dense square over them
 _WEAK = 0.01  # a dense column that adds less than this to any eigenvalue is left to the diagonal
 _JITTER = 1e-13
+_FACTORED, _LOST = 0, 1  # the places in a preconditioner's ledger
 
 # Rough nanoseconds, measured on one core. Only their ratios matter.
 _DENSE_ENTRY, _SPARSE_ENTRY, _TRIANGLE_ENTRY = 0.25, 1.5, 0.3
 _GRAM_ENTRY, _CHOLESKY_CUBE, _FACTOR_SQUARE = 0.04, 0.015, 6.0
 _STEPS_WHEN_FACTORED = 2.5  # about what a solve takes under a recent factor
+
+
+class Stop(NamedTuple):
+    """When the rounds of one call end."""
+
+    gap: float
+    settled: float  # a change of the objective at which to stop without that gap
+    rounds: int
+    least_floor: float
+    fall: float  # that each ridge's solve needs
+
+
+class Pace(NamedTuple):
+    """What one round leaves to the next."""
+
+    floor: float
+    momentum: float
+    least_gap: float
+    gap: float
+    value: float
+
+
+class _Costs(NamedTuple):
+    product: float
+    solve: float  # with the factor
+    factoring: float
 
 
 class Preconditioner(NamedTuple):
@@ -104,14 +132,14 @@ def _solve_factored(factor: np.ndarray, vector: np.ndarray) -> None:
 
 
 @vector_kernel
-def _costs(starts: np.ndarray, rows: RowIndices, n: int) -> tuple[float, float, float]:
-    """The times of a product, of a solve with the factor, and of making the factor."""
+def _costs(starts: np.ndarray, rows: RowIndices, n: int) -> _Costs:
     entries, pairs = float(starts[-1]), 0.0
     for j in range(len(starts) - 1):
         pairs += float(starts[j + 1] - starts[j]) ** 2
     product = entries * (_DENSE_ENTRY if rows is None else _SPARSE_ENTRY)
     gram = pairs * (_GRAM_ENTRY if rows is None else _SPARSE_ENTRY) + 4 * product
-    return product, _TRIANGLE_ENTRY * n * n, gram + (_CHOLESKY_CUBE * n + _FACTOR_SQUARE) * n * n
+    factoring = gram + (_CHOLESKY_CUBE * n + _FACTOR_SQUARE) * n * n
+    return _Costs(product, _TRIANGLE_ENTRY * n * n, factoring)
 
 
 @vector_kernel
@@ -119,7 +147,7 @@ def _solve_ridge(
     columns: tuple,
     basis: np.ndarray,
     preconditioner: Preconditioner,
-    costs: tuple[float, float, float],
+    costs: _Costs,
     d: np.ndarray,
     error: np.ndarray,
     residual: np.ndarray,
@@ -130,13 +158,13 @@ def _solve_ridge(
     """Conjugate gradients on ``I + A @ diag(d) @ A.T``. Updates the last three arrays."""
     (factor, ledger), n = preconditioner, len(error)
     diagonal, direction, moved = np.ones(n), np.zeros(n), np.empty(len(d))
-    if not ledger[0]:
+    if not ledger[_FACTORED]:
         add_squares(*columns, diagonal, d, np.zeros(len(d)))
-    allowance = _STEPS_WHEN_FACTORED * (costs[0] + costs[1])
+    allowance = _STEPS_WHEN_FACTORED * (costs.product + costs.solve)
     first, last, spent = 0.0, np.inf, 0.0
     for _ in range(MOST_STEPS):
         scaled = error.copy()
-        if ledger[0]:
+        if ledger[_FACTORED]:
             _solve_factored(factor, scaled)
         else:
             for i in range(n):
@@ -146,9 +174,13 @@ def _solve_ridge(
         first = first if first > 0 else size
         if not size > 0 or (size <= first / fall and dot(error, error) <= 2 * GAP_SHARE * gap):
             break
-        if len(factor) and spent > allowance and ledger[1] + spent - allowance > costs[2]:
+        if (
+            len(factor)
+            and spent > allowance
+            and ledger[_LOST] + spent - allowance > costs.factoring
+        ):
             _factorise(_gram(*columns, d, n), basis, factor)
-            ledger[0], ledger[1], first, last, spent = 1.0, 0.0, 0.0, np.inf, 0.0
+            ledger[_FACTORED], ledger[_LOST], first, last, spent = 1.0, 0.0, 0.0, np.inf, 0.0
             continue
         add_multiple(scaled, size / last, direction)
         direction, last, image = scaled, size, scaled.copy()
@@ -158,8 +190,8 @@ def _solve_ridge(
         add_multiple(residual, length, direction)
         add_multiple(dots, length, moved)
         add_multiple(error, -length, image)
-        spent += costs[0] + ledger[0] * costs[1]
-    ledger[1] += max(spent - allowance, 0.0)
+        spent += costs.product + (costs.solve if ledger[_FACTORED] else 0.0)
+    ledger[_LOST] += max(spent - allowance, 0.0)
 
 
 @vector_kernel
@@ -169,29 +201,25 @@ def run_rounds(
     target: np.ndarray,
     preconditioner: Preconditioner,
     rows: tuple,
-    terms: tuple[np.ndarray, np.ndarray, np.ndarray],
-    shape: tuple[float, float, float],
-    state: tuple,
-    pace: np.ndarray,
+    terms: Terms,
+    strength: Strength,
+    state: TermState,
+    pace: Pace,
     residual: np.ndarray,
-    stop: tuple[float, float, int, float, float],
-) -> tuple[int, tuple[float, float, float], np.ndarray, np.ndarray]:
+    stop: Stop,
+) -> tuple[int, Pace, Assessment, np.ndarray, np.ndarray]:
     """Run rounds until the model's gap is small enough, or the rounds are used up.
 
-    `shape` is alpha, the l1 ratio and the smoothness. `stop` is the gap to reach, the least floor,
-    the most rounds, the fall that a ridge's solve needs, and the change of the objective at which
-    it has settled. `pace` is the floor, the momentum, the least gap, the last gap and the last
-    objective. It is updated in place, as are `state` and `residual`. Returns the rounds run, the
-    assessment, `beta` and `d`.
+    Updates `state` and `residual`. Returns the count, the pace, the assessment, `beta` and `d`.
     """
-    (alpha, l1_ratio, smoothness), (cost, mass, kappa) = shape, terms
-    eta, mu, plain_eta, plain_mu, power = state
+    alpha, l1_ratio, smoothness = strength
+    (eta, mu), plain = state.ahead, state.plain
     n, costs = len(target), _costs(columns[0], columns[1], len(target))
     dots, norms = correlate(*columns, residual), np.empty(len(eta))
     beta, squares, centre = np.empty(len(dots)), np.empty(len(dots)), np.zeros(len(dots))
     count = 0
     while True:
-        g, g_mu = penalty.majorise(l1_ratio, cost, eta, mu)
+        g, g_mu = penalty.majorise(l1_ratio, terms.cost, eta, mu)
         # A pure ridge has a `g` of 1 at every term, and each row of P sums to 1.
         d = heat_rows.pull(*rows, g, None) if l1_ratio else np.ones(len(dots))
         if len(mu):
@@ -205,7 +233,16 @@ def run_rounds(
         add_multiple(error, -1.0, residual)
         project_out(basis, error)
         _solve_ridge(
-            columns, basis, preconditioner, costs, d, error, residual, dots, pace[2], stop[3]
+            columns,
+            basis,
+            preconditioner,
+            costs,
+            d,
+            error,
+            residual,
+            dots,
+            pace.least_gap,
+            stop.fall,
         )
 
         for j in range(len(d)):
@@ -215,18 +252,18 @@ def run_rounds(
         heat_rows.push(*rows, squares, heat, None)
         if len(mu):
             heat_rows.push(*rows, beta, first[0], None)
-        assessment = penalty.assess(l1_ratio, cost, mass, kappa, eta, mu, heat, first, norms)
-        pace[0] = lower_floor(pace[0], stop[1])
-        penalty.advance_eta(norms, pace[0], eta, plain_eta, power)
-        overshoot = penalty.advance_mu(mass, kappa, first, pace[1], mu, plain_mu)
-        pace[1] = penalty.next_momentum(pace[1], overshoot, smoothness)
+        assessment = penalty.assess(l1_ratio, terms, state.ahead, Heat(heat, first), norms)
+        floor = lower_floor(pace.floor, stop.least_floor)
+        penalty.advance_eta(norms, floor, eta, plain.eta, state.power)
+        overshoot = penalty.advance_mu(terms.mass, terms.kappa, first, pace.momentum, mu, plain.mu)
+        momentum = penalty.next_momentum(pace.momentum, overshoot, smoothness)
 
-        value = alpha * assessment[0]
+        value = alpha * assessment.value
         for i in range(n):  # what the columns fit is all that the error leaves
             value += (residual[i] + error[i]) ** 2 / 2
             error[i] = target[i] - residual[i] - error[i]
-        gap = duality_gap(target, error, residual, alpha, l1_ratio, assessment)
-        pace[2], count = max(min(gap, pace[2]), stop[0]), count + 1
-        settled, pace[3], pace[4] = abs(value - pace[4]) < stop[4], gap, value
-        if not gap > stop[0] or count >= stop[2] or settled:
-            return count, assessment, beta, d
+        gap = duality_gap(target, error, residual, strength, assessment)
+        settled, count = abs(value - pace.value) < stop.settled, count + 1
+        pace = Pace(floor, momentum, max(min(gap, pace.least_gap), stop.gap), gap, value)
+        if not gap > stop.gap or count >= stop.rounds or settled:
+            return count, pace, assessment, beta, d

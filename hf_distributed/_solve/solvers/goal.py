@@ -61,13 +61,13 @@ class Goal(NamedTuple):
         if l1_ratio < 1:  # the ridge part also bounds the size of a typical term
             unit = min(unit, np.sqrt(2 * null / (alpha * terms.total_cost * (1 - l1_ratio))))
         least = max(_FLOOR_SHARE * min(settings.tol, COLD_FLOOR), _LEAST_FLOOR)
-        floors = unit * max(floor, least), unit * least
-        gaps = settings.tol * null, settings.settled * settings.tol * null
-        return cls(float(alpha), terms, *gaps, settings.max_iter, unit, *floors)
+        first, last = unit * max(floor, least), unit * least
+        gap, settled = settings.tol * null, settings.settled * settings.tol * null
+        return cls(float(alpha), terms, gap, settled, settings.max_iter, unit, first, last)
 
 
 class Report(NamedTuple):
-    """A solver's state after some passes. `ridge` made the point; it is None if zeros are exact."""
+    """A solver's state after some rounds. `ridge` made the point; it is None if zeros are exact."""
 
     point: Point
     value: float

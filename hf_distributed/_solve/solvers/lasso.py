@@ -4,11 +4,14 @@ That penalty is the lasso or the elastic net. Soft-thresholding gives its zeros 
 a *working set* of the features that are, or want to be, away from zero needs to be swept.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._runtime.jit import vector_kernel
 from ..blocks.columns import RowIndices, add_to, correlate, row_at
-from .least_squares import add_multiple, dot, duality_gap, project_out
+from ..objective.penalty import Assessment
+from .least_squares import Strength, add_multiple, dot, duality_gap, project_out
 
 _FIRST_SET = 100  # features; a working set then holds about twice those that are not zero
 _MEMORY = 6  # sweeps between two of Anderson's extrapolations
@@ -16,6 +19,21 @@ _MEMORY = 6  # sweeps between two of Anderson's extrapolations
 # After this many, each run of sweeps between two extrapolations takes a new order.
 _ORDERLY_SWEEPS = 12
 _INNER_SHARE = 0.1  # of the whole problem's gap, to which a working set is solved
+
+
+class LassoModel(NamedTuple):
+    """The arrays of a `LeastSquares`, and its `column_norms`."""
+
+    basis: np.ndarray
+    target: np.ndarray
+    overlaps: np.ndarray
+    norms: np.ndarray
+
+
+class LassoStop(NamedTuple):
+    gap: float
+    sweeps: int
+    entries: float  # of X, that may be read
 
 
 @vector_kernel
@@ -47,7 +65,7 @@ def _sweep(
     starts: np.ndarray,
     rows: RowIndices,
     values: np.ndarray,
-    model: tuple,
+    model: LassoModel,
     strengths: tuple[np.ndarray, float],
     chosen: np.ndarray,
     beta: np.ndarray,
@@ -75,23 +93,23 @@ def _sweep(
 @vector_kernel
 def _assess(
     beta: np.ndarray, dots: np.ndarray, cost: np.ndarray, alpha: float, l1_ratio: float
-) -> tuple[float, float, float]:
-    """The fields of an `Assessment`. `dots` are the columns' products with the residual."""
+) -> Assessment:
+    """`dots` are the columns' products with the residual."""
     value = ratio = excess = 0.0
     for j in range(len(beta)):
         size = abs(dots[j]) / alpha
         value += l1_ratio * cost[j] * abs(beta[j]) + (1 - l1_ratio) * beta[j] ** 2 / 2
         ratio, excess = max(ratio, size / cost[j]), excess + max(size - l1_ratio * cost[j], 0) ** 2
-    return value, ratio, excess
+    return Assessment(value, ratio, excess)
 
 
 @vector_kernel
 def _gap(
-    target: np.ndarray, residual: np.ndarray, shape: tuple, assessment: tuple[float, float, float]
+    target: np.ndarray, residual: np.ndarray, strength: Strength, assessment: Assessment
 ) -> float:
     fitted = target.copy()
     add_multiple(fitted, -1.0, residual)
-    return duality_gap(target, fitted, residual, shape[0], shape[1], assessment)
+    return duality_gap(target, fitted, residual, strength, assessment)
 
 
 @vector_kernel
@@ -131,9 +149,9 @@ def _shuffle(order: np.ndarray, seed: int) -> None:
 @vector_kernel
 def _solve_set(
     columns: tuple,
-    model: tuple,
+    model: LassoModel,
     cost: np.ndarray,
-    shape: tuple[float, float],
+    strength: Strength,
     chosen: np.ndarray,
     beta: np.ndarray,
     residual: np.ndarray,
@@ -141,10 +159,10 @@ def _solve_set(
     most: int,
 ) -> int:
     """Sweep a working set until its own gap is under `gap`. Returns the number of sweeps."""
-    (alpha, l1_ratio), size = shape, len(chosen)
+    alpha, l1_ratio, size = strength.alpha, strength.l1_ratio, len(chosen)
     strengths = cost * (alpha * l1_ratio), alpha * (1 - l1_ratio)
     betas, residuals = np.empty((_MEMORY, size)), np.empty((_MEMORY, len(residual)))
-    own_cost, dots, order, sweeps = cost[chosen], np.empty(size), chosen.copy(), 0
+    set_cost, dots, order, sweeps = cost[chosen], np.empty(size), chosen.copy(), 0
     while sweeps < most:
         slot, sweeps = sweeps % _MEMORY, sweeps + 1
         if not slot and sweeps > _ORDERLY_SWEEPS:
@@ -158,15 +176,15 @@ def _solve_set(
             continue
         for k in range(size):
             dots[k] = _column_dot(*columns, chosen[k], residual)
-        now = _assess(betas[slot], dots, own_cost, alpha, l1_ratio)
-        if not _gap(model[1], residual, shape, now) > gap or sweeps == most:
+        now = _assess(betas[slot], dots, set_cost, alpha, l1_ratio)
+        if not _gap(model.target, residual, strength, now) > gap or sweeps == most:
             break
         mix, trial, left = _anderson_mix(betas), np.zeros(size), np.zeros(len(residual))
         for a in range(len(mix)):
             add_multiple(trial, mix[a], betas[a + 1])
             add_multiple(left, mix[a], residuals[a + 1])
-        then = _assess(trial, dots, own_cost, alpha, l1_ratio)[0]
-        if dot(left, left) / 2 + alpha * then < dot(residual, residual) / 2 + alpha * now[0]:
+        then = _assess(trial, dots, set_cost, alpha, l1_ratio).value
+        if dot(left, left) / 2 + alpha * then < dot(residual, residual) / 2 + alpha * now.value:
             for k in range(size):
                 beta[chosen[k]] = trial[k]
             for i in range(len(residual)):
@@ -201,19 +219,14 @@ def _working_set(beta: np.ndarray, dots: np.ndarray, limits: np.ndarray) -> np.n
 @vector_kernel
 def run_lasso(
     columns: tuple,
-    model: tuple,
+    model: LassoModel,
     cost: np.ndarray,
-    shape: tuple[float, float],
+    strength: Strength,
     beta: np.ndarray,
-    stop: tuple[float, int, float],
-) -> tuple[int, float, tuple[float, float, float], np.ndarray]:
-    """Improve `beta` in place, for a `shape` of alpha and the l1 ratio.
-
-    `model` is the basis, the target, the overlaps and the column norms. `stop` is the gap to
-    reach, the most sweeps, and the most entries to read. Returns the number of working sets,
-    the gap, the assessment and the residual.
-    """
-    (alpha, l1_ratio), basis, target = shape, model[0], model[1]
+    stop: LassoStop,
+) -> tuple[int, float, Assessment, np.ndarray]:
+    """Improve `beta` in place. Returns the count of working sets, gap, assessment and residual."""
+    alpha, l1_ratio, basis, target = strength.alpha, strength.l1_ratio, model.basis, model.target
     starts, count, sweeps, read = columns[0], 0, 0, 0.0
     while True:
         residual = target.copy()  # afresh, without the drift of running sums
@@ -221,13 +234,13 @@ def run_lasso(
         project_out(basis, residual)
         dots = correlate(*columns, residual)
         assessment = _assess(beta, dots, cost, alpha, l1_ratio)
-        gap = _gap(target, residual, shape, assessment)
-        if (count and not gap > stop[0]) or sweeps >= stop[1] or read >= stop[2]:
+        gap = _gap(target, residual, strength, assessment)
+        if (count and not gap > stop.gap) or sweeps >= stop.sweeps or read >= stop.entries:
             return count, gap, assessment, residual
         chosen, entries = _working_set(beta, dots, cost * (alpha * l1_ratio)), 1.0
         for j in chosen:
             entries += starts[j + 1] - starts[j] + 8  # a step costs about eight entries more
-        most = int(min(stop[1] - sweeps, (stop[2] - read) / entries + 1))
-        near = max(_INNER_SHARE * gap, stop[0] / 2)
-        made = _solve_set(columns, model, cost, shape, chosen, beta, residual, near, most)
+        most = int(min(stop.sweeps - sweeps, (stop.entries - read) / entries + 1))
+        near = max(_INNER_SHARE * gap, stop.gap / 2)
+        made = _solve_set(columns, model, cost, strength, chosen, beta, residual, near, most)
         count, sweeps, read = count + 1, sweeps + made, read + made * entries + starts[-1]

@@ -7,6 +7,7 @@ compiled solvers work on this form, so they know nothing of losses, weights or f
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -17,10 +18,19 @@ from ..._runtime.jit import vector_kernel
 from ..blocks.columns import Columns, RowIndices, row_at
 from ..objective.curvature import Curvature
 from ..objective.free import FreeColumns, Projection
+from ..objective.penalty import Assessment
 
 _MOST_COMPRESSED = 3000  # features, since compressing builds their dense Gram matrix
 _TALL = 1.5  # samples a feature, from which compressing pays
 _RANK_TOLERANCE = 1e-14
+
+
+class Strength(NamedTuple):
+    """The numbers of the penalty that a compiled solver needs."""
+
+    alpha: float
+    l1_ratio: float
+    smoothness: float
 
 
 def can_compress(columns: Columns, n_rows: int) -> bool:
@@ -48,9 +58,9 @@ class LeastSquares:
         return vector - (self.basis @ vector) @ self.basis if len(self.basis) else vector
 
     def times(self, beta: np.ndarray) -> np.ndarray:
-        found = np.zeros((1, len(self.target)))
-        self.columns.add_to(found, beta[None])
-        return self.project(found[0])
+        fitted = np.zeros((1, len(self.target)))
+        self.columns.add_to(fitted, beta[None])
+        return self.project(fitted[0])
 
 
 class Expansion:
@@ -103,8 +113,8 @@ class Expansion:
 
     def to_model(self, residual: np.ndarray) -> np.ndarray:
         """A residual of the problem, as one of the model."""
-        found = self.full.project(residual[0, self.live] / self.root)
-        return found if self.triangle is None else self._down(found)
+        projected = self.full.project(residual[0, self.live] / self.root)
+        return projected if self.triangle is None else self._down(projected)
 
     def from_model(self, residual: np.ndarray) -> np.ndarray:
         """A residual of the model, as one of the problem."""
@@ -114,9 +124,9 @@ class Expansion:
                 self.triangle, explained, check_finite=False
             )
             residual = self.full.target - self.full.times(beta)
-        found = np.zeros(self.gradient.shape)
-        found[0, self.live] = self.root * self.full.project(residual)
-        return found
+        of_problem = np.zeros(self.gradient.shape)
+        of_problem[0, self.live] = self.root * self.full.project(residual)
+        return of_problem
 
     def shed(self) -> int:
         """Keep only the model, after which residuals cannot be mapped. Returns its entries."""
@@ -138,7 +148,8 @@ def _weighted(
         return Columns(len(live), starts, None, values.ravel())
     place = np.full(columns.n_samples, -1, np.int32)
     place[live] = np.arange(len(live))
-    return Columns(len(live), *_weighted_sparse(*columns.arrays, place, root, gain))
+    starts, rows, values = _weighted_sparse(*columns.arrays, place, root, gain)
+    return Columns(len(live), starts, rows, values)
 
 
 @vector_kernel
@@ -146,12 +157,12 @@ def _weighted_dense(
     transposed: np.ndarray, live: np.ndarray, root: np.ndarray, gain: np.ndarray, basis: np.ndarray
 ) -> np.ndarray:
     """Dense columns can be projected at once, which keeps their digits and aids Jacobi's guess."""
-    found = np.empty((len(gain), len(live)))
+    weighted = np.empty((len(gain), len(live)))
     for j in range(len(gain)):
         for i in range(len(live)):
-            found[j, i] = transposed[j, live[i]] * root[i] * gain[j]
-        project_out(basis, found[j])
-    return found
+            weighted[j, i] = transposed[j, live[i]] * root[i] * gain[j]
+        project_out(basis, weighted[j])
+    return weighted
 
 
 @vector_kernel
@@ -200,15 +211,14 @@ def duality_gap(
     target: np.ndarray,
     fitted: np.ndarray,
     residual: np.ndarray,
-    alpha: float,
-    l1_ratio: float,
-    assessment: tuple[float, float, float],
+    strength: Strength,
+    assessment: Assessment,
 ) -> float:
     """The model's gap, by the bounds of `Problem.lower_bound`.
 
     It is summed from small parts, as the difference of the two objectives would lose digits.
     """
-    penalty, ratio, excess = assessment
+    alpha, l1_ratio, (penalty, ratio, excess) = strength.alpha, strength.l1_ratio, assessment
     square, overlap, unexplained = dot(residual, residual), dot(residual, fitted), 0.0
     drift = 0.0  # the residual's inner product with what it fails to match
     for i in range(len(target)):

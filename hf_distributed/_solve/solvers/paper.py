@@ -11,7 +11,6 @@ from itertools import pairwise
 import numpy as np
 
 from ..._runtime.errors import InputError
-from ..blocks.executor import InProcess
 from ..objective import passes, penalty
 from ..objective.penalty import Heat
 from ..objective.problem import Point, Problem
@@ -42,9 +41,9 @@ class _Run:
     """The passes of one solve."""
 
     def __init__(self, problem: Problem, settings: Settings, goal: Goal, start: Point) -> None:
-        assert isinstance(problem.executor, InProcess)
+        assert problem.executor.local_lane is not None
         self.problem, self.settings, self.goal = problem, settings, goal
-        self.lane, self.rng = problem.executor.lane, np.random.default_rng(settings.seed)
+        self.lane, self.rng = problem.executor.local_lane, np.random.default_rng(settings.seed)
         self.in_turn, self.tuned = settings.solver == "cd", settings.learning_rate is None
         self.floor, self.n_passes, self.pause = goal.first_floor, 0, 0
         self.caution = 1.0  # multiplies the curvature, when steps prove too long
@@ -54,12 +53,12 @@ class _Run:
         """Continue from `point`, with no momentum."""
         self.point = self.before = point
         self.streak, self.momentum = 0, 0.0
-        self.state, self.majoriser = self._start(point.anchor)
+        self.state, self.majoriser = self._start(point.majorised_at)
         self.history = [point] if point.beta.size <= _ANDERSON_FEATURES else []
 
-    def _start(self, anchor: penalty.Anchor) -> penalty.Start:
+    def _start(self, majorised_at: penalty.MajorisationPoint) -> penalty.Start:
         l1_ratio = self.problem.penalty.l1_ratio
-        return penalty.start(self.lane.n_terms, l1_ratio, self.goal.terms, anchor, self.floor)
+        return penalty.start(self.lane.n_terms, l1_ratio, self.goal.terms, majorised_at, self.floor)
 
     def _renew(self, state: penalty.TermState, heat: Heat, pace: float | None) -> penalty.Renewal:
         l1_ratio, terms = self.problem.penalty.l1_ratio, self.goal.terms
@@ -73,12 +72,12 @@ class _Run:
         if len(problem.free) > problem.free.intercept:
             problem.free.fit(problem.loss, start.f, start.gamma, steps=1)
         rate = self.settings.learning_rate and self.settings.learning_rate(self.n_passes)
-        while (found := self._try(start, rate)) is None:
+        while (tried := self._try(start, rate)) is None:
             self.caution *= _MORE_CAUTION
             if self.caution > _MOST_CAUTION:
                 raise InputError("The fit overflowed. Rescale X, y or the offset.")
         self.caution = max(self.caution * (0.5 if self.in_turn else 0.97), 1.0)
-        point, heat = found
+        point, heat = tried
         if self.streak and np.vdot(start.beta - point.beta, point.beta - self.point.beta) > 0:
             self.streak = 0  # the momentum has overshot
         if self.n_passes % 2 == 0:  # a pass does less than a round, so the floor falls more slowly
@@ -86,7 +85,7 @@ class _Run:
         pace = self.momentum if self.tuned and self.in_turn else 0.0 if self.tuned else None
         assessment, self.state, self.majoriser, overshoot = self._renew(self.state, heat, pace)
         self.momentum = penalty.next_momentum(self.momentum, overshoot, problem.penalty.smoothness)
-        self.before, self.point = self.point, replace(point, anchor=self.state.plain)
+        self.before, self.point = self.point, replace(point, majorised_at=self.state.plain)
         self.size = assessment.value
         if self.tuned and self.in_turn and self.history:
             self._extrapolate()
@@ -95,10 +94,11 @@ class _Run:
         """Nesterov's momentum, which full-gradient steps need and coordinate steps do not."""
         now, before = self.point, self.before
         share = 0.0 if self.in_turn or not self.tuned else self.streak / (self.streak + 3)
-        self.streak += not self.in_turn
+        if not self.in_turn:
+            self.streak += 1
         pairs = (now.beta, before.beta), (now.gamma, before.gamma), (now.f, before.f)
         beta, gamma, f = (new + share * (new - old) for new, old in pairs)
-        return Point(beta, gamma, f, now.anchor)
+        return Point(beta, gamma, f, now.majorised_at)
 
     def _try(self, start: Point, rate: float | None) -> tuple[Point, Heat] | None:
         """A pass on a quadratic model of the loss; None if the model promised too much."""
@@ -106,11 +106,12 @@ class _Run:
         gradient = loss.gradient(start.f)
         weights = loss.diagonal(start.f) * (self.caution if self.in_turn else 1.0)
         totals = weights.sum(axis=1, keepdims=True)
-        lift = -free.intercept * gradient.sum(axis=1, keepdims=True) / totals
+        n_intercepts = int(free.intercept)
+        lift = -n_intercepts * gradient.sum(axis=1, keepdims=True) / totals
         model = StepModel(
             gradient / np.where(weights > 0, weights, np.inf) + lift,
             weights,
-            free.intercept / totals[:, 0],
+            n_intercepts / totals[:, 0],
             self.settings.block_size if self.in_turn else None,
             1.0 if self.in_turn else self.caution,
             rate,
@@ -131,12 +132,12 @@ class _Run:
             if not surprise <= allowed + 1e-14 * value + loss.rounding():
                 return None
         gamma = start.gamma.copy()
-        gamma[:, : free.intercept] += swept.shift[:, None] + lift
-        return Point(swept.beta, gamma, start.f + change, start.anchor), swept.heat
+        gamma[:, :n_intercepts] += swept.shift[:, None] + lift
+        return Point(swept.beta, gamma, start.f + change, start.majorised_at), swept.heat
 
     def _objective(self, point: Point, size: float) -> float:
         """F less the barrier that the floor adds, which is what the passes descend."""
-        goal, eta = self.goal, point.anchor.eta
+        goal, eta = self.goal, point.majorised_at.eta
         barrier = self.problem.penalty.l1_ratio * self.floor * goal.terms.cost @ np.log(eta)
         return self.problem.loss.value(point.f) + goal.alpha * (size - float(barrier))
 
@@ -156,7 +157,9 @@ class _Run:
         beta = np.tensordot(mix, [point.beta for point in points[1:]], 1)
         gamma = np.tensordot(mix, [point.gamma for point in points[1:]], 1)
         trial, size = self.problem.evaluate(beta, gamma, self.goal.terms)
-        trial = replace(trial, anchor=trial.anchor._replace(eta=trial.anchor.eta + self.floor))
+        trial = replace(
+            trial, majorised_at=trial.majorised_at._replace(eta=trial.majorised_at.eta + self.floor)
+        )
         if self._objective(trial, size) < self._objective(self.point, self.size):
             self.move_to(trial)
             self.size = size
@@ -169,8 +172,8 @@ class _Run:
         point = replace(point, f=point.f.copy(), gamma=point.gamma.copy())
         problem.free.fit(problem.loss, point.f, point.gamma)
         residual, scale = problem.free.residual(problem.loss, point.f), problem.scaling.scale
-        state, majoriser = self._start(point.anchor)
-        ridge = passes.weigh(self.lane, scale, majoriser, goal.alpha).ridge
+        state, majoriser = self._start(point.majorised_at)
+        ridge = passes.weigh(self.lane, scale, majoriser, goal.alpha)
         heat = passes.push(self.lane, scale, ridge, residual).heat
         bound = problem.lower_bound(goal.alpha, residual, self._renew(state, heat, None).assessment)
         value = problem.loss.value(point.f) + goal.alpha * self.size

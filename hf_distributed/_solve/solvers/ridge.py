@@ -14,18 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..blocks.columns import Columns
-from ..blocks.executor import InProcess
 from ..objective import passes
 from ..objective.curvature import Curvature
 from ..objective.free import FreeColumns, Projection
-from ..objective.passes import Outline, Ridge
+from ..objective.passes import Preconditioner, Ridge
 from ..objective.problem import Problem
 
 _FALL = 20.0  # a solve goes on until its error's square has fallen this many times ...
 GAP_SHARE = 0.1  # ... and it costs no more than this share of the last gap
 MOST_STEPS = 500
-_OUTLINE_FALL, _OUTLINE_STEPS = 300.0, 50
-_OUTLINE_ENTRIES = 200  # of X and P for each sample, counting Python's own time as 2,000 samples
+_INNER_FALL, _INNER_STEPS = 300.0, 50
+_INNER_ENTRIES = 200  # of X and P for each sample, counting Python's own time as 2,000 samples
 _TINY_ENTRIES, _TINY_FALL = 5000, 1e20
 _TALL = 2  # with this many samples a feature, the features' space is the better conditioned
 
@@ -57,12 +56,12 @@ def needed_fall(problem: Problem) -> float:
     """
     executor = problem.executor
     tiny = executor.n_samples * executor.n_features <= _TINY_ENTRIES
-    return _TINY_FALL if tiny and isinstance(executor, InProcess) else _FALL
+    return _TINY_FALL if tiny and executor.local_lane is not None else _FALL
 
 
-def worth_an_outline(problem: Problem) -> bool:
+def worth_strong_columns(problem: Problem) -> bool:
     """Whether a pass over X costs far more than the driver's own work on a step."""
-    return problem.executor.n_entries > _OUTLINE_ENTRIES * (problem.executor.n_samples + 2000)
+    return problem.executor.n_entries > _INNER_ENTRIES * (problem.executor.n_samples + 2000)
 
 
 def is_tall(problem: Problem) -> bool:
@@ -84,18 +83,20 @@ class _Jacobi:
         return step
 
 
-class OutlinePreconditioner:
-    """Solves roughly with an outline in place of X, which needs no pass.
+class _InnerSolver:
+    """Solves roughly with the preconditioner in place of X, which needs no pass.
 
     A few strong columns are what makes a ridge slow to solve, and a diagonal cannot mimic them.
     """
 
-    def __init__(self, free: FreeColumns, curvature: Curvature, outline: Outline) -> None:
-        self.curvature, self.weak = curvature, 1 + curvature.factor**2 * outline.diagonal
-        self.columns, diagonal = None, outline.diagonal.copy()
-        if outline.strong:
-            self.columns = Columns.join([columns for columns, _ in outline.strong])
-            self.d = np.concatenate([d for _, d in outline.strong])
+    def __init__(
+        self, free: FreeColumns, curvature: Curvature, preconditioner: Preconditioner
+    ) -> None:
+        self.curvature, self.weak = curvature, 1 + curvature.factor**2 * preconditioner.diagonal
+        self.columns, diagonal = None, preconditioner.diagonal.copy()
+        if preconditioner.strong:
+            self.columns = Columns.join([columns for columns, _ in preconditioner.strong])
+            self.d = np.concatenate([d for _, d in preconditioner.strong])
             self.columns.add_squares(diagonal, self.d, np.zeros(len(self.d)))
         self.jacobi = _Jacobi(free, curvature, diagonal)
 
@@ -105,48 +106,53 @@ class OutlinePreconditioner:
         direction = jacobi.inverse * error
         if self.columns is None:
             return direction
-        found, error = np.zeros(error.shape), error.copy()
+        solution, error = np.zeros(error.shape), error.copy()
         first = size = np.vdot(error, direction)
-        for _ in range(_OUTLINE_STEPS):
-            if not size > first / _OUTLINE_FALL:
+        for _ in range(_INNER_STEPS):
+            if not size > first / _INNER_FALL:
                 break
             moved = np.zeros(error.shape)
             self.columns.add_product(moved, self.d, curvature.root(direction))
             image = np.maximum(self.weak, 1) * direction + curvature.root_t(moved)
             length = size / np.vdot(direction, image)
-            found += length * direction
+            solution += length * direction
             error -= length * image
             jacobi.absorb(error)
             scaled, last = jacobi.inverse * error, size
             size = np.vdot(error, scaled)
             direction = scaled + size / last * direction
-        return found
+        return solution
 
 
 def solve_over_samples(
-    problem: Problem, ridge: Ridge, outline: Outline, model: NewtonModel, fit: RidgeFit, gap: float
+    problem: Problem,
+    ridge: Ridge,
+    preconditioner: Preconditioner,
+    model: NewtonModel,
+    fit: RidgeFit,
+    gap: float,
 ) -> int:
     """Improve `fit` in place, and return the steps taken.
 
     Half the squared error is the ridge's own duality gap.
     """
     curvature, fall = model.curvature, needed_fall(problem)
-    preconditioner = OutlinePreconditioner(problem.free, curvature, outline)
+    inner = _InnerSolver(problem.free, curvature, preconditioner)
     error = -curvature.unroot(fit.residual + model.gradient)
     error -= curvature.root_t(fit.predictions(problem) - model.f)
     direction = image = np.zeros(error.shape)
     first, bend = 0.0, np.inf
     for count in range(MOST_STEPS):
-        fit.gamma = fit.gamma + preconditioner.jacobi.absorb(error)
-        size = np.vdot(error, preconditioner.jacobi.inverse * error)
+        fit.gamma = fit.gamma + inner.jacobi.absorb(error)
+        size = np.vdot(error, inner.jacobi.inverse * error)
         first = first or size
         if not size > 0 or (size <= first / fall and np.vdot(error, error) <= 2 * GAP_SHARE * gap):
             return count
         # This form of the new direction allows for a preconditioner that is itself inexact.
-        scaled = preconditioner.solve(error)
+        scaled = inner.solve(error)
         direction = scaled - np.vdot(scaled, image) / bend * direction
         change = curvature.root(direction)
-        moved = problem.executor.over_features(passes.product, ridge.d, change).f
+        moved = problem.executor.over_features(passes.product, ridge.d, change)
         image = direction + curvature.root_t(moved)
         bend = np.vdot(direction, image)
         length = np.vdot(direction, error) / bend
@@ -166,15 +172,17 @@ def solve_over_features(
     projection = Projection(free, curvature)
 
     def correlate(vectors: np.ndarray) -> np.ndarray:
-        return executor.collect(executor.over_features(passes.correlate, vectors).values)
+        return executor.collect(executor.over_features(passes.correlate, vectors))
 
     def bent(change: np.ndarray, gradient: np.ndarray | float = 0.0) -> np.ndarray:
         """The model's gradient after a change of f, once the free columns have followed it."""
-        found = gradient + curvature.root(curvature.root_t(change))
-        return found - curvature.root(curvature.root_t(free.times(projection.solve(found))))
+        moved_gradient = gradient + curvature.root(curvature.root_t(change))
+        return moved_gradient - curvature.root(
+            curvature.root_t(free.times(projection.solve(moved_gradient)))
+        )
 
     sums = executor.over_features(passes.column_curvature, curvature.diagonal, free.intercept)
-    stiffness = executor.collect(sums.values)
+    stiffness = executor.collect(sums)
     coef = centre + d * correlate(fit.residual)
     residual = -bent(fit.predictions(problem) - model.f, model.gradient)
     error = correlate(residual) - (coef - centre) / d
@@ -189,12 +197,12 @@ def solve_over_features(
         if not size > 0 or (cost <= first / fall and cost <= GAP_SHARE * gap):
             break
         direction, last = scaled + size / last * direction, size
-        change = bent(executor.over_features(passes.predict, executor.spread(direction), None).f)
+        change = bent(executor.over_features(passes.predict, executor.spread(direction), None))
         image = correlate(change) + direction / d
         length = size / np.vdot(direction, image)
         residual -= length * change
         error -= length * image
     fit.residual = residual
-    fit.fitted = executor.over_features(passes.ridge_fit, ridge, residual).f
+    fit.fitted = executor.over_features(passes.ridge_fit, ridge, residual)
     moved = curvature.root(curvature.root_t(fit.predictions(problem) - model.f))
     fit.gamma = fit.gamma - projection.solve(model.gradient + moved)

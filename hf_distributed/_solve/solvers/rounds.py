@@ -18,36 +18,37 @@ from .ridge import (
     is_tall,
     solve_over_features,
     solve_over_samples,
-    worth_an_outline,
+    worth_strong_columns,
 )
 
 _NEWTON_STEPS = 30  # in one round; more than one is needed only far from the optimum
-_SLOW_STEPS = 4  # a solve that takes more than this brings the strong columns into the outline
-_OUTLINE_ROUNDS = 4  # for which an outline serves, once the floor has stopped falling
+_SLOW_STEPS = 4  # a solve that takes more than this adds strong columns to the preconditioner
+_REUSE_ROUNDS = 4  # for which a preconditioner serves, once the floor has stopped falling
 
 
 class Rounds:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.tall = problem, is_tall(problem)
         self.slow = False
-        self.outline = passes.Outline(np.empty(0), [])
+        self.preconditioner = passes.Preconditioner(np.empty(0), [])
 
     def descend(self, goal: Goal, start: Point) -> Iterator[Report]:
         problem, executor = self.problem, self.problem.executor
         l1_ratio, floor, momentum = problem.penalty.l1_ratio, goal.first_floor, 0.0
         state, majoriser = executor.over_terms(
-            penalty.start, l1_ratio, goal.terms, start.anchor, floor
+            penalty.start, l1_ratio, goal.terms, start.majorised_at, floor
         )
         f, gamma, gap = start.f, start.gamma, problem.null.value
         residual = problem.free.residual(problem.loss, f)
         del start
         for n_iter in count(1):
-            stale = n_iter % _OUTLINE_ROUNDS == 1 or (l1_ratio and floor > goal.least_floor)
+            stale = n_iter % _REUSE_ROUNDS == 1 or (l1_ratio and floor > goal.least_floor)
             strong_from = self._strong_from(f) if stale and not self.tall else None
-            ridge, fitted, outline = executor.over_features(
+            ridge, fitted, preconditioner = executor.over_features(
                 passes.pull, problem.scaling, majoriser, goal.alpha, residual, strong_from
             )
-            self.outline = self.outline if strong_from is None else outline
+            if strong_from is not None:
+                self.preconditioner = preconditioner
             executor.rebalance()
             fit = RidgeFit(residual, fitted, gamma)
             f = self._newton(ridge, fit, f, gap)
@@ -77,8 +78,8 @@ class Rounds:
             if self.tall:
                 solve_over_features(problem, ridge, model, fit, gap)
             else:
-                steps = solve_over_samples(problem, ridge, self.outline, model, fit, gap)
-                self.slow |= steps > _SLOW_STEPS and worth_an_outline(problem)
+                steps = solve_over_samples(problem, ridge, self.preconditioner, model, fit, gap)
+                self.slow |= steps > _SLOW_STEPS and worth_strong_columns(problem)
             change = fit.predictions(problem) - f
             if loss.quadratic:
                 return f + change
