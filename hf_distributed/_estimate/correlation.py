@@ -54,9 +54,9 @@ def estimate_strengths(data: Standardized, covariance: str) -> Strengths:
         ends = np.cumsum([len(data.varying(block)) for block in range(data.n_blocks)])
         spans = [slice(low, high) for low, high in zip([0, *ends[:-1]], ends, strict=True)]
         matrix = np.empty((ends[-1], ends[-1]))
-        found = run_tasks("correlate", data.correlations, pairs, local=local)
+        correlations = run_tasks("correlate", data.correlations, pairs, local=local)
         for i, j in reversed(pairs):
-            matrix[spans[i], spans[j]] = found.pop()
+            matrix[spans[i], spans[j]] = correlations.pop()
             matrix[spans[j], spans[i]] = matrix[spans[i], spans[j]].T
         if covariance == "graphical-lasso":
             matrix = _graphical_lasso(matrix, rate)

@@ -223,17 +223,17 @@ def _histogram(
 
 
 def _above(strengths: Strengths, pairs: Sequence[tuple[int, int]], least: int) -> np.ndarray:
-    found = []
+    edges = []
     for i, j in pairs:
         strong = strengths.tile(i, j) > least
         rows, columns = np.nonzero(np.triu(strong, 1) if i == j else strong)
         ends = [strengths.data.varying(i)[rows], strengths.data.varying(j)[columns]]
-        found.append(np.array(ends, np.int32))
-    return np.hstack(found)
+        edges.append(np.array(ends, np.int32))
+    return np.hstack(edges)
 
 
 def _nearest(strengths: Strengths, blocks: Sequence[int], count: int) -> np.ndarray:
-    found, last = [], 2**_COLUMN_BITS - 1
+    nearest, last = [], 2**_COLUMN_BITS - 1
     for i in blocks:
         sources = strengths.data.varying(i)
         best = np.empty((len(sources), 0), np.int64)
@@ -247,5 +247,5 @@ def _nearest(strengths: Strengths, blocks: Sequence[int], count: int) -> np.ndar
                 best.partition(-count)
                 best = best[:, -count:]
         rows, columns = np.nonzero(best > last)
-        found.append(np.array([sources[rows], last - (best[rows, columns] & last)], np.int32))
-    return np.hstack(found)
+        nearest.append(np.array([sources[rows], last - (best[rows, columns] & last)], np.int32))
+    return np.hstack(nearest)

@@ -116,7 +116,7 @@ class Standardized:
 
 
 def as_matrix(X: FeaturesLike) -> tuple[Any, Sequence[Hashable]]:
-    """Check what can be checked without a pass over X. Returns it and its column names."""
+    """Check what can be checked without reading X. Returns it and its column names."""
     X = native_frame(X)
     X = X.to_pandas() if isinstance(X, pa.Table) else X
     lazy, frame = dask.is_dask_collection(X), hasattr(X, "columns") and hasattr(X, "dtypes")
@@ -244,11 +244,11 @@ def _read(
                 piece = _Spilled(folder, f"{k}-{low}-{start}", piece.shape)
                 put_slots(folder, piece.name, arrays)
             pieces.append(piece)
-        found = np.hstack(moments)
-        missing = ~np.isfinite(found[2:]).all(axis=0)
+        joined = np.hstack(moments)
+        missing = ~np.isfinite(joined[2:]).all(axis=0)
         _refuse(names, missing, "NaN or infinite values", "Fill them in, or drop those rows.")
         kept = None if weights is None else shares
-        chunks.append(_Chunk(pieces, kept, shares.sum(), found, fingerprint(digests)))
+        chunks.append(_Chunk(pieces, kept, shares.sum(), joined, fingerprint(digests)))
     return chunks
 
 
@@ -267,7 +267,8 @@ def _moments(piece: Any, weights: np.ndarray) -> np.ndarray:
         return np.array([mean, squares, piece.min(axis=0), piece.max(axis=0)], float)
     counts = np.diff(piece.indptr)
     column, stored = np.repeat(np.arange(len(mean)), counts), weights[piece.indices]
-    absent = (weights.sum() - np.bincount(column, stored, len(mean))) * (counts < len(weights))
+    absent = weights.sum() - np.bincount(column, stored, len(mean))
+    absent[counts >= len(weights)] = 0
     squares = np.bincount(column, stored * (piece.data - mean[column]) ** 2, len(mean))
     ends = [end(axis=0).toarray().ravel() for end in (piece.min, piece.max)]
     return np.array([mean, squares + absent * mean**2, *ends])

@@ -98,10 +98,10 @@ class Flows:
         if self.n_walks is None:
             raise InputError("The exact kernel has no walks. Use apply(), or give n_walks.")
         rows = self._rows(positions)
-        found = np.empty((len(rows), self.n_walks), np.int32)
+        ends = np.empty((len(rows), self.n_walks), np.int32)
         for where, endpoints, _ in self._visit(rows):
-            found[where] = endpoints
-        return found
+            ends[where] = endpoints
+        return ends
 
     def apply(self, f: ArrayLike, positions: ArrayLike | None = None) -> np.ndarray:
         """Average a function over each source's endpoints: ``P @ f`` (Algorithm 2).
@@ -119,10 +119,10 @@ class Flows:
         """
         values = _vector("f", f, {self.n_vertices})
         rows = self._rows(positions)
-        found = np.empty(len(rows))
+        means = np.empty(len(rows))
         for where, endpoints, shares in self._visit(rows):
-            found[where] = np.average(values[endpoints], axis=1, weights=shares)
-        return found
+            means[where] = np.average(values[endpoints], axis=1, weights=shares)
+        return means
 
     def penalty(self, beta: ArrayLike) -> float:
         """The heat-flow penalty, ``sum(sqrt(P.T @ beta**2))``.

@@ -94,7 +94,7 @@ def ties(word: int, draw: int) -> bool:
 
 
 @kernel
-def passes(word: int, fine: int, draw: int) -> bool:
+def overshoots(word: int, fine: int, draw: int) -> bool:
     """Whether `draw` reaches the whole threshold of an edge."""
     return (word >> 32 << _FINE_BITS) + fine <= draw
 

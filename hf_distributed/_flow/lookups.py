@@ -3,7 +3,8 @@
 A `source` is whatever a model is fitted on: a graph, or the flows that were simulated on one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +12,13 @@ import pyarrow as pa
 from .._graph.graph import Graph
 from .._graph.lookups import content_hash, vertex_table
 from .._graph.vertex_table import VertexTable
-from .._runtime.store.folder import Folder
-from .._runtime.store.manifest import Manifest
+from .._runtime.store.folder import Folder, open_folder
+from .._runtime.store.manifest import Manifest, read_manifest
+from .._runtime.store.urls import PathLike
 from .flows import Flows, ShardVisit
 from .shards import Shard
+
+T = TypeVar("T")
 
 
 def flows_facts(flows: Flows) -> dict[str, object]:
@@ -55,6 +59,13 @@ def graph_positions(source: Graph | Flows, ranks: np.ndarray) -> np.ndarray:
 def input_hash(source: Graph | Flows) -> str:
     """The hash by which a stored model can tell that its graph or flows have changed."""
     return source._manifest.key if isinstance(source, Flows) else content_hash(source)
+
+
+def open_stored(path: PathLike, open_model: Callable[[Folder, Manifest], T]) -> Graph | Flows | T:
+    """Open the graph or the flows at a path. A model is left to `open_model`."""
+    folder = open_folder(path)
+    manifest = read_manifest(folder)
+    return (open_model if manifest.kind == "model" else open_source)(folder, manifest)
 
 
 def open_source(folder: Folder, manifest: Manifest) -> Graph | Flows:

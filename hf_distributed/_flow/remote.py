@@ -11,7 +11,7 @@ from .._graph.vertex_table import put_vertices
 from .._runtime.stage.output import Output, Site
 from .._runtime.store.manifest import Manifest, Part
 from .._runtime.store.spill import get_slot, put_slots
-from .shards import SHARD_ENDPOINTS, put_shard, shard_bounds
+from .shards import SHARD_ENDPOINTS, put_endpoints, shard_bounds
 from .walks import Walk
 
 _SHARD_SOURCES = 2048  # an oracle is slow, so its tasks are small
@@ -68,4 +68,4 @@ def _write(
         return {"files": {"vertices": put_vertices(site.folder, name, positions, ids.ids(k))}}
     codes = get_slot(site.folder, f"{site.spill}/coded/{k}")["code"].to_numpy()
     positions = ids.ranks(k, chunk)[codes]
-    return put_shard(site, k, positions[: len(sources)], sources, positions[len(sources) :])
+    return put_endpoints(site, k, positions[: len(sources)], sources, positions[len(sources) :])

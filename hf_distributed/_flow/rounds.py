@@ -26,7 +26,7 @@ from .._runtime.store.manifest import Part
 from .._runtime.store.spill import get_slot, put_slots
 from .jumps import JumpTable
 from .plan import BATCH_WALKERS, FETCH_BYTES
-from .shards import Chunk, put_shard
+from .shards import Chunk, put_endpoints
 from .walks import Walk, Walkers
 
 _TASK_WALKERS = 2**25  # loading a region is slow, so a task takes this many walkers if it can
@@ -169,12 +169,12 @@ def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray
         tables.append(get_slot(site.folder, name, slot))
         count += rows
         if at == len(slots) or count + slots[at][2] > BATCH_WALKERS:
-            *state, index = (
+            key, vertex, left, index = (
                 np.concatenate([chunk.to_numpy() for chunk in column.chunks])
                 for column in pa.concat_tables(tables).columns
             )
             tables, count = [], 0
-            yield Walkers(*state), index, None
+            yield Walkers(key, vertex, left), index, None
 
 
 def _spill(
@@ -208,4 +208,4 @@ def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slo
         else:
             endpoints[drafted : drafted + len(table)] = table["vertex"].to_numpy()
             drafted += len(table)
-    return put_shard(site, k, chunk.positions, chunk.ids(vertex_table(course.graph)), endpoints)
+    return put_endpoints(site, k, chunk.positions, chunk.ids(vertex_table(course.graph)), endpoints)

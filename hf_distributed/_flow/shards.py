@@ -13,7 +13,7 @@ from .._runtime.stage.output import Site
 from .._runtime.store.folder import Folder
 from .._runtime.store.manifest import Manifest, Part
 from .._runtime.store.parquet import get_columns, get_table, put_columns
-from .._runtime.store.shapes import COUNT, amount, fits, raw_columns
+from .._runtime.store.shapes import COUNT, amount, fits, or_null, raw_columns
 from .walks import LAPLACIANS
 
 SHARD_ENDPOINTS = 2**21  # 8 MB: far more work than a task's overhead, and quick to fetch
@@ -57,7 +57,7 @@ def describes_flows(manifest: Manifest) -> bool:
     """Whether a manifest has all that `Flows` relies on, with counts that agree."""
     parameters = {
         "t": amount,
-        "n_walks": lambda count: count is None or fits(count, range(1, MAX_WALKS + 1)),
+        "n_walks": or_null(range(1, MAX_WALKS + 1)),
         "laplacian": LAPLACIANS,
         "random_state": COUNT,
     }
@@ -81,7 +81,7 @@ def describes_flows(manifest: Manifest) -> bool:
     )
 
 
-def put_shard(
+def put_endpoints(
     site: Site,
     k: int,
     positions: np.ndarray,
@@ -113,10 +113,14 @@ class Shard:
     def sources(self) -> np.ndarray:
         """The position of each source."""
         entry = self.files["sources"]
-        found = get_table(self.folder, entry, ["position"])[0].to_numpy()
-        if len(found) != entry["rows"] or found.min() < 0 or found.max() >= self.n_vertices:
+        positions = get_table(self.folder, entry, ["position"])[0].to_numpy()
+        if (
+            len(positions) != entry["rows"]
+            or positions.min() < 0
+            or positions.max() >= self.n_vertices
+        ):
             raise self.folder.damaged(entry["path"], "does not fit its graph")
-        return np.asarray(found)
+        return np.asarray(positions)
 
     def read(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The endpoints, a row for each source, and their shares unless all are equal."""

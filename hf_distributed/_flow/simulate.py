@@ -27,7 +27,7 @@ from .jumps import JumpTable
 from .plan import check_space, make_walk, plan_simulation
 from .remote import sampled_mean_degree, simulate_remote
 from .rounds import walk_in_rounds
-from .shards import Chunk, check_shard_size, put_shard, shard_bounds
+from .shards import Chunk, check_shard_size, put_endpoints, shard_bounds
 from .walks import Walk
 
 _BATCH_WALKERS = 2**15  # their state stays in the processor's cache
@@ -196,7 +196,7 @@ def _walk_shard(
     if not resident:
         walkers = walk.start(hashes, positions)
         walk.finish(oracle, walkers)
-        return put_shard(site, k, positions, ids, walkers.vertex)
+        return put_endpoints(site, k, positions, ids, walkers.vertex)
     lists = held(
         content_hash(graph), "all", lambda: JumpTable.of(oracle.span(0, len(oracle.files))), spare
     )
@@ -206,12 +206,12 @@ def _walk_shard(
         walkers = walk.start(hashes[at : at + step], positions[at : at + step])
         walk.within(lists, 0, walkers)
         endpoints[at : at + step] = walkers.vertex.reshape(-1, walk.n_walks)
-    return put_shard(site, k, positions, ids, endpoints.ravel())
+    return put_endpoints(site, k, positions, ids, endpoints.ravel())
 
 
 def _exact_shard(site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk) -> Part:
     shares = heat_kernel(graph.to_scipy(), walk.t, walk.laplacian)[chunk.positions]
     endpoints = np.tile(np.arange(graph.n_vertices, dtype=np.int32), len(chunk))
-    return put_shard(
+    return put_endpoints(
         site, k, chunk.positions, chunk.ids(vertex_table(graph)), endpoints, shares.ravel()
     )

@@ -98,12 +98,12 @@ def suggest_time(
     if sampled := graph.n_vertices > _EXACT_VERTICES:
         seeds = (rng.choice(graph.n_vertices, _REGION_VERTICES, False) for _ in range(_REGIONS))
         regions = (_trim(*_grow(oracle_of(graph), some)) for some in seeds)
-        found = [_find_gap(*region, laplacian, least=1) for region in regions]
+        measured = [_find_gap(*region, laplacian, least=1) for region in regions]
     else:
         weights = graph.to_scipy().toarray()
         # Any connected graph has one low eigenvalue, so one alone shows no communities.
-        found = [_find_gap(weights, weights.sum(axis=1), laplacian, least=2)]
-    if not (gaps := sorted(gap for gap in found if gap is not None)):
+        measured = [_find_gap(weights, weights.sum(axis=1), laplacian, least=2)]
+    if not (gaps := sorted(gap for gap in measured if gap is not None)):
         return TimeSuggestion(0.0, 0.0, 0.0, False, sampled)
     gap = gaps[len(gaps) // 2]
     t = math.log(max(n, graph.n_vertices)) / gap.above
@@ -136,7 +136,7 @@ def _find_gap(weights: np.ndarray, degrees: np.ndarray, laplacian: str, least: i
     # Communities are counted on this spectrum for both walks, as uneven degrees do not blur it.
     values = _eigenvalues(matrix / root / root[:, None])
     # A community keeps most of its edges, which puts its eigenvalue under a half.
-    widths = np.diff(values) * (values[:-1] < 0.5)
+    widths = np.where(values[:-1] < 0.5, np.diff(values), 0)
     count = int(widths.argmax()) + 1
     wide = bool(widths.max() >= _CLEAR_WIDTH)
     if laplacian == "combinatorial":
@@ -189,19 +189,19 @@ def _grow(oracle: NeighborOracle, seeds: np.ndarray) -> tuple[np.ndarray, np.nda
         targets, weights = lists[vertex]
         if len(targets):
             at = np.searchsorted(targets, region).clip(max=len(targets) - 1)
-            among[row] = weights[at] * (targets[at] == region)
+            among[row] = np.where(targets[at] == region, weights[at], 0)
     return among, np.array([lists[vertex][1].sum() for vertex in members])
 
 
 def _fetch(oracle: NeighborOracle, wanted: set[int]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """The neighbours of each vertex, ascending, and their weights."""
     vertices = sorted(wanted)
-    found = oracle.neighborhoods(np.array(vertices))
+    fetched = oracle.neighborhoods(np.array(vertices))
     lists = {}
-    for vertex, low, high in zip(vertices, found.offsets[:-1], found.offsets[1:], strict=True):
-        sums = found.cumulative[low:high]
+    for vertex, low, high in zip(vertices, fetched.offsets[:-1], fetched.offsets[1:], strict=True):
+        sums = fetched.cumulative[low:high]
         weights = np.diff(sums, prepend=0.0) if len(sums) else np.ones(high - low)
-        lists[vertex] = found.targets[low:high], weights
+        lists[vertex] = fetched.targets[low:high], weights
     return lists
 
 

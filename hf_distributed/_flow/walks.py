@@ -15,7 +15,7 @@ from scipy.special import pdtr
 from .._graph.hashing import GOLDEN, mix
 from .._graph.oracle import NeighborOracle
 from .._runtime.jit import VECTOR, count_below, kernel, prefetch
-from .jumps import DRAW_BITS, JumpTable, bar_of, bisect, misses, passes, ties, window
+from .jumps import DRAW_BITS, JumpTable, bar_of, bisect, misses, overshoots, ties, window
 
 LAPLACIANS = ("random-walk", "combinatorial")
 
@@ -74,7 +74,7 @@ class Walk:
         """Advance walkers to their ends, asking the oracle once a jump for where they all are."""
         going = np.flatnonzero(walkers.left > 0)
         while len(going):
-            some = Walkers(*(column[going] for column in walkers))
+            some = Walkers(walkers.key[going], walkers.vertex[going], walkers.left[going])
             vertices, rows = np.unique(some.vertex, return_inverse=True)
             self._advance(
                 JumpTable.of(oracle.neighborhoods(vertices)), 0, 0, some, rows.astype(np.int32)
@@ -202,7 +202,7 @@ def _advance(
                     continue
             # Once in millions of jumps, the top of a threshold does not settle the choice.
             if fine is not None and ties(words[np.uint64(at)], draws[lane]):
-                while passes(words[at], fine[at], draws[lane]):
+                while overshoots(words[at], fine[at], draws[lane]):
                     at += 1
             target = np.int32(words[np.uint64(at)])
             vertex[w], left[w] = target, rest

@@ -52,13 +52,13 @@ class Adapter:
         self.lists: dict[Id, list[tuple[Id, float]]] = {}  # so that the oracle is asked once
 
     def number(self, ids: Iterable[Id]) -> np.ndarray:
-        found = []
+        numbers = []
         for id in ids:
             if id not in self.numbers:
                 self.numbers[id] = len(self.ids)
                 self.ids.append(id)
-            found.append(self.numbers[id])
-        return np.array(found, np.int32)
+            numbers.append(self.numbers[id])
+        return np.array(numbers, np.int32)
 
     def ids_of(self, numbers: np.ndarray) -> pa.Array:
         return pa.array(self.ids, ID_TYPES[self.kind]).take(numbers)
@@ -77,12 +77,12 @@ class Adapter:
 
     def _ask(self, ids: list[Id]) -> None:
         """Fetch lists, and clean them by the rules of `ingest`."""
-        found: dict[Any, dict[Any, float]] = {id: {} for id in ids}
+        edges_of: dict[Any, dict[Any, float]] = {id: {} for id in ids}
         expected = (int, np.integer) if self.kind == "integer" else str
         for row in self.oracle.edges_from(list(ids)):
             try:
                 id, other, weight = row if len(row) == 3 else (*row, 1.0)
-                valid = id in found and isinstance(other, expected) and 0 <= weight < np.inf
+                valid = id in edges_of and isinstance(other, expected) and 0 <= weight < np.inf
                 valid = valid and (isinstance(other, str) or -(2**63) <= other < 2**63)
             except (TypeError, ValueError):
                 valid = False
@@ -91,6 +91,6 @@ class Adapter:
                     f"The oracle returned {row!r:.100}. A row must be (an id that was asked for, "
                     f"a neighbour's {self.kind} id) and, if weighted, a finite weight >= 0."
                 )
-            if other != id and weight > found[id].get(other, 0):
-                found[id][other] = weight
-        self.lists |= {id: sorted(edges.items()) for id, edges in found.items()}
+            if other != id and weight > edges_of[id].get(other, 0):
+                edges_of[id][other] = weight
+        self.lists |= {id: sorted(edges.items()) for id, edges in edges_of.items()}

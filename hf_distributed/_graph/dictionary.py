@@ -81,8 +81,8 @@ def cuts(ordered: pa.Array, fences: Sequence[Id]) -> np.ndarray:
     if id_type(ordered) == "integer":
         return np.searchsorted(ordered.to_numpy(), np.array(fences, np.int64))
     # Python orders strings by code point, which is the order of their UTF-8 bytes.
-    found = [bisect.bisect_left(ordered, fence, key=lambda id: id.as_py()) for fence in fences]
-    return np.array(found, np.int64)
+    places = [bisect.bisect_left(ordered, fence, key=lambda id: id.as_py()) for fence in fences]
+    return np.array(places, np.int64)
 
 
 def choose_fences(samples: Sequence[Id], weights: np.ndarray, n_ranges: int) -> list[Id]:

@@ -77,6 +77,6 @@ def edges_among(graph: Graph, positions: np.ndarray) -> np.ndarray:
     ordered = positions[order]
     lists = graph._oracle.neighborhoods(ordered)
     inside = np.flatnonzero(np.isin(lists.targets, ordered))
-    own = np.searchsorted(lists.offsets, inside, "right") - 1
+    one = np.searchsorted(lists.offsets, inside, "right") - 1
     other = np.searchsorted(ordered, lists.targets[inside])
-    return order[np.array([own, other])[:, own < other]]
+    return order[np.array([one, other])[:, one < other]]

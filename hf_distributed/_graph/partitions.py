@@ -73,7 +73,8 @@ class StoredOracle:
 
     def span(self, low: int, high: int) -> Neighborhoods:
         """The lists of every vertex of partitions ``low:high``."""
-        return Neighborhoods.of(*self.read(low, high))
+        offsets, targets, weights = self.read(low, high)
+        return Neighborhoods.of(offsets, targets, weights)
 
     def read(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Offsets, targets and weights of partitions ``low:high``."""

@@ -28,13 +28,13 @@ def find_placeholders(ids: pa.Array, start: int, edges: np.ndarray) -> dict[str,
         return {}
     short = np.flatnonzero(pc.binary_length(ids).to_numpy() <= _LONGEST)
     lower = pc.ascii_lower(ids.take(short))
-    found = {}
+    degrees = {}
     for known, least in ((_MARKS, 1), (_WORDS, 2)):
         for at in short[np.asarray(pc.is_in(lower, known))].tolist():
             low, high = np.searchsorted(edges, [(start + at) << 32, (start + at + 1) << 32])
             if high - low >= least:
-                found[ids[at].as_py()] = int(high - low)
-    return found
+                degrees[ids[at].as_py()] = int(high - low)
+    return degrees
 
 
 def suspect_ids(output: Output, ids: Dictionary, parts: list[Part]) -> list[str]:
@@ -51,9 +51,9 @@ def suspect_ids(output: Output, ids: Dictionary, parts: list[Part]) -> list[str]
     # Two spellings sort far apart, so a shuffle by their common form brings them together.
     count = len(parts)
     output.prepare("fold ids", _scatter, [(ids, count)] * count)
-    found = output.prepare("compare ids", _compare, [(count,)] * count)
-    if total := sum(part["count"] for part in found):
-        examples = sorted(group for part in found for group in part["examples"])[:_SHOWN]
+    comparisons = output.prepare("compare ids", _compare, [(count,)] * count)
+    if total := sum(part["count"] for part in comparisons):
+        examples = sorted(group for part in comparisons for group in part["examples"])[:_SHOWN]
         messages.append(
             f"{total:,} ids differ from another only in case or Unicode form, and are separate "
             f"vertices: {'; '.join(map(_spellings, examples))}. If they name the same things, "

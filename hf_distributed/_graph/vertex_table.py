@@ -23,12 +23,13 @@ def put_vertices(folder: Folder, name: str, positions: np.ndarray, ids: pa.Array
     fences = [ids[k].as_py() for k in range(0, len(ids), _GROUP_ROWS)]
     table = pa.table({"position": positions.astype(np.int32), "id": ids})
     integers = id_type(ids) == "integer"
+    ascending = ["position", "id"] if integers else ["position"]
     data = to_parquet(
         table.replace_schema_metadata({"fences": json.dumps(fences)}),
         row_group_size=_GROUP_ROWS,
         use_dictionary=False,
         write_page_checksum=True,
-        column_encoding=dict.fromkeys(["position", "id"][: 1 + integers], "DELTA_BINARY_PACKED"),
+        column_encoding=dict.fromkeys(ascending, "DELTA_BINARY_PACKED"),
     )
     footer = len(data) - 8 - int.from_bytes(data[-8:-4].to_pybytes(), "little")
     return folder.put(name, data) | {
@@ -76,27 +77,27 @@ class VertexTable:
 
     def positions_at(self, ranks: np.ndarray) -> np.ndarray:
         """The graph positions at ascending `ranks`."""
-        bounds, found = np.searchsorted(ranks, self.starts), np.empty(len(ranks), np.int64)
+        bounds, picked = np.searchsorted(ranks, self.starts), np.empty(len(ranks), np.int64)
         for k in np.flatnonzero(np.diff(bounds)):
-            own = slice(bounds[k], bounds[k + 1])
+            run = slice(bounds[k], bounds[k + 1])
             positions = get_table(self.folder, self.entries[k], ["position"])[0].to_numpy()
-            found[own] = positions[ranks[own] - self.starts[k]]
-        return found
+            picked[run] = positions[ranks[run] - self.starts[k]]
+        return picked
 
     def take(self, ranks: np.ndarray) -> pa.Array:
         """The ids at ascending `ranks`."""
         bounds = np.searchsorted(ranks, self.starts)
-        found = []
+        arrays = []
         for k in np.flatnonzero(np.diff(bounds)):
             entry, rows = self.entries[k], ranks[bounds[k] : bounds[k + 1]] - self.starts[k]
             if entry["consecutive"]:
-                found.append(pa.array(rows.astype(np.int64) + entry["first"]))
+                arrays.append(pa.array(rows.astype(np.int64) + entry["first"]))
             else:
                 groups, slot = np.unique(rows // _GROUP_ROWS, return_inverse=True)
-                found.append(
+                arrays.append(
                     self._read(entry, groups).take(slot * _GROUP_ROWS + rows % _GROUP_ROWS)
                 )
-        return self._join(found)
+        return self._join(arrays)
 
     def find(self, ids: pa.Array) -> np.ndarray:
         """The rank of each id, or -1 if it is absent."""
@@ -107,9 +108,9 @@ class VertexTable:
         for k in np.flatnonzero(np.diff(bounds)):
             rows = self._find_in(self.entries[k], wanted[bounds[k] : bounds[k + 1]])
             ranks[bounds[k] : bounds[k + 1]] = np.where(rows < 0, -1, rows + self.starts[k])
-        found = np.full(len(ids), -1, np.int64)
-        found[ids.is_valid().to_numpy(zero_copy_only=False)] = ranks[codes]
-        return found
+        id_ranks = np.full(len(ids), -1, np.int64)
+        id_ranks[ids.is_valid().to_numpy(zero_copy_only=False)] = ranks[codes]
+        return id_ranks
 
     def _find_in(self, entry: Entry, wanted: pa.Array) -> np.ndarray:
         if entry["consecutive"]:

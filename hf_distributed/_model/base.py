@@ -11,9 +11,10 @@ from sklearn.utils import Tags
 from .._flow.flows import Flows
 from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
-from .._runtime.errors import InputError
+from .._runtime.errors import InputError, check_choice, check_integer, check_number
 from .._runtime.stage.output import Site
 from .._solve.objective.penalty import Penalty
+from .._solve.solvers.goal import SOLVERS, Settings
 from .._tables.user_types import FeaturesLike, GraphLike, SideLike
 from .fit.checkpoints import Checkpoints
 from .fit.design import Design, simulate_for
@@ -24,12 +25,14 @@ from .fit.training import Response, TrainingData, check_graph_options
 from .inputs.column_roles import Column, Factors, column_roles
 from .inputs.matching import match_columns
 from .inputs.samples import Samples, read_data
-from .parameter_checks import LearningRate, check_options, check_penalty
+from .parameter_checks import LearningRate, check_flag, check_penalty, check_schedule, check_seed
 from .record.fitted import Fitted
 from .record.pickling import record_from_attributes, record_from_plain, to_plain
 from .record.search import SearchRecord
 from .record.storage import check_unsaved
 from .results import Results
+
+_MOST_REWEIGHTS = 100
 
 
 @dataclass(repr=False, eq=False)
@@ -94,7 +97,17 @@ class HeatFlowModel(Results):
     def _options(self) -> FitOptions:
         """Check the parameters that need no data."""
         self._penalty()
-        return check_options(self)
+        for name in ("fit_intercept", "standardize", "threshold", "refit"):
+            check_flag(name, getattr(self, name))
+        solver = check_choice("solver", self.solver, SOLVERS)
+        if solver == "auto" and (self.learning_rate is not None or self.block_size is not None):
+            raise InputError("learning_rate and block_size need solver='cd' or solver='sd'.")
+        size = 1 if self.block_size is None else check_integer("block_size", self.block_size, 1)
+        tol, most = check_number("tol", self.tol), check_integer("max_iter", self.max_iter, 1)
+        seed, schedule = check_seed(self.random_state), check_schedule(self.learning_rate)
+        rounds = check_integer("n_reweights", self.n_reweights, 0, _MOST_REWEIGHTS)
+        settings = Settings(tol, most, solver, size, schedule, seed)
+        return FitOptions(settings, rounds, bool(self.threshold), bool(self.refit))
 
     def _data(self, X: FeaturesLike, seed: int, **given: SideLike) -> tuple[TrainingData, Samples]:
         """Check the arguments of `fit` against each other, and against the graph."""

@@ -84,10 +84,10 @@ class Searching(HeatFlowModel):
             jumps = auto.JUMPS if automatic else paper.JUMPS
             ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
             training = fold_data(data, folds, ts)
-            for own in (data, *training):
-                stack.enter_context(closing(own))
-            data, *training = (self._with_threshold(own, alphas) for own in (data, *training))
-            by_loss = (self.selection or SELECTIONS[automatic]) == "held-out"
+            for part in (data, *training):
+                stack.enter_context(closing(part))
+            data, *training = (self._with_threshold(part, alphas) for part in (data, *training))
+            by_loss = self.selection == "held-out" if self.selection else automatic
             # Held-out selection comes after the search, so the search must not threshold or refit.
             searched = replace(options, threshold=False, refit=False) if by_loss else options
             folded = Folded(data, folds, training, searched, self._scorer())

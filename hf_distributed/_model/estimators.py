@@ -147,16 +147,16 @@ class _AtOnePoint(HeatFlowModel):
                     warn_unless_converged(fits, self.max_iter)
                     supports = select(fits, data.factor)
                     rows, intercept, _ = finish(data, paths, fits, supports, alpha)
-                    found = Coefficients(ids, rows, data.support_in_columns(union(supports)))
+                    coefficients = Coefficients(ids, rows, data.support_in_columns(union(supports)))
                     gap = max(fit.gap for fit in fits)
-                    steps.append((found.matrix(), intercept, found.support(), gap))
+                    steps.append((coefficients.matrix(), intercept, coefficients.support(), gap))
                     bar.advance()
         coefs, intercepts, selected, gaps = (np.array(part) for part in zip(*steps, strict=True))
-        own = 0 if data.response.classes is None and data.response.n_rows == 1 else slice(None)
+        shown = 0 if data.response.classes is None and data.response.n_rows == 1 else slice(None)
         return Bunch(
             alphas=grid,
-            coefs=coefs[:, own],
-            intercepts=intercepts[:, own],
+            coefs=coefs[:, shown],
+            intercepts=intercepts[:, shown],
             supports=selected,
             dual_gaps=gaps,
             features=to_numpy(ids.whole()),

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._flow.lookups import open_source
+from .._flow.lookups import open_stored
 from .._runtime.errors import InputError
-from .._runtime.store.folder import open_folder
-from .._runtime.store.manifest import NAME, read_manifest
+from .._runtime.store.folder import Folder
+from .._runtime.store.manifest import NAME, Manifest
 from .._runtime.store.urls import PathLike
 from .base import HeatFlowModel
 from .cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurvivalCV, Searching
@@ -39,10 +39,10 @@ def load(path: PathLike) -> Any:
     -------
     Graph, Flows or fitted estimator
     """
-    folder = open_folder(path)
-    manifest = read_manifest(folder)
-    if manifest.kind != "model":
-        return open_source(folder, manifest)
+    return open_stored(path, open_model)
+
+
+def open_model(folder: Folder, manifest: Manifest) -> HeatFlowModel:
     try:
         estimator = _ESTIMATORS[manifest.info["estimator"]]
         record, parameters = read_model(folder, manifest)

@@ -82,8 +82,8 @@ class Regression(RegressorMixin, HeatFlowModel):
     def _completed(self, record: Fitted, data: TrainingData, f: np.ndarray) -> Fitted:
         if (names := data.response.names) is None:
             return replace(record, response_name=data.response.name)
-        y, found = data.response.labels, record.predictions(f.T)
-        shares = r2_score(y, found, sample_weight=data.weights, multioutput="raw_values")
+        y, predicted = data.response.labels, record.predictions(f.T)
+        shares = r2_score(y, predicted, sample_weight=data.weights, multioutput="raw_values")
         return replace(
             record, response_r2=dict(zip(names, np.nan_to_num(shares).tolist(), strict=True))
         )
@@ -122,8 +122,8 @@ class Regression(RegressorMixin, HeatFlowModel):
         scores, samples = self._scores_for(X, y, sample_weight, offset)
         if isinstance(table := samples.sides["y"], pd.DataFrame):
             scores = _in_order_of(table.columns, scores, self._fitted.row_names or [])
-        found = self._fitted.predictions(scores)
-        return float(r2_score(samples.y, found, sample_weight=samples.weights))
+        predicted = self._fitted.predictions(scores)
+        return float(r2_score(samples.y, predicted, sample_weight=samples.weights))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -248,8 +248,8 @@ class Classification(ClassifierMixin, HeatFlowModel):
         float
         """
         scores, samples = self._scores_for(X, y, sample_weight, offset)
-        found = self._fitted.predictions(scores)
-        return float(accuracy_score(samples.y, found, sample_weight=samples.weights))
+        predicted = self._fitted.predictions(scores)
+        return float(accuracy_score(samples.y, predicted, sample_weight=samples.weights))
 
 
 def predict(model: HeatFlowModel, X: FeaturesLike, offset: SideLike) -> Predictions:

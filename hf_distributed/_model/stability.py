@@ -87,8 +87,8 @@ def stability(
             "set_params(graph=...) or, if it was estimated from X, fit the model again."
         )
     search = record.search
-    rule = (None, None) if search is None else (search.tol, search.n_selected)
-    choice = _Choice(options, Candidate(record.t, record.penalty), record.alpha, *rule)
+    tol, n_selected = (None, None) if search is None else (search.tol, search.n_selected)
+    choice = _Choice(options, Candidate(record.t, record.penalty), record.alpha, tol, n_selected)
     with one_blas_thread():
         given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
         data, samples = model._data(X, options.settings.seed, **given)
@@ -99,12 +99,12 @@ def stability(
         halves = make_halves(data, check_groups(samples), count, rng)
         with closing(data):
             jobs = [(rows, choice) for rows in halves]
-            found = Runner(data, data.small).map("stability", _select_in_half, jobs)
-    if short := sum(not converged for _, converged in found):
+            selections = Runner(data, data.small).map("stability", _select_in_half, jobs)
+    if short := sum(not converged for _, converged in selections):
         message = f"{short} of the {count} halves did not reach tol. Raise max_iter or tol."
         warn(message, ConvergenceWarning)
     times = np.bincount(
-        np.concatenate([chosen for chosen, _ in found]), minlength=record.n_features
+        np.concatenate([chosen for chosen, _ in selections]), minlength=record.n_features
     )
     columns = {"share": times / count, "selected": record.support, "community": record.labels}
     return pd.DataFrame(columns, pd.Index(to_numpy(record.ids), name="feature"))

@@ -63,8 +63,8 @@ def group(record: Fitted, cohesive: bool | None = None) -> Grouping:
     table = community_table(*record.coefficients.selection, labels)
     shares, stable = selection_shares(record), np.full(len(table), np.nan)
     if shares is not None and len(table):
-        own = shares.values[record.coefficients.chosen]
-        stable = np.bincount(labels, own) / table["size"].to_numpy()
+        selected = shares.values[record.coefficients.chosen]
+        stable = np.bincount(labels, selected) / table["size"].to_numpy()
     table.insert(3, "direction", _directions(record, labels))
     table.insert(4, "stability", stable)
     return Grouping(cohesive, labels, table)
@@ -84,7 +84,7 @@ def _directions(record: Fitted, labels: np.ndarray) -> list[str]:
     # A code is a row's number from 1, with the sign of its push. Few sets of codes differ.
     codes = np.sort((strongest + 1) * np.sign(pushes).astype(int) * named, axis=0)
     distinct, which = np.unique(codes, axis=1, return_inverse=True)
-    words = np.array([_in_words(record, own) for own in distinct.T.tolist()], object)
+    words = np.array([_in_words(record, pattern) for pattern in distinct.T.tolist()], object)
     return list(np.where(sizes.any(axis=0), words[which.ravel()], "none"))
 
 

@@ -35,8 +35,8 @@ def held_out_scores(record: Fitted) -> list[Score]:
     """The main measure first. One that the data leave undefined is left out."""
     if (held := held_out_of(record)) is None:
         return []
-    found = [_score(name, measure, held) for name, measure in _measures(record, held).items()]
-    return [score for score in found if np.isfinite(score.value)]
+    scores = [_score(name, measure, held) for name, measure in _measures(record, held).items()]
+    return [score for score in scores if np.isfinite(score.value)]
 
 
 def _score(name: str, measure: Measure, held: HeldOut) -> Score:
@@ -49,7 +49,7 @@ def _score(name: str, measure: Measure, held: HeldOut) -> Score:
     folds, values = [folds[k] for k in usable], values[usable]
     weights = [held.weights[rows].sum() for rows in folds]
     nulls = [measure(held.null_scores[rows], rows) for rows in folds]
-    mean, null = (float(np.average(own, weights=weights)) for own in (values, nulls))
+    mean, null = (float(np.average(by_fold, weights=weights)) for by_fold in (values, nulls))
     spread = np.average((values - mean) ** 2, weights=weights)
     error = float(np.sqrt(spread / (len(folds) - 1))) if len(folds) > 1 else None
     return Score(name, mean, error, null)

@@ -170,14 +170,13 @@ def _listed(name: object) -> str:
 
 def community_rows(table: pd.DataFrame, n_features: int) -> list[list[str]]:
     """The table as text. Stability is left out if it was not measured."""
-    stable = bool(table["stability"].notna().any())
-    rows = [["#", "size", "strength", "pushes", *["stability"] * stable, "largest features"]]
+    rows = [["#", "size", "strength", "pushes", "stability", "largest features"]]
     for row in table.itertuples():
         names = ", ".join(_listed(name) for name in row.features[:n_features])
-        names += ", ..." * (row.size > n_features)
+        names += ", ..." if row.size > n_features else ""
         facts = [str(row.Index), f"{row.size:,}", f"{row.strength:.3g}", printable(row.direction)]
-        rows.append([*facts, *[f"{row.stability:.0%}"] * stable, names])
-    return rows
+        rows.append([*facts, f"{row.stability:.0%}", names])
+    return rows if table["stability"].notna().any() else [[*row[:4], row[5]] for row in rows]
 
 
 def _communities(record: Fitted, grouping: Grouping) -> Answer:
@@ -226,7 +225,7 @@ def _samples(record: Fitted) -> str:
         return (
             f"{join['matched']:,} samples matched by id; {join['without_response']:,} had no "
             f"response, and {join['without_features']:,} had no features."
-        ) + f" Samples of no weight: {idle:,}." * bool(idle)
+        ) + (f" Samples of no weight: {idle:,}." if idle else "")
     if idle:
         return f"{idle:,} of the {record.n_samples:,} samples had no weight, and played no part."
     given = counted(record.n_samples, "sample")

@@ -55,11 +55,11 @@ class Coefficients:
 
     def matrix(self) -> np.ndarray:
         """All the coefficients, in a new array."""
-        found = np.empty((len(self.rows), len(self.rows[0])))
-        for target, row in zip(found, self.rows, strict=True):
+        matrix = np.empty((len(self.rows), len(self.rows[0])))
+        for target, row in zip(matrix, self.rows, strict=True):
             for (low, high), values in zip(row.spans, row, strict=True):
                 target[low:high] = values
-        return found
+        return matrix
 
     def support(self) -> np.ndarray:
         return self.spread(True, False)
@@ -70,16 +70,16 @@ class Coefficients:
         """A vector that has `values` at the selected features, over all the columns or a `span`."""
         low, high = span or (0, len(self.ids))
         values = np.broadcast_to(values, len(self.chosen))
-        found = np.full(high - low, rest, values.dtype)
-        own = slice(*np.searchsorted(self.chosen, [low, high]))
-        found[self.chosen[own] - low] = values[own]
-        return found
+        vector = np.full(high - low, rest, values.dtype)
+        run = slice(*np.searchsorted(self.chosen, [low, high]))
+        vector[self.chosen[run] - low] = values[run]
+        return vector
 
     def shards(self) -> Iterator[tuple[pa.Array, np.ndarray]]:
         """Each shard's ids, and its coefficients with a row for each feature."""
         rows = (row.windows(self.ids.starts.tolist()) for row in self.rows)
-        for ids, *own in zip(self.ids, *rows, strict=True):
-            yield ids, np.column_stack(own)
+        for ids, *coef in zip(self.ids, *rows, strict=True):
+            yield ids, np.column_stack(coef)
 
     @cached_property
     def selection(self) -> Selection:
@@ -90,25 +90,25 @@ class Coefficients:
     def n_used(self) -> int:
         """How many features have a coefficient that is not zero."""
         rows = (row.windows(self.ids.starts.tolist()) for row in self.rows)
-        return sum(int(np.any(own, axis=0).sum()) for own in zip(*rows, strict=True))
+        return sum(int(np.any(coef, axis=0).sum()) for coef in zip(*rows, strict=True))
 
     def knows(self, ids: pa.Array) -> np.ndarray:
         """Mark those of `ids` that are features of the model."""
-        found = np.zeros(len(ids), bool)
+        known = np.zeros(len(ids), bool)
         ids = convert(ids, id_type(self.ids.head(1)))  # the other way would spell out every feature
         valid = ids.is_valid().to_numpy(zero_copy_only=False)
-        for own in self.ids:
-            found[valid] |= look_up(ids.drop_null(), own) >= 0
-        return found
+        for features in self.ids:
+            known[valid] |= look_up(ids.drop_null(), features) >= 0
+        return known
 
     def for_tasks(self) -> "Coefficients":
         """The ids and the coefficients, in a place where tasks can read them."""
-        found = replace(self, chosen=np.empty(0, int))
+        bare = replace(self, chosen=np.empty(0, int))
         if current_client() is None or _bytes(len(self.rows), len(self.ids)) <= _SENT_BYTES:
-            return found
+            return bare
         folder = scratch_folder()
         return replace(
-            found, ids=self.ids.copied(folder), rows=[row.copied(folder) for row in self.rows]
+            bare, ids=self.ids.copied(folder), rows=[row.copied(folder) for row in self.rows]
         )
 
 

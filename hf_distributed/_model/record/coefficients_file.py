@@ -50,7 +50,7 @@ def _tables(
         for span, ids, coef in zip(*runs, strict=True):
             community = coefficients.spread(labels, -1, span)
             columns = {"feature": ids, "coef": coef, "selected": community >= 0}
-            names = {role: pa.repeat(own[k], len(ids)) for role, own in row_names.items()}
+            names = {role: pa.repeat(values[k], len(ids)) for role, values in row_names.items()}
             yield pa.table(columns | {"community": community} | names)
 
 
@@ -85,8 +85,8 @@ def _decoded(batches: Iterator[pa.RecordBatch], n_rows: int, n_features: int) ->
     for batch in batches:
         while len(batch):  # a batch may span several rows of the coefficients
             row, low = divmod(done, n_features)
-            own, batch = batch[: n_features - low], batch[n_features - low :]
-            coef, names = np.array(own["coef"], float), flat(own["feature"])
+            run, batch = batch[: n_features - low], batch[n_features - low :]
+            coef, names = np.array(run["coef"], float), flat(run["feature"])
             if (
                 names.type not in ID_TYPES.values()
                 or names.null_count
@@ -96,9 +96,9 @@ def _decoded(batches: Iterator[pa.RecordBatch], n_rows: int, n_features: int) ->
             rows[row].append(put_shard(folder, coef))
             if not row:
                 ids.append(put_shard(folder, names))
-                chosen.append(low + np.flatnonzero(np.array(own["selected"], bool)))
-            done += len(own)
+                chosen.append(low + np.flatnonzero(np.array(run["selected"], bool)))
+            done += len(run)
     if done != n_rows * n_features:
         raise ValueError("The table is cut short.")
-    found = [Sharded(shards, folder) for shards in rows]
-    return Coefficients(Sharded(ids, folder), found, np.concatenate(chosen))
+    coef_rows = [Sharded(shards, folder) for shards in rows]
+    return Coefficients(Sharded(ids, folder), coef_rows, np.concatenate(chosen))

@@ -32,7 +32,7 @@ def find_links(match: Match | None, chosen: np.ndarray) -> np.ndarray:
     source, graph = match.source, graph_behind(match.source)
     positions = graph_positions(source, ranks[order].astype(np.int64))
     stored = match.ranks.folder is not None and len(order) > _BATCH
-    found = over_shards(
+    batches_of_links = over_shards(
         "find links",
         _links_from,
         [(slice(start, start + _BATCH),) for start in range(0, len(order), _BATCH)],
@@ -41,7 +41,7 @@ def find_links(match: Match | None, chosen: np.ndarray) -> np.ndarray:
         stored=stored,
         reads=[match.table().folder if graph is None else graph_folder(graph)],
     )
-    keys = np.concatenate(found)
+    keys = np.concatenate(batches_of_links)
     keys.sort()
     if graph is None:  # a walk may have gone each way
         keys = np.unique(keys)
@@ -54,25 +54,25 @@ def _links_from(batch: slice, source: Graph | Flows, selected: Parcel) -> np.nda
     some = positions[batch]
     if isinstance(source, Graph):
         lists = oracle_of(source).neighborhoods(some)
-        own, other = np.repeat(np.arange(len(some)), np.diff(lists.offsets)), lists.targets
-        wanted = some[own] < other  # each edge is listed from both of its ends
+        one, other = np.repeat(np.arange(len(some)), np.diff(lists.offsets)), lists.targets
+        wanted = some[one] < other  # each edge is listed from both of its ends
     else:
-        own, other = _walked(source, some)
-        wanted = some[own] != other
-    own, other = own[wanted], other[wanted]
+        one, other = _walked(source, some)
+        wanted = some[one] != other
+    one, other = one[wanted], other[wanted]
     at = np.minimum(np.searchsorted(positions, other), len(positions) - 1)
     inside = positions[at] == other
-    pairs = np.sort([columns[batch][own[inside]], columns[at[inside]]], axis=0)
+    pairs = np.sort([columns[batch][one[inside]], columns[at[inside]]], axis=0)
     return np.asarray(pairs[0] << 32 | pairs[1])
 
 
 def _walked(flows: Flows, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    own, other = [], []
+    one, other = [], []
     for where, endpoints, shares in visit_shards(flows, positions):
         rows, walks = np.nonzero(np.ones(endpoints.shape) if shares is None else shares > 0.01)
-        own.append(where[rows])
+        one.append(where[rows])
         other.append(endpoints[rows, walks])
-    return np.concatenate(own), np.concatenate(other)
+    return np.concatenate(one), np.concatenate(other)
 
 
 def label_communities(coef: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..._runtime.store.shapes import COUNT
+from ..._runtime.store.shapes import COUNT, or_null
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,6 @@ class Coverage:
 # The shapes of a manifest's "coverage", and of its "samples", which counts a join on sample ids.
 COVERAGE = {
     "graph": ("given", "estimated", "none"),
-    "without_edge": lambda count: count is None or (type(count) is int and count >= 0),
+    "without_edge": or_null(COUNT),
 } | dict.fromkeys(["without_vertex", "unpenalized", "dropped", "samples_without_weight"], COUNT)
 JOIN = dict.fromkeys(["matched", "without_response", "without_features"], COUNT)

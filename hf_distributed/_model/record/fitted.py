@@ -13,16 +13,19 @@ from scipy.special import expit, log_expit, softmax
 from ..._flow.flows import Flows
 from ..._graph.graph import Graph
 from ..._runtime.errors import warn
+from ..._runtime.store.shapes import or_null
 from ..._solve.objective.penalty import Penalty
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
+from ..inputs.events import R_CODING
 from ..inputs.ids import look_up
 from ..inputs.long_table import LongTable
 from ..inputs.rows import UNREPEATABLE, by_id, by_response, line_up
 from ..inputs.samples import Samples, check_samples, per_sample
 from .coefficients import Coefficients
 from .communities import community_table, label_cohesive, label_communities
-from .coverage import Coverage
+from .coverage import COVERAGE, JOIN, Coverage
+from .fields import in_file, in_manifest
 from .prediction import Linear
 from .search import SearchRecord
 
@@ -83,16 +86,32 @@ class Fitted:
     certificate: Certificate
     n_samples: int
     classes: np.ndarray | None = None
-    response_r2: dict[str, float] | None = None  # of each of several, on the training rows
     baseline: Baseline | None = None
     search: SearchRecord | None = None
-    stability: np.ndarray | None = None  # for each feature, the share of halves that select it
-    huber_delta: np.ndarray | None = None  # of each response
     unsaved: tuple[str, ...] | None = ()  # the parameters that saving lost; None if unknown
-    coverage: Coverage | None = None  # None if it was stored without one
-    join: dict[str, int] | None = None  # the samples that a join on their ids kept and dropped
-    response_name: str | None = None  # of a single response, if it had one
-    event_coding: str | None = None  # "1/2" if a survival model was fitted on R's event codes
+    # For each feature, the share of halves that select it.
+    stability: np.ndarray | None = in_file(
+        write=lambda shares, ids: pa.table({"feature": ids.whole(), "share": shares}),
+        read=lambda table, n_features: np.array(table["share"], float).reshape(n_features),
+    )
+    # The threshold of each response.
+    huber_delta: np.ndarray | None = in_manifest(
+        or_null(list), write=np.ndarray.tolist, read=lambda deltas: np.array(deltas, float)
+    )
+    # The R2 of each of several responses, on the training rows.
+    response_r2: dict[str, float] | None = in_manifest(
+        list,
+        key="responses",
+        write=lambda r2: [list(pair) for pair in r2.items()],
+        read=lambda pairs: {str(name): float(r2) for name, r2 in pairs} or None,
+    )
+    coverage: Coverage | None = in_manifest(
+        COVERAGE, write=asdict, read=lambda counts: Coverage(**counts)
+    )
+    # The samples that a join on their ids kept and dropped.
+    join: dict[str, int] | None = in_manifest(or_null(JOIN), key="samples")
+    response_name: str | None = in_manifest(str)  # of a single response, if it had one
+    event_coding: str | None = in_manifest((R_CODING,))  # if it was fitted on R's event codes
     # The last three are not stored. A fit at t=0 has no flows, and keeps the other two instead.
     flows: Flows | None = None
     graph: Graph | None = None
@@ -201,7 +220,7 @@ class Fitted:
 
     def facts(self) -> dict[str, object]:
         """What every summary shows."""
-        found = {
+        facts = {
             "estimator": self.estimator,
             "loss": self.loss,
             "n_samples": self.n_samples,
@@ -216,12 +235,12 @@ class Fitted:
             "n_iter": self.certificate.n_iter,
         }
         if self.penalty != Penalty():
-            found |= asdict(self.penalty)
+            facts |= asdict(self.penalty)
         if self.baseline is not None:
-            found["n_events"] = self.baseline.n_events
+            facts["n_events"] = self.baseline.n_events
         if self.response_r2 is not None:
-            found["training_r2"] = self.response_r2
-        return found | ({} if self.search is None else self.search.facts())
+            facts["training_r2"] = self.response_r2
+        return facts | ({} if self.search is None else self.search.facts())
 
 
 def predictions(loss: str, classes: np.ndarray | None, scores: np.ndarray) -> np.ndarray:

@@ -45,14 +45,16 @@ def stored_parameters(parameters: Parameters) -> JsonObject:
 
 
 def restored_parameters(stored: JsonObject) -> Parameters:
-    found = dict(stored)
-    if isinstance(found.get("class_weight"), list):
-        found["class_weight"] = dict(found["class_weight"])
-    if (factors := found.get("penalty_factor")) is not None:
+    parameters = dict(stored)
+    if isinstance(parameters.get("class_weight"), list):
+        parameters["class_weight"] = dict(parameters["class_weight"])
+    if (factors := parameters.get("penalty_factor")) is not None:
         values = [np.inf if value is None else value for value in factors["values"]]
         names = factors["names"]
-        found["penalty_factor"] = values if names is None else dict(zip(names, values, strict=True))
-    return found
+        parameters["penalty_factor"] = (
+            values if names is None else dict(zip(names, values, strict=True))
+        )
+    return parameters
 
 
 def _stored_factors(given: Factors) -> JsonObject | None:

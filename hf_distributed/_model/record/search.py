@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy.special import stdtrit
 
+from ..._runtime.store.shapes import COUNT, amount, or_null
 from ..._solve.objective.penalty import Penalty
+from .fields import in_file, in_manifest
 
 _TIE = 1e-9
 # The graph's best is the best of many, and folds share their training rows. Both make a plain
@@ -32,8 +35,8 @@ class Candidate:
         if self.t == 0:
             return "lasso" if ratio == 1 else "elastic net" if ratio else "ridge"
         name = "heat-flow lasso" if ratio == 1 else "heat-flow elastic net" if ratio else "ridge"
-        traits = ["balanced"] * (self.penalty.balance and ratio > 0)
-        traits += [f"smoothness {smoothness:g}"] * (smoothness > 0)
+        traits = ["balanced"] if self.penalty.balance and ratio > 0 else []
+        traits += [f"smoothness {smoothness:g}"] if smoothness > 0 else []
         return ", ".join([f"{name} at t={self.t:.3g}", *traits])
 
 
@@ -50,6 +53,33 @@ class HeldOut:
     null_scores: np.ndarray
     weights: np.ndarray
     folds: np.ndarray
+
+
+def _held_out_table(held: HeldOut, _: object) -> pa.Table:
+    columns = {"fold": held.folds, "weight": held.weights}
+    for name in ("y", "scores", "null_scores"):
+        columns |= {f"{name}_{k}": column for k, column in enumerate(getattr(held, name).T)}
+    return pa.table(columns)
+
+
+def _read_held_out(table: pa.Table, _: int) -> HeldOut:
+    def matrix(stem: str) -> np.ndarray:
+        names = [name for name in table.column_names if name.rpartition("_")[0] == stem]
+        return np.column_stack([table[name] for name in names])
+
+    weights, folds = table["weight"].to_numpy(), table["fold"].to_numpy()
+    return HeldOut(matrix("y"), matrix("scores"), matrix("null_scores"), weights, folds)
+
+
+def _shares_table(shares: np.ndarray, _: object) -> pa.Table:
+    chosen = np.flatnonzero(shares)
+    return pa.table({"column": chosen, "share": shares[chosen]})
+
+
+def _read_shares(table: pa.Table, n_features: int) -> np.ndarray:
+    shares = np.zeros(n_features, np.float32)
+    shares[table["column"].to_numpy()] = table["share"].to_numpy()
+    return shares
 
 
 class GraphEffect(NamedTuple):
@@ -80,10 +110,12 @@ class SearchRecord:
     fold_weights: np.ndarray
     scores: np.ndarray | None = None  # by the user's scorer; higher is better
     best: tuple[int, int] = (0, 0)
-    tol: float | None = None  # the final fit's, if it had to be below the estimator's
-    n_selected: int | None = None  # under held-out selection
-    held_out: HeldOut | None = None
-    fold_share: np.ndarray | None = None  # for each feature, the share of folds that select it
+    # The final fit's `tol` if it had to be below the estimator's, and held-out selection's count.
+    tol: float | None = in_manifest(or_null(amount), always=True)
+    n_selected: int | None = in_manifest(or_null(COUNT), always=True)
+    held_out: HeldOut | None = in_file(_held_out_table, _read_held_out)
+    # For each feature, the share of folds that select it.
+    fold_share: np.ndarray | None = in_file(_shares_table, _read_shares)
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(np.average(values, axis=-1, weights=self.fold_weights))
@@ -125,11 +157,11 @@ class SearchRecord:
         return doubted.choose(one_se)
 
     def best_parameters(self) -> dict[str, object]:
-        found = {
+        parameters = {
             "alpha": float(self.alphas[self.best]),
             **self.candidates[self.best[0]].parameters(),
         }
-        return found if self.tol is None else found | {"tol": self.tol}
+        return parameters if self.tol is None else parameters | {"tol": self.tol}
 
     def fall_at_edge(self) -> float:
         """The share by which the loss fell at the grid's last alpha, if that was chosen, or 0."""
@@ -174,10 +206,10 @@ class SearchRecord:
         return table.assign(**added, **{f"split{k}_test_score": s for k, s in enumerate(scores.T)})
 
     def facts(self) -> dict[str, object]:
-        found: dict[str, object] = {
+        facts: dict[str, object] = {
             "chosen": self.candidates[self.best[0]].describe(),
             "held_out_loss": float(self._mean(self.losses[self.best])),
         }
         if (effect := self.graph_effect()) is not None:
-            found |= {"graph_helped": effect.helped, "graph_effect": effect.describe()}
-        return found
+            facts |= {"graph_helped": effect.helped, "graph_effect": effect.describe()}
+        return facts

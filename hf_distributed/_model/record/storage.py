@@ -1,6 +1,6 @@
 """Writing a fitted model's record as a stored folder, and reading it back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -13,16 +13,15 @@ from ..._runtime.stage.output import Output, open_output
 from ..._runtime.store.folder import Folder, checksum_of, open_folder
 from ..._runtime.store.manifest import Manifest, fingerprint
 from ..._runtime.store.parquet import to_parquet
-from ..._runtime.store.shapes import COUNT, JsonObject, amount, fits
+from ..._runtime.store.shapes import COUNT, JsonObject, amount, fits, list_of
 from ..._runtime.store.urls import PathLike
 from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
-from ..inputs.events import R_CODING
 from .coefficients_file import encoded, read_coefficients
-from .coverage import COVERAGE, JOIN, Coverage
+from .fields import file_tables, manifest_keys, read_fields, require
 from .fitted import Baseline, Certificate, Fitted
 from .parameters import Parameters, restored_parameters, stored_parameters
-from .search_storage import PENALTY, read_search, search_info, search_tables
+from .search_storage import PENALTY, read_search, search_info
 
 COEFFICIENTS = "coefficients.parquet"
 _UNSAVABLE = ("graph", "cv", "scoring", "learning_rate", "penalty_factor", "random_state")
@@ -41,12 +40,12 @@ def save_model(record: Fitted, parameters: Parameters, path: PathLike, overwrite
 
 def _content(record: Fitted) -> Iterator[np.ndarray]:
     """The coefficients, the support, the ids and the links, a shard at a time."""
-    own = record.coefficients
-    for row in own.rows:
+    coefficients = record.coefficients
+    for row in coefficients.rows:
         yield from map(np.ascontiguousarray, row)
-    for span in own.ids.spans:
-        yield own.spread(True, False, span)
-    yield from map(hash_ids, own.ids)
+    for span in coefficients.ids.spans:
+        yield coefficients.spread(True, False, span)
+    yield from map(hash_ids, coefficients.ids)
     yield record.links
 
 
@@ -76,9 +75,10 @@ def _side_files(record: Fitted) -> dict[str, pa.Table]:
     tables = {"links": pa.table(dict(zip(("source", "target"), record.links, strict=True)))}
     if (baseline := record.baseline) is not None:
         tables["baseline"] = pa.table({"time": baseline.times, "log_hazard": baseline.log_hazard})
-    if record.stability is not None:
-        tables["stability"] = pa.table({"feature": record.ids, "share": record.stability})
-    return tables | ({} if record.search is None else search_tables(record.search))
+    tables |= file_tables(record, record.coefficients.ids)
+    if record.search is not None:
+        tables |= file_tables(record.search, record.coefficients.ids)
+    return tables
 
 
 def write_model(
@@ -91,18 +91,7 @@ def write_model(
     info = _identity(record, stored_parameters(parameters)) | (notes or {})
     info["penalty"] = asdict(record.penalty)
     info["unsaved"] = _unsaved(record, parameters)
-    if record.huber_delta is not None:
-        info["huber_delta"] = record.huber_delta.tolist()
-    if record.response_r2 is not None:
-        info["responses"] = [list(pair) for pair in record.response_r2.items()]
-    if record.coverage is not None:
-        info["coverage"] = asdict(record.coverage)
-    if record.join is not None:
-        info["samples"] = record.join
-    if record.response_name is not None:
-        info["response_name"] = record.response_name
-    if record.event_coding is not None:
-        info["event_coding"] = record.event_coding
+    info |= manifest_keys(record)
     if record.baseline is not None:
         info["n_events"] = record.baseline.n_events
     names = {}
@@ -162,37 +151,32 @@ def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Parameters) -> No
 def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
     """A stored model's record and parameters. Raises `ValueError` if it makes no sense."""
     info, files = manifest.info, manifest.parts[0]["files"]
-    _require(_describes_model(info))
+    require(_describes_model(info))
     count, intercept = info["n_features"], np.array(info["intercept"], float)
     coefficients = read_coefficients(folder, files["coefficients"], len(intercept), count)
     tables = {role: _parse(folder.get(e)) for role, e in files.items() if role != "coefficients"}
     ends = np.array([tables["links"][end].to_numpy() for end in ("source", "target")], np.int32)
-    _require(all(_are_among(own, coefficients.chosen) for own in ends))
-    alpha, t, penalty = float(info["alpha"]), float(info["t"]), Penalty(**info.get("penalty", {}))
-    responses = {str(name): float(r2) for name, r2 in info.get("responses", [])}
-    search = read_search(info["search"], tables, alpha, t, count) if info["search"] else None
-    delta, unsaved = info.get("huber_delta"), info.get("unsaved")
+    require(all(_are_among(end, coefficients.chosen) for end in ends))
+    alpha, t, unsaved = float(info["alpha"]), float(info["t"]), info.get("unsaved")
     record = Fitted(
-        *(info["estimator"], info["loss"], coefficients, info["named"], intercept, ends),
-        *(
-            alpha,
-            t,
-            penalty,
-            Certificate.stored(info["certificate"], info["dual_gap"], info["n_iter"]),
-        ),
-        info["certificate"]["n_samples"],
+        estimator=info["estimator"],
+        loss=info["loss"],
+        coefficients=coefficients,
+        named=info["named"],
+        intercept=intercept,
+        links=ends,
+        alpha=alpha,
+        t=t,
+        penalty=Penalty(**info.get("penalty", {})),
+        certificate=Certificate.stored(info["certificate"], info["dual_gap"], info["n_iter"]),
+        n_samples=info["certificate"]["n_samples"],
         classes=None if info["classes"] is None else np.array(info["classes"]),
-        response_r2=responses or None,
         baseline=_baseline(tables["baseline"], info["n_events"]) if info["loss"] == "cox" else None,
-        search=search,
-        stability=_shares(tables["stability"], count) if "stability" in tables else None,
-        huber_delta=None if delta is None else np.array(delta, float).reshape(len(intercept)),
+        search=read_search(info["search"], tables, alpha, t, count) if info["search"] else None,
         unsaved=None if unsaved is None else tuple(map(str, unsaved)),
-        coverage=Coverage(**info["coverage"]) if "coverage" in info else None,
-        join=info.get("samples"),
-        response_name=info.get("response_name"),
-        event_coding=info.get("event_coding"),
+        **read_fields(Fitted, info, tables, count),
     )
+    require(record.huber_delta is None or record.huber_delta.shape == intercept.shape)
     return record, restored_parameters(info["estimator_parameters"])
 
 
@@ -201,13 +185,9 @@ def _are_among(values: np.ndarray, ascending: np.ndarray) -> bool:
     return bool((at < len(ascending)).all() and (ascending[at] == values).all())
 
 
-def _shares(table: pa.Table, count: int) -> np.ndarray:
-    return np.array(table["share"], float).reshape(count)
-
-
 def _baseline(table: pa.Table, n_events: int) -> Baseline:
     times, log_hazard = (np.array(table[name], float) for name in ("time", "log_hazard"))
-    _require((np.diff(times) > 0).all() and np.isfinite(log_hazard).all() and fits(n_events, COUNT))
+    require((np.diff(times) > 0).all() and np.isfinite(log_hazard).all() and fits(n_events, COUNT))
     return Baseline(times, log_hazard, n_events)
 
 
@@ -218,18 +198,13 @@ def _parse(data: bytes | memoryview) -> pa.Table:
         raise ValueError(error) from None
 
 
-def _require(condition: object) -> None:
-    if not condition:
-        raise ValueError("The stored model is inconsistent.")
-
-
 def _describes_model(info: JsonObject) -> bool:
     classifier = info["loss"] in ("logistic", "multinomial")
     shape = {
         "estimator_parameters": lambda given: isinstance(given, dict) and "graph" not in given,
         "loss": tuple(LOSSES),
         "classes": _are_labels if classifier else (None,),
-        "intercept": _list_of(lambda value: type(value) is float and np.isfinite(value)),
+        "intercept": list_of(lambda value: type(value) is float and np.isfinite(value)),
         "n_features": range(1, 2**31),
         "n_iter": COUNT,
         "named": bool,
@@ -241,27 +216,16 @@ def _describes_model(info: JsonObject) -> bool:
             "converged": bool,
             "target": amount,
             "n_samples": COUNT,
-            "history": _list_of(lambda step: _list_of(amount)(step) and len(step) == 2),
+            "history": list_of(lambda step: list_of(amount)(step) and len(step) == 2),
         },
     }
-    optional = {
-        "penalty": PENALTY,
-        "coverage": COVERAGE,
-        "samples": lambda counts: counts is None or fits(counts, JOIN),
-        "response_name": str,
-        "event_coding": (R_CODING,),
-    }
-    if not fits(info, shape | {name: own for name, own in optional.items() if name in info}):
+    if not fits(info, shape) or ("penalty" in info and not fits(info["penalty"], PENALTY)):
         return False
     n_classes = len(info["classes"] or [])
     n_rows = n_classes if n_classes > 2 else len(info.get("responses", [])) or 1
     return len(info["intercept"]) == n_rows
 
 
-def _list_of(shape: object) -> Callable[[object], bool]:
-    return lambda items: isinstance(items, list) and all(fits(item, shape) for item in items)
-
-
 def _are_labels(labels: list[object]) -> bool:
-    alike = any(_list_of(kind)(labels) for kind in (str, int, float, bool))
+    alike = any(list_of(kind)(labels) for kind in (str, int, float, bool))
     return alike and len(set(labels)) == len(labels) >= 2

@@ -37,11 +37,11 @@ def fingerprint_files(files: Sequence[str], local: bool = False) -> str:
     hashes = run_tasks("fingerprint input", _hash_file, [(file,) for file in files], local=local)
     # A Hive folder's name, such as src=7, is the value of a column.
     columns = [re.findall(r"(?<=/)[^/=]+=[^/]*(?=/)", file) for file in files]
-    found = FilesFingerprint(fingerprint([hashes, columns]))
+    overall = FilesFingerprint(fingerprint([hashes, columns]))
     names = [redact(file) for file in files]
     common = posixpath.commonprefix(names).rfind("/") + 1
-    found.hashes = {name[common:]: digest for name, digest in zip(names, hashes, strict=True)}
-    return found
+    overall.hashes = {name[common:]: digest for name, digest in zip(names, hashes, strict=True)}
+    return overall
 
 
 def check_files_seen(files: Sequence[str]) -> None:

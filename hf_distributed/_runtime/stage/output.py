@@ -134,8 +134,8 @@ class Output:
         stem = f"{self.site.work}/done/part"
         known: Sequence[Part | None] = self.known or [None] * n_parts
         jobs = [(self.folder, f"{stem}-{k}.json", known[k]) for k in range(n_parts)]
-        found = run_tasks("verify", _whole, jobs, local=not self.folder.shared)
-        return [k for k, part in enumerate(found) if part is None]
+        parts = run_tasks("verify", _whole, jobs, local=not self.folder.shared)
+        return [k for k, part in enumerate(parts) if part is None]
 
     def _run(
         self,
@@ -170,12 +170,12 @@ class Output:
 
     def amend(self, info: JsonObject) -> Manifest:
         """Commit a finished result again, if the folder can be written and no job has it."""
-        found = self.finished
-        assert found is not None
+        manifest = self.finished
+        assert manifest is not None
         with suppress(OSError, InputError), exclusive(self.folder) as self.confirm:
-            if read_manifest(self.folder) == found:
-                return self.commit(info, found.parts)
-        return found
+            if read_manifest(self.folder) == manifest:
+                return self.commit(info, manifest.parts)
+        return manifest
 
     def sweep(self) -> None:
         """Remove the subfolders of recipes that are neither stored nor being written."""
@@ -240,8 +240,10 @@ def before_writing(watcher: Callable[[Folder], None]) -> Iterator[None]:
 def find_faults(folder: Folder, manifest: Manifest) -> list[str]:
     """A message for each file of `manifest` that is missing or damaged."""
     jobs = [(folder, part) for part in manifest.parts]
-    found = run_tasks("verify", _faults, jobs, local=not folder.shared or manifest.kind == "model")
-    return [fault for faults in found for fault in faults]
+    reports = run_tasks(
+        "verify", _faults, jobs, local=not folder.shared or manifest.kind == "model"
+    )
+    return [fault for faults in reports for fault in faults]
 
 
 def _faults(folder: Folder, part: Part) -> list[str]:
@@ -257,7 +259,7 @@ def _receipt(folder: Folder, name: str) -> Any:
 
 def _whole(folder: Folder, receipt: str, known: Part | None) -> Part | None:
     """A task's earlier result, if its files are there and undamaged."""
-    part = known if (found := _receipt(folder, receipt)) is None else found
+    part = known if (received := _receipt(folder, receipt)) is None else received
     return None if part is None or _faults(folder, part) else part
 
 

@@ -49,10 +49,10 @@ def list_folder(fs: AbstractFileSystem, path: str) -> list[str]:
     if _is_disk(fs) and not is_local(fs) and not fs.isdir(path):
         return [path] if fs.exists(path) else []  # each protocol has its own error for these
     try:
-        found = [item.rstrip("/") for item in fs.ls(path, detail=False)]
+        items = [item.rstrip("/") for item in fs.ls(path, detail=False)]
     except FileNotFoundError:
         return []
-    return [item for item in found if item != path or fs.isfile(path)]
+    return [item for item in items if item != path or fs.isfile(path)]
 
 
 def remove_tree(fs: AbstractFileSystem, path: str) -> None:
@@ -154,12 +154,12 @@ def read_spans(fs: AbstractFileSystem, path: str, starts: list[int], stops: list
         return list(fs.cat_ranges([path] * len(starts), starts, stops))
     if not _is_disk(fs):
         return [fs.cat_file(path, start, stop) for start, stop in zip(starts, stops, strict=True)]
-    found = []
+    contents = []
     with fs.open(path, "rb", cache_type="none") as file:
         for start, stop in zip(starts, stops, strict=True):
             file.seek(start)
-            found.append(file.read(stop - start))
-    return found
+            contents.append(file.read(stop - start))
+    return contents
 
 
 @contextmanager

@@ -75,10 +75,10 @@ class Folder:
         """What lies directly inside. A plain file lists itself."""
         fs, path = self._locate(name)
         try:
-            found = list_folder(fs, path)
+            paths = list_folder(fs, path)
         except NotADirectoryError:
             raise InputError(f"{self} lies under a file. Choose another path.") from None
-        return sorted(item.rsplit("/", 1)[-1] for item in found)
+        return sorted(item.rsplit("/", 1)[-1] for item in paths)
 
     def read(self, name: str) -> Any:
         fs, path = self._locate(name)
@@ -86,16 +86,16 @@ class Folder:
 
     def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
         fs, path = self._locate(name)
-        found = [b""] * len(starts)
+        contents = [b""] * len(starts)
         # HTTP has no empty range: asking for one returns the whole file, or an error.
         asked = [k for k in range(len(starts)) if starts[k] < stops[k]]
         spans = [starts[k] for k in asked], [stops[k] for k in asked]
         for k, item in zip(asked, read_spans(fs, path, *spans), strict=True):
             if not isinstance(item, Exception):
-                found[k] = item
+                contents[k] = item
             elif starts[k] < self.size(name):  # past the end, a local file gives no bytes too
                 raise item
-        return found
+        return contents
 
     def write(self, name: str, *buffers: Any) -> None:
         """Write a file so that a reader sees all of it or none."""
@@ -152,12 +152,12 @@ class Folder:
     def get_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
         """Read byte ranges that must exist. The caller verifies their content."""
         try:
-            found = self.read_ranges(name, starts, stops)
+            contents = self.read_ranges(name, starts, stops)
         except FileNotFoundError:
             raise self.damaged(name, "is missing") from None
-        if sum(map(len, found)) != sum(stops) - sum(starts):
+        if sum(map(len, contents)) != sum(stops) - sum(starts):
             raise self.damaged(name, "is cut short")
-        return found
+        return contents
 
     def fault(self, entry: Entry) -> str | None:
         """What is wrong with a stored file, if anything."""
@@ -207,14 +207,14 @@ def _read_ranges(file: IO[bytes], starts: Sequence[int], stops: Sequence[int]) -
     sizes = list(map(sub, stops, starts))
     if hasattr(os, "pread") and max(sizes, default=0) <= _ONE_READ:
         # There may be a hundred thousand short ranges, so no Python runs between two of them.
-        found = list(map(os.pread, repeat(file.fileno()), sizes, starts))
-        if sum(map(len, found)) == sum(sizes):
-            return found
-    found = []
+        contents = list(map(os.pread, repeat(file.fileno()), sizes, starts))
+        if sum(map(len, contents)) == sum(sizes):
+            return contents
+    contents = []
     for start, size in zip(starts, sizes, strict=True):
         file.seek(start)
-        found.append(file.read(size))  # this goes on after a short read, until the file ends
-    return found
+        contents.append(file.read(size))  # this goes on after a short read, until the file ends
+    return contents
 
 
 class MemoryFolder(Folder):

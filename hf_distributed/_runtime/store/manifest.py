@@ -66,7 +66,9 @@ def read_manifest(folder: Folder, kind: str | None = None) -> Manifest:
     stated = content.pop("checksum", None)
     if not _well_formed(content):
         raise folder.damaged(NAME, "is malformed")
-    manifest = Manifest(*(content[name] for name in Manifest.__dataclass_fields__))
+    manifest = Manifest(
+        content["kind"], content["parameters"], content["inputs"], content["info"], content["parts"]
+    )
     if outside := [e["path"] for e in manifest.entries() if not _INSIDE.fullmatch(e["path"])]:
         raise InputError(f"{folder}/{NAME} points outside its folder, at {outside[0]!r:.200}.")
     if stated != fingerprint(content):

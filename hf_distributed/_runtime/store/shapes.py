@@ -33,6 +33,14 @@ def amount(value: Any) -> bool:
     return fits(value, COUNT) or (type(value) is float and 0 <= value < np.inf)
 
 
+def or_null(shape: Any) -> Callable[[Any], bool]:
+    return lambda value: value is None or fits(value, shape)
+
+
+def list_of(shape: Any) -> Callable[[Any], bool]:
+    return lambda items: isinstance(items, list) and all(fits(item, shape) for item in items)
+
+
 def raw_columns(**dtypes: str) -> Callable[[Any], bool]:
     """The shape of an entry that has just these raw columns, all within its file."""
     places = {name: {"offset": COUNT, "dtype": (dtype,)} for name, dtype in dtypes.items()}

@@ -22,9 +22,9 @@ _SERVER_OPTIONS = ("host", "port", "account_name")
 def redact(text: object) -> str:
     """Hide the user, password and query of every URL in `text`."""
 
-    def hide(found: re.Match[str]) -> str:
-        azure = found[0].count("@") == 1 and _AZURE.match(found.string, found.start())
-        return found[0] if azure else f"{found[1]}***@"
+    def hide(match: re.Match[str]) -> str:
+        azure = match[0].count("@") == 1 and _AZURE.match(match.string, match.start())
+        return match[0] if azure else f"{match[1]}***@"
 
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1?***", _USER.sub(hide, str(text)))
 
