@@ -115,12 +115,12 @@ def lanes(_):
             threads = mock.patch.object(executor, "worker_threads", return_value=[None] * count)
             with small, threads, _watching_passes() as seen:
                 rounds = fit(files, flows).n_iter_
-            # A pass is a pull and a push. Whatever reads the endpoints one way counts a half.
+            # A round reads the endpoints both ways. A pass that reads them one way counts a half.
             halves = {"pull": 1, "push": 1, "heat_of": 1, "survey": 1, "_extract": 1, "respond": 2}
-            passes = sum(halves.get(step[0], 0) for step in seen) / 2
-            own, products = seen[-1][2].lanes, sum(step[0] == "product" for step in seen)
-            terms = max(lane.reach.cuts[-1] for lane in own)
-            rows.append([degrees, len(own), rounds, passes, products, f"{terms:,}"])
+            reads = sum(halves.get(step[0], 0) for step in seen) / 2
+            lanes, products = seen[-1][2].lanes, sum(step[0] == "product" for step in seen)
+            terms = max(lane.reach.cuts[-1] for lane in lanes)
+            rows.append([degrees, len(lanes), rounds, reads, products, f"{terms:,}"])
     head = [
         "Degrees",
         "Lanes",
@@ -143,9 +143,9 @@ def exchange(_):
 
             def mark(lanes, processes=processes, marks=marks):
                 written = sum(
-                    own.io_counters().write_chars for own in (*processes, psutil.Process())
+                    process.io_counters().write_chars for process in (*processes, psutil.Process())
                 )
-                marks.append((written, max(own.memory_info().rss for own in processes), lanes))
+                marks.append((written, max(each.memory_info().rss for each in processes), lanes))
 
             # The executor is asked to rebalance once in each round.
             watched = mock.patch.object(executor.Lanes, "rebalance", mark)

@@ -70,8 +70,8 @@ def _count_below(typing_context: Any, array: Any, start: Any, bar: Any) -> Any:
         latest = builder.sub(values.nitems, word(VECTOR))  # so that the load stays in the array
         base = builder.select(builder.icmp_signed("<", first, latest), first, latest)
         address = builder.bitcast(builder.gep(values.data, [base]), vector.as_pointer())
-        found = builder.icmp_signed("<", builder.load(address, align=8), limits)
-        bits = builder.zext(builder.bitcast(found, ir.IntType(VECTOR)), word)
+        below = builder.icmp_signed("<", builder.load(address, align=8), limits)
+        bits = builder.zext(builder.bitcast(below, ir.IntType(VECTOR)), word)
         bits = builder.lshr(bits, builder.sub(first, base))
         return builder.cttz(builder.not_(bits), ir.IntType(1)(1))
 

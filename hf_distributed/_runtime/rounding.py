@@ -14,13 +14,13 @@ def only_rounding(least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
     answer. Whole numbers that are close together, such as timestamps, are no rounding.
     """
     size, span = np.maximum(np.abs(least), np.abs(greatest)), greatest - least
-    found = np.asarray(span <= DOUBLE_ROUNDING * size)
-    near = np.flatnonzero(~found & (span <= SINGLE_ROUNDING * size))
+    constant = np.asarray(span <= DOUBLE_ROUNDING * size)
+    near = np.flatnonzero(~constant & (span <= SINGLE_ROUNDING * size))
     ends = np.array([least[near], greatest[near]], float)
     with np.errstate(over="ignore"):
         single = ends.astype(np.float32)
     exact = (single == ends).all(axis=0)
     printed = (single.astype(str).astype(float) == ends).all(axis=0)  # as a text file has them
     whole = (ends % 1 == 0).all(axis=0)
-    found[near] = np.where(whole, exact & (size[near] > _EXACT_COUNTS), exact | printed)
-    return found
+    constant[near] = np.where(whole, exact & (size[near] > _EXACT_COUNTS), exact | printed)
+    return constant

@@ -36,9 +36,9 @@ class ColumnRoles:
     def penalised(self, n_features: int) -> np.ndarray:
         """A mask of the columns that the penalty sees."""
         factor = self.factor
-        found = np.ones(n_features, bool) if factor is None else (factor > 0) & (factor < np.inf)
-        found[self.covariates] = False
-        return found
+        mask = np.ones(n_features, bool) if factor is None else (factor > 0) & (factor < np.inf)
+        mask[self.covariates] = False
+        return mask
 
     def between(self, low: int, high: int) -> "ColumnRoles":
         """The roles of the columns ``low:high``, counted from `low`."""
@@ -98,20 +98,20 @@ def _find(
         return np.empty(0, int)
     if any(isinstance(column, bool | np.bool_) for column in wanted):
         raise InputError(f"{what} takes names or indices of columns, not True or False.")
-    found = np.full(len(wanted), -1)
+    places = np.full(len(wanted), -1)
     if names is None or id_type(names.head(1)) != "integer":
         for k, column in enumerate(wanted):
             if isinstance(column, int | np.integer) and 0 <= column < n_features:
-                found[k] = column
+                places[k] = column
     for ids, low in () if names is None else zip(names, names.starts, strict=False):
         labels = pd.Index(to_numpy(ids))
-        for k in np.flatnonzero(found < 0).tolist():
+        for k in np.flatnonzero(places < 0).tolist():
             if wanted[k] in labels:
-                found[k] = low + labels.get_loc(wanted[k])
-        if (found >= 0).all():
+                places[k] = low + labels.get_loc(wanted[k])
+        if (places >= 0).all():
             break
-    if (found < 0).any():
-        column = wanted[found.argmin()]
+    if (places < 0).any():
+        column = wanted[places.argmin()]
         hint = suggestion(column, [] if names is None else names.head(10_000).to_pylist())
         raise InputError(f"The {what} column {column!r} is not a column of X.{hint}")
-    return found
+    return places

@@ -79,7 +79,7 @@ def _event_column(frame: pd.DataFrame) -> int:
     numeric = [column.dtype.kind in "iufm" for column in columns]
     signs: list[list[int]] = [
         [name in ("event", "status") for name in names],
-        [not own for own in numeric],
+        [not is_numeric for is_numeric in numeric],
         [column.isin([0, 1]).all() for column in columns],
         # A name with both kinds of word, such as "days_to_death" or "status_5year", says nothing.
         [bool(_EVENT_NAME.search(name)) - bool(_TIME_NAME.search(name)) for name in names],

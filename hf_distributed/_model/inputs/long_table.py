@@ -76,7 +76,7 @@ class LongFeatures(Features):
     def name_shards(self) -> Sharded:
         folder, counts = self.dictionary.site.folder, np.diff(self.dictionary.starts).tolist()
         files = [(self.dictionary.file_of(k), count) for k, count in enumerate(counts) if count]
-        return Sharded([StoredShard(folder, *file, ids=True) for file in files], folder)
+        return Sharded([StoredShard(folder, name, size, ids=True) for name, size in files], folder)
 
     @property
     def names(self) -> pa.Array:  # type: ignore[override]

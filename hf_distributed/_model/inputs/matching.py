@@ -55,11 +55,11 @@ def match_columns(graph: GraphLike, features: Features, free: np.ndarray) -> Mat
         return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
     table, folder = feature_vertices(source), names.folder
     jobs = list(zip(names.shards, _cut(free, names), strict=True))
-    found = over_shards(
+    by_shard = over_shards(
         "match columns", _find, jobs, table, folder, stored=folder is not None, reads=[table.folder]
     )
-    match = Match(source, Sharded([ranks for ranks, _ in found], folder))
-    if n_strangers := sum(count for _, count in found):
+    match = Match(source, Sharded([ranks for ranks, _ in by_shard], folder))
+    if n_strangers := sum(count for _, count in by_shard):
         if bare and n_features - len(free) == len(table):
             return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
         _check_strangers(match, names, free, n_strangers)
@@ -73,9 +73,9 @@ def _cut(columns: np.ndarray, names: Sharded) -> list[np.ndarray]:
 
 
 def _penalised(count: int, free: np.ndarray) -> np.ndarray:
-    found = np.ones(count, bool)
-    found[free] = False
-    return found
+    mask = np.ones(count, bool)
+    mask[free] = False
+    return mask
 
 
 def _find(
@@ -165,8 +165,8 @@ def _check_strangers(match: Match, names: Sharded, free: np.ndarray, count: int)
     source, table, total = match.source, match.table(), len(names) - len(free)
 
     def wanted() -> Iterator[tuple[pa.Array, np.ndarray]]:
-        for ids, ranks, own in zip(names, match.ranks, _cut(free, names), strict=True):
-            penalised = _penalised(len(ids), own)
+        for ids, ranks, free_here in zip(names, match.ranks, _cut(free, names), strict=True):
+            penalised = _penalised(len(ids), free_here)
             yield ids.filter(penalised), ranks[penalised]
 
     strangers, n_unwalked = names.head(0), 0

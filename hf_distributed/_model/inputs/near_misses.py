@@ -13,11 +13,11 @@ MOST_COMPARED = 1_000_000  # ids of the other side, when looking for other spell
 
 def other_spelling(strangers: pa.Array, theirs: pa.Array) -> str:
     """A sentence on the names that miss an id only by case, spaces or Unicode form, or nothing."""
-    found = pc.index_in(_folded(strangers), _folded(theirs))
-    if not (count := len(found) - found.null_count):
+    twins = pc.index_in(_folded(strangers), _folded(theirs))
+    if not (count := len(twins) - twins.null_count):
         return ""
-    first = pc.index(found.is_valid(), True).as_py()
-    ours, twin = strangers[first].as_py(), theirs[found[first].as_py()].as_py()
+    first = pc.index(twins.is_valid(), True).as_py()
+    ours, twin = strangers[first].as_py(), theirs[twins[first].as_py()].as_py()
     return (
         f" {count:,} of the names miss only by case, spaces or Unicode form, as {ours!a:.80} "
         f"misses {twin!a:.80}. If they are the same, spell them alike."

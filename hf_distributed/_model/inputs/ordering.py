@@ -47,7 +47,7 @@ class Ordering:
     def linked_below(self, ranks: np.ndarray) -> np.ndarray:
         """How many linked columns have a rank under each of `ranks`."""
         limits = ranks.astype(np.int32)
-        return np.asarray(sum(np.searchsorted(own, limits) for own in self.ranks))
+        return np.asarray(sum(np.searchsorted(shard, limits) for shard in self.ranks))
 
 
 def sort_columns(ranks: Sharded, roles: ColumnRoles) -> Ordering:
@@ -56,20 +56,21 @@ def sort_columns(ranks: Sharded, roles: ColumnRoles) -> Ordering:
     spans = zip(ranks.shards, ranks.spans, strict=True)
     jobs = [(shard, low, roles.between(low, high)) for shard, (low, high) in spans]
     keyed = over_shards("key columns", _key, jobs, folder, stem, _CELL_BITS, stored=stored)
-    cells, which = np.unique(np.concatenate([own for _, own, _ in keyed]), return_inverse=True)
-    counts = np.bincount(which, np.concatenate([own for _, _, own in keyed])).astype(int)
+    key_shards, shard_cells, shard_counts = zip(*keyed, strict=True)
+    cells, which = np.unique(np.concatenate(shard_cells), return_inverse=True)
+    counts = np.bincount(which, np.concatenate(shard_counts)).astype(int)
     # A shard that is held in memory gains nothing from being sorted in parts.
     before = (np.cumsum(counts) - counts) >> _CELL_BITS if stored else 0 * counts
     firsts = cells[np.unique(before, return_index=True)[1]]
-    runs_of = [np.unique(np.searchsorted(firsts, own, "right") - 1) for _, own, _ in keyed]
+    runs_of = [np.unique(np.searchsorted(firsts, part, "right") - 1) for part in shard_cells]
     sources: list[list[tuple[VectorShard, int]]] = [[] for _ in firsts]
-    for (keys, _, _), (low, _), runs in zip(keyed, ranks.spans, runs_of, strict=True):
+    for keys, (low, _), runs in zip(key_shards, ranks.spans, runs_of, strict=True):
         for run in runs:
             sources[run].append((keys, low))
     edges = np.r_[firsts, cells[-1] + 1] << _CELL_BITS
     wanted = list(zip(sources, edges[:-1], edges[1:], strict=True))
-    found = over_shards("sort columns", _sort_run, wanted, folder, stored=stored)
-    order, ordered = (Sharded(shards, folder) for shards in zip(*found, strict=True))
+    by_run = over_shards("sort columns", _sort_run, wanted, folder, stored=stored)
+    order, ordered = (Sharded(shards, folder) for shards in zip(*by_run, strict=True))
     back = [
         ([(order.shards[run], order.starts[run]) for run in runs], *span)
         for runs, span in zip(runs_of, ranks.spans, strict=True)
@@ -78,7 +79,8 @@ def sort_columns(ranks: Sharded, roles: ColumnRoles) -> Ordering:
     if folder is not None:
         folder.remove(stem)
     role = cells >> (_ROLE_BITS - _CELL_BITS)
-    return Ordering(order, place, ordered, *(int(counts[role < r].sum()) for r in (_ALONE, _FREE)))
+    n_linked, n_penalised = (int(counts[role < bound].sum()) for bound in (_ALONE, _FREE))
+    return Ordering(order, place, ordered, n_linked, n_penalised)
 
 
 def _key(
@@ -91,7 +93,7 @@ def _key(
 ) -> tuple[VectorShard, np.ndarray, np.ndarray]:
     """One shard's keys, the cells that they fall in, and how many fall in each."""
     ranks = shard.load()
-    role = np.where(roles.penalised(len(ranks)), (ranks < 0) * _ALONE, _DROPPED)
+    role = np.where(roles.penalised(len(ranks)), np.where(ranks < 0, _ALONE, 0), _DROPPED)
     role[roles.free] = _FREE
     keys = np.where(role, role << _ROLE_BITS | np.arange(low, low + len(ranks)), ranks)
     return put_shard(folder, keys, stem), *np.unique(keys >> cell_bits, return_counts=True)
@@ -103,9 +105,9 @@ def _sort_run(
     """The columns whose keys are in ``first:last`` in the order of those, and their ranks."""
     keys, columns = [], []
     for shard, low in sources:
-        own = shard.load()
-        inside = np.flatnonzero((own >= first) & (own < last))
-        keys.append(own[inside])
+        loaded = shard.load()
+        inside = np.flatnonzero((loaded >= first) & (loaded < last))
+        keys.append(loaded[inside])
         columns.append((inside + low).astype(np.int32))
     joined = np.concatenate(keys)
     order = np.argsort(joined, kind="stable")

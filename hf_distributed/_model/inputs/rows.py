@@ -39,7 +39,7 @@ def line_up(rows: Rows, sides: Mapping[str, Side]) -> dict[str, SideLike]:
 
     If X's index cannot be compared with a side's, the index of an earlier side, such as y, is used.
     """
-    anchors, found = {"X": rows.ids}, {}
+    anchors, ordered = {"X": rows.ids}, {}
     for name, side in sides.items():
         values, by_id = side.values, False
         for anchor, ids in anchors.items():
@@ -53,8 +53,8 @@ def line_up(rows: Rows, sides: Mapping[str, Side]) -> dict[str, SideLike]:
                 "be those of X. Pass both as columns of one Dask frame, or persist() it first."
             )
         anchors[name] = None if side.rows.ids is None else values.index
-        found[name] = values
-    return found
+        ordered[name] = values
+    return ordered
 
 
 def _has_rows(values: SideLike) -> bool:
@@ -133,13 +133,13 @@ def by_id(values: SideLike, samples: pd.Index) -> SideLike:
     if values.index.has_duplicates:
         repeated = values.index[values.index.duplicated()]
         raise InputError(f"A Series repeats the samples {some(repeated)}. Give each one value.")
-    found = look_up(as_ids(samples), as_ids(values.index))
-    if (found < 0).any():
+    places = look_up(as_ids(samples), as_ids(values.index))
+    if (places < 0).any():
         raise InputError(
-            f"A Series has no value for the samples {some(samples[found < 0])}. With a long "
+            f"A Series has no value for the samples {some(samples[places < 0])}. With a long "
             "table, index weights, offsets and groups by sample id."
         )
-    return values.iloc[found]
+    return values.iloc[places]
 
 
 def by_response(sides: Mapping[str, Side]) -> tuple[pd.Index, dict[str, SideLike]]:

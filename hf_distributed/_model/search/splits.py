@@ -64,7 +64,7 @@ def _split(
         # These only count the rows. Rows of no weight must not move the folds' boundaries.
         grouped = cv.get_metadata_routing().consumes("split", ["groups"])
         splits = cv.split(np.empty((len(y), 0)), y, groups if grouped else None)
-        return [Fold(*pair) for pair in splits]
+        return [Fold(train, held) for train, held in splits]
     # Any other folds may name rows by their place in X.
     if not hasattr(X, "shape") or is_dask(X):
         X = np.empty((len(kept), 0))
@@ -129,7 +129,7 @@ def make_halves(
         order = order[np.argsort(unit_kind[order], kind="stable")]
         side = np.empty(len(order), int)
         side[order] = np.arange(len(order)) % 2
-        for own in (side[units] == 0, side[units] == 1):
-            lacking = ~np.isin(kinds, kinds[own])
-            halves.append(live[own | np.isin(units, units[lacking])])
+        for half in (side[units] == 0, side[units] == 1):
+            lacking = ~np.isin(kinds, kinds[half])
+            halves.append(live[half | np.isin(units, units[lacking])])
     return halves[:count]

@@ -59,20 +59,20 @@ def worker_memory(local: bool = False) -> tuple[int, int]:
 
     A cluster that has no worker yet is made to start one, as nothing else tells its size.
     """
-    found = []
+    sizes = []
     if not local and (client := current_client()) is not None:
         workers = present_workers(client)
-        found = [
+        sizes = [
             (usable(w["memory_limit"]), w["nthreads"])
             for w in workers.values()
             if w["memory_limit"]
         ]
         if free := [address for address, w in workers.items() if not w["memory_limit"]]:
             limits = client.run(process_limit, workers=free, on_error="ignore")
-            found += [(limit // 2, workers[at]["nthreads"]) for at, limit in limits.items()]
+            sizes += [(limit // 2, workers[at]["nthreads"]) for at, limit in limits.items()]
     elif (worker := this_worker()) is not None and (limit := _worker_limit()):
-        found = [(usable(limit), worker.state.nthreads)]
-    room, threads = min(found or [(process_limit() // 2, CPU_COUNT)])
+        sizes = [(usable(limit), worker.state.nthreads)]
+    room, threads = min(sizes or [(process_limit() // 2, CPU_COUNT)])
     return setting("worker-memory") or room, threads
 
 

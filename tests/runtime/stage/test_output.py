@@ -116,7 +116,7 @@ def test_pandas_reads_the_parquet(tmp_path, graph, flows):
 
 
 def test_the_documented_reader_works(tmp_path, graph, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/formats.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/formats.md").read_text()
     (tmp_path / "g").rename(tmp_path / "graph")
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})

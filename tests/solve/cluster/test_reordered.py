@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hf_distributed as hf
-from hf_distributed._solve.cluster import label_propagation, lanes, reshuffle
+from hf_distributed._solve.cluster import label_propagation, lanes
 from hf_distributed._solve.cluster import reorder as reordered
 
 P, LONE = 1200, 30
@@ -48,7 +48,7 @@ def _fit(flows, monkeypatch, threads, ordered, X=LONG, y=Y, sizes=(8000, 3000), 
         patch.setattr(reordered, "_SCATTERED_TERMS", 0 if ordered else np.inf)
         patch.setattr(reordered, "_MOST_X", np.inf)
         patch.setattr(reordered, "_SHUFFLE_ENTRIES", (sizes[0], sizes[0]))
-        patch.setattr(reshuffle, "_BLOCK_ENTRIES", sizes[1])
+        patch.setattr(reordered, "_BLOCK_ENTRIES", sizes[1])
         patch.setattr(label_propagation, "_BUCKET_TERMS", 40)
         return hf.HeatFlowRegressor(flows, **{"tol": 1e-3} | options).fit(X, y), made[-1]
 
