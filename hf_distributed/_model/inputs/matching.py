@@ -25,6 +25,7 @@ from ..._tables.graphs.edges import graph_library
 from ..._tables.rows.frames import is_frame
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import GraphLike
+from .column_roles import ColumnRoles
 from .containers import as_pandas
 from .dask_input import is_dask
 from .features import Features
@@ -72,18 +73,12 @@ def _cut(columns: np.ndarray, names: Sharded) -> list[np.ndarray]:
     return [run - low for run, low in zip(runs, names.starts, strict=False)]
 
 
-def _penalised(count: int, free: np.ndarray) -> np.ndarray:
-    mask = np.ones(count, bool)
-    mask[free] = False
-    return mask
-
-
 def _find(
     shard: VectorShard, free: np.ndarray, table: VertexTable, folder: Folder | None
 ) -> tuple[VectorShard, int]:
     """The ranks of one shard's names, and how many of its penalised columns have none."""
     names = shard.load()
-    ranks, penalised = np.full(len(names), -1, np.int32), _penalised(len(names), free)
+    ranks, penalised = np.full(len(names), -1, np.int32), ColumnRoles(free).penalised(len(names))
     if penalised.any():
         ranks[penalised] = table.find(names.filter(penalised) if len(free) else names)
     return put_shard(folder, ranks), int(np.count_nonzero(ranks < 0)) - len(free)
@@ -101,7 +96,9 @@ def match_in_order(
             "column for each, in the order of vertex_ids(), or a data frame with named columns."
         )
     ranks = np.full(n_features, -1, np.int32)
-    ranks[_penalised(n_features, free)] = np.arange(count) if nodes is None else table.find(nodes)
+    ranks[ColumnRoles(free).penalised(n_features)] = (
+        np.arange(count) if nodes is None else table.find(nodes)
+    )
     return Match(source, Sharded.of(ranks))
 
 
@@ -166,7 +163,7 @@ def _check_strangers(match: Match, names: Sharded, free: np.ndarray, count: int)
 
     def wanted() -> Iterator[tuple[pa.Array, np.ndarray]]:
         for ids, ranks, free_here in zip(names, match.ranks, _cut(free, names), strict=True):
-            penalised = _penalised(len(ids), free_here)
+            penalised = ColumnRoles(free_here).penalised(len(ids))
             yield ids.filter(penalised), ranks[penalised]
 
     strangers, n_unwalked = names.head(0), 0

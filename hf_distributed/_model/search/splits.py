@@ -51,8 +51,9 @@ def _split(
     strata = response.strata
     y = response.losses[0].y[0] if strata is None else strata
     if isinstance(cv, numbers.Integral):
-        kinds = (KFold, StratifiedKFold) if groups is None else (GroupKFold, StratifiedGroupKFold)
-        cv = kinds[strata is not None](int(cv))
+        plain = KFold if groups is None else GroupKFold
+        stratified = StratifiedKFold if groups is None else StratifiedGroupKFold
+        cv = (plain if strata is None else stratified)(int(cv))
     if are_fold_numbers(cv):
         labels = np.asarray(cv)
         if labels.shape != kept.shape or pd.isna(labels := labels[kept]).any():
