@@ -87,7 +87,7 @@ def test_a_damaged_manifest_is_rebuilt(tmp_path, graph, flows):
 
 def test_a_second_job_is_refused_until_the_first_dies(tmp_path, graph):
     hold = (
-        "from hf_distributed._runtime import folder, lock\n"
+        "from hf_distributed._runtime.store import folder, lock\n"
         "with lock.exclusive(folder.open_folder('f')): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
