@@ -19,7 +19,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 import hf_distributed as hf
-from hf_distributed._report.write import write_report
+from hf_distributed._jobs.report import write_report
 
 NAMES = ['<img src="x.png">', r"$\bad{$", "基因\x07", *(f"gene{k}" for k in range(3, 20))]
 GRAPH = nx.relabel_nodes(nx.ring_of_cliques(4, 5), dict(enumerate(NAMES)))

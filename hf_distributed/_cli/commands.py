@@ -195,7 +195,7 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page about a stored model."""
-    from .._report.write import write_report
+    from .._jobs.report import write_report
 
     say(f"Report: {write_report(model, out)}")
 
@@ -208,7 +208,7 @@ def export(
     ] = None,
 ) -> None:
     """Write a model's selected subgraph as GraphML, for Cytoscape or Gephi."""
-    from .._report.write import export_subgraph
+    from .._jobs.report import export_subgraph
 
     say(f"Subgraph: {export_subgraph(model, out)}")
 

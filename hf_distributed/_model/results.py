@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._runtime.store.urls import PathLike
 from .._runtime.text import html_summary
 from .explain.findings import group, with_stability
 from .explain.graphml import write_graphml
+from .explain.recorded import Recorded
 from .explain.summary import Summary, summarise
 from .parameter_checks import check_flag
 from .record.fitted import Fitted
 from .record.storage import save_model
 
 
-class Results(BaseEstimator):
+class Results(Recorded):
     """The part of an estimator that only reads its record. `HeatFlowModel` sets the attributes."""
 
     threshold: bool
@@ -45,8 +45,12 @@ class Results(BaseEstimator):
     def _record(self) -> Fitted:
         check_is_fitted(self)
         # The user may have changed whatever has been assembled.
-        own = self._fitted.coefficients.changed(vars(self).get("coef_"), vars(self).get("support_"))
-        return replace(self._fitted, coefficients=own, intercept=np.atleast_1d(self.intercept_))
+        coefficients = self._fitted.coefficients.changed(
+            vars(self).get("coef_"), vars(self).get("support_")
+        )
+        return replace(
+            self._fitted, coefficients=coefficients, intercept=np.atleast_1d(self.intercept_)
+        )
 
     def communities(
         self, *, cohesive: bool = False, stability: pd.DataFrame | None = None
@@ -106,9 +110,9 @@ class Results(BaseEstimator):
         str
             Where the page is.
         """
-        from .._report.write import report_on  # late, since the plots import the estimators
+        from .report import report_on  # late, since matplotlib is slow to import
 
-        return report_on(self, path, stability)
+        return report_on(self, self.summary(stability=stability), path, stability)
 
     def to_graphml(self, path: PathLike, *, stability: pd.DataFrame | None = None) -> str:
         """Write the selected features, their coefficients and their edges, for Cytoscape or Gephi.

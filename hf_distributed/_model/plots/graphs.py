@@ -7,27 +7,27 @@ import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from .._flow.lookups import graph_behind
-from .._flow.plan import make_walk
-from .._graph.graph import Graph
-from .._graph.ingest import graph_in_memory
-from .._graph.lookups import edges_among, ids_at, mean_degree, neighbours, positions_of
-from .._model.base import HeatFlowModel
-from .._model.fit.design import simulate_for
-from .._model.inputs.long_table import look_up
-from .._model.record.fitted import Fitted
-from .._runtime.errors import InputError
-from .._tables.rows.ids import as_ids
-from ._common import GREY, LITERAL, axes, largest, one_value, record_of, short
-from ._labels import AROUND, ON_TOP, name_points
-from ._places import adjacency, place_vertices
+from ..._flow.lookups import graph_behind
+from ..._flow.plan import make_walk
+from ..._graph.graph import Graph
+from ..._graph.ingest import graph_in_memory
+from ..._graph.lookups import edges_among, ids_at, mean_degree, neighbours, positions_of
+from ..._runtime.errors import InputError
+from ..._tables.rows.ids import as_ids
+from ..explain.recorded import Recorded
+from ..fit.design import simulate_for
+from ..inputs.ids import look_up
+from ..record.fitted import Fitted
+from .common import GREY, LITERAL, axes, largest, one_value, record_of, short
+from .labels import AROUND, ON_TOP, name_points
+from .places import adjacency, place_vertices
 
 _COMMUNITIES, _FEATURES, _CONTEXT = 12, 500, 150
 _NEAREST, _EDGES, _WALKS = 300, 6000, 20_000
 _ALL_NAMED = 40
 
 
-def communities(model: HeatFlowModel, *, cohesive: bool = False, ax: Axes | None = None) -> Axes:
+def communities(model: Recorded, *, cohesive: bool = False, ax: Axes | None = None) -> Axes:
     """Draw the selected communities on their part of the graph, coloured by coefficient.
 
     At most 500 features of the 12 strongest communities are drawn, and the title says how many

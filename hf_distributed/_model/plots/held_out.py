@@ -4,13 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.metrics import confusion_matrix, roc_curve
 
-from .._model.base import HeatFlowModel
-from .._model.explain.findings import response_names
-from .._model.explain.scores import class_numbers, class_scores, held_out_scores
-from .._model.record.fitted import Fitted
-from .._model.record.search import HeldOut
-from .._runtime.errors import InputError, check_choice
-from ._common import BLUE, GREY, LITERAL, RED, axes, legend, record_of, row_of, search_of, short
+from ..._runtime.errors import InputError, check_choice
+from ..explain.findings import response_names
+from ..explain.recorded import Recorded
+from ..explain.scores import class_numbers, class_scores, held_out_scores
+from ..record.fitted import Fitted
+from ..record.search import HeldOut
+from .common import BLUE, GREY, LITERAL, RED, axes, legend, record_of, row_of, search_of, short
 
 KINDS = {"regression": ("fit",), "classification": ("roc", "confusion"), "survival": ("survival",)}
 _POINTS, _STEPS = 2000, 500  # more would only make the picture's file larger
@@ -21,7 +21,7 @@ _RISKS = {"lowest third": BLUE, "middle third": "0.45", "highest third": RED}
 
 
 def held_out(
-    model: HeatFlowModel, kind: str | None = None, *, target: object = None, ax: Axes | None = None
+    model: Recorded, kind: str | None = None, *, target: object = None, ax: Axes | None = None
 ) -> Axes:
     """Draw how well a search's choice predicted the samples that each fold held out.
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import posixpath
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,16 +13,22 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .. import plots
-from .._model.base import HeatFlowModel
-from .._model.explain.findings import selection_shares
-from .._model.explain.scores import held_out_of
-from .._model.explain.summary import Summary, community_rows, html_table, score_rows
-from .._model.record.fitted import Fitted
-from .._model.record.parameters import stored_parameters
-from .._model.record.storage import COEFFICIENTS
+from .._runtime.store.single_file import check_file, write_file
+from .._runtime.store.urls import PathLike, resolve
 from .._runtime.text import html_summary, shown
 from .._runtime.version import __version__
+from .explain.findings import selection_shares
+from .explain.recorded import Recorded
+from .explain.scores import held_out_of
+from .explain.summary import Summary, community_rows, html_table, score_rows
+from .plots.fits import duality_gap
+from .plots.graphs import communities
+from .plots.held_out import held_out
+from .plots.search import cross_validation, penalties
+from .plots.stability import stability as stability_plot
+from .record.fitted import Fitted
+from .record.parameters import stored_parameters
+from .record.storage import COEFFICIENTS
 
 _COMMUNITIES, _FEATURES = 50, 12
 _LONGEST_VALUE = 200  # characters of a parameter, which may list every feature
@@ -53,9 +60,27 @@ footer { margin-top: 2.5rem; color: #666; font-size: 14px }
 """
 
 
-def page(title: str, model: HeatFlowModel, stability: pd.DataFrame | None) -> str:
+def report_on(
+    model: Recorded,
+    summary: Summary,
+    path: PathLike,
+    stability: pd.DataFrame | None = None,
+    title: str | None = None,
+) -> str:
+    """Write the report on a fitted model. By default, its title is the file's name."""
+    url = check_file(path, "report", (".html", ".htm"))
+    title = title or posixpath.splitext(last_name(url))[0]
+    write_file(url, _page(title, model, summary, stability).encode(errors="replace"))
+    return url
+
+
+def last_name(url: str) -> str:
+    """The name of the file or folder at `url`."""
+    return posixpath.basename(resolve(url)[1].rstrip("/"))
+
+
+def _page(title: str, model: Recorded, summary: Summary, stability: pd.DataFrame | None) -> str:
     """The summary fills the first screen, and the evidence for each answer follows it."""
-    summary = model.summary(stability=stability)
     record, answers = summary.record, [answer.html() for answer in summary.answers]
     converged = record.certificate.converged
     sections = [
@@ -70,7 +95,7 @@ def page(title: str, model: HeatFlowModel, stability: pd.DataFrame | None) -> st
         _verdict(record) if converged else "",
         "<p>The duality gap bounds how far the objective is above its minimum, before any "
         "thresholding or refit. It does not measure how well the model predicts.</p>",
-        _image(partial(plots.duality_gap, model), 8, 3.4),
+        _image(partial(duality_gap, model), 8, 3.4),
         '<h2>Details</h2><div class="row">',
         html_summary("Result", {k: v for k, v in record.facts().items() if k != "graph_effect"}),
         html_summary("Parameters", _parameters(model)),
@@ -85,35 +110,38 @@ def page(title: str, model: HeatFlowModel, stability: pd.DataFrame | None) -> st
     )
 
 
-def _parameters(model: HeatFlowModel) -> dict[str, str]:
+def _parameters(model: Recorded) -> dict[str, str]:
     given = stored_parameters(model.get_params(deep=False))
     texts = {name: shown(value) for name, value in given.items() if value is not None}
-    return {k: v[:_LONGEST_VALUE] + " ..." * (len(v) > _LONGEST_VALUE) for k, v in texts.items()}
+    return {
+        name: text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]} ..."
+        for name, text in texts.items()
+    }
 
 
 def _verdict(record: Fitted) -> str:
-    own = record.certificate
-    state = f"The duality gap was {own.gap:.2g} at pass {own.n_iter:,}"
-    state += f"; the target was {own.target:.2g}."
-    if own.converged:
+    certificate = record.certificate
+    state = f"The duality gap was {certificate.gap:.2g} at pass {certificate.n_iter:,}"
+    state += f"; the target was {certificate.target:.2g}."
+    if certificate.converged:
         return f'<p class="good"><b>Converged.</b> {state}</p>'
     return f'<p class="bad"><b>Not converged.</b> {state}</p>'
 
 
-def _predictions(model: HeatFlowModel, summary: Summary) -> Iterator[str]:
+def _predictions(model: Recorded, summary: Summary) -> Iterator[str]:
     if held_out_of(summary.record) is None:
         return
     yield "<h2>Held-out predictions</h2>"
     yield "<p>Each sample is predicted by the fit to the folds that do not hold it.</p>"
     kinds = ["roc", "confusion"] if summary.record.kind == "classification" else [None]
-    images = (_image(partial(plots.held_out, model, kind), 5.6, 4.6) for kind in kinds)
+    images = (_image(partial(held_out, model, kind), 5.6, 4.6) for kind in kinds)
     yield f'<div class="row">{"".join(images)}</div>'
     if len(summary.scores) >= len(summary.answers[0].table) > 0:  # the summary left some out
         yield html_table(score_rows(summary.scores))
 
 
 def _communities(
-    model: HeatFlowModel, summary: Summary, stability: pd.DataFrame | None
+    model: Recorded, summary: Summary, stability: pd.DataFrame | None
 ) -> Iterator[str]:
     table, cohesive = summary.grouping.table, summary.grouping.cohesive
     if table.empty:
@@ -129,7 +157,7 @@ def _communities(
         f"<p>{meaning} It pushes towards what higher values of its features predict. Its strength "
         "is the norm of its coefficients, in the features' own units.</p>"
     )
-    yield _image(partial(plots.communities, model, cohesive=cohesive), 9, 6)
+    yield _image(partial(communities, model, cohesive=cohesive), 9, 6)
     yield html_table(community_rows(table.head(_COMMUNITIES), _FEATURES))
     part = f"These are the strongest {_COMMUNITIES} of {len(table):,}. "
     yield (
@@ -139,18 +167,18 @@ def _communities(
     )
     if selection_shares(summary.record) is not None:
         yield "<h2>Stability</h2><p>A dot is a feature, and a bar is its community's mean.</p>"
-        yield _image(partial(plots.stability, model, stability), 8, min(1.9 + 0.28 * len(table), 6))
+        yield _image(partial(stability_plot, model, stability), 8, min(1.9 + 0.28 * len(table), 6))
 
 
-def _search(model: HeatFlowModel, record: Fitted) -> Iterator[str]:
+def _search(model: Recorded, record: Fitted) -> Iterator[str]:
     if record.search is None:
         return
     height = max(3.2, 1.5 + 0.24 * len(record.search.candidates))
     yield "<h2>The search</h2>"
     yield "<p>The star marks the choice. A bar is the standard error of the difference from it.</p>"
-    yield _image(partial(plots.penalties, model), 8, height)
+    yield _image(partial(penalties, model), 8, height)
     yield "<p>Each band follows one penalty as alpha falls. Its least loss is at its right.</p>"
-    yield _image(partial(plots.cross_validation, model), 9, height)
+    yield _image(partial(cross_validation, model), 9, height)
 
 
 def _image(plot: Callable[..., Axes], width: float, height: float) -> str:

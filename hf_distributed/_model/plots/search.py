@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import FuncNorm
 
-from .._model.base import HeatFlowModel
-from .._model.record.search import Candidate, SearchRecord
-from ._common import BLUE, GREY, ORANGE, axes, search_of
+from ..explain.recorded import Recorded
+from ..record.search import Candidate, SearchRecord
+from .common import BLUE, GREY, ORANGE, axes, search_of
 
 _ROW_INCHES = 0.24
 
@@ -26,7 +26,7 @@ def _name(candidate: Candidate) -> str:
     return f"t = {candidate.t:.3g}, {name}{smooth}"
 
 
-def penalties(model: HeatFlowModel, *, ax: Axes | None = None) -> Axes:
+def penalties(model: Recorded, *, ax: Axes | None = None) -> Axes:
     """Draw the least held-out loss of each penalty that a search tried, and star its choice.
 
     A bar is the standard error, over the folds, of the difference from the chosen fit. The chosen
@@ -72,7 +72,7 @@ def penalties(model: HeatFlowModel, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def cross_validation(model: HeatFlowModel, *, ax: Axes | None = None) -> Axes:
+def cross_validation(model: Recorded, *, ax: Axes | None = None) -> Axes:
     """Draw the held-out loss along each path of a search, and star the chosen fit.
 
     Each time and penalty is a band over the alphas that it tried. The loss is the mean over the

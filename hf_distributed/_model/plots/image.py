@@ -9,19 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from .._graph.dictionary import to_numpy
-from .._graph.lattices import as_mask
-from .._model.base import HeatFlowModel
-from .._model.inputs.column_roles import column_roles
-from .._model.record.fitted import Fitted
-from .._runtime.errors import InputError
-from ._common import BLUE, GREY, LITERAL, axes, one_value, record_of, row_of, short
+from ..._graph.dictionary import to_numpy
+from ..._graph.lattices import as_mask
+from ..._runtime.errors import InputError
+from ..explain.recorded import Recorded
+from ..inputs.column_roles import column_roles
+from ..record.fitted import Fitted
+from .common import BLUE, GREY, LITERAL, axes, one_value, record_of, row_of, short
 
 _SLICES = 36
 
 
 def image(
-    model: HeatFlowModel,
+    model: Recorded,
     grid: Sequence[int] | ArrayLike,
     *,
     target: object = None,
@@ -80,12 +80,14 @@ def image(
     return ax
 
 
-def _columns(model: HeatFlowModel, record: Fitted, count: int) -> np.ndarray:
+def _columns(model: Recorded, record: Fitted, count: int) -> np.ndarray:
     """The column of X at each cell of the mask."""
     columns = np.arange(len(record.ids))
     if len(columns) != count:
         names = record.coefficients.ids if record.named else None
-        free = column_roles(model.unpenalized, None, names, len(columns)).covariates
+        free = column_roles(
+            model.get_params(deep=False)["unpenalized"], None, names, len(columns)
+        ).covariates
         columns = np.delete(columns, free)
     if len(columns) != count:
         raise InputError(

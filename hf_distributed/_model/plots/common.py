@@ -8,10 +8,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from .._model.base import HeatFlowModel, fitted_record
-from .._model.record.fitted import Fitted
-from .._model.record.search import SearchRecord
-from .._runtime.errors import InputError, some
+from ..._runtime.errors import InputError, some
+from ..explain.recorded import Recorded
+from ..record.fitted import Fitted
+from ..record.search import SearchRecord
 
 
 class _TextOptions(TypedDict):
@@ -54,13 +54,13 @@ def legend(
     return made
 
 
-def record_of(model: HeatFlowModel) -> Fitted:
-    if not isinstance(model, HeatFlowModel):
+def record_of(model: Recorded) -> Fitted:
+    if not isinstance(model, Recorded):
         raise InputError(f"Expected a fitted heat-flow model, not a {type(model).__name__}.")
-    return fitted_record(model)
+    return model._record()
 
 
-def search_of(model: HeatFlowModel) -> SearchRecord:
+def search_of(model: Recorded) -> SearchRecord:
     record = record_of(model)
     if record.search is None:
         raise InputError(

@@ -6,10 +6,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from .._model.base import HeatFlowModel
-from .._runtime.errors import InputError
-from ..metrics import estimation_error
-from ._common import BLUE, GREY, RED, axes, largest, legend, log_scale, one_value, record_of, short
+from ..._runtime.errors import InputError
+from ...metrics import estimation_error
+from ..explain.recorded import Recorded
+from .common import BLUE, GREY, RED, axes, largest, legend, log_scale, one_value, record_of, short
 
 _LINES, _NAMED = 200, 6
 _CELLS = 400  # along each axis: about a pixel each
@@ -56,7 +56,7 @@ def coefficient_path(path: Bunch, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def duality_gap(model: HeatFlowModel, *, ax: Axes | None = None) -> Axes:
+def duality_gap(model: Recorded, *, ax: Axes | None = None) -> Axes:
     """Draw the duality gap by pass, and the target at which the fit stops.
 
     With several classes, it is that of the class whose final gap is largest. Each reweighting
@@ -74,7 +74,7 @@ def duality_gap(model: HeatFlowModel, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     certificate = record_of(model).certificate
-    passes, gaps = np.array(certificate.history or [[model.n_iter_, model.dual_gap_]], float).T
+    passes, gaps = np.array(certificate.history or [[certificate.n_iter, certificate.gap]], float).T
     target = certificate.target
 
     ax = axes(ax)
@@ -85,7 +85,7 @@ def duality_gap(model: HeatFlowModel, *, ax: Axes | None = None) -> Axes:
     ax.legend()
     verdict = "Converged" if certificate.converged else "Not converged"
     ax.set(xlabel="pass", ylabel="bound on the excess objective")
-    ax.set_title(f"{verdict}: the gap is {model.dual_gap_:.2g}")
+    ax.set_title(f"{verdict}: the gap is {certificate.gap:.2g}")
     return ax
 
 

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.text import Annotation
 
-from ._common import LITERAL
+from .common import LITERAL
 
 _FONT, _PAD = 9, 0.15  # the size in points, and the box's margin as a share of it
 # The places that a label may take, best first, in halves of its size from its anchor.

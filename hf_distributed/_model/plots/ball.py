@@ -6,9 +6,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from mpl_toolkits.mplot3d import Axes3D
 
-from .._flow.exact import heat_kernel
-from .._runtime.errors import InputError, check_number
-from ._common import axes
+from ..._flow.exact import heat_kernel
+from ..._runtime.errors import InputError, check_number
+from .common import axes
 
 
 def unit_ball(t: float, *, ax: Axes | None = None) -> Axes:

@@ -1,17 +1,12 @@
 """The files that describe a model to a person: its HTML report, and its selected subgraph."""
 
-import posixpath
-
-import pandas as pd
-
 from .._model.base import HeatFlowModel
 from .._model.load import load
+from .._model.report import last_name, report_on
 from .._runtime.errors import InputError
 from .._runtime.store.folder import open_folder
 from .._runtime.store.manifest import read_manifest
-from .._runtime.store.single_file import check_file, write_file
-from .._runtime.store.urls import PathLike, absolute, contains, redact, resolve
-from .page import page
+from .._runtime.store.urls import PathLike, absolute, contains, redact
 
 
 def write_report(model_path: PathLike, out: PathLike | None = None) -> str:
@@ -20,23 +15,13 @@ def write_report(model_path: PathLike, out: PathLike | None = None) -> str:
     By default that is the model's path with ``.html`` added. An earlier report is replaced.
     """
     model, url = _open(model_path, out, "report", ".html")
-    return report_on(model, url, None, _name(open_folder(model_path).url))
+    return report_on(model, model.summary(), url, title=last_name(open_folder(model_path).url))
 
 
 def export_subgraph(model_path: PathLike, out: PathLike | None = None) -> str:
     """Write a stored model's selected subgraph, by default at its path with ``.graphml`` added."""
     model, url = _open(model_path, out, "export", ".graphml")
     return model.to_graphml(url)
-
-
-def report_on(
-    model: HeatFlowModel, path: PathLike, stability: pd.DataFrame | None, title: str | None = None
-) -> str:
-    """Write the report on a fitted model. By default, its title is the file's name."""
-    url = check_file(path, "report", (".html", ".htm"))
-    title = title or posixpath.splitext(_name(url))[0]
-    write_file(url, page(title, model, stability).encode(errors="replace"))
-    return url
 
 
 def _open(
@@ -51,11 +36,7 @@ def _open(
     return load(folder.url), url
 
 
-def _name(url: str) -> str:
-    return posixpath.basename(resolve(url)[1].rstrip("/"))
-
-
 def _beside(url: str, suffix: str) -> str:
     """`url` with a suffix on its path, which a query or a chained URL may follow."""
-    name = _name(url)
+    name = last_name(url)
     return (name + suffix).join(url.rsplit(name, 1)) if name else url + suffix

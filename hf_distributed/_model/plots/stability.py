@@ -5,16 +5,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from .._model.base import HeatFlowModel
-from .._model.explain.findings import group, selection_shares, with_stability
-from .._runtime.errors import InputError
-from ._common import BLUE, GREY, LITERAL, axes, record_of, short
+from ..._runtime.errors import InputError
+from ..explain.findings import group, selection_shares, with_stability
+from ..explain.recorded import Recorded
+from .common import BLUE, GREY, LITERAL, axes, record_of, short
 
 _COMMUNITIES, _DOTS = 15, 150
 
 
 def stability(
-    model: HeatFlowModel, shares: pd.DataFrame | None = None, *, ax: Axes | None = None
+    model: Recorded, shares: pd.DataFrame | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw how often refits select the features of the 15 strongest communities.
 

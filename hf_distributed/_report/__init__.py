@@ -1,1 +1,0 @@
-"""A fitted model as one HTML page."""
