@@ -6,6 +6,8 @@ Nothing heavy is imported here, since ``heatflow --help`` is built from these cl
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._tables.options import TextOptions
+
 LAYOUTS = ("wide", "transposed", "long")
 
 
@@ -47,6 +49,16 @@ class TextFlags:
     encoding: str | None = _flag("NAME", "The encoding of text, such as cp1252.")
     decimal: str | None = _flag("MARK", "The decimal mark in text: . or ,")
     skip_rows: int | None = _flag("N", "Lines to pass over at the top of each text file.")
+
+
+def text_options(options: TextFlags) -> TextOptions:
+    return TextOptions(
+        sep=options.sep,
+        header=options.header,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        skip_rows=options.skip_rows,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """Covariates: unpenalised features that come from a second file, and not from DATA."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -11,16 +11,12 @@ from scipy import sparse
 from ..._model.inputs.features import Features, Matrix, Numbers, check_matrix
 from ..._model.inputs.ids import look_up
 from ..._model.inputs.ordering import Ordering
-from ..._model.record.coefficients import Coefficients
-from ..._model.record.fitted import Fitted
 from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.progress import log
 from ..._solve.blocks.columns import Columns
 from ..._solve.blocks.executor import Source
 from ..._tables.features.side import SideColumn, read_columns
-from ..._tables.rows.ids import as_ids
-from ..flags import FitFlags, PredictFlags
-from ..stages.predictor import Predictor, Scored, read_beside, rows_in
+from ..flags import FitFlags
 from .joining import open_second, strings
 from .loading import LoadedData
 
@@ -51,8 +47,8 @@ def with_covariates(
                 f"--unpenalized names {name!r}, which is neither a feature of {options.data} nor a "
                 f"column of {table.label}.{suggestion(name, known)}"
             )
-    found = read_columns(table, [SideColumn(name, "unpenalized", "numbers") for name in names])
-    values = np.column_stack([column.to_numpy() for column in found.columns])[loaded.second_rows]
+    read = read_columns(table, [SideColumn(name, "unpenalized", "numbers") for name in names])
+    values = np.column_stack([column.to_numpy() for column in read.columns])[loaded.second_rows]
     log.info("%s: took the covariates %s.", table.label, some(names))
     widened = _Widened(features, np.asarray(check_matrix(values)), names)
     held = isinstance(features, Matrix)
@@ -87,62 +83,21 @@ class _Widened(Features):
         places = np.flatnonzero(order >= count)
         cuts = np.unique(np.array(bounds) - np.searchsorted(places, bounds)).tolist()
         stored = iter(self.inner.blocks(Ordering.of(np.delete(order, places)), cuts))
-        found: list[Source[Columns]] = []
+        blocks: list[Source[Columns]] = []
         for low, high in pairwise(bounds):
             added = order[low:high] >= count
             if not added.any():
-                found.append(next(stored))
+                blocks.append(next(stored))
                 continue
             X: Numbers = self.values[:, order[low:high][added] - count]
             if not added.all():
                 X = _side_by_side(next(stored).load().matrix(), X)
             came_from = np.argsort(added, kind="stable")
-            found.append(Columns.of(X).take(np.argsort(came_from)))
-        return found
+            blocks.append(Columns.of(X).take(np.argsort(came_from)))
+        return blocks
 
 
 def _side_by_side(X: Numbers, values: np.ndarray) -> Numbers:
     if sparse.issparse(X):
         return sparse.hstack([sparse.csc_array(X), sparse.csc_array(values)], "csc", float)
     return np.hstack([X, values])
-
-
-def split_off(model: Fitted, names: list[str], options: PredictFlags) -> tuple[Fitted, np.ndarray]:
-    """The model that scores DATA alone, and a row of coefficients for each of the covariates."""
-    if options.covariates and not names:
-        raise InputError(
-            "The model took no covariates from the responses' file. Leave out --covariates."
-        )
-    if not names:
-        return model, np.empty((0, len(model.intercept)))
-    if not options.covariates:
-        raise InputError(
-            f"The model needs the covariates {some(names)}, which its fit took from the responses' "
-            "file. Pass --covariates FILE, with those columns and the sample ids."
-        )
-    ids, coef = model.ids, model.coef
-    places = look_up(strings(names), ids)
-    if (places < 0).any():
-        raise InputError(f"{options.model} lists covariates that it does not have. Fit it again.")
-    rest = np.delete(np.arange(len(ids)), places)
-    alone = Coefficients.of(ids.take(rest), coef[:, rest], model.support[rest])
-    return replace(model, coefficients=alone), coef[:, places].T
-
-
-def add_covariates(
-    scored: Iterator[Scored],
-    options: PredictFlags,
-    predictor: Predictor,
-    names: list[str],
-    coef: np.ndarray,
-) -> Iterator[Scored]:
-    """The scores of DATA, plus what the covariates add to them."""
-    assert options.covariates is not None
-    second, sides = None, [SideColumn(name, "covariates", "numbers") for name in names]
-    for columns, scores in scored:
-        ids = next(iter(columns.values()), None)
-        if second is None:  # the first samples show which of its columns has the ids
-            seen = strings([]) if ids is None else as_ids(ids)
-            second = read_beside(options.covariates, sides, options, predictor, seen)
-        rows = rows_in(second, ids, "covariates")
-        yield columns, scores + np.column_stack([values[rows] for values in second.columns]) @ coef

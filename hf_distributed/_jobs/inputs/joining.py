@@ -103,11 +103,11 @@ def read_by_sample(
             (name for name in names if len(names) > 1 and _meets(table, name, seen)), names[0]
         )
         log.info("%s: took the sample ids from column %r.", table.label, key)
-    found = read_columns(table, [SideColumn(key, "id", "labels"), *sides])
-    ids = as_ids(found.column(0))
+    read = read_columns(table, [SideColumn(key, "id", "labels"), *sides])
+    ids = as_ids(read.column(0))
     refuse_repeats(ids, table.label, f" in its column {key!r}")
-    columns = [flat(column).to_numpy(zero_copy_only=False) for column in found.columns[1:]]
-    return BySample(table.label, key, ids, columns, found.column_names[1:] if table.named else [])
+    columns = [flat(column).to_numpy(zero_copy_only=False) for column in read.columns[1:]]
+    return BySample(table.label, key, ids, columns, read.column_names[1:] if table.named else [])
 
 
 def _meets(table: Table, name: str, seen: pa.Array) -> bool:

@@ -6,6 +6,7 @@ one a row for each cell.
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,15 +14,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._model.inputs.ids import IdTest
+from ..._model.record.fitted import Fitted
 from ..._runtime.errors import InputError, check_choice, some, suggestion
 from ..._runtime.progress import log
 from ..._tables.features.long import long_columns
+from ..._tables.features.side import SideColumn, read_columns
 from ..._tables.rows.headers import is_id_name, is_number, long_header
+from ..._tables.rows.ids import as_ids
 from ..._tables.rows.table import Table, open_table
-from ..flags import LAYOUTS, DataFlags
-from ..stages.graphs import text_options
-from .joining import strings
+from ..flags import LAYOUTS, DataFlags, PredictFlags, text_options
+from .joining import id_columns, strings
 
+ROLES = ("sample", "feature", "value")  # of a long table's columns
 _CLEAR = 2  # times the evidence that one layout needs over the other
 
 
@@ -123,6 +127,64 @@ def orientation(
     if max(wide, transposed) < _CLEAR * min(wide, transposed):
         raise UnclearLayout(table.label)
     return "wide" if wide > transposed else "transposed"
+
+
+def layout_for_model(
+    options: PredictFlags, table: Table, model: Fitted, was: object, fitted_roles: bool
+) -> str:
+    """The layout of a table to predict from.
+
+    `was` is the layout that the model was fitted on, and `fitted_roles` whether the table has the
+    three columns of that fit's long table. There are no responses to look for, but all the
+    model's features must be there, so they are counted.
+    """
+    names, knows = table.names, model.coefficients.knows
+    across = int(knows(strings(names)).sum())
+    complete = across == model.n_features and table.named
+    if options.value or (not complete and (names_long(names) or fitted_roles)):
+        return "long"
+    if not complete and (long := as_long(options.data, options, knows)):
+        long_table, (_, feature, _) = long
+        words = [row[0] for row in long_table.peek([feature]) if not is_number(row[0])]
+        # Numbers in that column could as well be a narrow table's values.
+        if options.sample or options.feature or options.offsets or share(words, knows):
+            return "long"
+    down, rows = _features_down(table, options.feature, model, not across and was != "long")
+    if across == model.n_features:
+        # Ids that are numbers may be found in both places.
+        only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
+        if down == min(across, rows) and (was == "transposed" or only_down):
+            raise UnclearLayout(table.label)
+        return "wide"
+    if down > across or options.feature:
+        return "transposed"
+    # A long table with no header has the columns 0, 1 and 2, which may be features too.
+    return "long" if was == "long" and (len(names) <= len(ROLES) or not across) else "wide"
+
+
+def _features_down(
+    table: Table, given: str | None, model: Fitted, look_further: bool
+) -> tuple[int, int]:
+    """The most features that any column of ids names once each, and the rows looked at."""
+    if not (table.named and model.named):
+        return 0, 0
+    columns, knows = id_columns(table, [given]), model.coefficients.knows
+    if len(table.names) <= len(ROLES):  # it may be a long table of one sample, or of one feature
+        columns = {name: cells for name, cells in columns.items() if name == table.names[0]}
+        rows = table.peek(range(len(table.names)))
+        if all(cell.isdigit() for row in rows for cell in row[:2]) and len(table.names) > 2:
+            return 0, 0
+    counts = [
+        (int(knows(strings(cells)).sum()), len(cells))
+        for cells in columns.values()
+        if len(set(cells)) == len(cells) or not all(map(is_number, cells))
+    ]
+    most = max(counts, default=(0, 0))
+    if not most[0] and look_further and columns:  # a small model's features may be far down
+        with suppress(InputError):
+            ids = read_columns(table, [SideColumn(next(iter(columns)), "feature", "labels")])[0]
+            return int(knows(as_ids(ids).unique()).sum()), len(ids)
+    return most
 
 
 def feature_ids(

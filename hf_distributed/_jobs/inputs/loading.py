@@ -28,7 +28,7 @@ from ..._tables.rows.pieces import Piece
 from .joining import BySample, Counts, count_matches, join, open_second, read_by_sample, strings
 from .layouts import feature_ids
 from .open import Data, Request
-from .transposing import read_run, transposed_ids, turn_by_spills, turn_in_memory
+from .transposing import read_run, transpose_by_spills, transpose_in_memory, transposed_ids
 
 _HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
 
@@ -67,27 +67,27 @@ def _joined(
     ids: pa.Array, responses: BySample, label: str
 ) -> tuple[np.ndarray, list, Counts, np.ndarray]:
     """Which of the data's samples have a response; their side columns; the counts; their rows."""
-    found, counts = join(ids, responses, label)
-    rows = found[found >= 0]
-    return found >= 0, [column[rows] for column in responses.columns], counts, rows
+    places, counts = join(ids, responses, label)
+    rows = places[places >= 0]
+    return places >= 0, [column[rows] for column in responses.columns], counts, rows
 
 
 def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> LoadedData:
     most = driver_memory() // _HELD_BYTES // max(len(opened.pieces), 1)
     jobs = [(piece, most, responses is not None) for piece in opened.pieces]
-    found = run_tasks("read table", _scan, jobs)
-    rows = [count for count, _, _ in found]
+    by_piece = run_tasks("read table", _scan, jobs)
+    rows = [count for count, _, _ in by_piece]
     if not sum(rows):
         raise InputError(f"{label} has no rows.")
-    sides = stack_sides([side for _, sides, _ in found for side in sides], label)
+    sides = stack_sides([side for _, sides, _ in by_piece for side in sides], label)
     if responses is None:
         keep, counts, second_rows = np.ones(sum(rows), bool), None, None
         columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
     else:
         keep, columns, counts, second_rows = _joined(flat(sides.column(0)), responses, label)
     names = strings(opened.feature_names)
-    if all(kept is not None for _, _, kept in found):
-        X = np.concatenate([matrix for _, _, kept in found for matrix in kept or ()])
+    if all(kept is not None for _, _, kept in by_piece):
+        X = np.concatenate([matrix for _, _, kept in by_piece for matrix in kept or ()])
         X = X if keep.all() else X[keep]
         _warn_of_total(X, "row")
         return LoadedData(Matrix(X, names), columns, counts, second_rows)
@@ -175,21 +175,23 @@ def _read_transposed(
     keep = look_up(names, strings(responses.names if responses else [])) < 0
     names, masks = names.filter(keep), np.split(keep, starts)
     if len(names) * len(opened.samples) * _HELD_BYTES <= driver_memory():
-        X = turn_in_memory(opened, masks)
+        X = transpose_in_memory(opened, masks)
         _warn_of_total(X.T, "row")
         return LoadedData(Matrix(X, names), columns, counts, second_rows)
-    runs = turn_by_spills(opened, masks)
+    runs = transpose_by_spills(opened, masks)
     features = _in_chunks(read_run, runs, [run.n_samples for run in runs], names)
     return LoadedData(features, columns, counts, second_rows)
 
 
 def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData:
     known = Parcel({"id": responses.ids})
-    found = run_tasks("match samples", _long_samples, [(piece, known) for piece in opened.pieces])
+    by_piece = run_tasks(
+        "match samples", _long_samples, [(piece, known) for piece in opened.pieces]
+    )
     used = np.zeros(len(responses.ids), bool)
-    for bits, _ in found:
+    for bits, _ in by_piece:
         used |= np.unpackbits(bits, count=len(used)).astype(bool)
-    strays = pa.concat_arrays([strings([]), *(ids for _, ids in found)]).unique()
+    strays = pa.concat_arrays([strings([]), *(ids for _, ids in by_piece)]).unique()
     if not used.any() and not len(strays):
         raise InputError("The long table has no rows.")
     # A long table leaves out its zeros, so a sample with no rows is all zeros.
@@ -215,12 +217,14 @@ def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
     label, X, counts, second_rows = request.data, matrix.X, None, None
     names = feature_ids(matrix.labels, request.options.feature, request.features, label)
     if request.responses is None:
-        columns = [own_column(matrix, side, label) for side in request.sides]
+        columns = [sample_column(matrix, side, label) for side in request.sides]
     else:
         second = open_second(request.responses, [request.id, *request.side_names], request.options)
         ids = sample_ids(matrix, request.id)
-        own_key = request.id in matrix.columns and request.id not in second.names
-        responses = read_by_sample(second, request.sides, None if own_key else request.id, (), ids)
+        key_in_matrix = request.id in matrix.columns and request.id not in second.names
+        responses = read_by_sample(
+            second, request.sides, None if key_in_matrix else request.id, (), ids
+        )
         keep, columns, counts, second_rows = _joined(ids, responses, label)
         X = X if keep.all() else X[np.flatnonzero(keep)]
     return LoadedData(Matrix(check_matrix(X), names), columns, counts, second_rows)
@@ -231,7 +235,7 @@ def sample_ids(matrix: LabelledMatrix, key: str | None) -> pa.Array | None:
     return as_ids(matrix.columns[key]) if key in matrix.columns else matrix.samples
 
 
-def own_column(matrix: LabelledMatrix, side: SideColumn, label: str) -> np.ndarray:
+def sample_column(matrix: LabelledMatrix, side: SideColumn, label: str) -> np.ndarray:
     """A side column from what a matrix's own file says about its samples."""
     known = matrix.columns
     if side.name not in known:

@@ -11,8 +11,7 @@ from ..._tables.features.side import SideColumn, open_named
 from ..._tables.features.transposed import TransposedInput, open_transposed
 from ..._tables.features.wide import WideInput, open_wide
 from ..._tables.rows.table import Table
-from ..flags import DataFlags
-from ..stages.graphs import text_options
+from ..flags import DataFlags, text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
 from .layouts import as_long, given_layout, names_long, orientation, samples_elsewhere, share
 
@@ -61,8 +60,13 @@ def open_data(request: Request) -> Data:
         responses = read_by_sample(second, request.sides, request.id, likely, seen)
         said = layout or options.value or names_long(table.names)
         if said or not samples_elsewhere(table, columns, responses.has):
-            roles = {role: getattr(options, role) for role in ("sample", "feature", "value")}
-            return Data(request, open_long(table, **roles), responses)
+            return Data(
+                request,
+                open_long(
+                    table, sample=options.sample, feature=options.feature, value=options.value
+                ),
+                responses,
+            )
     names = [request.id, options.sample, options.feature, *(second.names if second.named else ())]
     table = open_named(request.data, names, text)
     return _open_joined(request, table, second, layout)
@@ -86,13 +90,13 @@ def _check_matrix(matrix: MatrixInput, request: Request) -> None:
 def _open_alone(request: Request, layout: str | None) -> WideInput | TransposedInput:
     options = request.options
     long_hint = f"A long table's responses {_SECOND_FILE}"
-    turned_hint = f"Where the features are in the rows, the responses {_SECOND_FILE}"
+    transposed_hint = f"Where the features are in the rows, the responses {_SECOND_FILE}"
     if layout == "long" or options.value:
         raise InputError(long_hint if request.sides else "A long table gives no correlations.")
     table = open_named(request.data, [request.id, *request.side_names], text_options(options))
     if table.framed or layout == "transposed":
         if request.sides:
-            raise InputError(turned_hint)
+            raise InputError(transposed_hint)
         return open_transposed(table, options.feature)
     if options.sample or options.feature:
         raise InputError(f"--sample and --feature are for data whose responses {_SECOND_FILE}")
@@ -104,7 +108,7 @@ def _open_alone(request: Request, layout: str | None) -> WideInput | TransposedI
         cells = next(iter(id_columns(table).values()), [])
         in_graph = request.features is not None and share(cells, request.features) > 0
         if in_graph or set(cells) & set(request.side_names):
-            raise InputError(f"{error} {turned_hint}") from None
+            raise InputError(f"{error} {transposed_hint}") from None
         raise
 
 
@@ -113,8 +117,8 @@ def _open_joined(request: Request, table: Table, second: Table, layout: str | No
     # One --id serves for whichever of the two files has such a column.
     in_data, in_second = (_has_column(each, request.id) for each in (table, second))
     key = request.id if in_second or not in_data else None
-    own_key = options.sample or (request.id if in_data else None)
-    ids = id_columns(table, [own_key, options.feature], request.side_names)
+    data_key = options.sample or (request.id if in_data else None)
+    ids = id_columns(table, [data_key, options.feature], request.side_names)
     seen = strings([*table.names, *(cell for cells in ids.values() for cell in cells)])
     responses = read_by_sample(second, request.sides, key, list(ids), seen)
     if table.framed or (layout is None and options.feature):
@@ -122,15 +126,15 @@ def _open_joined(request: Request, table: Table, second: Table, layout: str | No
     if (layout or orientation(table, ids, request.features, responses.has)) == "transposed":
         wanted = set(map(str, responses.ids.to_pylist()))
         return Data(request, open_transposed(table, options.feature, wanted), responses)
-    if own_key is None:
-        own_key = _sample_column(table, ids, responses, request.features)
+    if data_key is None:
+        data_key = _sample_column(table, ids, responses, request.features)
     # A copy of the response among the features would predict it perfectly.
-    opened = open_wide(table, id=own_key, ignored=responses.names)
+    opened = open_wide(table, id=data_key, ignored=responses.names)
     return Data(request, opened, responses)
 
 
 def _has_column(table: Table, name: str | None) -> bool:
-    return name is not None and name.casefold() in {own.casefold() for own in table.names}
+    return name is not None and name.casefold() in map(str.casefold, table.names)
 
 
 def _sample_column(

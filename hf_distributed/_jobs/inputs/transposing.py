@@ -1,4 +1,4 @@
-"""Reading a transposed table by tasks, and turning it into runs of samples."""
+"""Reading a transposed table by tasks, and transposing it into runs of samples."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,8 +21,8 @@ from .layouts import feature_ids
 
 def transposed_ids(opened: TransposedInput, features: IdTest | None) -> tuple[pa.Array, np.ndarray]:
     """The id of each row, and the row at which each piece after the first starts."""
-    found = run_tasks("read feature ids", read_labels, [(piece,) for piece in opened.pieces])
-    counts = [sum(len(block[0]) for block in blocks) for blocks in found]
+    by_piece = run_tasks("read feature ids", read_labels, [(piece,) for piece in opened.pieces])
+    counts = [sum(len(block[0]) for block in blocks) for blocks in by_piece]
     if not sum(counts):
         raise InputError(f"{opened.label} has no rows.")
     if opened.n_features not in (None, sum(counts)):
@@ -31,16 +31,16 @@ def transposed_ids(opened: TransposedInput, features: IdTest | None) -> tuple[pa
             "may be cut off. Copy it again, or mend its second row."
         )
     labels = {
-        name: pa.concat_arrays([block[k] for blocks in found for block in blocks])
+        name: pa.concat_arrays([block[k] for blocks in by_piece for block in blocks])
         for k, name in enumerate(opened.label_names)
     }
     return feature_ids(labels, None, features, opened.label), np.cumsum(counts)[:-1]
 
 
-def turn_in_memory(opened: TransposedInput, keep: list[np.ndarray]) -> np.ndarray:
+def transpose_in_memory(opened: TransposedInput, keep: list[np.ndarray]) -> np.ndarray:
     """The rows that `keep` marks in each piece, as the columns of a small matrix."""
-    found = run_tasks("read table", _blocks, list(zip(opened.pieces, keep, strict=True)))
-    return check_matrix(np.concatenate([block for blocks in found for block in blocks]).T)
+    by_piece = run_tasks("read table", _blocks, list(zip(opened.pieces, keep, strict=True)))
+    return check_matrix(np.concatenate([block for blocks in by_piece for block in blocks]).T)
 
 
 def _blocks(piece: Piece, keep: np.ndarray) -> list[np.ndarray]:
@@ -48,7 +48,7 @@ def _blocks(piece: Piece, keep: np.ndarray) -> list[np.ndarray]:
 
 
 @dataclass(frozen=True)
-class TurnedRun:
+class SpilledRun:
     """A run of samples, whose values wait in one slot of each spill."""
 
     folder: Folder
@@ -57,26 +57,26 @@ class TurnedRun:
     n_samples: int
 
 
-def turn_by_spills(opened: TransposedInput, keep: list[np.ndarray]) -> list[TurnedRun]:
-    """Like `turn_in_memory` for a table of any size, by way of files in a scratch folder."""
+def transpose_by_spills(opened: TransposedInput, keep: list[np.ndarray]) -> list[SpilledRun]:
+    """Like `transpose_in_memory` for a table of any size, by way of files in a scratch folder."""
     step, n_samples = piece_rows(sum(int(rows.sum()) for rows in keep)), len(opened.samples)
     folder, bounds = scratch_folder(), [*range(0, n_samples, step), n_samples]
     pairs = enumerate(zip(opened.pieces, keep, strict=True))
-    found = run_tasks("read table", _spill, [(folder, k, *pair, bounds) for k, pair in pairs])
-    spills = tuple(name for names in found for name in names)
-    return [TurnedRun(folder, spills, k, b - a) for k, (a, b) in enumerate(pairwise(bounds))]
+    by_piece = run_tasks("read table", _spill, [(folder, k, *pair, bounds) for k, pair in pairs])
+    spills = tuple(name for names in by_piece for name in names)
+    return [SpilledRun(folder, spills, k, b - a) for k, (a, b) in enumerate(pairwise(bounds))]
 
 
 def _spill(folder: Folder, k: int, piece: Piece, keep: np.ndarray, bounds: list[int]) -> list[str]:
     names = []
     for b, values in enumerate(read_values(piece, keep)):
         if len(values):
-            names.append(f"turned/{k}-{b}")
+            names.append(f"transposed/{k}-{b}")
             cuts = len(values) * np.array(bounds)
             put_slots(folder, names[-1], {"value": values.T.ravel()}, cuts)
     return names
 
 
-def read_run(run: TurnedRun) -> Iterator[np.ndarray]:
+def read_run(run: SpilledRun) -> Iterator[np.ndarray]:
     parts = [get_slot(run.folder, name, run.slot)["value"].to_numpy() for name in run.spills]
     yield check_matrix(np.hstack([part.reshape(run.n_samples, -1) for part in parts]))

@@ -37,13 +37,12 @@ from ..._tables.features.wide import WideInput
 from ..._tables.files.find import find_files
 from ..cluster import joined, scratch_at
 from ..describe import Facts, describe, open_stored
-from ..flags import DataFlags, EstimateGraphFlags, FitFlags, TextFlags
+from ..flags import DataFlags, EstimateGraphFlags, FitFlags, TextFlags, text_options
 from ..inputs.covariates import with_covariates
 from ..inputs.layouts import UnclearLayout
 from ..inputs.loading import LoadedData, load_data
 from ..inputs.open import Data, Request, open_data
 from .estimator import make_estimator, match_names
-from .graphs import text_options
 
 _COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")
 _LAYOUTS = {

@@ -10,14 +10,10 @@ from ..._flow.walks import Walk
 from ..._graph.ingest import ingest
 from ..._runtime.errors import InputError
 from ..._tables.graphs.edges import open_edges, open_vertices, read_edges
-from ..._tables.options import GUESS, TextOptions
+from ..._tables.options import GUESS
 from ..._tables.rows.ids import same_type
 from ..describe import Facts, describe
-from ..flags import IngestFlags, SimulateFlags, TextFlags, WalkFlags
-
-
-def text_options(options: TextFlags) -> TextOptions:
-    return TextOptions(**{name: getattr(options, name) for name in TextFlags.__dataclass_fields__})
+from ..flags import IngestFlags, SimulateFlags, WalkFlags, text_options
 
 
 def check_ingest(options: IngestFlags) -> None:
@@ -47,10 +43,10 @@ def read_sources(file: str | None) -> pa.Array | None:
     if file is None:
         return None
     pieces = open_vertices(file, GUESS, False).pieces
-    found = [batch.vertices for piece in pieces for batch in read_edges(piece)]
-    if not sum(map(len, found)):
+    batches = [batch.vertices for piece in pieces for batch in read_edges(piece)]
+    if not sum(map(len, batches)):
         raise InputError(f"{file} has no ids. Leave --sources out to start from every vertex.")
-    return pa.concat_arrays(same_type(found))
+    return pa.concat_arrays(same_type(batches))
 
 
 def check_simulate(options: SimulateFlags) -> None:

@@ -2,44 +2,33 @@
 
 import posixpath
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from ..._graph.dictionary import to_numpy
 from ..._model.base import fitted_record
-from ..._model.inputs.long_table import LongTable
+from ..._model.inputs.ids import look_up
 from ..._model.load import load
+from ..._model.record.coefficients import Coefficients
 from ..._model.record.fitted import Fitted
-from ..._runtime.errors import InputError
-from ..._runtime.limits import MAX_COLUMNS
+from ..._runtime.errors import InputError, some
 from ..._runtime.stage.fingerprints import check_files_seen, fingerprint_files
 from ..._runtime.store.folder import open_folder
 from ..._runtime.store.manifest import fingerprint, read_manifest
 from ..._runtime.store.shapes import fits
 from ..._runtime.store.urls import absolute, contains, redact
-from ..._tables.features.long import long_columns, open_long
-from ..._tables.features.matrices import open_matrix
-from ..._tables.features.side import SideColumn, open_named, read_columns
+from ..._tables.features.side import SideColumn
 from ..._tables.files.find import find_files
-from ..._tables.rows.headers import is_number, long_header
 from ..._tables.rows.ids import as_ids
-from ..._tables.rows.table import Table, open_table
 from ..._tables.rows.write import write_table
 from ..cluster import joined, scratch_at
 from ..describe import Facts
-from ..flags import PredictFlags
-from ..inputs.covariates import add_covariates, split_off
-from ..inputs.joining import id_columns, strings
-from ..inputs.layouts import UnclearLayout, as_long, given_layout, names_long
-from .graphs import text_options
-from .predictor import Predictor, Scored, read_offsets, score_matrix, score_transposed, score_wide
-
-_ROLES = ("sample", "feature", "value")
+from ..flags import PredictFlags, text_options
+from ..inputs.joining import open_second, read_by_sample, strings
+from ..inputs.layouts import given_layout
+from .products import OFFSETS_NEEDED, Scored, Scoring, products
 
 
 def check_predict(options: PredictFlags) -> list[str]:
@@ -78,17 +67,22 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
     covariates = (
         [str(name) for name in info["covariates"]] if fits(info, {"covariates": list}) else []
     )
-    alone, effects = split_off(model, covariates, options)
-    predictor = Predictor(alone.coefficients, alone.named, alone.intercept, fitted)
-    scored = _score(options, alone, predictor, "long" if info.get("long") else info.get("layout"))
-    if covariates:
-        scored = add_covariates(scored, options, predictor, covariates, effects)
+    alone, effects = _split_off(model, covariates, options)
+    scoring = Scoring(options, alone, fitted, "long" if info.get("long") else info.get("layout"))
+    scored = products(scoring)
+    if options.offsets:
+        if not scoring.offset:
+            raise InputError(OFFSETS_NEEDED)
+        scored = _add_from(options.offsets, scoring.offset, np.ones((1, 1)), scored, scoring)
+    if options.covariates:
+        sides = [SideColumn(name, "covariates", "numbers") for name in covariates]
+        scored = _add_from(options.covariates, sides, effects, scored, scoring)
     rows: list[int] = []
 
     def tables() -> Iterator[pa.Table]:
-        for ids, scores in scored:
-            rows.append(len(scores))
-            yield _table(model, ids, scores)
+        for batch in scored:
+            rows.append(len(batch.scores))
+            yield _table(model, batch)
         if not sum(rows):
             raise InputError(f"{options.data} has no rows.")
 
@@ -97,112 +91,63 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
     return {"kind": "predictions", "path": redact(absolute(options.out)), "n_samples": sum(rows)}
 
 
-def _score(
-    options: PredictFlags, model: Fitted, predictor: Predictor, was: object
+def _split_off(model: Fitted, names: list[str], options: PredictFlags) -> tuple[Fitted, np.ndarray]:
+    """The model that scores DATA alone, and a row of coefficients for each of the covariates."""
+    if options.covariates and not names:
+        raise InputError(
+            "The model took no covariates from the responses' file. Leave out --covariates."
+        )
+    if not names:
+        return model, np.empty((0, len(model.intercept)))
+    if not options.covariates:
+        raise InputError(
+            f"The model needs the covariates {some(names)}, which its fit took from the responses' "
+            "file. Pass --covariates FILE, with those columns and the sample ids."
+        )
+    ids, coef = model.ids, model.coef
+    places = look_up(strings(names), ids)
+    if (places < 0).any():
+        raise InputError(f"{options.model} lists covariates that it does not have. Fit it again.")
+    rest = np.delete(np.arange(len(ids)), places)
+    alone = Coefficients.of(ids.take(rest), coef[:, rest], model.support[rest])
+    return replace(model, coefficients=alone), coef[:, places].T
+
+
+def _add_from(
+    file: str, sides: list[SideColumn], coef: np.ndarray, scored: Iterator[Scored], scoring: Scoring
 ) -> Iterator[Scored]:
-    """Score DATA, whatever its form. `was` is the layout that the model was fitted on."""
-    text = text_options(options)
-    if matrix := open_matrix(options.data, text):
-        return score_matrix(options, predictor, matrix)
-    # These may show that the first row is a header. No table has more columns than this.
-    features = predictor.coefficients.ids.head(MAX_COLUMNS).cast(pa.large_string()).to_pylist()
-    ids, offset = (
-        [options.id, predictor.columns.get("id")],
-        [side.name for side in predictor.offset],
-    )
-    try:
-        table = open_named(options.data, [*ids, *offset, *features], text)
-    except InputError:  # a long table needs no header, and its own reader may do better
-        if options.layout == "long" or was == "long" or _names_a_role(options):
-            return _score_long(options, model, predictor)
-        raise
-    layout = (
-        "transposed" if table.framed else options.layout or _layout(options, predictor, table, was)
-    )
-    if layout == "long":
-        return _score_long(options, model, predictor)
-    if layout == "transposed":
-        return score_transposed(options, predictor, table)
-    if was in ("transposed", "matrix") and predictor.named:  # such a fit named no column of ids
-        found = next(iter(id_columns(table, ["sample"], [*offset, *features])), None)
-        predictor = replace(predictor, columns=predictor.columns | ({"id": found} if found else {}))
-    return score_wide(options, predictor, table)
+    """Add the columns `sides` of a second file, times `coef`, to the scores of the same samples."""
+    options, second = scoring.options, None
+    table = open_second(file, [options.id, *(side.name for side in sides)], options)
+    key = options.id if str(options.id).casefold() in map(str.casefold, table.names) else None
+    for batch in scored:
+        if batch.ids is None:
+            raise InputError(f"The data has no sample ids to join {table.label} on. Pass --id.")
+        ids = as_ids(batch.ids)
+        if second is None:  # the first samples show which of its columns has the ids
+            likely = [scoring.columns.get("id"), options.sample, scoring.columns.get("sample")]
+            second = read_by_sample(table, sides, key, likely, ids)
+        if ((rows := look_up(ids, second.ids)) < 0).any():
+            raise InputError(
+                f"{second.file} has no {sides[0].option} for the samples "
+                f"{some(ids.filter(rows < 0)[:6].to_pylist())}. Add them."
+            )
+        values = np.column_stack([column[rows] for column in second.columns])
+        yield batch._replace(scores=batch.scores + values @ coef)
 
 
-def _names_a_role(options: PredictFlags) -> bool:
-    return bool(options.sample or options.feature or options.value or options.offsets)
-
-
-def _layout(options: PredictFlags, predictor: Predictor, table: Table, was: object) -> str:
-    """The layout of a table, from where the model's features are found in it."""
-    names, count = table.names, len(predictor.coefficients.ids)
-    across = int(predictor.knows(strings(names)).sum())
-    complete = across == count and table.named
-    fitted_roles = all(predictor.columns.get(role) in names for role in _ROLES)
-    if options.value or (not complete and (names_long(names) or fitted_roles)):
-        return "long"
-    if _names_a_role(options) and not complete and as_long(options.data, options, predictor.knows):
-        return "long"
-    down, rows = _features_down(
-        options, predictor, table, look_further=not across and was != "long"
-    )
-    if across == count:
-        # Ids that are numbers may be found in both places.
-        only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
-        if down == min(across, rows) and (was == "transposed" or only_down):
-            raise UnclearLayout(table.label)
-        return "wide"
-    if down > across or options.feature:
-        return "transposed"
-    # A long table with no header has the columns 0, 1 and 2, which may be features too.
-    return "long" if was == "long" and (len(names) <= len(_ROLES) or not across) else "wide"
-
-
-def _features_down(
-    options: PredictFlags, predictor: Predictor, table: Table, look_further: bool
-) -> tuple[int, int]:
-    """The most features that any column of ids names once each, and the rows looked at."""
-    if not (table.named and predictor.named):
-        return 0, 0
-    columns = id_columns(table, [options.feature])
-    if len(table.names) <= len(_ROLES):  # it may be a long table of one sample, or of one feature
-        columns = {name: cells for name, cells in columns.items() if name == table.names[0]}
-        rows = table.peek(range(len(table.names)))
-        if all(cell.isdigit() for row in rows for cell in row[:2]) and len(table.names) > 2:
-            return 0, 0
-    found = [
-        (int(predictor.knows(strings(cells)).sum()), len(cells))
-        for cells in columns.values()
-        if len(set(cells)) == len(cells) or not all(map(is_number, cells))
-    ]
-    most = max(found, default=(0, 0))
-    if not most[0] and look_further and columns:  # a small model's features may be far down
-        with suppress(InputError):
-            ids = read_columns(table, [SideColumn(next(iter(columns)), "feature", "labels")])[0]
-            return int(predictor.knows(as_ids(ids).unique()).sum()), len(ids)
-    return most
-
-
-def _table(model: Fitted, ids: dict[str, pa.Array], scores: np.ndarray) -> pa.Table:
-    found = model.predictions(scores)
-    names, columns = [*ids, "prediction"], [*ids.values(), found]
-    if found.ndim == 2:
-        names[-1:], columns[-1:] = [f"prediction_{name}" for name in model.row_names or ()], found.T
+def _table(model: Fitted, batch: Scored) -> pa.Table:
+    scores = batch.scores + model.intercept
+    predictions = model.predictions(scores)
+    names, columns = ["prediction"], [predictions]
+    if predictions.ndim == 2:
+        names, columns = (
+            [f"prediction_{name}" for name in model.row_names or ()],
+            list(predictions.T),
+        )
     if model.classes is not None:
         names += [f"probability_{label}" for label in model.classes]
         columns += list(model.probabilities(scores).T)
+    if batch.ids is not None and batch.id_name:
+        return pa.table([batch.ids, *columns], [batch.id_name, *names])
     return pa.table(columns, names)
-
-
-def _score_long(options: PredictFlags, model: Fitted, predictor: Predictor) -> Iterator[Scored]:
-    table = open_table(options.data, text_options(options), long_header)
-    fitted = {role: name for role, name in predictor.columns.items() if name in table.names}
-    roles: dict[str, Any] = {role: getattr(options, role) or fitted.get(role) for role in _ROLES}
-    opened, sample = open_long(table, **roles), long_columns(table, **roles)[0]
-    seen = strings([row[0] for row in table.peek([sample])] if options.offsets else [])
-    offset = None
-    if offsets := read_offsets(replace(options, sample=roles["sample"]), predictor, seen):
-        offset = pd.Series(offsets.columns[0], to_numpy(offsets.ids))
-    scores, index = model.scores(LongTable(opened), offset)
-    name = table.names[sample]
-    yield {"sample" if name.isdigit() else name: pa.array(index)}, scores

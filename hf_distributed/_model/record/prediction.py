@@ -1,9 +1,10 @@
 """``X @ coef``, with columns matched by name, partition by partition."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,8 @@ import pyarrow.compute as pc
 
 from ..._graph.dictionary import cuts, factorize, id_type, to_numpy
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
-from ..._runtime.errors import InputError, some, warn
-from ..._tables.features.long import read_long
+from ..._runtime.errors import InputError, some, suggestion, warn
+from ..._tables.features.long import LongInput, read_long
 from ..._tables.rows.ids import same_type
 from ..._tables.rows.pieces import Piece
 from ..._tables.user_types import FeaturesLike, SideLike
@@ -25,6 +26,9 @@ from ..inputs.long_table import LongTable
 from ..inputs.near_misses import MOST_COMPARED, other_origin, other_spelling
 from ..inputs.rows import Rows, Side
 from .coefficients import Coefficients
+from .repeats import refuse_repeated_cells
+
+T = TypeVar("T")
 
 _MOST_GATHERED = 2**21  # rows of a long table that are scored by one reading of the coefficients
 
@@ -47,8 +51,8 @@ class Linear:
     ) -> tuple[np.ndarray, Rows, dict[str, Side]]:
         """The products, their rows, and what is `given` beside X."""
         if isinstance(X, LongTable):
-            products, samples = self._times_long(X)
-            return products, Rows(samples), read_sides(given)
+            products, samples = self.times_long(X._open())
+            return products, Rows(pd.Index(to_numpy(samples), name="sample")), read_sides(given)
         opened = open_features(X)
         columns = self._columns(opened)
         X = opened.values if columns is None else opened.columns(columns)
@@ -69,22 +73,35 @@ class Linear:
                 message = "X does not have valid feature names: taking its columns in order."
                 warn(message)
             return None
-        found = look_up(self.ids, names)
-        if (found >= 0).all() and (self.named or not opened.bare):
-            return found
+        places = look_up(self.ids, names)
+        if (places >= 0).all() and (self.named or not opened.bare):
+            return places
         if opened.bare and not self.named:
             return None  # these names say nothing about the model's vertices
-        missing = self.ids.filter(found < 0)
-        hint = other_spelling(missing, names[:MOST_COMPARED])
-        if not self.named and len(missing) == len(found):
-            if hint:
+        if not self.named and (places < 0).all():
+            if hint := other_spelling(self.ids, names[:MOST_COMPARED]):
                 warn(f"No column of X names a feature: taking its columns in order.{hint}")
             return None
-        hint += other_origin([names], lambda ids: look_up(ids, self.ids) >= 0, "model's features")
+        self.require(names, "X")
+        return places
+
+    def require(self, names: pa.Array, label: str) -> None:
+        """Refuse the data called `label` unless its `names` include all the features."""
+        if not len(missing := self.ids.filter(look_up(self.ids, names) < 0)):
+            return
+        others = names.filter(~self.coefficients.knows(names))[:MOST_COMPARED]
+        hint = other_spelling(missing, others) or suggestion(missing[0].as_py(), others.to_pylist())
+        hint += other_origin([names], self.coefficients.knows, "model's features")
         raise InputError(
-            f"X lacks {len(missing):,} of the model's {len(found):,} features: "
-            f"{some(missing[:6].to_pylist())}. Add those columns.{hint}"
+            f"{label} lacks {len(missing):,} of the model's {len(self.ids):,} features: "
+            f"{some(missing[:6].to_pylist())}. Add them.{hint} Its features are "
+            f"{some(names[:6].to_pylist())}."
         )
+
+    def match(self, names: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        """Which of `names` are features, and a row of coefficients for each that is."""
+        places = look_up(names, self.ids)
+        return places >= 0, self.coefficients.matrix().T[places[places >= 0]]
 
     def _check_width(self, width: int) -> None:
         if width != (count := len(self.coefficients.ids)):
@@ -92,33 +109,48 @@ class Linear:
                 f"X has {width} features, but {self.owner} is expecting {count} features as input."
             )
 
-    def _times_long(self, table: LongTable) -> tuple[np.ndarray, pd.Index]:
-        pieces, sent = table._open().pieces, self.coefficients.for_tasks()
+    def times_long(self, opened: LongInput) -> tuple[np.ndarray, pa.Array]:
+        """The products for a long table, and its samples in order."""
+        sent = self.coefficients.for_tasks()
         total: Sums = pa.array([], pa.int64()), np.empty((0, len(sent.rows)))
         rows = unknown = 0
-        wave = 4 * len(worker_threads())  # any piece may name every sample, so add up as we go
-        for at in range(0, len(pieces), wave):
-            found = run_tasks("predict", _times_piece, [(p, sent) for p in pieces[at : at + wave]])
-            total = _add_up([total, *(sums for sums, _, _ in found)])
-            rows, unknown = rows + sum(f[1] for f in found), unknown + sum(f[2] for f in found)
+        # Any piece may name every sample, so the sums are added up as they come.
+        for wave in in_waves(_times_piece, opened.pieces, sent):
+            total = _add_up([total, *(sums for sums, _, _ in wave)])
+            rows += sum(count for _, count, _ in wave)
+            unknown += sum(count for _, _, count in wave)
         if unknown == rows:
             raise InputError(
                 "No row of the long table names a feature of the model, whose features are "
                 f"{some(sent.ids.head(6).to_pylist())}. Check its feature column."
             )
+        refuse_repeated_cells(opened.pieces, rows)
         if unknown:
-            message = f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored."
-            warn(message)
-        return total[1], pd.Index(to_numpy(total[0]), name="sample")
+            warn(f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored.")
+        return total[1], total[0]
 
 
 Sums = tuple[pa.Array, np.ndarray]  # sample ids, and a row of sums for each
 
 
+def product(X: FeaturesLike, coef: np.ndarray) -> np.ndarray:
+    """``X @ coef``, for the values that a fit would accept."""
+    if not X.shape[0]:
+        return np.empty((0, coef.shape[1]))
+    return np.asarray(check_matrix(X) @ coef)
+
+
+def in_waves(
+    task: Callable[[Piece, Coefficients], T], pieces: Sequence[Piece], sent: Coefficients
+) -> Iterator[list[T]]:
+    """The task's results for a few pieces at a time, so that the driver never holds them all."""
+    size = 4 * len(worker_threads())
+    for start in range(0, len(pieces), size):
+        yield run_tasks("predict", task, [(piece, sent) for piece in pieces[start : start + size]])
+
+
 def _times(part: FeaturesLike, _: int, sent: Coefficients) -> np.ndarray:
-    if not part.shape[0]:
-        return np.empty((0, len(sent.rows)))
-    return np.asarray(check_matrix(part) @ sent.matrix().T)
+    return product(part, sent.matrix().T)
 
 
 def _times_piece(piece: Piece, sent: Coefficients) -> tuple[Sums, int, int]:
@@ -126,8 +158,8 @@ def _times_piece(piece: Piece, sent: Coefficients) -> tuple[Sums, int, int]:
     rows = unknown = 0
     for samples, features, values in _gathered(piece, min(len(sent.ids), _MOST_GATHERED)):
         distinct, codes = factorize(features)
-        own, known = _coefficients_of(distinct, sent)
-        total = _add_up([total, (samples, own[codes] * values[:, None])])
+        coef, known = _coefficients_of(distinct, sent)
+        total = _add_up([total, (samples, coef[codes] * values[:, None])])
         rows, unknown = rows + len(codes), unknown + int((~known[codes]).sum())
     return total, rows, unknown
 
@@ -137,24 +169,24 @@ def _gathered(piece: Piece, least: int) -> Iterator[tuple[pa.Array, pa.Array, np
     batches, held = read_long(piece), []
     for batch in chain(batches, [None]):
         held += [] if batch is None else [batch]
-        if held and (batch is None or sum(len(own.value) for own in held) >= least):
-            samples = pa.concat_arrays(same_type([own.sample for own in held]))
-            features = pa.concat_arrays(same_type([own.feature for own in held]))
-            yield samples, features, np.concatenate([own.value for own in held])
+        if held and (batch is None or sum(len(part.value) for part in held) >= least):
+            samples = pa.concat_arrays(same_type([part.sample for part in held]))
+            features = pa.concat_arrays(same_type([part.feature for part in held]))
+            yield samples, features, np.concatenate([part.value for part in held])
             held = []
 
 
 def _coefficients_of(distinct: pa.Array, sent: Coefficients) -> tuple[np.ndarray, np.ndarray]:
     """A row of coefficients for each of some sorted ids, and which of them the model knows."""
-    own, known = np.zeros((len(distinct), len(sent.rows))), np.zeros(len(distinct), bool)
+    rows, known = np.zeros((len(distinct), len(sent.rows))), np.zeros(len(distinct), bool)
     for ids, coef in sent.shards():
         low, high = 0, len(distinct)
         if id_type(ids) == id_type(distinct):  # a long table's shard spans few of them
             low, high = cuts(distinct, list(pc.min_max(ids).as_py().values())) + np.array([0, 1])
         here = look_up(ids, distinct[low:high])  # this way round, only the batch's ids are hashed
         at = here[here >= 0] + low
-        own[at], known[at] = coef[here >= 0], True
-    return own, known
+        rows[at], known[at] = coef[here >= 0], True
+    return rows, known
 
 
 def _add_up(parts: list[Sums]) -> Sums:
