@@ -1,6 +1,5 @@
 """Starting or joining the Dask cluster that a command runs on."""
 
-import importlib
 import logging
 import os
 import signal
@@ -18,10 +17,10 @@ from dask.utils import format_bytes, parse_bytes
 
 from .._runtime.cluster.clients import ask_for_worker, current_client
 from .._runtime.cluster.memory import WORKER_BASE_BYTES, process_limit, release, usable
+from .._runtime.cluster.same_code import check_workers
 from .._runtime.cluster.tasks import on_every_process
 from .._runtime.errors import InputError, check_integer
 from .._runtime.progress import log
-from .._runtime.version import __version__
 from .flags import ClusterFlags
 
 if TYPE_CHECKING:
@@ -92,7 +91,8 @@ def open_cluster(options: ClusterFlags) -> Iterator[None]:
     address, shape = scheduler_address(options), local_shape(options)
     if address:
         with _join(address, options) as client, _first_worker(client):
-            _check_workers(client)
+            check_workers(client)
+            log.info("joined %s, with %d workers", client.scheduler.address, len(client.nthreads()))
             _release_leftovers(client)
             yield
     elif shape:
@@ -184,21 +184,6 @@ def _first_worker(client: "Client") -> Iterator[None]:
         ) from None
     yield
     del future
-
-
-def _check_workers(client: "Client") -> None:
-    # A lambda travels as code, so it runs even where this package is missing.
-    found = client.run(
-        lambda: importlib.import_module("hf_distributed").__version__, on_error="return"
-    )
-    for worker, version in found.items():
-        if isinstance(version, ImportError | str) and version != __version__:
-            has = f"version {version} of" if isinstance(version, str) else "no"
-            raise InputError(
-                f"The worker at {worker} has {has} hf-distributed. Install version "
-                f"{__version__} on every worker."
-            )
-    log.info("joined %s, with %d workers", client.scheduler.address, len(found))
 
 
 def _release_leftovers(client: "Client") -> None:
