@@ -22,15 +22,15 @@ def _project(rows, p, workers, memory):
     sizes = Sizes(rows, p, p, WALKS, JUMPS, p // 50, 2 * p, workers, 1, usable(memory * GIB))
     chunks, partitions = math.ceil(rows / 2**20), math.ceil(rows / 1e6)
     heated = p / workers + p * (1 - math.exp(-FAR * WALKS / workers))
-    found = {
+    figures = {
         "Ingest: tasks": 3 * chunks + 2 * partitions,
         "Ingest: slots": sizes.slots,
         "Simulate: regions": sizes.regions,
     }
     for stage, cost in forecast(sizes).items():
-        found[f"{stage.capitalize()}: core-hours"] = cost.seconds * workers / 3600
-        found[f"{stage.capitalize()}: disk peak, GiB"] = cost.disk_bytes / GIB
-    return found | {
+        figures[f"{stage.capitalize()}: core-hours"] = cost.seconds * workers / 3600
+        figures[f"{stage.capitalize()}: disk peak, GiB"] = cost.disk_bytes / GIB
+    return figures | {
         "Fit: a lane's vectors, GiB": (10 * heated + 28 * p / workers + 40 * sizes.samples) / GIB,
         "Fit: driver peak, GiB": cost.driver_bytes / GIB,
         "Fit: exchanged a round, GiB": workers * (16 * heated + 64 * sizes.samples) / GIB,

@@ -154,9 +154,13 @@ def plan(options: PlanFlags, cluster: ClusterFlags, as_json: Json = False) -> No
 
     No worker is started, so --workers and --memory-limit may describe another machine.
     """
-    from .._jobs.run.plan import make_plan
+    from .._jobs.run.plan import by_stage, make_plan
 
-    (say_json if as_json else say_facts)(make_plan(options, cluster))
+    facts = make_plan(options, cluster)
+    if as_json:
+        say_json(facts)
+    else:
+        say_facts(by_stage(facts))
 
 
 @app.command()

@@ -7,11 +7,13 @@ AMD EPYC virtual machine with a local disk. docs/scaling.md explains the formula
 import math
 from typing import NamedTuple
 
-from ..._runtime.cluster.memory import WORKER_BASE_BYTES
+from ..._flow.plan import SimulationPlan
+from ..._runtime.cluster.memory import WORKER_BASE_BYTES, driver_memory
 from ..._solve.cluster.reorder import is_scattered
 from ..._solve.cluster.sharing import lane_bytes
 
-SAMPLE_BYTES = 230  # on the driver, for y and the solver's vectors; measured with squared loss
+_SAMPLE_BYTES = 230  # on the driver, for y and the solver's vectors; measured with squared loss
+_FEATURE_BYTES = 64  # on a driver that runs the passes, with the temporary copies
 _DRIVER_BASE_BYTES = 400 * 2**20  # with every library loaded, and a scheduler of its own
 _INGEST_TASK_BYTES, _WALK_TASK_BYTES = 200 * 2**20, 96 * 2**20
 _PACKED_SAVING = 1.4  # of an endpoint's four bytes, once the features are ordered
@@ -26,7 +28,11 @@ _UNCACHED_BYTE = 3  # of the blocks, in each round
 
 
 class Sizes(NamedTuple):
-    """A problem and a cluster. `room` is what tasks may use on a worker, in bytes."""
+    """A problem and a cluster. `room` is what tasks may use on a worker, in bytes.
+
+    `walk_plan` is how a stored graph will be walked. `on_driver` is whether the driver runs the
+    fit's passes itself.
+    """
 
     edge_rows: int
     vertices: int
@@ -38,6 +44,8 @@ class Sizes(NamedTuple):
     workers: int
     threads: int
     room: int
+    walk_plan: SimulationPlan | None = None
+    on_driver: bool = False
 
     @property
     def lanes(self) -> int:
@@ -55,10 +63,47 @@ class Sizes(NamedTuple):
     @property
     def regions(self) -> int:
         """Into how many parts a simulation cuts the adjacency."""
+        if self.walk_plan is not None:
+            return max(len(self.walk_plan.regions) - 1, 1)
         adjacency = 8 * (self.edge_rows + self.vertices)
         if adjacency + self.threads * _WALK_TASK_BYTES <= self.room:
             return 1
         return math.ceil(adjacency / max(self.room / self.threads - _WALK_TASK_BYTES, 1))
+
+    @property
+    def flows_bytes(self) -> int:
+        return int(4.3 * self.endpoints)
+
+    @property
+    def terms(self) -> int:
+        return min(self.vertices, self.endpoints)
+
+    @property
+    def block_bytes(self) -> int:
+        """Of a fit's blocks of heat and of columns, as they are first laid out."""
+        return 4 * self.endpoints + 8 * self.entries + 20 * self.features
+
+    @property
+    def ordered(self) -> bool:
+        """Whether a fit puts the features in an order of its own."""
+        return 2 * self.features >= self.vertices and is_scattered(
+            self.terms, self.lanes, self.entries, self.endpoints
+        )
+
+    @property
+    def kept_bytes(self) -> float:
+        """Of the blocks that the passes read."""
+        return self.block_bytes - (_PACKED_SAVING * self.endpoints if self.ordered else 0)
+
+    @property
+    def vector_bytes(self) -> int:
+        """Of the vectors of one worker's lanes."""
+        return self.threads * lane_bytes(self.terms, self.features // self.lanes, self.samples)
+
+    @property
+    def uncached_bytes(self) -> float:
+        """Of the blocks that no worker has room for, and that each pass reads from storage."""
+        return max(self.kept_bytes - self.workers * max(self.room - self.vector_bytes, 0), 0)
 
 
 class Cost(NamedTuple):
@@ -92,26 +137,27 @@ def _simulate(sizes: Sizes) -> Cost:
     held = 8 * (sizes.edge_rows + sizes.vertices) / regions * (sizes.threads if regions > 1 else 1)
     nanoseconds = walks * max(jumps, 1) * (_RESIDENT_JUMP if regions == 1 else _JUMP_IN_ROUNDS)
     worker = held + sizes.threads * _WALK_TASK_BYTES
-    return _cost(sizes, nanoseconds, walks * (4.3 + 34 * leaving), worker, 0)
+    if sizes.walk_plan is not None and sizes.walk_plan.strategy == "fetch":
+        worker = sizes.walk_plan.worker_bytes  # it holds only the lists that its walks reach
+    return _cost(sizes, nanoseconds, sizes.flows_bytes + 34 * leaving * walks, worker, 0)
 
 
 def _fit(sizes: Sizes) -> Cost:
     entries, endpoints, features = sizes.entries, sizes.endpoints, sizes.features
-    terms, blocks = min(sizes.vertices, endpoints), 4 * endpoints + 8 * entries + 20 * features
-    ordered = 2 * features >= sizes.vertices and is_scattered(
-        terms, sizes.lanes, entries, endpoints
-    )
-    kept = blocks - ordered * _PACKED_SAVING * endpoints
-    vectors = sizes.threads * lane_bytes(terms, features // sizes.lanes, sizes.samples)
-    uncached = max(kept - sizes.workers * max(sizes.room - vectors, 0), 0)
-    each_round = _ROUND_ENDPOINT * endpoints + _ROUND_TERM * terms + _UNCACHED_BYTE * uncached
+    terms, kept = sizes.terms, sizes.kept_bytes
+    each_round = _ROUND_ENDPOINT * endpoints + _ROUND_TERM * terms
     nanoseconds = (
         (_LAID_OUT_ENTRY + _ROUNDS * _ROUND_ENTRY) * entries
         + _LAID_OUT_FEATURE * features
-        + (_ROUNDS + _ALPHA_ROUNDS) * each_round
-        + ordered * _ORDERED_ENDPOINT * endpoints
+        + (_ROUNDS + _ALPHA_ROUNDS) * (each_round + _UNCACHED_BYTE * sizes.uncached_bytes)
     )
-    # Ordered blocks lie beside the shuffle that made them, and later beside the solver's state.
-    solving = 24 * entries + 32 * features + ordered * kept + max(ordered * blocks, 150 * terms)
-    worker, driver = vectors + kept / sizes.workers, SAMPLE_BYTES * sizes.samples + terms / 8
-    return _cost(sizes, nanoseconds, max(44 * entries, solving), worker, driver)
+    state: float = 150 * terms
+    if sizes.ordered:
+        nanoseconds += _ORDERED_ENDPOINT * endpoints
+        # Ordered blocks lie beside the shuffle that made them, and later beside the solver's state.
+        state = kept + max(sizes.block_bytes, state)
+    disk = max(44 * entries, 24 * entries + 32 * features + state)
+    driver = _SAMPLE_BYTES * sizes.samples + terms / 8
+    if sizes.on_driver:
+        driver += _FEATURE_BYTES * max(terms, features) + min(kept, driver_memory())
+    return _cost(sizes, nanoseconds, disk, sizes.vector_bytes + kept / sizes.workers, driver)

@@ -4,106 +4,91 @@ from dask.system import CPU_COUNT
 
 from ..._flow.plan import jump_rate, plan_simulation
 from ..._flow.simulate import open_graph, source_positions
-from ..._flow.walks import Walk
 from ..._graph.lookups import mean_degree
-from ..._model.fit.design import fits_driver
-from ..._runtime.cluster.memory import driver_memory, setting, usable, worker_memory
+from ..._model.inputs.features import fits_driver
+from ..._runtime.cluster.memory import setting, usable, worker_memory
 from ..._runtime.cluster.tasks import current_client, worker_threads
 from ..._runtime.errors import InputError, check_integer
-from ..._solve.cluster.sharing import count_lanes, lane_bytes
+from ..._solve.cluster.sharing import count_lanes
 from ..cluster import local_shape, open_cluster, scheduler_address
 from ..describe import Facts
 from ..flags import ClusterFlags, PlanFlags
 from ..stages.graphs import read_sources, walk_of
-from .forecast import SAMPLE_BYTES, Sizes, forecast
-
-_ENTRY_BYTES = 12  # a row and a value, in a block of columns
-_ENDPOINT_BYTES = 8  # a term and a share, in a block of heat
-_FEATURE_BYTES = 64  # for a feature that the driver works on, with the temporary copies
-_SHARD_FEATURES = 2**21  # the most that it works on at once, if the workers run the passes
+from .forecast import Sizes, forecast
 
 
 def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
     """The expected work, storage and memory. Refuses what would not fit."""
     if options.graph is None:
-        return _plan_from_sizes(options, cluster)
-    if options.edge_rows is not None or options.vertices is not None:
-        raise InputError("GRAPH has its own size. Leave out --edge-rows and --vertices.")
-    graph, sources = open_graph(options.graph), read_sources(options.sources)
-    walk = walk_of(options, mean_degree(graph))
-    count = graph.n_vertices if sources is None else len(source_positions(graph, sources))
+        if options.edge_rows is None or options.vertices is None or options.sources:
+            raise InputError(
+                "Give a stored GRAPH, or --edge-rows and --vertices without --sources."
+            )
+        edge_rows = check_integer("--edge-rows", options.edge_rows, 1)
+        vertices = features = check_integer("--vertices", options.vertices, 1)
+        graph, degree = None, 2 * edge_rows / vertices
+    else:
+        if options.edge_rows is not None or options.vertices is not None:
+            raise InputError("GRAPH has its own size. Leave out --edge-rows and --vertices.")
+        graph, sources = open_graph(options.graph), read_sources(options.sources)
+        edge_rows, vertices, degree = graph.n_edges, graph.n_vertices, mean_degree(graph)
+        features = vertices if sources is None else len(source_positions(graph, sources))
+    walk = walk_of(options, degree)
+    samples = max(features // 10, 1) if options.samples is None else options.samples
+    entries = 10 * features if options.entries is None else options.entries
+    samples, entries = (
+        check_integer("--samples", samples, 1),
+        check_integer("--entries", entries, 1),
+    )
     workers, threads, room = _resources(cluster)
-    plan = plan_simulation(graph, walk, count, room, threads)
-    size = graph.n_edges, graph.n_vertices, count
-    sizes = _sizes(options, size, walk, mean_degree(graph), (workers, threads, room))
-    samples, entries = sizes.samples, sizes.entries
-
-    endpoints = count * walk.n_walks
-    terms = min(graph.n_vertices, 4 * endpoints)
-    blocks = _ENTRY_BYTES * entries + _ENDPOINT_BYTES * endpoints
-    small = fits_driver(entries + endpoints)
-    at_once = max(terms, count) if small or not workers else min(count, _SHARD_FEATURES)
-    vectors = SAMPLE_BYTES * samples + _FEATURE_BYTES * at_once + graph.n_vertices // 8
-    fit = {
-        "strategy": "in memory" if small else "on workers" if workers else "streamed",
-        "n_features": count,
-        "n_samples": samples,
-        "n_entries": entries,
-        "temporary_bytes": (2 if small else 3) * _ENTRY_BYTES * entries,
-        "driver_bytes": vectors + (min(blocks, driver_memory()) if small or not workers else 0),
-    }
-    if workers and not small:
-        lanes = count_lanes(terms, count, samples, workers, room, threads)
-        needed = lanes * lane_bytes(terms, count // (lanes * workers), samples)
-        cached = min(workers * (room - needed), blocks)
-        fit |= {"worker_bytes": needed + cached // workers, "bytes_read_a_pass": blocks - cached}
-    return {
-        "cluster": {"workers": workers, "threads": threads, "usable_bytes": room},
-        "simulate": {
-            "strategy": plan.strategy,
+    small = fits_driver(entries + features * walk.n_walks)
+    sizes = Sizes(
+        edge_rows=edge_rows,
+        vertices=vertices,
+        features=features,
+        n_walks=walk.n_walks,
+        jumps=walk.t * jump_rate(walk.laplacian, degree),
+        samples=samples,
+        entries=entries,
+        workers=max(workers, 1),
+        threads=threads,
+        room=room,
+        walk_plan=None if graph is None else plan_simulation(graph, walk, features, room, threads),
+        on_driver=small or not workers,
+    )
+    if not sizes.on_driver:
+        count_lanes(sizes.terms, features, samples, workers, room, threads)  # which may refuse
+    costs = forecast(sizes)
+    plan: Facts = {"cluster": {"workers": workers, "threads": threads, "usable_bytes": room}}
+    if sizes.walk_plan is not None:
+        del costs["ingest"]
+        plan["simulate"] = {
+            "strategy": sizes.walk_plan.strategy,
             "t": walk.t,
-            "n_sources": count,
-            "expected_jumps": round(plan.expected_jumps),
-            "stored_bytes": plan.stored_bytes,
-            "temporary_bytes": plan.temporary_bytes,
-            "worker_bytes": plan.worker_bytes,
-        },
-        "fit": fit,
-        "forecast": {k: cost._asdict() for k, cost in forecast(sizes).items() if k != "ingest"},
-    }
+            "n_sources": features,
+            "expected_jumps": round(sizes.walk_plan.expected_jumps),
+            "stored_bytes": sizes.flows_bytes,
+            "temporary_bytes": costs["simulate"].disk_bytes - sizes.flows_bytes,
+            "worker_bytes": costs["simulate"].worker_bytes,
+        }
+        plan["fit"] = {
+            "strategy": "in memory" if small else "on workers" if workers else "streamed",
+            "n_features": features,
+            "n_samples": samples,
+            "n_entries": entries,
+            "temporary_bytes": costs["fit"].disk_bytes,
+            "driver_bytes": costs["fit"].driver_bytes,
+        }
+        if not sizes.on_driver:
+            plan["fit"]["worker_bytes"] = costs["fit"].worker_bytes
+            plan["fit"]["bytes_read_a_pass"] = int(sizes.uncached_bytes)
+    return plan | {"forecast": {stage: cost._asdict() for stage, cost in costs.items()}}
 
 
-def _plan_from_sizes(options: PlanFlags, cluster: ClusterFlags) -> Facts:
-    """The forecast for a graph that has yet to be ingested."""
-    if options.edge_rows is None or options.vertices is None or options.sources:
-        raise InputError("Give a stored GRAPH, or --edge-rows and --vertices without --sources.")
-    rows = check_integer("--edge-rows", options.edge_rows, 1)
-    count = check_integer("--vertices", options.vertices, 1)
-    workers, threads, room = resources = _resources(cluster)
-    walk = walk_of(options, degree := 2 * rows / count)
-    sizes = _sizes(options, (rows, count, count), walk, degree, resources)
-    if workers:
-        count_lanes(count, count, sizes.samples, workers, room, threads)  # which may refuse
-    return {
-        "cluster": {"workers": workers, "threads": threads, "usable_bytes": room},
-        "forecast": {stage: cost._asdict() for stage, cost in forecast(sizes).items()},
-    }
-
-
-def _sizes(
-    options: PlanFlags,
-    size: tuple[int, int, int],
-    walk: Walk,
-    degree: float,
-    resources: tuple[int, int, int],
-) -> Sizes:
-    """`size` counts the edge rows, the vertices and the features."""
-    (workers, threads, room), count = resources, size[2]
-    samples = max(count // 10, 1) if options.samples is None else options.samples
-    entries = 10 * count if options.entries is None else options.entries
-    data = check_integer("--samples", samples, 1), check_integer("--entries", entries, 1)
-    walks = walk.n_walks, walk.t * jump_rate(walk.laplacian, degree)
-    return Sizes(*size, *walks, *data, max(workers, 1), threads, room)
+def by_stage(plan: Facts) -> Facts:
+    """A plan for a person to read, with one section for each stage."""
+    stages = {stage: plan.get(stage, {}) | cost for stage, cost in plan["forecast"].items()}
+    return {"cluster": plan["cluster"]} | stages
 
 
 def _resources(cluster: ClusterFlags) -> tuple[int, int, int]:
