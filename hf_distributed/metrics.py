@@ -70,8 +70,8 @@ def sensitivity(coef: ArrayLike, true_coef: ArrayLike) -> float:
     float
         NaN if no true coefficient is non-zero.
     """
-    found, truth = _vectors(coef, true_coef)
-    return _share(found[truth != 0] != 0)
+    estimate, truth = _vectors(coef, true_coef)
+    return _share(estimate[truth != 0] != 0)
 
 
 def specificity(coef: ArrayLike, true_coef: ArrayLike) -> float:
@@ -87,8 +87,8 @@ def specificity(coef: ArrayLike, true_coef: ArrayLike) -> float:
     float
         NaN if no true coefficient is zero.
     """
-    found, truth = _vectors(coef, true_coef)
-    return _share(found[truth == 0] == 0)
+    estimate, truth = _vectors(coef, true_coef)
+    return _share(estimate[truth == 0] == 0)
 
 
 def _share(flags: np.ndarray) -> float:
@@ -96,13 +96,13 @@ def _share(flags: np.ndarray) -> float:
 
 
 def _vectors(coef: ArrayLike, true_coef: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    found, truth = _vector("coef", coef), _vector("true_coef", true_coef)
-    if len(found) != len(truth):
+    estimate, truth = _vector("coef", coef), _vector("true_coef", true_coef)
+    if len(estimate) != len(truth):
         raise InputError(
-            f"coef has {len(found):,} values and true_coef has {len(truth):,}. Give one for "
+            f"coef has {len(estimate):,} values and true_coef has {len(truth):,}. Give one for "
             "every feature in both, zeros included."
         )
-    return found, truth
+    return estimate, truth
 
 
 def _vector(name: str, values: ArrayLike) -> np.ndarray:

@@ -20,7 +20,7 @@ def _write(line: str, stream: TextIO) -> None:
     from .._runtime.store.urls import redact
 
     # A user's name must neither steer the terminal nor fail in its encoding.
-    line = _CONTROLS.sub(lambda found: repr(found[0])[1:-1], redact(line))
+    line = _CONTROLS.sub(lambda control: repr(control[0])[1:-1], redact(line))
     encoding = stream.encoding or "utf-8"
     print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 

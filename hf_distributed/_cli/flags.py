@@ -10,8 +10,8 @@ import typer
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Replace each parameter that is a class of options by that class's fields."""
-    own = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {p.name: p.annotation for p in own if is_dataclass(p.annotation)}
+    declared = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
 
     def gather(**given: object) -> None:
         for name, kind in groups.items():
@@ -19,7 +19,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         command(**given)
 
     parameters: list[inspect.Parameter] = []
-    for parameter in own:
+    for parameter in declared:
         if kind := groups.get(parameter.name):
             parameters += map(_parameter, _own_first(kind))
         else:

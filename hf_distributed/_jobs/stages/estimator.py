@@ -104,11 +104,11 @@ def _parsed(name: str, value: Any) -> Any:
 def _pairs(flag: str, items: list[str]) -> dict[str, str]:
     if lacking := [item for item in items if "=" not in item]:
         raise InputError(f"{flag} takes NAME=VALUE, not {some(lacking)}.")
-    found: dict[str, str] = {}
+    pairs: dict[str, str] = {}
     for name, _, value in (item.rpartition("=") for item in items):
-        if found.setdefault(name, value) != value:
+        if pairs.setdefault(name, value) != value:
             raise InputError(f"{flag} names {name!r} twice. Give it one value.")
-    return found
+    return pairs
 
 
 def _number(flag: str, word: str) -> float:

@@ -65,8 +65,8 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     opened = data.opened
     folder, files, roots = open_folder(options.model), {"data": opened.files}, list(opened.roots)
     if options.responses:
-        found, places = find_files(options.responses)
-        files["responses"], roots = [file.url for file in found], roots + places
+        listed, places = find_files(options.responses)
+        files["responses"], roots = [file.url for file in listed], roots + places
     refuse_overlap(folder, roots + ([options.graph] if options.graph else []))
     inputs = {name: fingerprint_files(urls) for name, urls in files.items()}
     if graph is not None:
@@ -115,29 +115,29 @@ def _open_graph(path: str | None) -> Graph | Flows | None:
 def _others(options: FitFlags) -> dict[str, SideColumn]:
     """The side columns beside the response, by the argument of `fit` that takes each."""
     named = {"sample_weight": options.sample_weight, "offset": options.offset}
-    found = {
+    sides = {
         role: SideColumn(name, role.replace("_", "-"), "numbers")
         for role, name in named.items()
         if name is not None
     }
     if options.groups is not None:
-        found["groups"] = SideColumn(options.groups, "groups", "labels")
-    return found
+        sides["groups"] = SideColumn(options.groups, "groups", "labels")
+    return sides
 
 
 def _responses(options: FitFlags) -> list[SideColumn]:
     """The columns that make up y."""
-    found = [SideColumn(name) for name in options.response or ()]
-    if not found:
+    sides = [SideColumn(name) for name in options.response or ()]
+    if not sides:
         matrix = open_matrix(options.data, text_options(options))
         if matrix is None or matrix.kind != "libsvm":
             raise InputError("Name the column to predict with --response COLUMN.")
-        found = [SideColumn(LABEL)]
-    if len(found) > 1 and options.loss not in REGRESSION_LOSSES:
-        raise InputError(f"--loss {options.loss} takes one --response, not {len(found)}.")
+        sides = [SideColumn(LABEL)]
+    if len(sides) > 1 and options.loss not in REGRESSION_LOSSES:
+        raise InputError(f"--loss {options.loss} takes one --response, not {len(sides)}.")
     if (options.loss == Cox.name) != (options.event is not None):
         raise InputError("--loss cox and --event COLUMN go together, with the time as --response.")
-    return found if options.event is None else [*found, SideColumn(options.event, "event")]
+    return sides if options.event is None else [*sides, SideColumn(options.event, "event")]
 
 
 def _open_data(options: FitFlags, graph: Graph | Flows | None) -> Data:

@@ -88,8 +88,8 @@ def one_value(coef: np.ndarray) -> tuple[np.ndarray, str]:
 
 def largest(scores: np.ndarray, count: int) -> np.ndarray:
     """The indices of at most `count` positive scores, highest first."""
-    found = np.flatnonzero(scores > 0)
-    return found[np.argsort(-scores[found], kind="stable")[:count]]
+    positive = np.flatnonzero(scores > 0)
+    return positive[np.argsort(-scores[positive], kind="stable")[:count]]
 
 
 def log_scale(ax: Axes, axis: str, values: np.ndarray) -> None:

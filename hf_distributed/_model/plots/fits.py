@@ -105,18 +105,18 @@ def coefficients(coef: ArrayLike, true_coef: ArrayLike, *, ax: Axes | None = Non
     matplotlib.axes.Axes
     """
     error = estimation_error(np.ravel(coef), np.ravel(true_coef))  # which checks them both
-    truth, found = points = np.array([np.ravel(true_coef), np.ravel(coef)], float)
+    truth, estimate = points = np.array([np.ravel(true_coef), np.ravel(coef)], float)
     reach = np.abs(points).max(initial=0) or 1.0
     cells = np.rint((points / reach + 1) * (_CELLS / 2)).astype(int)
     owners = np.full((_CELLS + 1, _CELLS + 1), -1)
-    owners[cells[0], cells[1]] = np.arange(len(found))
+    owners[cells[0], cells[1]] = np.arange(len(estimate))
     drawn = owners[owners >= 0]
 
     ax = axes(ax, (4.6, 4.6))
     ax.axline((0, 0), (reach, reach), color=GREY, linewidth=1, zorder=0)
     ax.axhline(0, color=GREY, linewidth=0.5, zorder=0)
     size = 18 if len(drawn) < 1000 else 4
-    ax.scatter(truth[drawn], found[drawn], size, color=BLUE, alpha=0.6, linewidths=0)
+    ax.scatter(truth[drawn], estimate[drawn], size, color=BLUE, alpha=0.6, linewidths=0)
     ax.set(xlabel="true coefficient", ylabel="estimated coefficient", aspect="equal")
     ax.set_title(f"Estimation error {error:.3g}")
     return ax

@@ -109,13 +109,13 @@ def _strongest(links: sp.csr_array, labels: np.ndarray, sizes: np.ndarray) -> np
 
 def _core(links: sp.csr_array, count: int) -> list[int]:
     """Grow a dense, connected part from vertex 0, by adding the vertex most tied to it."""
-    ties, found = np.zeros(links.shape[0], np.float32), [0]
-    while len(found) < count:
-        last = found[-1]
+    ties, core = np.zeros(links.shape[0], np.float32), [0]
+    while len(core) < count:
+        last = core[-1]
         ties[last] = -np.inf
         ties[links.indices[links.indptr[last] : links.indptr[last + 1]]] += 1
-        found.append(int(ties.argmax()))
-    return found
+        core.append(int(ties.argmax()))
+    return core
 
 
 def _graph_of(record: Fitted) -> Graph | None:
@@ -137,10 +137,10 @@ def _with_context(
     best = np.sort(largest(ties, 10 * _CONTEXT))
     best = best[look_up(ids_at(graph, near[best]), ids) < 0]
     context = near[best[largest(ties[best], min(_CONTEXT, 30 + len(drawn)))]]
-    found = edges_among(graph, np.r_[positions, context])
-    if (found < len(drawn)).all(axis=0).sum() != edges.shape[1]:
+    among = edges_among(graph, np.r_[positions, context])
+    if (among < len(drawn)).all(axis=0).sum() != edges.shape[1]:
         return edges, len(drawn)  # the columns were matched by position, and are named otherwise
-    return found, len(drawn) + len(context)
+    return among, len(drawn) + len(context)
 
 
 def _set_apart(edges: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
@@ -211,14 +211,14 @@ def heat(
 
 def _nearest(graph: Graph, source: np.ndarray) -> np.ndarray:
     """The source and the rings around it. Of a ring that does not fit, the most tied vertices."""
-    found = source
-    while (room := _NEAREST - len(found)) > 0:
-        near, ties = neighbours(graph, found)
+    nearest = source
+    while (room := _NEAREST - len(nearest)) > 0:
+        near, ties = neighbours(graph, nearest)
         if not len(near):
             break
         step = room if len(near) <= room else room // 3 + 1
-        found = np.r_[found, near[largest(ties, step)]]
-    return found
+        nearest = np.r_[nearest, near[largest(ties, step)]]
+    return nearest
 
 
 def _draw_graph(ax: Axes, edges: np.ndarray, count: int) -> tuple[np.ndarray, float]:

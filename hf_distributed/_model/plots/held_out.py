@@ -71,12 +71,12 @@ def held_out(
 
 
 def _fit(ax: Axes, record: Fitted, held: HeldOut, rows: list[int]) -> None:
-    names, found = response_names(record), record.predictions(held.scores).reshape(held.y.shape)
+    names, predicted = response_names(record), record.predictions(held.scores).reshape(held.y.shape)
     scores = {score.measure: score.value for score in held_out_scores(record)}
-    drawn = np.random.default_rng(0).permutation(len(found))[: _POINTS // len(rows)]
+    drawn = np.random.default_rng(0).permutation(len(predicted))[: _POINTS // len(rows)]
     dots, labels = [], []
     for row in rows:
-        points = np.array([held.y[drawn, row], found[drawn, row]])
+        points = np.array([held.y[drawn, row], predicted[drawn, row]])
         if len(rows) > 1:  # the responses may differ in their units
             points = (points - held.y[:, row].mean()) / (held.y[:, row].std() or 1.0)
         colour = None if len(rows) > 1 else BLUE
@@ -104,7 +104,7 @@ def _roc(ax: Axes, record: Fitted, held: HeldOut, rows: list[int]) -> None:
         lines += ax.plot(false[kept], true[kept], color=BLUE if len(rows) == 1 else None)
         labels.append(short(record.classes[k]))
     lines += ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1, zorder=0)
-    part = f" ({len(rows)} of {record.n_rows:,})" * (len(rows) < record.n_rows)
+    part = f" ({len(rows)} of {record.n_rows:,})" if len(rows) < record.n_rows else ""
     legend(ax, lines, [*labels, "chance"], "lower right").set_title(f"positive class{part}")
     ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
 
@@ -142,9 +142,9 @@ def _survival(ax: Axes, held: HeldOut) -> None:
     varied = varied or len(np.unique(held.folds)) == len(risks)
     thirds = np.searchsorted(np.quantile(risks, [1 / 3, 2 / 3]), risks) * varied
     for third, (name, colour) in enumerate(_RISKS.items() if varied else [("all", BLUE)]):
-        if (own := thirds == third).any():
-            when, chance = _kaplan_meier(times[own], events[own], held.weights[own])
-            kept, label = _thinned(len(when)), f"{name} ({own.sum():,} samples)"
+        if (members := thirds == third).any():
+            when, chance = _kaplan_meier(times[members], events[members], held.weights[members])
+            kept, label = _thinned(len(when)), f"{name} ({members.sum():,} samples)"
             ax.step(when[kept], chance[kept], where="post", color=colour, label=label)
     ax.legend(title="predicted risk", fontsize="small", loc="lower left")
     ax.set(xlabel="time", ylabel="share with no event yet", ylim=(-0.02, 1.02))

@@ -99,10 +99,12 @@ def cross_validation(model: Recorded, *, ax: Axes | None = None) -> Axes:
     zero = alphas[alphas > 0].min() / 10 if alphas.any() else 1.0
 
     ax = axes(ax, (7.4, max(4.2, _height(search))))
-    bounds = [_edges(np.maximum(grid[own], zero)) for grid, own in zip(alphas, tried, strict=True)]
-    for row, (edges, own) in enumerate(zip(bounds, tried, strict=True)):
+    bounds = [
+        _edges(np.maximum(grid[on_grid], zero)) for grid, on_grid in zip(alphas, tried, strict=True)
+    ]
+    for row, (edges, on_grid) in enumerate(zip(bounds, tried, strict=True)):
         mesh = ax.pcolormesh(
-            edges, [row - 0.47, row + 0.47], losses[row, own][None], norm=norm, cmap="viridis_r"
+            edges, [row - 0.47, row + 0.47], losses[row, on_grid][None], norm=norm, cmap="viridis_r"
         )
         mesh.set_edgecolor("face")  # or seams show between the cells in SVG
     alpha, t = search.alphas[search.best], search.candidates[search.best[0]].t

@@ -36,7 +36,7 @@ def stability(
     matplotlib.axes.Axes
     """
     record = with_stability(record_of(model), shares)
-    if (found := selection_shares(record)) is None:
+    if (feature_shares := selection_shares(record)) is None:
         raise InputError(
             "This model has no record of refits. Pass hf.stability(model, X, y) as shares, or fit "
             "with --stability 50."
@@ -46,7 +46,7 @@ def stability(
     word = "" if record.named else "feature "  # a bare number reads as a size
     names = {
         row.Index: f"#{row.Index}: {word}{short(row.features[0])}"
-        + f" and {row.size - 1:,} more" * (row.size > 1)
+        + (f" and {row.size - 1:,} more" if row.size > 1 else "")
         for row in strongest.itertuples()
     }
     if others := record.n_features - record.n_selected:
@@ -56,19 +56,20 @@ def stability(
     ax, rng = axes(ax, (7, 1.6 + 0.28 * len(names))), np.random.default_rng(0)
     for row, label in enumerate(names):
         values, colour = (
-            np.sort(found.values[labels == label]),
+            np.sort(feature_shares.values[labels == label]),
             BLUE if label >= 0 else GREY,
         )
         ax.barh(row, values.mean(), 0.8, color=colour, alpha=0.25)
         values = values[
             np.linspace(0, len(values) - 1, min(len(values), _DOTS)).round().astype(int)
         ]
-        heights = row + rng.uniform(-0.3, 0.3, len(values)) * (len(values) > 1)
+        jitter = 0.3 if len(values) > 1 else 0.0
+        heights = row + rng.uniform(-jitter, jitter, len(values))
         ax.scatter(values, heights, 12, color=colour, alpha=0.8, linewidths=0)
     ax.set_yticks(np.arange(len(names)), list(names.values()), fontsize="small", **LITERAL)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set(xlim=(-0.02, 1.02), ylim=(len(names) - 0.4, -0.6))
-    ax.set_xlabel(f"share of {found.of} that select a feature")
+    ax.set_xlabel(f"share of {feature_shares.of} that select a feature")
     total = len(grouping.table)
     part = f"the strongest {len(strongest)} of {total:,}" if total > len(strongest) else "the"
     ax.set_title(f"Stability of {part} communities" if total else "No feature is selected")

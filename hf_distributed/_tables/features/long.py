@@ -53,24 +53,24 @@ def long_columns(table: Table, sample: object, feature: object, value: object) -
     """The positions of the three columns of a long table."""
     require_columns(table)
     given = {"sample": sample, "feature": feature, "value": value}
-    found = {role: table.find(name, role) for role, name in given.items() if name is not None}
-    if len(set(found.values())) < len(found):
+    positions = {role: table.find(name, role) for role, name in given.items() if name is not None}
+    if len(set(positions.values())) < len(positions):
         raise InputError("sample, feature and value must be different columns.")
     for i, name in enumerate(table.names):
-        if name.strip().lower() in given and i not in found.values():
-            found.setdefault(name.strip().lower(), i)
-    if left := [role for role in given if role not in found]:
-        free = [i for i in table.ordinary() if i not in found.values()]
+        if name.strip().lower() in given and i not in positions.values():
+            positions.setdefault(name.strip().lower(), i)
+    if left := [role for role in given if role not in positions]:
+        free = [i for i in table.ordinary() if i not in positions.values()]
         if len(free) != len(left):
             flags = ", ".join(f"{role}= (--{role})" for role in left)
             raise InputError(
                 f"A long table has the columns sample, feature and value, and {table.label} has "
                 f"{some(table.names, 8)}. Name them with {flags}."
             )
-        found.update(zip(left, free, strict=True))
-        taken = ", ".join(f"{table.names[found[role]]!r} as the {role}" for role in left)
+        positions.update(zip(left, free, strict=True))
+        taken = ", ".join(f"{table.names[positions[role]]!r} as the {role}" for role in left)
         table.notes.append(f"took column {taken}.")
-    return [found[role] for role in given]
+    return [positions[role] for role in given]
 
 
 def only_samples(opened: LongInput, samples: Parcel) -> LongInput:

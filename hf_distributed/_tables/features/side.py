@@ -50,14 +50,14 @@ def read_columns(
     )
     announce(table.label, table.notes)
     names = [str(k) for k in range(len(sides))]
-    found = [
+    parts = [
         pa.table([read_side(block, i, kind) for i, kind in enumerate(kinds)], names)
         for piece in dask.compute(*pieces)
         for block in piece.blocks()
     ]
-    if not found:
+    if not parts:
         raise InputError(f"{table.label} has no rows.")
-    return stack_sides(found, table.label).rename_columns([table.names[i] for i in columns])
+    return stack_sides(parts, table.label).rename_columns([table.names[i] for i in columns])
 
 
 def stack_sides(tables: Sequence[pa.Table], label: str) -> pa.Table:

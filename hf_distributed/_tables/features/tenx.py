@@ -37,20 +37,20 @@ class TenxFiles:
 
 def find_tenx(files: list[File]) -> TenxFiles | None:
     """The three files of a 10x folder, if `files` are those of one."""
-    found = {
+    by_role = {
         role: [file for file in files if re.search(rf"{pattern}(\.\w{{2,4}})?$", file.url)]
         for role, pattern in _ROLES.items()
     }
-    if not found["matrix"] or len(files) == 1:
+    if not by_role["matrix"] or len(files) == 1:
         return None
-    for role, matches in found.items():
+    for role, matches in by_role.items():
         if len(matches) != 1:
             raise InputError(
                 f"A 10x folder has one each of matrix.mtx, features.tsv and barcodes.tsv, and "
                 f"this has {len(matches)} for the {role}: {some(f.name for f in matches or files)}."
                 " Name the folder of one sample."
             )
-    return TenxFiles(*(matches[0] for matches in found.values()))
+    return TenxFiles(by_role["matrix"][0], by_role["features"][0], by_role["barcodes"][0])
 
 
 def read_tenx(files: TenxFiles, encoding: str | None) -> LabelledMatrix:

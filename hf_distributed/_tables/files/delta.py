@@ -59,10 +59,10 @@ def _actions(fs: AbstractFileSystem, log: str) -> Iterator[list[Action]]:
     checkpoints: dict[tuple[int, int], list[str]] = defaultdict(list)
     for path in fs.ls(log, detail=False):
         name = path.rpartition("/")[2]
-        if found := _COMMIT.fullmatch(name):
-            commits[int(found[1])] = path
-        elif found := _CHECKPOINT.fullmatch(name):
-            checkpoints[int(found[1]), int(found[2] or 1)].append(path)
+        if match := _COMMIT.fullmatch(name):
+            commits[int(match[1])] = path
+        elif match := _CHECKPOINT.fullmatch(name):
+            checkpoints[int(match[1]), int(match[2] or 1)].append(path)
     whole = [key for key, paths in checkpoints.items() if len(paths) == key[1]]
     newest = max(whole, default=(-1, 0))
     later = range(newest[0] + 1, max(commits, default=-1) + 1)

@@ -60,9 +60,9 @@ def find_files(source: TableLike) -> tuple[list[File], list[str]]:
     tables = VersionedTables()
     for given in source if isinstance(source, list | tuple) else [source]:
         try:
-            named, found = _expand(given, tables)
+            named, expanded = _expand(given, tables)
             roots += named
-            files.update({file.url: file for file in found})
+            files.update({file.url: file for file in expanded})
         except PermissionError:
             raise InputError(f"No permission to read {redact(given)}.") from None
     if not files:

@@ -102,8 +102,8 @@ def text_kind(file: File, text: str, whole: bool) -> str:
             raise InputError(f"{file.name} is {what}")
     if not start and file.url.endswith(".parquet"):
         raise InputError(f"{file.name} is empty, so its export failed. Export it again.")
-    found = re.search(r"\.(\w+)(\.(gz|bz2|xz|zst|zstd|zip|txt|tsv))*$", file.url.lower())
-    extension = found[1] if found else ""
+    ending = re.search(r"\.(\w+)(\.(gz|bz2|xz|zst|zstd|zip|txt|tsv))*$", file.url.lower())
+    extension = ending[1] if ending else ""
     if extension in _EXTENSIONS:
         raise InputError(f"{file.name} is {_EXTENSIONS[extension]}")
     if _is_metis(text, whole, named=extension == "graph"):
@@ -114,8 +114,8 @@ def text_kind(file: File, text: str, whole: bool) -> str:
 def count_titles(text: str, marks: str) -> int:
     """How many lines at the top are words with none of the `marks` that a row would have."""
     line = rf"[^\W\d][^\n{marks}]*+[{marks}]*+\n\s*+"
-    found = re.match(rf"\s*+({line}){{1,{_MOST_TITLES}}}(?=\S)", text)
-    return found[0].count("\n") if found else 0
+    titles = re.match(rf"\s*+({line}){{1,{_MOST_TITLES}}}(?=\S)", text)
+    return titles[0].count("\n") if titles else 0
 
 
 def _kind_of_rows(text: str) -> str:

@@ -287,8 +287,8 @@ class AdjacencyPart:
             text=True,
         )
 
-    def _not_square(self, found: str) -> InputError:
+    def _not_square(self, shape: str) -> InputError:
         return InputError(
             f"{self.label} looks like an adjacency matrix, but has {len(self.names):,} columns "
-            f"and {found}. It may be cut off. If its rows are edges: {NAME_THEM}"
+            f"and {shape}. It may be cut off. If its rows are edges: {NAME_THEM}"
         )

@@ -65,30 +65,30 @@ def open_edges(
         _refuse_columns("A graph object", source=source, target=target)
         weighted = weight is not None
         parts = (networkx_parts if library == "networkx" else igraph_parts)(edges, weight)
-        found = EdgeInput(pack(parts, weighted), [], [], [], weighted)
+        opened = EdgeInput(pack(parts, weighted), [], [], [], weighted)
     elif sparse.issparse(edges) or isinstance(edges, np.ndarray):
         _refuse_columns("A matrix", source=source, target=target, weight=weight)
-        found = EdgeInput(pack(matrix_parts(edges), True), [], [], [], True)
+        opened = EdgeInput(pack(matrix_parts(edges), True), [], [], [], True)
     elif are_paths(edges) or is_frame(edges):
         if source is None and target is None and weight is None:
             table = open_table(with_row_labels(edges), options, graph_header)
         else:
             table = open_table(edges, options, edge_header)
-        found = _open_table(table, source, target, weight)
+        opened = _open_table(table, source, target, weight)
     else:
         raise InputError(
             "edges must be a file, folder or glob, a data frame, a SciPy matrix, or a NetworkX or "
             f"igraph graph, not {type(edges).__name__}. For pairs, pass pandas.DataFrame(edges)."
         )
     if vertices is None:
-        return found
-    extra = open_vertices(vertices, options, found.weighted)
+        return opened
+    extra = open_vertices(vertices, options, opened.weighted)
     return EdgeInput(
-        found.pieces + extra.pieces,
-        found.files + extra.files,
-        found.roots + extra.roots,
-        found.notes + extra.notes,
-        found.weighted,
+        opened.pieces + extra.pieces,
+        opened.files + extra.files,
+        opened.roots + extra.roots,
+        opened.notes + extra.notes,
+        opened.weighted,
     )
 
 

@@ -155,13 +155,13 @@ def matrix_parts(matrix: GraphLike, label: str = "The matrix") -> list[TablePart
             matrix = matrix.copy()
             matrix.sum_duplicates()  # to SciPy, repeated entries add up
         entries = matrix.tocoo()
-        arrays = (entries.row, entries.col, entries.data)
+        rows, columns, values = entries.row, entries.col, entries.data
     else:
         dense = np.asarray(np.ma.filled(matrix, 0))  # a masked cell is no edge
         rows, columns = np.nonzero(dense)
-        arrays = (rows, columns, dense[rows, columns])
-    starts = range(0, len(arrays[0]), PIECE_ROWS)
-    return [*(MatrixPart(*(a[i : i + PIECE_ROWS] for a in arrays)) for i in starts), *vertices]
+        values = dense[rows, columns]
+    runs = (slice(start, start + PIECE_ROWS) for start in range(0, len(rows), PIECE_ROWS))
+    return [*(MatrixPart(rows[run], columns[run], values[run]) for run in runs), *vertices]
 
 
 def networkx_parts(graph: "nx.Graph", weight: object) -> list[TablePart]:

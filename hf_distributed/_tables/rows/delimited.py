@@ -99,21 +99,21 @@ class TextPart:
 
     def _block(self, lines: pa.Array, numbers: np.ndarray) -> RowBlock:
         dialect = self.dialect
-        found = {}
+        arrays = {}
         for i, key in enumerate(dialect.attributes or (), dialect.n_columns):
             if i in self.columns:
                 pattern = rf"[{{ ]'{key}': (?:np\.\w+\()?'?(?P<value>[^,')}}]*)"
-                found[i] = pc.struct_field(pc.extract_regex(lines, pattern), "value")
+                arrays[i] = pc.struct_field(pc.extract_regex(lines, pattern), "value")
         if dialect.attributes is not None:
             lines = pc.replace_substring_regex(lines, ATTRIBUTES, "\n")
         first_key = dialect.n_columns + len(dialect.attributes or ())
         for i, (_, value) in enumerate(self.span.file.keys, first_key):
-            found[i] = pa.repeat(pa.scalar(value, pa.large_string()), len(lines))
+            arrays[i] = pa.repeat(pa.scalar(value, pa.large_string()), len(lines))
         wanted = sorted({i for i in self.columns if i < dialect.n_columns}) or [0]
         cells = self._parse(lines, wanted) or self._parse_ragged(lines, numbers, wanted)
-        found.update(zip(wanted, cells, strict=True))
+        arrays.update(zip(wanted, cells, strict=True))
         block = RowBlock(
-            [found[i] for i in self.columns],
+            [arrays[i] for i in self.columns],
             self.names,
             lambda row: self.span.locate(int(numbers[row])),
             self.decimal,

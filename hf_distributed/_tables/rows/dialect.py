@@ -173,7 +173,7 @@ def _records(text: str, skip: int, n_rows: int) -> list[Line]:
             line = "\n".join(lines[n : end + 1])
         if line.strip(PADDING + ',;|"\x1a'):
             records.append((n, line))
-            size += max(len(line), SAMPLE_BYTES // n_rows) * (line[0] not in "#%")
+            size += 0 if line[0] in "#%" else max(len(line), SAMPLE_BYTES // n_rows)
         n = end + 1
     return records
 

@@ -52,15 +52,15 @@ def sniff_framed(head: Head, options: TextOptions, n_rows: int) -> tuple[Sniffed
         text[number] = ""
     kept = "\n".join(line for line in text if _GEO_END not in line.lower())
     options = replace(options, header=True, skip_rows=top[0])
-    found = sniff(replace(head, text=kept), options, lambda *_: True, 2, n_rows)
-    assert found is not None
-    if n_samples not in (None, columns := found.dialect.n_columns - frame.n_labels):
+    sniffed = sniff(replace(head, text=kept), options, lambda *_: True, 2, n_rows)
+    assert sniffed is not None
+    if n_samples not in (None, columns := sniffed.dialect.n_columns - frame.n_labels):
         raise InputError(
             f"{name} declares {n_samples:,} samples and has {columns:,}. Mend its second row."
         )
     footer = _GEO_END if head.kind == "geo" else None
-    dialect = replace(found.dialect, skip=top[-1] + 1, footer=footer)
-    return replace(found, dialect=dialect, divisible=found.divisible and not footer), frame
+    dialect = replace(sniffed.dialect, skip=top[-1] + 1, footer=footer)
+    return replace(sniffed, dialect=dialect, divisible=sniffed.divisible and not footer), frame
 
 
 def _lines(head: Head) -> Iterator[tuple[int, str]]:

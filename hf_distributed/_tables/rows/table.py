@@ -142,14 +142,14 @@ class Table:
         decimal = self.options.decimal
         for member in self._members:
             file = member.file if isinstance(member, Footer) else member.spans[0].file
-            own = member.names + [key for key, _ in file.keys if key not in member.names]
-            position = {name: i for i, name in enumerate(own)}
+            file_names = member.names + [key for key, _ in file.keys if key not in member.names]
+            position = {name: i for i, name in enumerate(file_names)}
             if missing := [name for name in names if name not in position]:
                 raise InputError(
                     f"{file.name} has no column {some(missing)}, unlike the files before it. Its "
-                    f"columns are {some(own, 8)}. Name only files that belong together."
+                    f"columns are {some(file_names, 8)}. Name only files that belong together."
                 )
-            _refuse_repeats(file.name, own, names)
+            _refuse_repeats(file.name, file_names, names)
             if isinstance(member, Footer):
                 yield from member.parts(names)
                 continue
@@ -185,34 +185,36 @@ class Table:
         if head.kind in ("gct", "geo") or self.framed:
             if later:
                 raise InputError(f"{self.label} has a GCT or GEO file among others. Name just one.")
-            found: Sniffed | None
-            found, self.framed = sniff_framed(head, options, _SAMPLE_ROWS)
+            sniffed: Sniffed | None
+            sniffed, self.framed = sniff_framed(head, options, _SAMPLE_ROWS)
         elif later:
-            found = sniff(head, options, known_header, least, _LATER_ROWS)
+            sniffed = sniff(head, options, known_header, least, _LATER_ROWS)
         else:
-            found = sniff(head, options, rule, least, _SAMPLE_ROWS)
-        if found is not None:
-            self._add_sniffed(head, found, later)
+            sniffed = sniff(head, options, rule, least, _SAMPLE_ROWS)
+        if sniffed is not None:
+            self._add_sniffed(head, sniffed, later)
 
-    def _add_sniffed(self, head: Head, found: Sniffed, later: bool) -> None:
-        dialect = found.dialect
-        names = _fill(found.names) if found.names else [str(i) for i in range(dialect.n_columns)]
+    def _add_sniffed(self, head: Head, sniffed: Sniffed, later: bool) -> None:
+        dialect = sniffed.dialect
+        names = (
+            _fill(sniffed.names) if sniffed.names else [str(i) for i in range(dialect.n_columns)]
+        )
         names += dialect.attributes or ()
         if not later:
-            self.names, self.named, self.rows = names, found.names is not None, found.rows
-        elif not found.names or (not self.named and dialect.header_line is None):
+            self.names, self.named, self.rows = names, sniffed.names is not None, sniffed.rows
+        elif not sniffed.names or (not self.named and dialect.header_line is None):
             if len(names) != len(self.names) and dialect.attributes is None:
                 raise InputError(
                     f"{head.file.name} has {len(names)} columns, and the files before it have "
                     f"{len(self.names)}. Name only files that belong together."
                 )
             names = self.names[: dialect.n_columns] + list(dialect.attributes or ())
-        self.notes += head.notes if later else found.notes
-        rows = found.rows
+        self.notes += head.notes if later else sniffed.notes
+        rows = sniffed.rows
         if later:
             rows = [row[:_LATER_CELLS] for row in rows[: 1 + _LATER_CELLS // len(names)]]
             names = self.names if names == self.names else names
-        self._members.append(_Text(spans(head, found.divisible), dialect, names, rows))
+        self._members.append(_Text(spans(head, sniffed.divisible), dialect, names, rows))
 
 
 def open_table(source: TableLike, options: TextOptions, rule: HeaderRule, least: int = 2) -> Table:
