@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose
 import hf_distributed as hf
 from hf_distributed._model.record import repeats
 
-FIT = "fit {} model --flows flows --responses y.csv --response y --alpha 0.05"
+FIT = "fit {} model --graph flows --responses y.csv --response y --alpha 0.05"
 REPEAT = "more than one row for sample 's07' and feature 'g0'"
 
 
 @pytest.fixture
 def cells(heatflow, flows):
-    heatflow("fit wide.csv model --flows flows --id name --response y --alpha 0.05")
+    heatflow("fit wide.csv model --graph flows --id name --response y --alpha 0.05")
     return pd.read_parquet("long.parquet")
 
 
@@ -56,7 +56,14 @@ def test_a_missing_feature_is_named_alike(heatflow, table, cells):
 
 def test_an_infinite_value_is_refused(heatflow, table, cells):
     table.assign(g3=np.inf).to_parquet("bad.parquet")
-    refusal = heatflow("fit bad.parquet other --flows flows --response y", 2).err
+    refusal = heatflow("fit bad.parquet other --graph flows --response y", 2).err
     assert heatflow("predict model bad.parquet out.csv", 2).err.endswith(
         refusal.splitlines()[-1] + "\n"
     )
+
+
+def test_two_labels_and_one_sample_are_not_taken_for_a_long_table(heatflow, table, cells):
+    symbols = table.columns.drop("y")
+    rows = {"accession": "x" + symbols, "symbol": symbols, "s00": table.loc["s00", symbols]}
+    pd.DataFrame(rows).to_csv("narrow.csv", index=False)
+    assert "lacks" in heatflow("predict model narrow.csv out.csv", 2).err

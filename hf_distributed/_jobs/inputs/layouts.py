@@ -143,12 +143,9 @@ def layout_for_model(
     complete = across == model.n_features and table.named
     if options.value or (not complete and (names_long(names) or fitted_roles)):
         return "long"
-    if not complete and (long := as_long(options.data, options, knows)):
-        long_table, (_, feature, _) = long
-        words = [row[0] for row in long_table.peek([feature]) if not is_number(row[0])]
-        # Numbers in that column could as well be a narrow table's values.
-        if options.sample or options.feature or options.offsets or share(words, knows):
-            return "long"
+    long = None if complete else as_long(options.data, options, knows)
+    if long and (options.sample or options.feature or options.offsets):
+        return "long"
     down, rows = _features_down(table, options.feature, model, not across and was != "long")
     if across == model.n_features:
         # Ids that are numbers may be found in both places.
@@ -159,7 +156,19 @@ def layout_for_model(
     if down > across or options.feature:
         return "transposed"
     # A long table with no header has the columns 0, 1 and 2, which may be features too.
-    return "long" if was == "long" and (len(names) <= len(ROLES) or not across) else "wide"
+    if was == "long" and (len(names) <= len(ROLES) or not across):
+        return "long"
+    return "long" if long and _names_cells(*long, knows) else "wide"
+
+
+def _names_cells(table: Table, columns: list[int], features: IdTest) -> bool:
+    """Whether three columns show that they are long, with no responses to confirm it.
+
+    Numbers could be a narrow table's values, and ids that never repeat two labels of its rows.
+    """
+    rows = table.peek(columns[:2])
+    repeats = any(len(set(cells)) < len(rows) for cells in zip(*rows, strict=True))
+    return repeats and share([name for _, name in rows if not is_number(name)], features) > 0
 
 
 def _features_down(
