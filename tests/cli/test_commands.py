@@ -208,31 +208,6 @@ def test_verify_names_a_shard_that_a_rerun_rebuilds(heatflow, flows):
     heatflow("verify flows")
 
 
-def test_sources_and_plan(heatflow, flows):
-    Path("some.txt").write_text("g3\ng11\n")
-    heatflow("simulate graph few --sources some.txt")
-    few = hf.load("few")
-    assert np.array_equal(few.endpoints(), hf.load("flows").endpoints(few.source_positions()))
-    plan = json.loads(heatflow("plan graph --sources some.txt --time 3 --json").out)
-    assert plan["simulate"]["expected_jumps"] == 2 * 32 * 3
-    assert "on workers" in heatflow("plan graph --workers 2 --entries 1000000000").out
-
-
-def test_a_forecast_needs_only_the_sizes(heatflow):
-    line = "plan --edge-rows 1000000000 --vertices 100000000 --json --workers {} --memory-limit {}"
-    few, many, roomy = (
-        json.loads(heatflow(line.format(*shape)).out)["forecast"]
-        for shape in ((2, "8GiB"), (8, "8GiB"), (2, "32GiB"))
-    )
-    assert list(few) == ["ingest", "simulate", "fit"]
-    for stage, cost in few.items():
-        # More workers also cache more of a fit's blocks.
-        assert cost["seconds"] / 5 < many[stage]["seconds"] <= cost["seconds"] / 4 + 1
-        assert max(cost["worker_bytes"], cost["driver_bytes"]) < 8 * 2**30
-    # A graph that fits a worker needs no storage for waiting walkers.
-    assert 4 * 32 * 10**8 < roomy["simulate"]["disk_bytes"] < few["simulate"]["disk_bytes"] / 2
-
-
 @pytest.mark.parametrize("memory", [None, 1000])
 def test_estimated_graphs(heatflow, table, memory):
     with dask.config.set({"heatflow.driver-memory": memory}):

@@ -99,7 +99,7 @@ def test_a_model_in_memory_writes_its_report_with_the_shares_that_it_is_given(tm
 
 @pytest.mark.parametrize("name", ["regressor", "classifier"])
 def test_models_stored_by_the_first_release(name, tmp_path):
-    stored = Path(__file__).parent / "stored/v1" / name
+    stored = Path(__file__).parents[1] / "stored/v1" / name
     page = Path(write_report(stored, tmp_path / "old.html")).read_text("utf-8")
     assert page.count("<section>") == 5 and "were not counted" in page
     assert ("stored without held-out predictions" in page) == (name == "classifier")
