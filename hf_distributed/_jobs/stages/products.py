@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ..._model.inputs.long_table import LongTable
 from ..._model.record.coefficients import Coefficients
 from ..._model.record.fitted import Fitted
 from ..._model.record.prediction import Linear, in_waves, product
@@ -163,7 +164,7 @@ def _of_long(scoring: Scoring) -> Iterator[Scored]:
     sample, feature, value = (getattr(options, role) or fitted.get(role) for role in ROLES)
     opened = open_long(table, sample=sample, feature=feature, value=value)
     name = table.names[long_columns(table, sample, feature, value)[0]]
-    scores, ids = scoring.linear.times_long(opened)
+    scores, ids = scoring.linear.times_long(LongTable(opened))
     yield Scored(ids, "sample" if name.isdigit() else name, scores)
 
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from ..._graph.dictionary import cuts, factorize, id_type, to_numpy
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.errors import InputError, some, suggestion, warn
-from ..._tables.features.long import LongInput, read_long
+from ..._tables.features.long import read_long
 from ..._tables.rows.ids import same_type
 from ..._tables.rows.pieces import Piece
 from ..._tables.user_types import FeaturesLike, SideLike
@@ -51,7 +51,7 @@ class Linear:
     ) -> tuple[np.ndarray, Rows, dict[str, Side]]:
         """The products, their rows, and what is `given` beside X."""
         if isinstance(X, LongTable):
-            products, samples = self.times_long(X._open())
+            products, samples = self.times_long(X)
             return products, Rows(pd.Index(to_numpy(samples), name="sample")), read_sides(given)
         opened = open_features(X)
         columns = self._columns(opened)
@@ -109,13 +109,13 @@ class Linear:
                 f"X has {width} features, but {self.owner} is expecting {count} features as input."
             )
 
-    def times_long(self, opened: LongInput) -> tuple[np.ndarray, pa.Array]:
+    def times_long(self, table: LongTable) -> tuple[np.ndarray, pa.Array]:
         """The products for a long table, and its samples in order."""
-        sent = self.coefficients.for_tasks()
+        pieces, sent = table._open().pieces, self.coefficients.for_tasks()
         total: Sums = pa.array([], pa.int64()), np.empty((0, len(sent.rows)))
         rows = unknown = 0
         # Any piece may name every sample, so the sums are added up as they come.
-        for wave in in_waves(_times_piece, opened.pieces, sent):
+        for wave in in_waves(_times_piece, pieces, sent):
             total = _add_up([total, *(sums for sums, _, _ in wave)])
             rows += sum(count for _, count, _ in wave)
             unknown += sum(count for _, _, count in wave)
@@ -124,7 +124,7 @@ class Linear:
                 "No row of the long table names a feature of the model, whose features are "
                 f"{some(sent.ids.head(6).to_pylist())}. Check its feature column."
             )
-        refuse_repeated_cells(opened.pieces, rows)
+        refuse_repeated_cells(pieces, rows)
         if unknown:
             warn(f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored.")
         return total[1], total[0]
