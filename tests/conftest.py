@@ -41,7 +41,7 @@ FIRST = (
     "tests/graph/",
     "tests/flow/",
     "tests/model/test_ecosystem.py",
-    "tests/model/test_large.py",
+    "tests/model/fit/test_large.py",
     "tests/test_notebooks.py",
     "tests/jobs/test_faults.py",
     "tests/deploy/",

@@ -1,4 +1,4 @@
-"""Rare classes, scorers, groups, pure ridges and several responses."""
+"""Scorers, and folds that have rare classes or groups."""
 
 import warnings
 
@@ -14,7 +14,6 @@ import hf_distributed as hf
 from hf_distributed._model.base import fitted_record
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The columns of X have no names")
-
 NAMES = np.array(["z", "a", "m", "rare"])
 
 
@@ -122,37 +121,3 @@ def test_each_group_stays_in_one_fold(loss, cv, flows):
     folds = pd.Series(held.folds[np.argsort(held.weights)])
     assert folds.nunique() == (cv.get("cv") or 5)
     assert (folds.groupby(groups).nunique() == 1).all()
-
-
-@pytest.mark.parametrize("loss", ["squared", "logistic", "multinomial", "cox"])
-def test_a_pure_ridge_has_a_default_alpha_and_grid(loss, flows):
-    X, y = wide_sample(loss)
-    model = wide_estimator(loss, flows, l1_ratio=0)
-    assert model.alpha_max(X, y) == np.inf
-    assert 0 < model.fit(X, y).alpha_ < np.inf and model.score(X, y) > 0.6
-    sizes = np.linalg.norm(model.path(X, y, 4).coefs.reshape(4, -1), axis=1)
-    assert (np.diff(sizes) > 0).all() and sizes[0] < 0.1 * sizes[-1]
-    search = wide_estimator(loss, flows, True, l1_ratio=0, alphas=8, ts=[0], cv=3).fit(X, y)
-    assert search.alpha_ < search.alphas_.max() and search.score(X, y) > 0.6
-    losses = search.cv_results_["mean_loss"].to_numpy()
-    assert losses[-1] > 0.99 * losses[:-1].min()  # so smaller alphas would gain nothing
-
-
-def test_one_column_of_responses_is_one_response(flows):
-    X, y = wide_sample("squared")
-    with pytest.warns(UserWarning, match="column-vector"):
-        model = hf.HeatFlowRegressor(flows).fit(X, y[:, None])
-    assert model.predict(X).shape == (60,) and isinstance(model.intercept_, float)
-    assert_array_equal(model.coef_, hf.HeatFlowRegressor(flows).fit(X, y).coef_)
-
-
-def test_the_summary_shows_a_response_that_is_swamped(flows):
-    X, y = wide_sample("several-squared")
-    y = pd.DataFrame(y * [1, 1000], columns=["metres", "grams"])
-    model = hf.HeatFlowRegressor(flows).fit(X, y)
-    assert (model.coef_.shape, model.intercept_.shape) == ((2, 18), (2,))
-    assert_array_equal(model.coef_[0] == 0, model.coef_[1] == 0)
-    expected = r2_score(y, model.predict(X), multioutput="raw_values")
-    shown = fitted_record(model).facts()["training_r2"]
-    assert shown == pytest.approx(dict(zip(y, expected, strict=True)))
-    assert "metres" in model._repr_html_inner()

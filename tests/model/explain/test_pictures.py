@@ -115,7 +115,7 @@ def test_a_volume_is_drawn_in_slices_and_a_chain_as_a_line(problem, new_axes):
 def test_wrong_arguments_are_named(problem):
     model, several = problem.fitted("regression")[0], problem.fitted("several")[0]
     plain = hf.HeatFlowRegressor(t=0).fit(problem.X, problem.y)
-    old = hf.load(Path(__file__).parents[1] / "stored/v1/classifier")
+    old = hf.load(Path(__file__).parents[2] / "stored/v1/classifier")
     for call, message in [
         (lambda: plots.held_out(plain), "RegressorCV"),
         (lambda: plots.penalties(plain), "RegressorCV"),

@@ -5,14 +5,18 @@ import shutil
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_array_equal
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import d2_tweedie_score, r2_score
 from sklearn.model_selection import KFold, LeaveOneOut, cross_val_predict, cross_val_score
+from solve.reference import sample, wide_sample
 
 import hf_distributed as hf
 from hf_distributed._cli import run
+from hf_distributed._model.base import fitted_record
 
 
 def plain(model):
@@ -179,3 +183,24 @@ def test_a_graph_of_few_edges_is_pointed_out(problem):
     model = hf.HeatFlowRegressor(graph).fit(problem.X, problem.y.rename("size"))
     assert "Most features have no edge" in answer(model, 4)
     assert "higher size" in str(model.summary())
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_features_that_predict_are_counted_beside_the_selected():
+    X, _ = sample()
+    model = hf.HeatFlowRegressor(t=0, alpha=0.01).fit(X[:, :3], X[:, :3] @ [9, 1, 1])
+    facts = fitted_record(model).facts()
+    assert (facts["n_selected"], facts["n_used_to_predict"]) == (1, 3)
+
+
+@pytest.mark.filterwarnings("error", "ignore:The columns of X have no names")
+def test_the_summary_shows_a_response_that_is_swamped(flows):
+    X, y = wide_sample("several-squared")
+    y = pd.DataFrame(y * [1, 1000], columns=["metres", "grams"])
+    model = hf.HeatFlowRegressor(flows).fit(X, y)
+    assert (model.coef_.shape, model.intercept_.shape) == ((2, 18), (2,))
+    assert_array_equal(model.coef_[0] == 0, model.coef_[1] == 0)
+    expected = r2_score(y, model.predict(X), multioutput="raw_values")
+    shown = fitted_record(model).facts()["training_r2"]
+    assert shown == pytest.approx(dict(zip(y, expected, strict=True)))
+    assert "metres" in model._repr_html_inner()
