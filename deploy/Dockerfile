@@ -1,4 +1,4 @@
-# From the project's root:  docker build -f deploy/Dockerfile -t hf-distributed:0.1.0 .
+# From the project's root:  docker build -f deploy/Dockerfile -t hf-distributed:0.3.0 .
 FROM python:3.11-slim
 
 COPY pyproject.toml README.md LICENSE /src/

@@ -8,7 +8,7 @@ spec:
     spec:
       containers:
         - name: scheduler
-          image: hf-distributed:0.1.0
+          image: hf-distributed:0.3.0
           args: [dask, scheduler]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -28,7 +28,7 @@ spec:
     spec:
       containers:
         - name: worker
-          image: hf-distributed:0.1.0
+          image: hf-distributed:0.3.0
           # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "2", --memory-limit, 4GiB]
           envFrom:

@@ -22,7 +22,7 @@ spec:
           restartPolicy: Never
           containers:
             - name: driver
-              image: hf-distributed:0.1.0
+              image: hf-distributed:0.3.0
               args: [heatflow, run, /job/nightly.toml, --scheduler, "tcp://heatflow-scheduler:8786"]
               envFrom:
                 - secretRef: {name: heatflow-s3}

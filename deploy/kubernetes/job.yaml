@@ -13,7 +13,7 @@ spec:
       activeDeadlineSeconds: 86400
       containers:
         - name: driver
-          image: hf-distributed:0.1.0
+          image: hf-distributed:0.3.0
           args: [heatflow, run, /job/nightly.toml]
           envFrom:
             - secretRef: {name: heatflow-s3}
@@ -31,7 +31,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: hf-distributed:0.1.0
+              image: hf-distributed:0.3.0
               args: [dask, scheduler]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -51,7 +51,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: hf-distributed:0.1.0
+              image: hf-distributed:0.3.0
               # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "2", --memory-limit, 4GiB]
               envFrom:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 
 def _sources(folder: Traversable) -> Iterator[bytes]:

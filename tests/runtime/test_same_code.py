@@ -51,6 +51,12 @@ def test_other_code_is_refused(client, change_a_worker, change, words, tmp_path,
     assert not (tmp_path / "g").exists()
 
 
+def test_a_python_call_is_refused_too(client, change_a_worker, tmp_path, edges):
+    change_a_worker(VERSION, "SOURCE_DIGEST", None)
+    with pytest.raises(hf.InputError, match="other code"):
+        hf.ingest(edges[["src", "dst"]], tmp_path / "g")
+
+
 def test_a_client_is_checked_until_it_passes(client, change_a_worker, monkeypatch):
     digest = importlib.import_module(VERSION).SOURCE_DIGEST
     change_a_worker(VERSION, "SOURCE_DIGEST", None)

@@ -18,6 +18,7 @@ from ..progress import Bar, progress, silenced
 from ..store.folder import Folder
 from .allocator import reuse_freed_memory
 from .clients import as_task, current_client, default_client, inside_task, present_workers
+from .same_code import check_workers
 
 T = TypeVar("T")
 
@@ -139,6 +140,7 @@ def _on_cluster(
         place = {"workers": [home], "allow_other_workers": True} if home else {}
         return client.submit(Call(task, job), key=_key(label), **place)
 
+    check_workers(client)
     futures: list[Any] = []
     homes = list(workers or [None] * len(jobs))
     try:
@@ -254,6 +256,7 @@ def check_seen(sees: Callable[[], bool], what: object) -> None:
     if (client := current_client()) is None:
         return
     present_workers(client)  # with none, there would be nobody to ask
+    check_workers(client)
     answers = client.run(sees, on_error="return")
     # A worker that is gone gives a connection error. That is for the scheduler to handle.
     if blind := [address for address, answer in answers.items() if answer is False]:
