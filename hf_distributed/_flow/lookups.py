@@ -65,9 +65,6 @@ def open_stored(path: PathLike, open_model: Callable[[Folder, Manifest], T]) -> 
     """Open the graph or the flows at a path. A model is left to `open_model`."""
     folder = open_folder(path)
     manifest = read_manifest(folder)
-    return (open_model if manifest.kind == "model" else open_source)(folder, manifest)
-
-
-def open_source(folder: Folder, manifest: Manifest) -> Graph | Flows:
-    """Open the graph or the flows that a manifest describes."""
+    if manifest.kind == "model":
+        return open_model(folder, manifest)
     return (Graph if manifest.kind == "graph" else Flows)(folder, manifest)

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._flow.flows import Flows
-from .._flow.lookups import flows_facts, graph_behind, open_source
+from .._flow.lookups import flows_facts, graph_behind, open_stored
 from .._graph.graph import Graph
 from .._graph.lookups import graph_facts
 from .._runtime.stage.output import find_faults
-from .._runtime.store.folder import open_folder
-from .._runtime.store.manifest import read_manifest
+from .._runtime.store.folder import Folder, open_folder
+from .._runtime.store.manifest import Manifest, read_manifest
 
 if TYPE_CHECKING:
     from .._model.base import HeatFlowModel
@@ -19,25 +19,20 @@ Facts = dict[str, Any]  # as JSON holds them, so each key has a type of its own
 _LARGEST = 10
 
 
-def open_stored(path: str) -> "Graph | Flows | HeatFlowModel":
-    """`load`, which waits for scikit-learn to be imported only if there is a model."""
-    folder = open_folder(path)
-    manifest = read_manifest(folder)
-    if manifest.kind != "model":
-        return open_source(folder, manifest)
-    from .._model.load import load
-
-    return load(path)
-
-
 def describe(path: str) -> Facts:
     """The facts of a stored graph, flows or model, as JSON can hold them."""
-    stored = open_stored(path)
+    stored = open_stored(path, _open_model)
     if isinstance(stored, Graph):
         return {"kind": "graph", **graph_facts(stored)}
     if isinstance(stored, Flows):
         return {"kind": "flows", **flows_facts(stored)}
     return _model_facts(stored, path)
+
+
+def _open_model(folder: Folder, manifest: Manifest) -> "HeatFlowModel":
+    from .._model.load import open_model  # only a model waits for scikit-learn to be imported
+
+    return open_model(folder, manifest)
 
 
 def _model_facts(model: "HeatFlowModel", path: str) -> Facts:
@@ -69,7 +64,7 @@ def verify(path: str) -> tuple[int, list[str]]:
     folder = open_folder(path)
     manifest = read_manifest(folder)
     if not (faults := find_faults(folder, manifest)):
-        stored = open_stored(path)
+        stored = open_stored(path, _open_model)
         if isinstance(stored, Flows):
             graph_behind(stored)  # refuses stale flows
     return len(list(manifest.entries())), faults

@@ -16,7 +16,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .._runtime.errors import InputError, check_choice, check_number, some
 from .._runtime.limits import MAX_CLASSES
-from .._solve.objective.losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
+from .._solve.objective.losses import LOSSES, Huber, Logistic, Loss, Multinomial, Poisson
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .fit.training import Response, TrainingData
@@ -26,7 +26,9 @@ from .record.fitted import Fitted, log_probabilities
 # The predictions for a long table come in pandas, so that they carry their sample ids.
 Predictions: TypeAlias = np.ndarray | pd.Series | pd.DataFrame
 
-REGRESSION_LOSSES = (Squared.name, Huber.name, Poisson.name)
+REGRESSION_LOSSES = [
+    name for name, loss in LOSSES.items() if not (loss.classifies or loss.survival)
+]
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -51,16 +53,15 @@ class Regression(RegressorMixin, HeatFlowModel):
             )
         count, shares = len(values), weights / weights.sum()
         rows = np.array([per_sample("y", row, count, 0.0) for row in values.reshape(count, -1).T])
-        loss: Loss = Squared(rows, shares)
+        if name == Poisson.name and (rows.min() < 0 or not (rows @ weights).all()):
+            raise InputError("The Poisson loss needs counts: y must be at least 0, and not all 0.")
         default = name == Huber.name and self.huber_delta is None
         if name == Huber.name:
-            loss = Huber(rows, shares, _deltas(1.0 if default else self.huber_delta, len(rows)))
-        elif name == Poisson.name:
-            if rows.min() < 0 or not (rows @ weights).all():
-                raise InputError(
-                    "The Poisson loss needs counts: y must be at least 0, and not all 0."
-                )
-            loss = Poisson(rows, shares)
+            loss: Loss = Huber(
+                rows, shares, _deltas(1.0 if default else self.huber_delta, len(rows))
+            )
+        else:
+            loss = LOSSES[name](rows, shares)
         if len(rows) == 1:
             (title,) = getattr(y, "columns", [getattr(y, "name", None)])
             named = isinstance(title, str) and title != ""

@@ -11,6 +11,8 @@ from typing import Any
 class InputError(ValueError):
     """Bad input. The message names the cause and the cure."""
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
 
 class DamagedError(InputError):
     """A stored file is missing or does not match its checksum."""

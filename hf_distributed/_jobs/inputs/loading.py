@@ -15,7 +15,7 @@ from ..._model.inputs.ids import look_up
 from ..._model.inputs.long_table import LongFeatures, LongTable
 from ..._runtime.cluster.memory import driver_memory
 from ..._runtime.cluster.scratch import Parcel
-from ..._runtime.cluster.tasks import run_tasks
+from ..._runtime.cluster.tasks import Opaque, run_tasks
 from ..._runtime.errors import InputError, some, suggestion
 from ..._tables.features.labelled import LabelledMatrix
 from ..._tables.features.long import LongInput, only_samples
@@ -92,11 +92,10 @@ def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Loa
         _warn_of_total(X, "row")
         return LoadedData(Matrix(X, names), columns, counts, second_rows)
     masks = np.split(keep, np.cumsum(rows)[:-1])
-    runs = [_KeptRows(piece, mask) for piece, mask in zip(opened.pieces, masks, strict=True)]
+    pairs = zip(opened.pieces, masks, strict=True)
+    runs = [Opaque((piece, None if mask.all() else mask)) for piece, mask in pairs]
     sizes = [int(mask.sum()) for mask in masks]
-    return LoadedData(
-        _in_chunks(_KeptRows.matrices, runs, sizes, names), columns, counts, second_rows
-    )
+    return LoadedData(_in_chunks(_kept_rows, runs, sizes, names), columns, counts, second_rows)
 
 
 def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list | None]:
@@ -116,19 +115,14 @@ def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list
     return rows, sides, kept
 
 
-class _KeptRows:
-    """The rows of a piece that `keep` marks. It is no dataclass, as Dask unpacks those."""
-
-    def __init__(self, piece: Piece, keep: np.ndarray) -> None:
-        self.piece, self.keep = piece, None if keep.all() else keep
-
-    def matrices(self) -> Iterator[np.ndarray]:
-        start = 0
-        for batch in read_wide(self.piece):
-            X = batch.X if self.keep is None else batch.X[self.keep[start : start + len(batch.X)]]
-            start += len(batch.X)
-            if len(X):
-                yield check_matrix(X)
+def _kept_rows(run: Opaque) -> Iterator[np.ndarray]:
+    """The rows of a piece that its mask marks, or all of them if it has none."""
+    (piece, keep), start = run.value, 0
+    for batch in read_wide(piece):
+        X = batch.X if keep is None else batch.X[keep[start : start + len(batch.X)]]
+        start += len(batch.X)
+        if len(X):
+            yield check_matrix(X)
 
 
 def _warn_of_total(X: np.ndarray, line: str) -> None:

@@ -16,7 +16,7 @@ from ..._model.cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurv
 from ..._model.estimators import HeatFlowClassifier, HeatFlowRegressor, HeatFlowSurvival
 from ..._model.outcomes import REGRESSION_LOSSES
 from ..._runtime.errors import InputError, check_choice, check_integer, check_number, some
-from ..._solve.objective.losses import LOSSES, Cox, Huber, Multinomial
+from ..._solve.objective.losses import LOSSES, Huber
 from ..flags import FitFlags
 from .graphs import walk_of
 
@@ -41,7 +41,7 @@ def make_estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowMo
         raise InputError(f"--{flag} does not apply to --loss {options.loss}. Leave it out.")
     if options.loss in REGRESSION_LOSSES:
         parameters["loss"] = options.loss
-    if options.loss == Multinomial.name:
+    if LOSSES[options.loss].relative_rows:
         parameters["multi_class"] = options.loss
     parameters |= _walk_parameters(options, graph) | _point(options, searches)
     model = kind(graph, random_state=options.seed, **parameters)
@@ -52,7 +52,7 @@ def make_estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowMo
 def _kind(loss: str, searches: bool) -> type[HeatFlowModel]:
     if loss in REGRESSION_LOSSES:
         return HeatFlowRegressorCV if searches else HeatFlowRegressor
-    if loss == Cox.name:
+    if LOSSES[loss].survival:
         return HeatFlowSurvivalCV if searches else HeatFlowSurvival
     return HeatFlowClassifierCV if searches else HeatFlowClassifier
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._estimate.estimate import estimate_graph
 from ..._flow.flows import Flows
-from ..._flow.lookups import feature_vertices, graph_behind, input_hash
+from ..._flow.lookups import feature_vertices, graph_behind, input_hash, open_stored
 from ..._graph.graph import Graph
 from ..._graph.ingest import refuse_overlap
 from ..._model.base import HeatFlowModel, fitted_record, keep_checkpoints
@@ -17,6 +17,7 @@ from ..._model.cv import Searching
 from ..._model.inputs.dask_input import is_dask
 from ..._model.inputs.events import is_doubtful
 from ..._model.inputs.ids import IdTest
+from ..._model.load import open_model
 from ..._model.outcomes import REGRESSION_LOSSES
 from ..._model.record.fitted import Fitted
 from ..._model.record.parameters import stored_parameters
@@ -27,7 +28,7 @@ from ..._runtime.errors import InputError, check_integer, some
 from ..._runtime.stage.fingerprints import fingerprint_files
 from ..._runtime.stage.output import Output, open_output
 from ..._runtime.store.folder import LocalFolder, open_folder
-from ..._solve.objective.losses import Cox, Logistic, Multinomial
+from ..._solve.objective.losses import LOSSES
 from ..._tables.features.libsvm import LABEL
 from ..._tables.features.long import LongInput
 from ..._tables.features.matrices import MatrixInput, open_matrix
@@ -36,7 +37,7 @@ from ..._tables.features.transposed import TransposedInput
 from ..._tables.features.wide import WideInput
 from ..._tables.files.find import find_files
 from ..cluster import joined, scratch_at
-from ..describe import Facts, describe, open_stored
+from ..describe import Facts, describe
 from ..flags import DataFlags, EstimateGraphFlags, FitFlags, TextFlags, text_options
 from ..inputs.covariates import with_covariates
 from ..inputs.layouts import UnclearLayout
@@ -104,7 +105,7 @@ def _estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowModel:
 
 
 def _open_graph(path: str | None) -> Graph | Flows | None:
-    graph = None if path is None else open_stored(path)
+    graph = None if path is None else open_stored(path, open_model)
     if not isinstance(graph, Graph | Flows | None):
         raise InputError(f"{path} holds a model. Give --graph a stored graph or flows.")
     if isinstance(graph, Flows):
@@ -135,7 +136,7 @@ def _responses(options: FitFlags) -> list[SideColumn]:
         sides = [SideColumn(LABEL)]
     if len(sides) > 1 and options.loss not in REGRESSION_LOSSES:
         raise InputError(f"--loss {options.loss} takes one --response, not {len(sides)}.")
-    if (options.loss == Cox.name) != (options.event is not None):
+    if LOSSES[options.loss].survival != (options.event is not None):
         raise InputError("--loss cox and --event COLUMN go together, with the time as --response.")
     return sides if options.event is None else [*sides, SideColumn(options.event, "event")]
 
@@ -191,7 +192,7 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: Loaded
 
 
 def _check_response(y: np.ndarray, name: object, loss: str) -> None:
-    classes = loss in (Logistic.name, Multinomial.name)
+    classes = LOSSES[loss].classifies
     if classes and y.dtype.kind == "f" and (y % 1).any():
         raise InputError(
             f"--loss {loss} needs classes, but {name!r} holds numbers such as "

@@ -14,7 +14,7 @@ from ..._model.record.coefficients import Coefficients
 from ..._model.record.fitted import Fitted
 from ..._model.record.prediction import Linear, in_waves, product
 from ..._runtime.cluster.tasks import run_tasks
-from ..._runtime.errors import InputError, some
+from ..._runtime.errors import InputError, some, warn
 from ..._runtime.limits import MAX_COLUMNS
 from ..._runtime.progress import progress
 from ..._tables.features.long import long_columns, open_long
@@ -73,6 +73,11 @@ def products(scoring: Scoring) -> Iterator[Scored]:
     """``X @ coef`` for DATA, plus any offsets that DATA holds."""
     options, model, was = scoring.options, scoring.model, scoring.was
     if matrix := open_matrix(options.data, text_options(options)):
+        if options.layout or options.sample or options.value:  # released, so not refused
+            warn(
+                f"The format of {options.data} fixes its layout, so --layout, "
+                "--sample and --value are ignored."
+            )
         return _of_matrix(scoring, matrix)
     # These may show that the first row is a header. No table has more columns than this.
     features = model.coefficients.ids.head(MAX_COLUMNS).cast(pa.large_string()).to_pylist()

@@ -41,6 +41,8 @@ class LongTable:
         The three columns. By default, those so named, or else the table's columns in order.
     """
 
+    __module__ = "hf_distributed"  # the path by which a pickle names it
+
     def __init__(
         self,
         data: TableLike,
@@ -101,10 +103,14 @@ class LongFeatures(Features):
         except RepeatedEntry as repeat:
             column = ordering.order.take(np.array(repeat.args[1:]))
             sample, feature = self.samples[repeat.args[0]], self.name_shards.take(column)[0]
-            raise InputError(
-                f"The long table has more than one row for sample {sample.as_py()!r} and feature "
-                f"{feature.as_py()!r}. Sum or drop the repeats."
-            ) from None
+            raise repeated_cell(sample, feature) from None
+
+
+def repeated_cell(sample: pa.Scalar, feature: pa.Scalar) -> InputError:
+    return InputError(
+        f"The long table has more than one row for sample {sample.as_py()!r} and feature "
+        f"{feature.as_py()!r}. Sum or drop the repeats."
+    )
 
 
 def _scan(site: Site, k: int, piece: Piece, samples: Parcel) -> Part:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from ..._flow.flows import Flows
-from ..._flow.lookups import are_unwalked, feature_vertices, graph_behind, open_source
+from ..._flow.lookups import are_unwalked, feature_vertices, graph_behind, open_stored
 from ..._graph.custom import Oracle
 from ..._graph.dictionary import convert
 from ..._graph.graph import Graph
@@ -18,8 +19,7 @@ from ..._graph.ingest import graph_in_memory
 from ..._graph.lookups import positions_of
 from ..._graph.vertex_table import VertexTable
 from ..._runtime.errors import InputError, some, warn
-from ..._runtime.store.folder import Folder, open_folder
-from ..._runtime.store.manifest import read_manifest
+from ..._runtime.store.folder import Folder
 from ..._runtime.store.urls import is_path
 from ..._tables.graphs.edges import graph_library
 from ..._tables.rows.frames import is_frame
@@ -121,11 +121,7 @@ def _unconfirmed(match: Match, nodes: pa.Array | None) -> Match:
 def _open(graph: GraphLike, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:
     """Open the `graph` argument. Also return its vertices, if it lists them in some order."""
     if is_path(graph):
-        folder = open_folder(graph)
-        manifest = read_manifest(folder)
-        if manifest.kind == "model":
-            raise InputError(f"{folder} holds a model. Give a stored graph or flows.")
-        graph = open_source(folder, manifest)
+        graph = open_stored(graph, _refuse_model)
     if isinstance(graph, Flows):
         graph_behind(graph)  # refuses stale flows
     if isinstance(graph, Graph | Flows):
@@ -148,6 +144,10 @@ def _open(graph: GraphLike, unnamed: bool) -> tuple[Graph | Flows, pa.Array | No
         f"graph, a data frame in memory or None, not a {type(graph).__name__}. "
         f"Call {first} first."
     )
+
+
+def _refuse_model(folder: Folder, _: object) -> NoReturn:
+    raise InputError(f"{folder} holds a model. Give a stored graph or flows.")
 
 
 def _column_vertices(source: Graph, columns: pd.Index) -> pa.Array | None:

@@ -14,6 +14,7 @@ from ..._flow.flows import Flows
 from ..._graph.graph import Graph
 from ..._runtime.errors import warn
 from ..._runtime.store.shapes import or_null
+from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
@@ -248,15 +249,14 @@ def predictions(loss: str, classes: np.ndarray | None, scores: np.ndarray) -> np
     if classes is not None:
         best = (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(axis=1)
         return np.asarray(classes[best])
-    scores = scores[:, 0] if scores.shape[1] == 1 else scores
-    return np.exp(scores) if loss == "poisson" else scores
+    return LOSSES[loss].inverse_link(scores[:, 0] if scores.shape[1] == 1 else scores)
 
 
 def log_probabilities(loss: str, scores: np.ndarray) -> np.ndarray:
     """The logarithm of each class's probability. Fits against the rest are normalised."""
     if scores.shape[1] == 1:
         return np.asarray(log_expit(scores * [-1, 1]))
-    odds = scores if loss == "multinomial" else log_expit(scores)
+    odds = scores if LOSSES[loss].relative_rows else log_expit(scores)
     return np.asarray(odds - np.logaddexp.reduce(odds, axis=1, keepdims=True))
 
 

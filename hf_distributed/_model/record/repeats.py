@@ -9,12 +9,12 @@ from ..._graph.dictionary import factorize, flat
 from ..._graph.hashing import hash_ids
 from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import run_tasks
-from ..._runtime.errors import InputError
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slot, put_slots
 from ..._tables.features.long import read_long
 from ..._tables.rows.ids import same_type
 from ..._tables.rows.pieces import Piece
+from ..inputs.long_table import repeated_cell
 
 _BUCKET_ROWS = 2**21  # that one process compares
 
@@ -62,7 +62,4 @@ def _compare(parts: list[Cells]) -> None:
     cells = np.sort(columns.astype(np.int64) * len(samples) + rows)
     if len(repeated := cells[1:][cells[1:] == cells[:-1]]):
         column, row = divmod(int(repeated[0]), len(samples))
-        raise InputError(
-            f"The long table has more than one row for sample {samples[row].as_py()!r} and feature "
-            f"{features[column].as_py()!r}. Sum or drop the repeats."
-        )
+        raise repeated_cell(samples[row], features[column])

@@ -158,6 +158,7 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
     ends = np.array([tables["links"][end].to_numpy() for end in ("source", "target")], np.int32)
     require(all(_are_among(end, coefficients.chosen) for end in ends))
     alpha, t, unsaved = float(info["alpha"]), float(info["t"]), info.get("unsaved")
+    survival = LOSSES[info["loss"]].survival
     record = Fitted(
         estimator=info["estimator"],
         loss=info["loss"],
@@ -171,7 +172,7 @@ def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:
         certificate=Certificate.stored(info["certificate"], info["dual_gap"], info["n_iter"]),
         n_samples=info["certificate"]["n_samples"],
         classes=None if info["classes"] is None else np.array(info["classes"]),
-        baseline=_baseline(tables["baseline"], info["n_events"]) if info["loss"] == "cox" else None,
+        baseline=_baseline(tables["baseline"], info["n_events"]) if survival else None,
         search=read_search(info["search"], tables, alpha, t, count) if info["search"] else None,
         unsaved=None if unsaved is None else tuple(map(str, unsaved)),
         **read_fields(Fitted, info, tables, count),
@@ -199,11 +200,10 @@ def _parse(data: bytes | memoryview) -> pa.Table:
 
 
 def _describes_model(info: JsonObject) -> bool:
-    classifier = info["loss"] in ("logistic", "multinomial")
+    loss = LOSSES[info["loss"]]
     shape = {
         "estimator_parameters": lambda given: isinstance(given, dict) and "graph" not in given,
-        "loss": tuple(LOSSES),
-        "classes": _are_labels if classifier else (None,),
+        "classes": _are_labels if loss.classifies else (None,),
         "intercept": list_of(lambda value: type(value) is float and np.isfinite(value)),
         "n_features": range(1, 2**31),
         "n_iter": COUNT,
