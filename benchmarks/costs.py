@@ -4,7 +4,7 @@ import math
 
 from common import table
 
-from hf_distributed._jobs.run.forecast import Sizes, forecast
+from hf_distributed._jobs.run.plan import Sizes, forecast
 from hf_distributed._runtime.cluster.memory import usable
 
 GIB = 2**30

@@ -19,7 +19,7 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from hf_distributed._jobs.flags import DataFlags
 from hf_distributed._jobs.inputs.loading import load_data
 from hf_distributed._jobs.inputs.open import Request, open_data
-from hf_distributed._tables.features.side import SideColumn
+from hf_distributed._tables.features.wide import SideColumn
 from hf_distributed._tables.graphs.edges import open_edges, read_edges
 
 SAMPLES = 100

@@ -15,7 +15,7 @@ MOVED = {
         "Coefficients": "_model.record.coefficients",
         "Selection": "_model.record.coefficients",
     },
-    "_model.coverage": {"Coverage": "_model.record.coverage"},
+    "_model.coverage": {"Coverage": "_model.record.fitted"},
     "_model.findings": {"Grouping": "_model.explain.findings"},
     "_model.fitted": {
         "Baseline": "_model.record.fitted",
@@ -35,7 +35,7 @@ MOVED = {
         "StoredShard": "_model.inputs.sharded",
     },
     "_model.summary": {"Answer": "_model.explain.summary", "Summary": "_model.explain.summary"},
-    "_runtime.fingerprints": {"FilesFingerprint": "_runtime.stage.fingerprints"},
+    "_runtime.fingerprints": {"FilesFingerprint": "_runtime.stage.output"},
     "_runtime.folder": {
         "Folder": "_runtime.store.folder",
         "LocalFolder": "_runtime.store.folder",

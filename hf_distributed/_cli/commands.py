@@ -1,7 +1,9 @@
 """The commands. Each calls into the jobs layer and shows what comes back."""
 
-from dataclasses import replace
-from typing import Annotated
+import inspect
+from collections.abc import Callable
+from dataclasses import MISSING, Field, fields, is_dataclass, replace
+from typing import Annotated, Any
 
 import typer
 
@@ -18,7 +20,6 @@ from .._jobs.run.registry import STAGES, StageFlags
 from .._runtime.errors import DamagedError
 from .._runtime.version import __version__
 from .console import complain, say, say_answers, say_facts, say_json, say_largest, say_result
-from .flags import with_flags
 
 app = typer.Typer(
     add_completion=False,
@@ -33,6 +34,49 @@ Overwrite = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Stored = Annotated[str, typer.Argument(metavar="PATH", help="A stored graph, flows or model.")]
+
+
+def with_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace each parameter that is a class of options by that class's fields."""
+    declared = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
+
+    def gather(**given: object) -> None:
+        for name, kind in groups.items():
+            given[name] = kind(**{item.name: given.pop(item.name) for item in fields(kind)})
+        command(**given)
+
+    parameters: list[inspect.Parameter] = []
+    for parameter in declared:
+        if kind := groups.get(parameter.name):
+            parameters += map(_parameter, _own_first(kind))
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+    gather.__doc__, gather.__name__ = command.__doc__, command.__name__
+    gather.__dict__["__signature__"] = inspect.Signature(parameters)
+    gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gather
+
+
+def _own_first(kind: type) -> list[Field]:
+    """The fields, with the inherited ones last, as they matter least."""
+    return sorted(fields(kind), key=lambda item: item.name not in inspect.get_annotations(kind))
+
+
+def _parameter(item: Field) -> inspect.Parameter:
+    about, flag = item.metadata["help"], f"--{item.name.replace('_', '-')}"
+    if "metavar" not in item.metadata:
+        role = typer.Argument(help=about, metavar=item.name.upper())
+    elif item.metadata["metavar"] or item.default is False:
+        role = typer.Option(flag, help=about, metavar=item.metadata["metavar"])
+    else:
+        role = typer.Option(f"{flag}/--no-{flag[2:]}", help=about)
+    return inspect.Parameter(
+        item.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if item.default is MISSING else item.default,
+        annotation=Annotated[item.type, role],
+    )
 
 
 def _version(asked: bool) -> None:

@@ -11,9 +11,8 @@ from .._runtime.errors import InputError
 from .._runtime.limits import MAX_SHARD_ENDPOINTS, MAX_VERTICES, MAX_WALKS
 from .._runtime.stage.output import Site
 from .._runtime.store.folder import Folder
-from .._runtime.store.manifest import Manifest, Part
+from .._runtime.store.manifest import COUNT, Manifest, Part, amount, fits, or_null, raw_columns
 from .._runtime.store.parquet import get_columns, get_table, put_columns
-from .._runtime.store.shapes import COUNT, amount, fits, or_null, raw_columns
 from .walks import LAPLACIANS
 
 SHARD_ENDPOINTS = 2**21  # 8 MB: far more work than a task's overhead, and quick to fetch

@@ -6,18 +6,21 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from .._graph.custom import Oracle
-from .._graph.dictionary import factorize
+from .._graph.custom import Adapter, Oracle
+from .._graph.dictionary import factorize, flat, id_type
 from .._graph.graph import Graph, read_graph
 from .._graph.hashing import hash_ids
+from .._graph.id_shuffle import Dictionary, build_dictionary, code_chunk
 from .._graph.ingest import refuse_overlap
 from .._graph.lookups import content_hash, graph_folder, mean_degree, oracle_of, vertex_table
+from .._graph.vertex_table import put_vertices
 from .._runtime.cluster.memory import held, release, worker_memory
 from .._runtime.cluster.tasks import check_seen, on_every_process
 from .._runtime.errors import InputError, check_integer, some
 from .._runtime.stage.output import Output, Site, open_output
 from .._runtime.store.folder import Folder, checksum, open_folder
-from .._runtime.store.manifest import Part
+from .._runtime.store.manifest import Manifest, Part
+from .._runtime.store.spill import get_slot, put_slots
 from .._runtime.store.urls import PathLike, is_path
 from .._tables.rows.ids import as_ids
 from .._tables.user_types import GraphLike
@@ -25,12 +28,12 @@ from .exact import heat_kernel
 from .flows import Flows, relative_location
 from .jumps import JumpTable
 from .plan import check_space, make_walk, plan_simulation
-from .remote import sampled_mean_degree, simulate_remote
 from .rounds import walk_in_rounds
-from .shards import Chunk, check_shard_size, put_endpoints, shard_bounds
+from .shards import SHARD_ENDPOINTS, Chunk, check_shard_size, put_endpoints, shard_bounds
 from .walks import Walk
 
 _BATCH_WALKERS = 2**15  # their state stays in the processor's cache
+_SHARD_SOURCES = 2048  # an oracle is slow, so its tasks are small
 
 
 def simulate(
@@ -215,3 +218,57 @@ def _exact_shard(site: Site, k: int, graph: Graph, walk: Walk, chunk: Chunk) -> 
     return put_endpoints(
         site, k, chunk.positions, chunk.ids(vertex_table(graph)), endpoints, shares.ravel()
     )
+
+
+def sampled_mean_degree(oracle: Oracle, sources: pa.Array) -> float:
+    """The mean weighted degree of up to 10,000 evenly spaced sources."""
+    adapter = Adapter(oracle, id_type(sources))
+    sample = sources.take(np.arange(0, len(sources), -(-len(sources) // 10_000)))
+    return float(adapter.neighborhoods(adapter.number(sample.to_pylist())).degrees().mean())
+
+
+def simulate_remote(
+    output: Output, oracle: Oracle, walk: Walk, sources: pa.Array, n_shards: int | None
+) -> Manifest:
+    """Walk on the oracle's ids. Then sort the ids that were met, which gives them positions."""
+    width = max(walk.n_walks, SHARD_ENDPOINTS // _SHARD_SOURCES)
+    bounds = shard_bounds(len(sources), width, n_shards)
+    runs = [flat(sources.take(np.arange(low, high))) for low, high in bounds]
+    chunks = output.prepare("walk", _walk, [(oracle, walk, run) for run in runs])
+    n_ranges = -(-sum(chunk["ids"] for chunk in chunks) // SHARD_ENDPOINTS)
+    ids = build_dictionary(output, chunks, n_ranges)
+    jobs = [(ids, len(chunks), *shard) for shard in zip(chunks, runs, strict=True)]
+    parts = output.produce("write shards", _write, jobs + [(ids, len(chunks))] * n_ranges)
+    return output.commit({"n_vertices": int(ids.starts[-1]), "id_type": ids.kind}, parts)
+
+
+def _walk(site: Site, k: int, oracle: Oracle, walk: Walk, sources: pa.Array) -> Part:
+    adapter = Adapter(oracle, id_type(sources))
+    walkers = walk.start(hash_ids(sources), adapter.number(sources.to_pylist()))
+    walk.finish(adapter, walkers)
+    codes, chunk = code_chunk(
+        site, str(k), pa.concat_arrays([sources, adapter.ids_of(walkers.vertex)])
+    )
+    put_slots(site.folder, f"{site.spill}/coded/{k}", {"code": codes})
+    return chunk
+
+
+def _write(
+    site: Site,
+    k: int,
+    ids: Dictionary,
+    n_shards: int,
+    chunk: Part | None = None,
+    sources: pa.Array = None,
+) -> Part:
+    """Write shard k or, past the last shard, a file of the vertex table."""
+    if chunk is None:
+        k -= n_shards
+        name, positions = (
+            f"{site.data}/vertices/part-{k:05d}.parquet",
+            np.arange(*ids.starts[k : k + 2]),
+        )
+        return {"files": {"vertices": put_vertices(site.folder, name, positions, ids.ids(k))}}
+    codes = get_slot(site.folder, f"{site.spill}/coded/{k}")["code"].to_numpy()
+    positions = ids.ranks(k, chunk)[codes]
+    return put_endpoints(site, k, positions[: len(sources)], sources, positions[len(sources) :])

@@ -7,8 +7,15 @@ import scipy.sparse as sp
 
 from .._runtime.limits import MAX_VERTICES
 from .._runtime.store.folder import Folder, folder_from_state, folder_state
-from .._runtime.store.manifest import NAME, Manifest, read_manifest
-from .._runtime.store.shapes import COUNT, amount, fits, raw_columns
+from .._runtime.store.manifest import (
+    COUNT,
+    NAME,
+    Manifest,
+    amount,
+    fits,
+    raw_columns,
+    read_manifest,
+)
 from .._runtime.text import html_summary
 from .dictionary import ID_TYPES, to_numpy
 from .partitions import StoredOracle

@@ -8,8 +8,7 @@ from dataclasses import asdict
 from .._runtime.cluster.tasks import run_tasks
 from .._runtime.errors import InputError, check_integer
 from .._runtime.limits import MAX_PARTITIONS, MAX_VERTICES
-from .._runtime.stage.fingerprints import fingerprint_files
-from .._runtime.stage.output import Output, open_output
+from .._runtime.stage.output import Output, fingerprint_files, open_output
 from .._runtime.store.folder import Folder, MemoryFolder, checksum, open_folder
 from .._runtime.store.manifest import Manifest, fingerprint
 from .._runtime.store.urls import PathLike, contains, is_path, redact

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from .._runtime.store.folder import Entry, Folder, checksum
+from .._runtime.store.manifest import fits
 from .._runtime.store.parquet import get_table, to_parquet
-from .._runtime.store.shapes import fits
 from .dictionary import ID_TYPES, convert, cuts, factorize, flat, id_type
 
 _GROUP_ROWS = 8192

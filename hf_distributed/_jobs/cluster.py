@@ -15,9 +15,8 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
-from .._runtime.cluster.clients import ask_for_worker, current_client
+from .._runtime.cluster.clients import ask_for_worker, check_workers, current_client
 from .._runtime.cluster.memory import WORKER_BASE_BYTES, process_limit, release, usable
-from .._runtime.cluster.same_code import check_workers
 from .._runtime.cluster.tasks import on_every_process
 from .._runtime.errors import InputError, check_integer
 from .._runtime.progress import log

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from .._runtime.cluster.blas import one_blas_thread
+from .._runtime.cluster.tasks import one_blas_thread
 from .._runtime.errors import InputError, check_choice, check_number, warn
 from .._solve.objective.penalty import Penalty
 from .._tables.user_types import FeaturesLike, SideLike

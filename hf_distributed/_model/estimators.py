@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from .._graph.dictionary import to_numpy
-from .._runtime.cluster.blas import one_blas_thread
+from .._runtime.cluster.tasks import one_blas_thread
 from .._runtime.errors import InputError, check_integer, check_number
 from .._runtime.progress import progress
 from .._tables.user_types import FeaturesLike, SideLike

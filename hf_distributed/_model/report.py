@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._runtime.store.single_file import check_file, write_file
+from .._runtime.store.folder import check_file, write_file
 from .._runtime.store.urls import PathLike, resolve
 from .._runtime.text import html_summary, shown
 from .._runtime.version import __version__
@@ -22,10 +22,10 @@ from .explain.recorded import Recorded
 from .explain.scores import held_out_of
 from .explain.summary import Summary, community_rows, html_table, score_rows
 from .plots.fits import duality_gap
+from .plots.fits import stability as stability_plot
 from .plots.graphs import communities
 from .plots.held_out import held_out
 from .plots.search import cross_validation, penalties
-from .plots.stability import stability as stability_plot
 from .record.fitted import Fitted
 from .record.parameters import stored_parameters
 from .record.storage import COEFFICIENTS

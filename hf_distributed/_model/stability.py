@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .._graph.dictionary import to_numpy
-from .._runtime.cluster.blas import one_blas_thread
+from .._runtime.cluster.tasks import one_blas_thread
 from .._runtime.errors import InputError, check_integer, warn
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record

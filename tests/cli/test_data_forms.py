@@ -22,7 +22,7 @@ from hf_distributed._jobs.flags import DataFlags
 from hf_distributed._jobs.inputs.loading import load_data
 from hf_distributed._jobs.inputs.open import Request, open_data
 from hf_distributed._tables.features.labelled import from_anndata
-from hf_distributed._tables.features.side import SideColumn
+from hf_distributed._tables.features.wide import SideColumn
 
 FIT = "model --graph flows --responses y.csv --response y --tol 1e-10 --overwrite"
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hf_distributed as hf
-from hf_distributed._model.record import repeats
+from hf_distributed._model.record import prediction
 
 FIT = "fit {} model --graph flows --responses y.csv --response y --alpha 0.05"
 REPEAT = "more than one row for sample 's07' and feature 'g0'"
@@ -20,7 +20,7 @@ def cells(heatflow, flows):
 
 @pytest.mark.parametrize("bucket_rows", [2**21, 100])
 def test_a_repeated_cell_is_refused(heatflow, table, cells, bucket_rows, monkeypatch):
-    monkeypatch.setattr(repeats, "_BUCKET_ROWS", bucket_rows)
+    monkeypatch.setattr(prediction, "_BUCKET_ROWS", bucket_rows)
     model = hf.load("model")
     cells[:400].to_csv("part-0.csv", index=False)
     cells[400:].to_csv("part-1.csv", index=False)

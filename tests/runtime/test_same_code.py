@@ -6,7 +6,7 @@ import pytest
 
 import hf_distributed as hf
 from hf_distributed._cli import run
-from hf_distributed._runtime.cluster.same_code import check_workers
+from hf_distributed._runtime.cluster.clients import check_workers
 from hf_distributed._runtime.store import manifest
 from hf_distributed._runtime.version import source_digest
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from hf_distributed._runtime.errors import InputError
 from hf_distributed._tables.features.long import open_long, read_long
-from hf_distributed._tables.features.side import SideColumn
-from hf_distributed._tables.features.wide import open_wide, read_wide
+from hf_distributed._tables.features.wide import SideColumn, open_wide, read_wide
 from hf_distributed._tables.graphs.edges import open_edges, read_edges
 from hf_distributed._tables.options import TextOptions
 

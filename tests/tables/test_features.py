@@ -6,8 +6,13 @@ import pytest
 
 from hf_distributed._runtime.errors import InputError
 from hf_distributed._tables.features.long import open_long, read_long
-from hf_distributed._tables.features.side import SideColumn, open_named, read_columns
-from hf_distributed._tables.features.wide import open_wide, read_wide
+from hf_distributed._tables.features.wide import (
+    SideColumn,
+    open_named,
+    open_wide,
+    read_columns,
+    read_wide,
+)
 from hf_distributed._tables.options import TextOptions
 from hf_distributed._tables.rows import pieces
 from hf_distributed._tables.rows.write import write_table

@@ -15,7 +15,7 @@ from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.progress import log
 from ..._solve.blocks.columns import Columns
 from ..._solve.blocks.executor import Source
-from ..._tables.features.side import SideColumn, read_columns
+from ..._tables.features.wide import SideColumn, read_columns
 from ..flags import FitFlags
 from .joining import open_second, strings
 from .loading import LoadedData

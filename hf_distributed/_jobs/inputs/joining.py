@@ -14,7 +14,7 @@ from ..._graph.dictionary import flat
 from ..._model.inputs.ids import look_up
 from ..._runtime.errors import InputError, some
 from ..._runtime.progress import log
-from ..._tables.features.side import SideColumn, open_named, read_columns
+from ..._tables.features.wide import SideColumn, open_named, read_columns
 from ..._tables.options import TextOptions
 from ..._tables.rows.headers import is_id_name, is_number, is_serial, skeleton
 from ..._tables.rows.ids import as_ids

@@ -18,7 +18,7 @@ from ..._model.record.fitted import Fitted
 from ..._runtime.errors import InputError, check_choice, some, suggestion
 from ..._runtime.progress import log
 from ..._tables.features.long import long_columns
-from ..._tables.features.side import SideColumn, read_columns
+from ..._tables.features.wide import SideColumn, read_columns
 from ..._tables.rows.headers import is_id_name, is_number, long_header
 from ..._tables.rows.ids import as_ids
 from ..._tables.rows.table import Table, open_table

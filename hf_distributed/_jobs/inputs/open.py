@@ -7,9 +7,8 @@ from ..._model.inputs.ids import IdTest
 from ..._runtime.errors import InputError
 from ..._tables.features.long import LongInput, open_long
 from ..._tables.features.matrices import MatrixInput, open_matrix
-from ..._tables.features.side import SideColumn, open_named
 from ..._tables.features.transposed import TransposedInput, open_transposed
-from ..._tables.features.wide import WideInput, open_wide
+from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide
 from ..._tables.rows.table import Table
 from ..flags import DataFlags, text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings

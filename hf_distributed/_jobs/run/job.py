@@ -12,10 +12,9 @@ from typing import Any
 
 from ..._runtime.errors import InputError
 from ..._runtime.progress import log
-from ..._runtime.stage.fingerprints import fingerprint_files
-from ..._runtime.stage.output import before_writing
+from ..._runtime.stage.output import before_writing, fingerprint_files
 from ..._runtime.store.folder import open_folder
-from ..._runtime.store.shapes import fits
+from ..._runtime.store.manifest import fits
 from ..._runtime.store.urls import contains, redact, resolve
 from ..._runtime.version import __version__
 from ..cluster import local_shape, open_cluster, scheduler_address

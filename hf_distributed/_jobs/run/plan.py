@@ -1,20 +1,183 @@
-"""What a run will cost, before it starts."""
+"""What a run will cost before it starts: each stage's time, storage and peak memory.
+
+The rates were measured on planted data with 100 million and a billion edge rows, on two cores of an
+AMD EPYC virtual machine with a local disk. docs/scaling.md explains the formulas.
+"""
+
+import math
+from typing import NamedTuple
 
 from dask.system import CPU_COUNT
 
-from ..._flow.plan import jump_rate, plan_simulation
+from ..._flow.plan import SimulationPlan, jump_rate, plan_simulation
 from ..._flow.simulate import open_graph, source_positions
 from ..._graph.lookups import mean_degree
 from ..._model.inputs.features import fits_driver
-from ..._runtime.cluster.memory import setting, usable, worker_memory
+from ..._runtime.cluster.memory import (
+    WORKER_BASE_BYTES,
+    driver_memory,
+    setting,
+    usable,
+    worker_memory,
+)
 from ..._runtime.cluster.tasks import current_client, worker_threads
 from ..._runtime.errors import InputError, check_integer
-from ..._solve.cluster.sharing import count_lanes
+from ..._solve.cluster.reorder import is_scattered
+from ..._solve.cluster.sharing import count_lanes, lane_bytes
 from ..cluster import local_shape, open_cluster, scheduler_address
 from ..describe import Facts
 from ..flags import ClusterFlags, PlanFlags
 from ..stages.graphs import read_sources, walk_of
-from .forecast import Sizes, forecast
+
+_SAMPLE_BYTES = 230  # on the driver, for y and the solver's vectors; measured with squared loss
+_FEATURE_BYTES = 64  # on a driver that runs the passes, with the temporary copies
+_DRIVER_BASE_BYTES = 400 * 2**20  # with every library loaded, and a scheduler of its own
+_INGEST_TASK_BYTES, _WALK_TASK_BYTES = 200 * 2**20, 96 * 2**20
+_PACKED_SAVING = 1.4  # of an endpoint's four bytes, once the features are ordered
+_ROUNDS, _ALPHA_ROUNDS = 20, 6  # of a usual fit, and of finding its default alpha
+
+# Nanoseconds on one core, for each item named.
+_INGESTED_ROW, _SLOT = 640, 200_000
+_RESIDENT_JUMP, _JUMP_IN_ROUNDS = 40, 130
+_LAID_OUT_ENTRY, _LAID_OUT_FEATURE, _ORDERED_ENDPOINT = 450, 2000, 160
+_ROUND_ENDPOINT, _ROUND_ENTRY, _ROUND_TERM = 14, 80, 90
+_UNCACHED_BYTE = 3  # of the blocks, in each round
+
+
+class Sizes(NamedTuple):
+    """A problem and a cluster. `room` is what tasks may use on a worker, in bytes.
+
+    `walk_plan` is how a stored graph will be walked. `on_driver` is whether the driver runs the
+    fit's passes itself.
+    """
+
+    edge_rows: int
+    vertices: int
+    features: int
+    n_walks: int
+    jumps: float  # that a walk is expected to make
+    samples: int
+    entries: int
+    workers: int
+    threads: int
+    room: int
+    walk_plan: SimulationPlan | None = None
+    on_driver: bool = False
+
+    @property
+    def lanes(self) -> int:
+        return self.workers * self.threads
+
+    @property
+    def endpoints(self) -> int:
+        return self.features * self.n_walks
+
+    @property
+    def slots(self) -> int:
+        """In ingest's three shuffles, each chunk of the input has one for each partition."""
+        return 3 * math.ceil(self.edge_rows / 2**20) * math.ceil(self.edge_rows / 10**6)
+
+    @property
+    def regions(self) -> int:
+        """Into how many parts a simulation cuts the adjacency."""
+        if self.walk_plan is not None:
+            return max(len(self.walk_plan.regions) - 1, 1)
+        adjacency = 8 * (self.edge_rows + self.vertices)
+        if adjacency + self.threads * _WALK_TASK_BYTES <= self.room:
+            return 1
+        return math.ceil(adjacency / max(self.room / self.threads - _WALK_TASK_BYTES, 1))
+
+    @property
+    def flows_bytes(self) -> int:
+        return int(4.3 * self.endpoints)
+
+    @property
+    def terms(self) -> int:
+        return min(self.vertices, self.endpoints)
+
+    @property
+    def block_bytes(self) -> int:
+        """Of a fit's blocks of heat and of columns, as they are first laid out."""
+        return 4 * self.endpoints + 8 * self.entries + 20 * self.features
+
+    @property
+    def ordered(self) -> bool:
+        """Whether a fit puts the features in an order of its own."""
+        return 2 * self.features >= self.vertices and is_scattered(
+            self.terms, self.lanes, self.entries, self.endpoints
+        )
+
+    @property
+    def kept_bytes(self) -> float:
+        """Of the blocks that the passes read."""
+        return self.block_bytes - (_PACKED_SAVING * self.endpoints if self.ordered else 0)
+
+    @property
+    def vector_bytes(self) -> int:
+        """Of the vectors of one worker's lanes."""
+        return self.threads * lane_bytes(self.terms, self.features // self.lanes, self.samples)
+
+    @property
+    def uncached_bytes(self) -> float:
+        """Of the blocks that no worker has room for, and that each pass reads from storage."""
+        return max(self.kept_bytes - self.workers * max(self.room - self.vector_bytes, 0), 0)
+
+
+class Cost(NamedTuple):
+    """What one stage takes: the disk that it adds at its peak, and its peak resident sizes."""
+
+    seconds: int
+    disk_bytes: int
+    worker_bytes: int
+    driver_bytes: int
+
+
+def forecast(sizes: Sizes) -> dict[str, Cost]:
+    return {"ingest": _ingest(sizes), "simulate": _simulate(sizes), "fit": _fit(sizes)}
+
+
+def _cost(sizes: Sizes, nanoseconds: float, disk: float, worker: float, driver: float) -> Cost:
+    worker = WORKER_BASE_BYTES + min(worker, sizes.room)
+    seconds = math.ceil(nanoseconds / 1e9 / sizes.lanes)
+    return Cost(seconds, int(disk), int(worker), int(_DRIVER_BASE_BYTES + driver))
+
+
+def _ingest(sizes: Sizes) -> Cost:
+    rows, worker = sizes.edge_rows, sizes.threads * _INGEST_TASK_BYTES
+    return _cost(sizes, _INGESTED_ROW * rows + _SLOT * sizes.slots, 36 * rows, worker, 0)
+
+
+def _simulate(sizes: Sizes) -> Cost:
+    walks, jumps, regions = sizes.endpoints, sizes.jumps, sizes.regions
+    # A walker waits in storage if it leaves its region with a second jump still to make.
+    leaving = (1 - (1 + jumps) * math.exp(-jumps)) * (1 - 1 / regions)
+    held = 8 * (sizes.edge_rows + sizes.vertices) / regions * (sizes.threads if regions > 1 else 1)
+    nanoseconds = walks * max(jumps, 1) * (_RESIDENT_JUMP if regions == 1 else _JUMP_IN_ROUNDS)
+    worker = held + sizes.threads * _WALK_TASK_BYTES
+    if sizes.walk_plan is not None and sizes.walk_plan.strategy == "fetch":
+        worker = sizes.walk_plan.worker_bytes  # it holds only the lists that its walks reach
+    return _cost(sizes, nanoseconds, sizes.flows_bytes + 34 * leaving * walks, worker, 0)
+
+
+def _fit(sizes: Sizes) -> Cost:
+    entries, endpoints, features = sizes.entries, sizes.endpoints, sizes.features
+    terms, kept = sizes.terms, sizes.kept_bytes
+    each_round = _ROUND_ENDPOINT * endpoints + _ROUND_TERM * terms
+    nanoseconds = (
+        (_LAID_OUT_ENTRY + _ROUNDS * _ROUND_ENTRY) * entries
+        + _LAID_OUT_FEATURE * features
+        + (_ROUNDS + _ALPHA_ROUNDS) * (each_round + _UNCACHED_BYTE * sizes.uncached_bytes)
+    )
+    state: float = 150 * terms
+    if sizes.ordered:
+        nanoseconds += _ORDERED_ENDPOINT * endpoints
+        # Ordered blocks lie beside the shuffle that made them, and later beside the solver's state.
+        state = kept + max(sizes.block_bytes, state)
+    disk = max(44 * entries, 24 * entries + 32 * features + state)
+    driver = _SAMPLE_BYTES * sizes.samples + terms / 8
+    if sizes.on_driver:
+        driver += _FEATURE_BYTES * max(terms, features) + min(kept, driver_memory())
+    return _cost(sizes, nanoseconds, disk, sizes.vector_bytes + kept / sizes.workers, driver)
 
 
 def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:

@@ -25,16 +25,14 @@ from ..._model.record.storage import write_model
 from ..._model.stability import stability
 from ..._runtime.cluster.tasks import check_visible
 from ..._runtime.errors import InputError, check_integer, some
-from ..._runtime.stage.fingerprints import fingerprint_files
-from ..._runtime.stage.output import Output, open_output
+from ..._runtime.stage.output import Output, fingerprint_files, open_output
 from ..._runtime.store.folder import LocalFolder, open_folder
 from ..._solve.objective.losses import LOSSES
 from ..._tables.features.libsvm import LABEL
 from ..._tables.features.long import LongInput
 from ..._tables.features.matrices import MatrixInput, open_matrix
-from ..._tables.features.side import SideColumn
 from ..._tables.features.transposed import TransposedInput
-from ..._tables.features.wide import WideInput
+from ..._tables.features.wide import SideColumn, WideInput
 from ..._tables.files.find import find_files
 from ..cluster import joined, scratch_at
 from ..describe import Facts, describe

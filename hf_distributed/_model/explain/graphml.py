@@ -5,7 +5,7 @@ import io
 import networkx as nx
 import numpy as np
 
-from ..._runtime.store.single_file import check_file, write_file
+from ..._runtime.store.folder import check_file, write_file
 from ..._runtime.store.urls import PathLike
 from ..._runtime.text import printable
 from ..record.fitted import Fitted

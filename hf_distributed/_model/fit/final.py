@@ -16,8 +16,7 @@ from ..._solve.objective.penalty import Penalty
 from ..inputs.sharded import Sharded, VectorShard, over_shards
 from ..record.coefficients import Coefficients, folder_for
 from ..record.communities import find_links
-from ..record.coverage import Coverage
-from ..record.fitted import Certificate, Fitted
+from ..record.fitted import Certificate, Coverage, Fitted
 from ..record.search import SearchRecord
 from .checkpoints import Checkpoints
 from .huber import Thresholds

@@ -29,7 +29,7 @@ from .column_roles import ColumnRoles
 from .containers import as_pandas
 from .dask_input import is_dask
 from .features import Features
-from .near_misses import MOST_COMPARED, other_origin, other_spelling
+from .ids import MOST_COMPARED, other_origin, other_spelling
 from .sharded import Sharded, VectorShard, over_shards, put_shard
 
 

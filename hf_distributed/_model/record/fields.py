@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
-from ..._runtime.store.shapes import JsonObject, fits
+from ..._runtime.store.manifest import JsonObject, fits
 from ..inputs.sharded import Sharded
 
 

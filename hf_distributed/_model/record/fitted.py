@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit, softmax
 from ..._flow.flows import Flows
 from ..._graph.graph import Graph
 from ..._runtime.errors import warn
-from ..._runtime.store.shapes import or_null
+from ..._runtime.store.manifest import COUNT, or_null
 from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
 from ..._tables.rows.ids import as_ids
@@ -25,10 +25,29 @@ from ..inputs.rows import UNREPEATABLE, by_id, by_response, line_up
 from ..inputs.samples import Samples, check_samples, per_sample
 from .coefficients import Coefficients
 from .communities import community_table, label_cohesive, label_communities
-from .coverage import COVERAGE, JOIN, Coverage
 from .fields import in_file, in_manifest
 from .prediction import Linear
 from .search import SearchRecord
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Counts for the summary. `without_vertex` and `without_edge` count only penalised features."""
+
+    graph: str  # "given", "estimated" or "none"
+    without_vertex: int
+    without_edge: int | None  # None if the graph behind the flows was out of reach
+    unpenalized: int
+    dropped: int  # by an infinite penalty factor
+    samples_without_weight: int
+
+
+# The shapes of a manifest's "coverage", and of its "samples", which counts a join on sample ids.
+COVERAGE = {
+    "graph": ("given", "estimated", "none"),
+    "without_edge": or_null(COUNT),
+} | dict.fromkeys(["without_vertex", "unpenalized", "dropped", "samples_without_weight"], COUNT)
+JOIN = dict.fromkeys(["matched", "without_response", "without_features"], COUNT)
 
 
 @dataclass(frozen=True)

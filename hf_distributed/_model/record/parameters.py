@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._runtime.store.shapes import JsonObject
+from ..._runtime.store.manifest import JsonObject
 from ..inputs.column_roles import Factors
 
 Parameters = Mapping[str, Any]  # an estimator's, as `get_params` gives them

@@ -11,9 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._graph.dictionary import cuts, factorize, id_type, to_numpy
+from ..._graph.dictionary import cuts, factorize, flat, id_type, to_numpy
+from ..._graph.hashing import hash_ids
+from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.errors import InputError, some, suggestion, warn
+from ..._runtime.store.folder import Folder
+from ..._runtime.store.spill import get_slot, put_slots
 from ..._tables.features.long import read_long
 from ..._tables.rows.ids import same_type
 from ..._tables.rows.pieces import Piece
@@ -21,16 +25,17 @@ from ..._tables.user_types import FeaturesLike, SideLike
 from ..inputs.containers import Opened, open_features
 from ..inputs.dask_input import is_dask, read_sides, read_together, whole_rows, width_of
 from ..inputs.features import check_matrix
-from ..inputs.ids import look_up
-from ..inputs.long_table import LongTable
-from ..inputs.near_misses import MOST_COMPARED, other_origin, other_spelling
+from ..inputs.ids import MOST_COMPARED, look_up, other_origin, other_spelling
+from ..inputs.long_table import LongTable, repeated_cell
 from ..inputs.rows import Rows, Side
 from .coefficients import Coefficients
-from .repeats import refuse_repeated_cells
 
 T = TypeVar("T")
 
 _MOST_GATHERED = 2**21  # rows of a long table that are scored by one reading of the coefficients
+_BUCKET_ROWS = 2**21  # that one process compares
+
+Cells = tuple[pa.Array, pa.Array]  # samples and features
 
 
 @dataclass(frozen=True)
@@ -195,3 +200,47 @@ def _add_up(parts: list[Sums]) -> Sums:
     return samples, np.column_stack(
         [np.bincount(codes, column, len(samples)) for column in values.T]
     )
+
+
+def refuse_repeated_cells(pieces: Sequence[Piece], n_rows: int) -> None:
+    """Compare a small table's ids on the driver, and a large one's by a shuffle in scratch."""
+    label = "look for repeats"
+    if n_rows <= _BUCKET_ROWS:
+        parts = run_tasks(label, _cells, [(piece,) for piece in pieces])
+        _compare([cells for part in parts for cells in part])
+        return
+    folder, n_buckets = scratch_folder(), -(-n_rows // _BUCKET_ROWS)
+    jobs = [(folder, k, piece, n_buckets) for k, piece in enumerate(pieces)]
+    spills = [name for names in run_tasks(label, _spill, jobs) for name in names]
+    run_tasks(label, _compare_bucket, [(folder, spills, k) for k in range(n_buckets)])
+
+
+def _cells(piece: Piece) -> list[Cells]:
+    return [(batch.sample, batch.feature) for batch in read_long(piece)]
+
+
+def _spill(folder: Folder, k: int, piece: Piece, n_buckets: int) -> list[str]:
+    names: list[str] = []
+    for batch in read_long(piece):
+        # Hashed as text, since one batch may hold 7 where another holds "7".
+        hashes = hash_ids(batch.feature.cast(pa.large_string()))
+        buckets = (hashes % np.uint64(n_buckets)).astype(np.int32)
+        order = np.argsort(buckets)
+        columns = {"sample": batch.sample.take(order), "feature": batch.feature.take(order)}
+        names.append(f"cells/{k}-{len(names)}")
+        put_slots(folder, names[-1], columns, np.searchsorted(buckets[order], range(n_buckets + 1)))
+    return names
+
+
+def _compare_bucket(folder: Folder, spills: list[str], bucket: int) -> None:
+    slots = (get_slot(folder, name, bucket) for name in spills)
+    _compare([(flat(slot["sample"]), flat(slot["feature"])) for slot in slots])
+
+
+def _compare(parts: list[Cells]) -> None:
+    samples, rows = factorize(pa.concat_arrays(same_type([ids for ids, _ in parts])))
+    features, columns = factorize(pa.concat_arrays(same_type([ids for _, ids in parts])))
+    cells = np.sort(columns.astype(np.int64) * len(samples) + rows)
+    if len(repeated := cells[1:][cells[1:] == cells[:-1]]):
+        column, row = divmod(int(repeated[0]), len(samples))
+        raise repeated_cell(samples[row], features[column])

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import stdtrit
 
-from ..._runtime.store.shapes import COUNT, amount, or_null
+from ..._runtime.store.manifest import COUNT, amount, or_null
 from ..._solve.objective.penalty import Penalty
 from .fields import in_file, in_manifest
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pyarrow as pa
 
-from ..._runtime.store.shapes import COUNT, JsonObject, amount, fits, list_of
+from ..._runtime.store.manifest import COUNT, JsonObject, amount, fits, list_of
 from ..._solve.objective.penalty import Penalty
 from .fields import manifest_keys, read_fields, require
 from .search import Candidate, SearchRecord

@@ -11,13 +11,20 @@ from ..._graph.hashing import hash_ids
 from ..._runtime.errors import InputError, some, warn
 from ..._runtime.stage.output import Output, open_output
 from ..._runtime.store.folder import Folder, checksum_of, open_folder
-from ..._runtime.store.manifest import Manifest, fingerprint
+from ..._runtime.store.manifest import (
+    COUNT,
+    JsonObject,
+    Manifest,
+    amount,
+    fingerprint,
+    fits,
+    list_of,
+)
 from ..._runtime.store.parquet import to_parquet
-from ..._runtime.store.shapes import COUNT, JsonObject, amount, fits, list_of
 from ..._runtime.store.urls import PathLike
 from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
-from .coefficients_file import encoded, read_coefficients
+from .coefficients import encoded, read_coefficients
 from .fields import file_tables, manifest_keys, read_fields, require
 from .fitted import Baseline, Certificate, Fitted
 from .parameters import Parameters, restored_parameters, stored_parameters

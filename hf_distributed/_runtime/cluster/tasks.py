@@ -3,22 +3,29 @@
 import operator
 import pickle
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures as threads
-from contextlib import suppress
-from functools import partial
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError
 from ..progress import Bar, progress, silenced
 from ..store.folder import Folder
-from .allocator import reuse_freed_memory
-from .clients import as_task, current_client, default_client, inside_task, present_workers
-from .same_code import check_workers
+from .clients import (
+    as_task,
+    check_workers,
+    current_client,
+    default_client,
+    inside_task,
+    present_workers,
+)
+from .memory import reuse_freed_memory
 
 T = TypeVar("T")
 
@@ -284,3 +291,15 @@ def check_visible(folder: Folder, probe: str) -> None:
         check_seen(sees, folder)
     finally:
         folder.remove(probe)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Dask supplies the threads, and BLAS's own only slow down matrices as small as ours."""
+    with nullcontext() if inside_task() else _libraries().limit(limits=1, user_api="blas"):
+        yield

@@ -1,6 +1,7 @@
-"""A folder of files that are written whole and checked when read."""
+"""Folders of files, and single files, that are written whole and checked when read."""
 
 import os
+import posixpath
 import tempfile
 import threading
 import weakref
@@ -311,3 +312,23 @@ def open_folder(where: PathLike | Folder) -> Folder:
     if isinstance(where, Folder):
         return where
     return (LocalFolder if is_local(resolve(where)[0]) else Folder)(absolute(where))
+
+
+def check_file(path: PathLike, what: str, suffixes: tuple[str, ...]) -> str:
+    """The file's URL. The suffix is required, so that a slip cannot replace a user's data."""
+    url = absolute(path)
+    fs, inner = resolve(url)
+    if not inner.lower().endswith(suffixes) or fs.isdir(inner):
+        raise InputError(
+            f"The {what} {redact(url)} must be a file whose name ends in {suffixes[0]}."
+        )
+    return url
+
+
+def write_file(url: str, data: bytes) -> None:
+    """Write all of the file or none of it. An earlier file is replaced."""
+    name = posixpath.basename(resolve(url)[1])
+    try:
+        open_folder("".join(url.rsplit(name, 1))).write(name, data)
+    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+        raise InputError(f"Cannot write {redact(url)}: {redact(error)}.") from None

@@ -1,17 +1,19 @@
-"""The JSON manifest that makes a folder a finished graph, flows or model."""
+"""The JSON manifest of a finished graph, flows or model, and checks of its keys and types."""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
+
+import numpy as np
 
 from ..errors import DamagedError, InputError
 from ..limits import MAX_MANIFEST_BYTES
 from ..version import __version__
 from .folder import Entry, Folder, checksum
-from .shapes import ENTRY, JsonObject, fits
 
+JsonObject = dict[str, Any]  # each key has a type of its own, which `fits` checks
 NAME = "manifest.json"
 FORMAT = "hf-distributed"
 FORMAT_VERSION = 1
@@ -19,6 +21,56 @@ KINDS = ("graph", "flows", "model")
 
 Part = dict[str, Any]  # what one task made: its entries by role under "files", and its counts
 _INSIDE = re.compile(r"\w[\w.-]*(/\w[\w.-]*)*", re.ASCII)
+
+
+def fits(value: Any, shape: Any) -> bool:
+    """Whether `value` has `shape`: a dict of shapes, a type, a range, a tuple of choices or a test.
+
+    Keys that a dict of shapes does not name are free.
+    """
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and all(
+            key in value and fits(value[key], inner) for key, inner in shape.items()
+        )
+    if isinstance(shape, type):
+        return type(value) is shape
+    if isinstance(shape, range):
+        return type(value) is int and value in shape
+    return value in shape if isinstance(shape, tuple) else bool(shape(value))
+
+
+COUNT = range(2**63)
+ENTRY = {"path": str, "bytes": range(2**40), "checksum": str}
+
+
+def amount(value: Any) -> bool:
+    """Whether this is a finite number that is not negative."""
+    return fits(value, COUNT) or (type(value) is float and 0 <= value < np.inf)
+
+
+def or_null(shape: Any) -> Callable[[Any], bool]:
+    return lambda value: value is None or fits(value, shape)
+
+
+def list_of(shape: Any) -> Callable[[Any], bool]:
+    return lambda items: isinstance(items, list) and all(fits(item, shape) for item in items)
+
+
+def raw_columns(**dtypes: str) -> Callable[[Any], bool]:
+    """The shape of an entry that has just these raw columns, all within its file."""
+    places = {name: {"offset": COUNT, "dtype": (dtype,)} for name, dtype in dtypes.items()}
+
+    def test(entry: Any) -> bool:
+        return (
+            fits(entry, {"rows": COUNT, "raw": places})
+            and len(entry["raw"]) == len(places)
+            and all(
+                at["offset"] + entry["rows"] * np.dtype(at["dtype"]).itemsize <= entry["bytes"]
+                for at in entry["raw"].values()
+            )
+        )
+
+    return test
 
 
 def fingerprint(value: object) -> str:

@@ -11,8 +11,7 @@ from scipy import sparse
 from ..._runtime.errors import InputError
 from ..._runtime.limits import MAX_COLUMNS
 from ..files.guards import check_held
-from ..files.signatures import count_titles
-from ..files.sniff import Head
+from ..files.sniff import Head, count_titles
 from ..rows.lines import Span, read_lines, spans, to_offsets
 from .labelled import INDEX, LabelledMatrix
 

@@ -13,8 +13,8 @@ from ..._runtime.errors import InputError, some
 from ..files.find import File
 from ..files.guards import check_held, parsing
 from ..files.sniff import read_head
+from ..rows.dialect import split
 from ..rows.lines import read_lines, spans, utf8_chunks
-from ..rows.separators import split
 from .labelled import LabelledMatrix
 
 # GEO puts a sample's accession before each name.

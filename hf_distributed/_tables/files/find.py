@@ -1,6 +1,7 @@
 """Finding the files that a path stands for, and opening them by what they hold."""
 
 import bz2
+import glob
 import gzip
 import lzma
 import os
@@ -15,13 +16,13 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 from fsspec import AbstractFileSystem
+from fsspec.utils import glob_translate
 
 from ..._runtime.errors import InputError, some
 from ..._runtime.store.backends import is_web, open_sparingly
 from ..._runtime.store.urls import PathLike, absolute, is_local, redact, relocate, resolve
 from ..user_types import TableLike
-from .lakehouse import VersionedTables
-from .patterns import hidden, match_glob
+from .lakehouse import VersionedTables, hidden
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -185,3 +186,25 @@ def _only_member(file: File, raw: Any) -> Any:
         f"{file.name} is an archive of {len(names)} files ({some(names)}). Unpack it and "
         "name the one to read."
     )
+
+
+def match_glob(fs: AbstractFileSystem, pattern: str) -> tuple[str, list[str], list[str]]:
+    """The folder at which the wildcards start, the paths that match, and all that were seen.
+
+    A name that exists as written stands for itself: in ``run[1]/*.csv`` the brackets are a pattern
+    only if there is no folder called ``run[1]``.
+    """
+    base, names = "", pattern.split("/")
+    while len(names) > 1 and (not glob.has_magic(names[0]) or fs.isdir(base + names[0])):
+        base += names.pop(0) + "/"
+    if not any(map(glob.has_magic, names)):
+        return base, [], []
+    if is_web(fs):
+        return base, sorted(fs.glob(pattern)), []
+    depth = None if any("**" in name for name in names) else len(names)
+    seen = sorted(path.rstrip("/") for path in fs.find(base, maxdepth=depth, withdirs=True))
+    present = {path.rpartition("/")[2] for path in seen}
+    wanted = "/".join(glob.escape(name) if name in present else name for name in names)
+    matches = re.compile(glob_translate(wanted)).match
+    inside = (path for path in seen if path.startswith(base))
+    return base, [path for path in inside if matches(path.removeprefix(base))], seen

@@ -29,11 +29,17 @@ from ..rows.table import Table, open_table
 from ..rows.values import block_floats
 from ..user_types import GraphLike
 from .adjacency import NAME_THEM, adjacency_parts, graph_header
-from .arrays import read_array
 from .documents import DOCUMENTS, document_parts
-from .gmt import gmt_parts
 from .market import market_parts
-from .objects import igraph_parts, matrix_parts, networkx_parts, sif_parts, table_parts
+from .objects import (
+    gmt_parts,
+    igraph_parts,
+    matrix_parts,
+    networkx_parts,
+    read_array,
+    sif_parts,
+    table_parts,
+)
 
 
 @dataclass(frozen=True)

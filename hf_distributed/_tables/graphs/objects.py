@@ -1,32 +1,42 @@
-"""Sources that are graphs and not tables: matrices, graph objects, and Cytoscape's SIF.
+"""Sources that are graphs and not tables: matrices, graph objects, SIF and GMT.
 
 Their blocks have one column (vertices), two (edges) or three (weighted edges).
 """
 
+import io
+import math
 import re
+import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.lib import format as npy
 from scipy import sparse
 
 from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.limits import MAX_IMPLIED_VERTICES, MAX_VERTICES
-from ..files.sniff import Head
+from ..files.find import open_bytes, open_raw
+from ..files.guards import check_held, expanded_bytes, parsing
+from ..files.sniff import Head, count_titles
+from ..options import TextOptions
+from ..rows.dialect import PADDING, split
 from ..rows.frames import FramePart, compact
 from ..rows.ids import as_ids, first_true
 from ..rows.lines import Span, read_lines, spans
 from ..rows.pieces import PIECE_ROWS, RowBlock, TablePart, rows_from
-from ..rows.separators import PADDING
 from ..user_types import GraphLike
 
 if TYPE_CHECKING:
     import networkx as nx
 
+
 EDGE_NAMES = ("source", "target", "weight")
+_CURE = "Export the edges as Parquet, which is read in pieces."
+_HEADER_BYTES = 2**14  # NumPy refuses a longer one
 
 
 @dataclass(frozen=True)
@@ -224,3 +234,84 @@ def _weight(source: object, target: object, data: Mapping, name: object) -> floa
             f"has {has}.{'' if name in data else suggestion(name, data)}"
         )
     return value
+
+
+def read_array(head: Head) -> np.ndarray | sparse.sparray:
+    """The one matrix in a .npy or .npz file. Pickled objects are never loaded."""
+    name = head.file.name
+    if head.kind == "npy":
+        with open_bytes(head.file) as (stream, _), parsing(name, ".npy"):
+            check_held(name, _claimed_bytes(stream), _CURE)
+        with open_bytes(head.file) as (stream, _), parsing(name, ".npy"):
+            return npy.read_array(stream, allow_pickle=False)
+    with open_raw(head.file) as raw, parsing(name, ".npz"), zipfile.ZipFile(raw) as archive:
+        members = archive.namelist()
+        claimed = sum(_claimed_bytes(archive.open(member)) for member in members)
+        check_held(name, max(claimed, expanded_bytes(archive)), _CURE)
+        if len(members) == 1:
+            return npy.read_array(archive.open(members[0]), allow_pickle=False)
+        if "format.npy" not in members:
+            raise InputError(
+                f"{name} holds the arrays {some(member[:-4] for member in members)}. Save the "
+                "adjacency matrix alone, with scipy.sparse.save_npz or numpy.save."
+            )
+        raw.seek(0)
+        matrix = sparse.load_npz(raw)
+        if hasattr(matrix, "check_format"):  # SciPy's kernels trust the indices
+            matrix.check_format(full_check=True)
+        return matrix
+
+
+def _claimed_bytes(stream: IO[bytes]) -> int:
+    """The size that an array's header gives, which NumPy would allocate before it reads."""
+    header = io.BytesIO(stream.read(_HEADER_BYTES))
+    old = npy.read_magic(header) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(header)
+    return math.prod(shape) * dtype.itemsize
+
+
+@dataclass(frozen=True)
+class GmtPart:
+    """Lines of a set's name, its description and its members.
+
+    Each set is a vertex, joined to its members. A clique would take the square of its size.
+    """
+
+    span: Span
+    skip: int
+    sep: str
+
+    @property
+    def load(self) -> float:
+        return self.span.load
+
+    def blocks(self) -> Iterator[RowBlock]:
+        for lines, numbers in read_lines(self.span, self.skip):
+            yield from self._parse(lines.to_pylist(), numbers.tolist())
+
+    def _parse(self, lines: list[str], numbers: list[int]) -> Iterator[RowBlock]:
+        sets, members, rows = [], [], []
+        for line, number in zip(lines, numbers, strict=True):
+            cells = split(line, self.sep)
+            if not any(cells) or line.startswith("#"):
+                continue
+            genes = [cell for cell in cells[2:] if cell]
+            if not cells[0] or not any(cells[1:]):
+                raise InputError(
+                    f"{self.span.locate(number)}: a GMT row has a set's name, its description and "
+                    f"its genes, with tabs between, but this is {line.strip()[:80]!r}. Mend the "
+                    "row, or if it is a title, pass skip_rows= (--skip-rows)."
+                )
+            genes = genes or cells[:1]  # a self-loop keeps an empty set as a vertex
+            sets += cells[:1] * len(genes)
+            members += genes
+            rows += [number] * len(genes)
+        ends = [pa.array(ids, pa.large_string()) for ids in (sets, members)]
+        yield RowBlock(ends, EDGE_NAMES, lambda i: self.span.locate(rows[i]), text=True)
+
+
+def gmt_parts(head: Head, options: TextOptions) -> list[TablePart]:
+    """The parts of a GMT file. A spreadsheet may have saved it with commas or semicolons."""
+    sep = options.sep or ("\t" if "\t" in head.text else max(",;", key=head.text.count))
+    skip = count_titles(head.text, sep) if options.skip_rows is None else options.skip_rows
+    return [GmtPart(span, skip, sep) for span in spans(head)]

@@ -10,10 +10,9 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from ..._runtime.errors import InputError
-from .dialect import ATTRIBUTES, SPREADSHEET_ERROR, Dialect
+from .dialect import ATTRIBUTES, PADDING, SPREADSHEET_ERROR, Dialect, split
 from .lines import Span, read_lines, to_offsets
 from .pieces import RowBlock, block_rows
-from .separators import PADDING, split
 
 _WIDE = 5000  # columns
 

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import hf_distributed as hf
 from hf_distributed._cli import run
 from hf_distributed._model.explain import findings
-from hf_distributed._model.record.cohesion import cohesive_groups
+from hf_distributed._model.record.communities import cohesive_groups
 
 
 def groups_of(graph):

@@ -117,8 +117,8 @@ def test_a_model_in_shards_outlives_its_scratch_and_its_folder(melt, tmp_path, m
         {
             "_model.inputs.long_table._RANGE_ENTRIES": 300,
             "_model.inputs.ordering._CELL_BITS": 2,
-            "_model.record.coefficients_file._GROUP_ROWS": 7,
-            "_model.record.coefficients_file.WHOLE_BYTES": 500,
+            "_model.record.coefficients._GROUP_ROWS": 7,
+            "_model.record.coefficients.WHOLE_BYTES": 500,
             "_runtime.store.folder.WHOLE_BYTES": 500,
         },
     )
@@ -160,8 +160,8 @@ def test_the_driver_holds_less_than_one_number_for_each_feature(client, tmp_path
         {
             "_model.inputs.long_table._RANGE_ENTRIES": 50_000,
             "_model.inputs.ordering._CELL_BITS": 15,
-            "_model.record.coefficients_file._GROUP_ROWS": 2**15,
-            "_model.record.coefficients_file.WHOLE_BYTES": 2**18,
+            "_model.record.coefficients._GROUP_ROWS": 2**15,
+            "_model.record.coefficients.WHOLE_BYTES": 2**18,
             "_runtime.store.folder.WHOLE_BYTES": 2**18,
         },
     )

@@ -16,7 +16,7 @@ from hf_distributed._model.record.fields import (
     manifest_keys,
     read_fields,
 )
-from hf_distributed._runtime.store.shapes import COUNT, list_of, or_null
+from hf_distributed._runtime.store.manifest import COUNT, list_of, or_null
 
 IDS = Sharded.of(pa.array(["a", "b"]))
 

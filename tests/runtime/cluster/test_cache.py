@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_distributed._runtime.cluster import cache, memory
+from hf_distributed._runtime.cluster import memory
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_jobs_that_fit_load_once_and_are_released_alone(sweep, loads):
 
 
 def test_jobs_that_do_not_fit_settle_on_equal_shares(sweep, loads):
-    shared = cache.Cache()
+    shared = memory.Cache()
     for turn in range(3):
         loads.clear()
         sweep(shared.get, "a", 10, 80), sweep(shared.get, "b", 10, 200)
@@ -49,15 +49,15 @@ def test_jobs_that_do_not_fit_settle_on_equal_shares(sweep, loads):
 
 
 def test_a_quiet_job_is_dropped(sweep, monkeypatch):
-    shared = cache.Cache()
+    shared = memory.Cache()
     sweep(shared.get, "dead", 8, 80)
-    monkeypatch.setattr(cache, "IDLE_SECONDS", 0)
+    monkeypatch.setattr(memory, "IDLE_SECONDS", 0)
     sweep(shared.get, "new", 8, 80)
     assert len(shared.items) == 8
 
 
 def test_room_for_a_needed_item_is_made_before_it_is_loaded(sweep):
-    shared, before = cache.Cache(), []
+    shared, before = memory.Cache(), []
 
     def load():
         before.append(shared.used)
@@ -72,7 +72,7 @@ def test_room_for_a_needed_item_is_made_before_it_is_loaded(sweep):
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 5), st.integers(1, 40)), max_size=60))
 def test_the_asking_jobs_budget_holds_and_items_are_never_mixed_up(asks):
-    shared = cache.Cache()
+    shared = memory.Cache()
     for job, key, size in asks:
         budget = 50 + 20 * job
         item = shared.get(job, key, lambda: np.full(size, 9 * job + key, np.uint8), budget)  # noqa: B023

@@ -12,7 +12,7 @@ import pytest
 import hf_distributed as hf
 from hf_distributed._flow.shards import Shard
 from hf_distributed._model.inputs.column_blocks import StoredColumns
-from hf_distributed._runtime.cluster.cache import Cache
+from hf_distributed._runtime.cluster.memory import Cache
 from hf_distributed._solve.blocks.executor import Lane
 
 N_SHARDS, WIDTH = 6, 10

@@ -25,7 +25,7 @@ from hf_distributed._model.search import auto as auto_search
 from hf_distributed._model.search import paper as paper_search
 from hf_distributed._solve.minimiser import Minimiser
 
-RELEASED = Path(__file__).parent / "stored" / "released"
+RELEASED = Path(__file__).parent / "released"
 SECOND = RELEASED.with_name("released-2")
 SURFACES = [json.loads((folder / "surface.json").read_text()) for folder in (RELEASED, SECOND)]
 SECOND_ANSWERS = json.loads((SECOND / "answers.json").read_text())

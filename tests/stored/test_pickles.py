@@ -23,7 +23,7 @@ from hf_distributed._model.fit.design import simulate_for
 from hf_distributed._model.inputs.sharded import Sharded
 from hf_distributed._old_paths import MOVED
 
-SECOND = Path(__file__).parent / "stored" / "released-2"
+SECOND = Path(__file__).parent / "released-2"
 # What a released pickle can name in the modules that have not moved. If a name leaves a module
 # that stays, that module must still import it. If the module goes, it joins `MOVED`.
 UNMOVED = {
