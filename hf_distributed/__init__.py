@@ -16,7 +16,7 @@ _sys.meta_path.append(_OldPaths())
 _HOMES = {
     "InputError": "_runtime.errors",
     "Graph": "_graph.graph",
-    "Oracle": "_graph.custom",
+    "Oracle": "_graph.oracle",
     "ingest": "_graph.ingest",
     "estimate_graph": "_estimate.estimate",
     "chain_graph": "_graph.lattices",

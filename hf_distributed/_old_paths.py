@@ -10,6 +10,7 @@ from types import ModuleType
 
 # Each old module, with its names and the modules that now have them.
 MOVED = {
+    "_graph.custom": {"Oracle": "_graph.oracle"},
     "_graph.estimate": {"estimate_graph": "_estimate.estimate"},
     "_model.coefficients": {
         "Coefficients": "_model.record.coefficients",

@@ -3,12 +3,10 @@
 Each function draws on the matplotlib axes `ax`, or on a new figure, and returns the axes.
 """
 
-from ._model.plots.ball import unit_ball
 from ._model.plots.fits import coefficient_path, coefficients, duality_gap, stability
-from ._model.plots.graphs import communities, heat
-from ._model.plots.held_out import held_out
+from ._model.plots.graphs import communities, heat, unit_ball
 from ._model.plots.image import image
-from ._model.plots.search import cross_validation, penalties
+from ._model.plots.search import cross_validation, held_out, penalties
 
 __all__ = [
     "coefficient_path",

@@ -33,6 +33,7 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace a result of other input or options.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Model = Annotated[str, typer.Argument(metavar="MODEL", help="A stored model.")]
 Stored = Annotated[str, typer.Argument(metavar="PATH", help="A stored graph, flows or model.")]
 
 
@@ -223,7 +224,7 @@ def run(
     """
     from .._jobs.cluster import overridden
     from .._jobs.run import job as jobs
-    from .._jobs.run.job_file import read_job
+    from .._jobs.run.job import read_job
 
     given = read_job(job)
     given = replace(given, cluster=overridden(given.cluster, cluster))
@@ -237,7 +238,7 @@ def run(
 
 @app.command()
 def report(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help="A stored model.")],
+    model: Model,
     out: Annotated[
         str | None, typer.Argument(metavar="[OUT]", help="By default, MODEL.html.")
     ] = None,
@@ -250,7 +251,7 @@ def report(
 
 @app.command()
 def export(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help="A stored model.")],
+    model: Model,
     out: Annotated[
         str | None, typer.Argument(metavar="[OUT]", help="By default, MODEL.graphml.")
     ] = None,

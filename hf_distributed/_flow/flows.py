@@ -1,30 +1,32 @@
-"""Stored heat flows."""
+"""Stored heat flows, and what the other packages may ask of them beyond their public members.
+
+A `source` is whatever a model is fitted on: a graph, or the flows that were simulated on one.
+"""
 
 import posixpath
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from .._graph.dictionary import to_numpy
-from .._graph.graph import Graph, read_graph
-from .._graph.lookups import content_hash, graph_folder, vertex_table
+from .._graph.graph import Graph, Handle, content_hash, graph_folder, read_graph, vertex_table
 from .._graph.vertex_table import VertexTable
 from .._runtime.errors import InputError, some
 from .._runtime.store.folder import Folder, folder_from_state, folder_state, open_folder
-from .._runtime.store.manifest import NAME, Manifest
-from .._runtime.store.urls import is_local, relocate, resolve
-from .._runtime.text import html_summary
+from .._runtime.store.manifest import NAME, Manifest, read_manifest
+from .._runtime.store.urls import PathLike, is_local, relocate, resolve
 from .shards import Shard, describes_flows
 
 # What one shard holds of some wanted sources: their indices among those wanted, their endpoints,
 # and the endpoints' shares, which are None if they are all equal.
 ShardVisit = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+T = TypeVar("T")
 
 
-class Flows:
+class Flows(Handle):
     """Where the walks from each source ended, in shards.
 
     Get one from `simulate` or `load`. The object is a light handle: it reads a shard only when
@@ -246,19 +248,9 @@ class Flows:
             folder, manifest = folder_from_state(state["folder"]), Manifest(**state["manifest"])
             self._open(folder, manifest, state["graph"])
 
-    # It never changes, so it is its own copy. That also keeps its scratch folder, if it has one.
-    def __copy__(self) -> "Flows":
-        return self
-
-    def __deepcopy__(self, memo: dict) -> "Flows":
-        return self
-
     def __repr__(self) -> str:
         walks = "exact" if self.n_walks is None else f"{self.n_walks} walks"
         return f"Flows({self.n_sources:,} sources, {walks}, t={self.t:.4g}, at {self._folder})"
-
-    def _repr_html_(self) -> str:
-        return html_summary("Flows", self._facts())
 
 
 def relative_location(flows: Folder, graph: Folder) -> str | None:
@@ -283,3 +275,52 @@ def _vector(name: str, values: ArrayLike, lengths: set[int]) -> np.ndarray:
     if vector.ndim != 1 or len(vector) not in lengths:
         raise InputError(f"{name} must have shape ({max(lengths)},), not {vector.shape}.")
     return vector
+
+
+def flows_facts(flows: Flows) -> dict[str, object]:
+    return flows._facts()
+
+
+def shards_of(flows: Flows) -> list[Shard]:
+    return flows._shards
+
+
+def visit_shards(flows: Flows, positions: np.ndarray) -> Iterator[ShardVisit]:
+    """Read the walks that start at `positions`, one shard at a time."""
+    return flows._visit(flows._rows(positions))
+
+
+def are_unwalked(flows: Flows, ids: pa.Array) -> np.ndarray:
+    """Given ids from which no walks start, mark those that are vertices of the graph."""
+    return flows._in_graph(ids)
+
+
+def graph_behind(source: Graph | Flows) -> Graph | None:
+    """A graph itself, or the one that flows walked, if it can be found. Refuses stale flows."""
+    return source._graph() if isinstance(source, Flows) else source
+
+
+def feature_vertices(source: Graph | Flows) -> VertexTable:
+    """The vertices that can be features: all those of a graph, or those where walks start."""
+    return source._sources if isinstance(source, Flows) else vertex_table(source)
+
+
+def graph_positions(source: Graph | Flows, ranks: np.ndarray) -> np.ndarray:
+    """Turn ascending rows of `feature_vertices` into positions in the graph."""
+    if isinstance(source, Flows) and source.n_sources < source.n_vertices:
+        return source._sources.positions_at(ranks)
+    return ranks
+
+
+def input_hash(source: Graph | Flows) -> str:
+    """The hash by which a stored model can tell that its graph or flows have changed."""
+    return source._manifest.key if isinstance(source, Flows) else content_hash(source)
+
+
+def open_stored(path: PathLike, open_model: Callable[[Folder, Manifest], T]) -> Graph | Flows | T:
+    """Open the graph or the flows at a path. A model is left to `open_model`."""
+    folder = open_folder(path)
+    manifest = read_manifest(folder)
+    if manifest.kind == "model":
+        return open_model(folder, manifest)
+    return (Graph if manifest.kind == "graph" else Flows)(folder, manifest)

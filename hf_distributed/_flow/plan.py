@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from dask.utils import format_bytes
 
-from .._graph.graph import Graph
-from .._graph.lookups import mean_degree, oracle_of
+from .._graph.graph import Graph, mean_degree, oracle_of
 from .._runtime import limits
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
 from .._runtime.store.folder import Folder, LocalFolder

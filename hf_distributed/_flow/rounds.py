@@ -16,9 +16,8 @@ import numpy as np
 import pyarrow as pa
 
 from .._graph.buckets import sort_into
-from .._graph.graph import Graph
+from .._graph.graph import Graph, content_hash, oracle_of, vertex_table
 from .._graph.hashing import hash_ids
-from .._graph.lookups import content_hash, oracle_of, vertex_table
 from .._runtime.cluster.memory import held, release
 from .._runtime.cluster.tasks import on_every_process, worker_threads
 from .._runtime.stage.output import Output, Site

@@ -6,13 +6,19 @@ from collections.abc import Iterable
 import numpy as np
 import pyarrow as pa
 
-from .._graph.custom import Adapter, Oracle
-from .._graph.dictionary import factorize, flat, id_type
-from .._graph.graph import Graph, read_graph
+from .._graph.dictionary import Dictionary, build_dictionary, code_chunk, factorize, flat, id_type
+from .._graph.graph import (
+    Graph,
+    content_hash,
+    graph_folder,
+    mean_degree,
+    oracle_of,
+    read_graph,
+    vertex_table,
+)
 from .._graph.hashing import hash_ids
-from .._graph.id_shuffle import Dictionary, build_dictionary, code_chunk
 from .._graph.ingest import refuse_overlap
-from .._graph.lookups import content_hash, graph_folder, mean_degree, oracle_of, vertex_table
+from .._graph.oracle import Adapter, Oracle
 from .._graph.vertex_table import put_vertices
 from .._runtime.cluster.memory import held, release, worker_memory
 from .._runtime.cluster.tasks import check_seen, on_every_process

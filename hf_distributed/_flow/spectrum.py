@@ -1,18 +1,17 @@
 """A duration for the heat flow, from the gap in the Laplacian's spectrum."""
 
 import math
-import sys
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
-from .._graph.graph import Graph
+from .._graph.graph import Graph, mean_degree, oracle_of
 from .._graph.ingest import graph_in_memory
-from .._graph.lookups import mean_degree, oracle_of
 from .._graph.oracle import NeighborOracle
 from .._runtime.errors import check_choice, check_integer
+from .._tables.graphs.edges import graph_library
 from .._tables.user_types import GraphLike
 from .plan import jump_rate
 from .simulate import open_graph
@@ -116,9 +115,7 @@ def suggest_time(
 
 
 def _as_graph(graph: GraphLike) -> Graph:
-    networkx = sys.modules.get("networkx")  # whoever has such a graph has imported it
-    matrix = sp.issparse(graph) or isinstance(graph, np.ndarray)
-    if matrix or (networkx and isinstance(graph, networkx.Graph)):
+    if sp.issparse(graph) or isinstance(graph, np.ndarray) or graph_library(graph) == "networkx":
         return graph_in_memory(graph)
     return open_graph(graph)
 

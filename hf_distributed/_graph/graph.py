@@ -1,6 +1,10 @@
-"""A stored graph."""
+"""A stored graph, and what the other packages may ask of it beyond its public members.
 
-from typing import Any
+The functions that take positions or ids read only the parts of the graph that they need.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,8 +25,25 @@ from .dictionary import ID_TYPES, to_numpy
 from .partitions import StoredOracle
 from .vertex_table import VertexTable, describes_vertices
 
+_BATCH = 2**20
 
-class Graph:
+
+class Handle:
+    """A stored result never changes, so it is its own copy. That also keeps its scratch folder."""
+
+    _facts: Callable[..., dict[str, object]]
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+    def _repr_html_(self) -> str:
+        return html_summary(type(self).__name__, self._facts())
+
+
+class Graph(Handle):
     """An undirected graph in partitioned Parquet.
 
     Get one from `ingest`, `estimate_graph` or `load`. The object is a light handle: it reads
@@ -101,18 +122,8 @@ class Graph:
         else:
             self._open(folder_from_state(state["folder"]), Manifest(**state["manifest"]))
 
-    # It never changes, so it is its own copy. That also keeps its scratch folder, if it has one.
-    def __copy__(self) -> "Graph":
-        return self
-
-    def __deepcopy__(self, memo: dict) -> "Graph":
-        return self
-
     def __repr__(self) -> str:
         return f"Graph({self.n_vertices:,} vertices, {self.n_edges:,} edges, at {self._folder})"
-
-    def _repr_html_(self) -> str:
-        return html_summary("Graph", self._facts())
 
 
 def read_graph(folder: Folder) -> Graph:
@@ -139,3 +150,62 @@ def _describes_graph(manifest: Manifest) -> bool:
         and sum(f["vertices"]["rows"] for f in files) == info["n_vertices"]
         and sum(f["edges"]["rows"] for f in files) == 2 * info["n_edges"]
     )
+
+
+def graph_facts(graph: Graph) -> dict[str, object]:
+    return graph._facts()
+
+
+def graph_folder(graph: Graph) -> Folder:
+    return graph._folder
+
+
+def content_hash(graph: Graph) -> str:
+    """A hash of the ids, edges and weights. It does not depend on the partitions."""
+    return graph._content
+
+
+def oracle_of(graph: Graph) -> StoredOracle:
+    """The reader of the graph's neighbour lists."""
+    return graph._oracle
+
+
+def vertex_table(graph: Graph) -> VertexTable:
+    """The graph's sorted ids. An id's row in this table is the position of its vertex."""
+    return graph._vertices
+
+
+def mean_degree(graph: Graph) -> float:
+    """The mean weighted degree."""
+    return graph._mean_degree
+
+
+def count_isolated(graph: Graph, positions: np.ndarray) -> int:
+    """How many of these distinct vertices have no edge."""
+    ordered = np.sort(positions)
+    batches = (ordered[at : at + _BATCH].astype(np.int64) for at in range(0, len(ordered), _BATCH))
+    return sum(int((graph._oracle.edge_counts(batch) == 0).sum()) for batch in batches)
+
+
+def neighbours(graph: Graph, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The other vertices next to `positions`, ascending, and how many of them each touches."""
+    if not len(positions):
+        return positions, positions
+    near, ties = np.unique(
+        graph._oracle.neighborhoods(np.sort(positions)).targets, return_counts=True
+    )
+    outside = ~np.isin(near, positions)
+    return near[outside].astype(np.int64), ties[outside]
+
+
+def edges_among(graph: Graph, positions: np.ndarray) -> np.ndarray:
+    """Each edge once, as two rows of indices into `positions`, where -1 is no vertex."""
+    order = np.argsort(positions)[np.count_nonzero(positions < 0) :]
+    if not len(order):
+        return np.empty((2, 0), int)
+    ordered = positions[order]
+    lists = graph._oracle.neighborhoods(ordered)
+    inside = np.flatnonzero(np.isin(lists.targets, ordered))
+    one = np.searchsorted(lists.offsets, inside, "right") - 1
+    other = np.searchsorted(ordered, lists.targets[inside])
+    return order[np.array([one, other])[:, one < other]]

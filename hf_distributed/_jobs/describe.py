@@ -4,10 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._flow.flows import Flows
-from .._flow.lookups import flows_facts, graph_behind, open_stored
-from .._graph.graph import Graph
-from .._graph.lookups import graph_facts
+from .._flow.flows import Flows, flows_facts, graph_behind, open_stored
+from .._graph.graph import Graph, graph_facts
 from .._runtime.stage.output import find_faults
 from .._runtime.store.folder import Folder, open_folder
 from .._runtime.store.manifest import Manifest, read_manifest

@@ -22,14 +22,13 @@ from .fit.final import fit_at
 from .fit.huber import at_widest
 from .fit.path import FitOptions
 from .fit.training import Response, TrainingData, check_graph_options
-from .inputs.column_roles import Column, Factors, column_roles
 from .inputs.matching import match_columns
+from .inputs.ordering import Column, Factors, column_roles
 from .inputs.samples import Samples, read_data
 from .parameter_checks import LearningRate, check_flag, check_penalty, check_schedule, check_seed
 from .record.fitted import Fitted
-from .record.pickling import record_from_attributes, record_from_plain, to_plain
 from .record.search import SearchRecord
-from .record.storage import check_unsaved
+from .record.storage import check_unsaved, record_from_attributes, record_from_plain, to_plain
 from .results import Results
 
 _MOST_REWEIGHTS = 100

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._flow.lookups import open_stored
+from .._flow.flows import open_stored
 from .._runtime.errors import InputError
 from .._runtime.store.folder import Folder
 from .._runtime.store.manifest import NAME, Manifest

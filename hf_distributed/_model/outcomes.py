@@ -57,9 +57,8 @@ class Regression(RegressorMixin, HeatFlowModel):
             raise InputError("The Poisson loss needs counts: y must be at least 0, and not all 0.")
         default = name == Huber.name and self.huber_delta is None
         if name == Huber.name:
-            loss: Loss = Huber(
-                rows, shares, _deltas(1.0 if default else self.huber_delta, len(rows))
-            )
+            deltas = _deltas(1.0 if default else self.huber_delta, len(rows))
+            loss: Loss = Huber(rows, shares, deltas)
         else:
             loss = LOSSES[name](rows, shares)
         if len(rows) == 1:

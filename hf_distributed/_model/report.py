@@ -24,8 +24,7 @@ from .explain.summary import Summary, community_rows, html_table, score_rows
 from .plots.fits import duality_gap
 from .plots.fits import stability as stability_plot
 from .plots.graphs import communities
-from .plots.held_out import held_out
-from .plots.search import cross_validation, penalties
+from .plots.search import cross_validation, held_out, penalties
 from .record.fitted import Fitted
 from .record.parameters import stored_parameters
 from .record.storage import COEFFICIENTS

@@ -3,6 +3,7 @@
 import gzip
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import anndata
@@ -21,7 +22,7 @@ import hf_distributed as hf
 from hf_distributed._jobs.flags import DataFlags
 from hf_distributed._jobs.inputs.loading import load_data
 from hf_distributed._jobs.inputs.open import Request, open_data
-from hf_distributed._tables.features.labelled import from_anndata
+from hf_distributed._tables.features.matrices import from_anndata
 from hf_distributed._tables.features.wide import SideColumn
 
 FIT = "model --graph flows --responses y.csv --response y --tol 1e-10 --overwrite"
@@ -336,6 +337,19 @@ def test_an_h5ad_file_has_its_own_responses(heatflow, flows, table, X, monkeypat
     assert "Did you mean 'kind'" in heatflow("fit cells.h5ad new --response kinds", 2).err
     monkeypatch.setitem(sys.modules, "h5py", None)
     assert "hf-distributed[h5ad]" in heatflow("fit cells.h5ad new --response y", 2).err
+
+
+def test_predict_warns_of_the_layout_that_fit_refuses(heatflow, flows, table, X):
+    h5ad(X, "cells.h5ad", table[["y"]])
+    fit = "fit cells.h5ad model --graph flows --response y"
+    assert "fixes its layout" in heatflow(f"{fit} --layout transposed", 2).err
+    heatflow(fit)
+    assert "fixes its layout" not in heatflow("predict model cells.h5ad plain.csv").err
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        told = heatflow("predict model cells.h5ad told.csv --layout transposed")
+    assert "fixes its layout" in told.err
+    assert pd.read_csv("told.csv").equals(pd.read_csv("plain.csv"))
 
 
 def test_anndata_objects(X):

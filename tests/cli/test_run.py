@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hf_distributed as hf
-from hf_distributed._jobs.run.job_file import read_job
+from hf_distributed._jobs.run.job import read_job
 
 
 def report():

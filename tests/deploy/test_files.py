@@ -14,7 +14,7 @@ import yaml
 import hf_distributed as hf
 from hf_distributed._cli import run
 from hf_distributed._jobs.flags import ClusterFlags
-from hf_distributed._jobs.run.job_file import read_job
+from hf_distributed._jobs.run.job import read_job
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"

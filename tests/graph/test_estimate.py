@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 from sklearn import covariance as reference
 
 import hf_distributed as hf
-from hf_distributed._estimate import correlation, estimate, standardized
+from hf_distributed._estimate import estimate, standardized
 from hf_distributed._estimate.estimate import estimate_adjacency
 
 RULES = [{"quantile": 0.8}, {"n_neighbors": 3}]
@@ -48,7 +48,7 @@ def layout(request, monkeypatch):
     if request.param == "blocked":
         monkeypatch.setattr(standardized, "BLOCK", 7)
         monkeypatch.setattr(standardized, "_CHUNK_ROWS", 25)
-        monkeypatch.setattr(correlation, "HELD_COLUMNS", 0)
+        monkeypatch.setattr(estimate, "HELD_COLUMNS", 0)
 
 
 FORMS = {

@@ -134,3 +134,11 @@ def test_a_copy_of_flows_keeps_their_scratch_folder(copier, tmp_path):
     del flows
     gc.collect()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_long_table_and_an_error_pickle_under_their_public_names():
+    for value in (hf.LongTable("cells.csv", value="count"), hf.InputError("Bad.")):
+        data = pickle.dumps(value)
+        assert b"hf_distributed._" not in data
+        copy = pickle.loads(data)
+        assert (type(copy), vars(copy)) == (type(value), vars(value))

@@ -20,16 +20,14 @@ from ..._runtime.cluster.tasks import Opaque, run_tasks
 from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slot, put_slots
-from ..._tables.features.labelled import LabelledMatrix
 from ..._tables.features.long import LongInput, only_samples
-from ..._tables.features.matrices import MatrixInput
+from ..._tables.features.matrices import LabelledMatrix, MatrixInput
 from ..._tables.features.transposed import TransposedInput, read_labels, read_values
 from ..._tables.features.wide import SideColumn, WideInput, read_wide, stack_sides
 from ..._tables.rows.ids import as_ids, block_ids
 from ..._tables.rows.pieces import Piece, piece_rows
 from .joining import BySample, Counts, count_matches, join, open_second, read_by_sample, strings
-from .layouts import feature_ids
-from .open import Data, Request
+from .open import Data, Request, feature_ids
 
 _HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
 

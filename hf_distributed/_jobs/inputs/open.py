@@ -1,20 +1,247 @@
-"""Opening the DATA that a stage learns from, whatever its format and layout."""
+"""Opening DATA in any format, and telling its layout from where its ids are found.
 
+A *wide* table has a row for each sample, a *transposed* one a row for each feature, and a *long*
+one a row for each cell.
+"""
+
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..._model.inputs.ids import IdTest
-from ..._runtime.errors import InputError
-from ..._tables.features.long import LongInput, open_long
+from ..._model.record.fitted import Fitted
+from ..._runtime.errors import InputError, check_choice, some, suggestion
+from ..._runtime.progress import log
+from ..._tables.features.long import LongInput, long_columns, open_long
 from ..._tables.features.matrices import MatrixInput, open_matrix
 from ..._tables.features.transposed import TransposedInput, open_transposed
-from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide
-from ..._tables.rows.table import Table
-from ..flags import DataFlags, text_options
+from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide, read_columns
+from ..._tables.rows.headers import is_id_name, is_number, long_header
+from ..._tables.rows.ids import as_ids
+from ..._tables.rows.table import Table, open_table
+from ..flags import LAYOUTS, DataFlags, PredictFlags, text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
-from .layouts import as_long, given_layout, names_long, orientation, samples_elsewhere, share
 
+ROLES = ("sample", "feature", "value")  # of a long table's columns
+_CLEAR = 2  # times the evidence that one layout needs over the other
 _SECOND_FILE = "go in a second file: pass --responses FILE."
+
+
+class UnclearLayout(InputError):
+    """The ids fit two layouts."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__(
+            f"{label} could have a row for each sample or a row for each feature, as its ids fit "
+            "both. Pass --layout wide or --layout transposed."
+        )
+
+
+def given_layout(layout: str | None) -> str | None:
+    return None if layout is None else check_choice("--layout", layout, LAYOUTS)
+
+
+def share(cells: Sequence[str], knows: IdTest | None) -> float:
+    """The share of `cells` that are known. It is 1 if there is no test to apply."""
+    return 1.0 if knows is None else float(knows(strings(cells)).mean()) if cells else 0.0
+
+
+def names_long(names: Sequence[str]) -> bool:
+    """Whether a table's columns are named as a long one's are."""
+    return {"feature", "value"} <= {name.casefold() for name in names}
+
+
+def as_long(
+    data: str, options: DataFlags, features: IdTest | None
+) -> tuple[Table, list[int]] | None:
+    """DATA and its columns of samples, features and values, unless it cannot be a long table."""
+    said = options.layout == "long" or bool(options.value)
+    try:
+        table = open_table(data, text_options(options), long_header)
+        said = said or names_long(table.names)
+        # Guessing the columns adds a note to the table, so a copy is used in case it is not long.
+        columns = long_columns(
+            replace(table, notes=[]), options.sample, options.feature, options.value
+        )
+    except InputError:
+        if said:
+            raise
+        return None
+    return (table, columns) if said or not _unlike_long(table, columns, features) else None
+
+
+def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:
+    """Whether a table with the columns of a long one is really a narrow wide or transposed one."""
+    index = [i for i, name in enumerate(table.names) if name in table.index and i not in columns]
+    rows = table.peek(columns + index[:1])
+    if table.framed or not rows:
+        return bool(table.framed)
+    names = [table.names[i] for i in columns] if table.named else rows[0]
+    in_header = features is not None and share(names[1:3], features) == 1
+    headed = not table.named and (not names[0] or is_id_name(names[0]))
+    fractions = [row[1] for row in rows if is_number(row[1]) and not row[1].lstrip("-").isdigit()]
+    measured = bool(fractions) and not (features and share(fractions, features))
+    if index:
+        labelled = not any(is_number(row[-1]) for row in rows)
+        return in_header or measured or (labelled and all(is_number(row[1]) for row in rows))
+    distinct = len({row[0] for row in rows}) == len(rows) > 1
+    return distinct and (headed or measured or (in_header and table.named))
+
+
+def samples_elsewhere(table: Table, columns: list[int], samples: IdTest) -> bool:
+    """Whether the sample ids show that a table of whole numbers is not long after all.
+
+    `columns` are those of its samples, features and values, if it is long.
+    """
+    index = [i for i, name in enumerate(table.names) if name in table.index]
+    rows = table.peek(columns + [i for i in index if i not in columns][:1])
+    if not rows or (table.named and share(table.names[1:], samples)):
+        return bool(rows)
+    first = [row[0] for row in rows]
+    if len(rows[0]) > 3 and share([row[3] for row in rows], samples) > share(first, samples):
+        return True
+    top = [table.names[i] for i in columns] if table.named else rows[0]
+    numbered = all(map(str.isdigit, top[1:3])) and not is_number(top[0])
+    return numbered and len(set(first)) == len(first) and not share(top[:1], samples)
+
+
+def orientation(
+    table: Table, ids: dict[str, list[str]], features: IdTest | None, samples: IdTest
+) -> str:
+    """Whether a table is "wide" or "transposed". `ids` has the columns that may label its rows."""
+    header = [table.names[i] for i in table.ordinary() if table.names[i] not in ids]
+    header = header if table.named else []
+
+    def down(knows: IdTest | None) -> float:
+        return max((share(cells, knows) for cells in ids.values()), default=0.0)
+
+    by_samples = down(samples), share(header, samples)
+    by_features = share(header, features), down(features)
+    both = by_samples[0] * by_features[0], by_samples[1] * by_features[1]
+    # Where one kind of id matches nothing, the other decides, and the mismatch is reported later.
+    wide, transposed = next((pair for pair in (both, by_samples) if any(pair)), (0.0, 0.0))
+    if not (wide or transposed):
+        return "transposed" if by_features[1] > by_features[0] else "wide"
+    if max(wide, transposed) < _CLEAR * min(wide, transposed):
+        raise UnclearLayout(table.label)
+    return "wide" if wide > transposed else "transposed"
+
+
+def layout_for_model(
+    options: PredictFlags, table: Table, model: Fitted, was: object, fitted_roles: bool
+) -> str:
+    """The layout of a table to predict from.
+
+    `was` is the layout that the model was fitted on, and `fitted_roles` whether the table has the
+    three columns of that fit's long table. There are no responses to look for, but all the
+    model's features must be there, so they are counted.
+    """
+    names, knows = table.names, model.coefficients.knows
+    across = int(knows(strings(names)).sum())
+    complete = across == model.n_features and table.named
+    if options.value or (not complete and (names_long(names) or fitted_roles)):
+        return "long"
+    long = None if complete else as_long(options.data, options, knows)
+    if long and (options.sample or options.feature or options.offsets):
+        return "long"
+    down, rows = _features_down(table, options.feature, model, not across and was != "long")
+    if across == model.n_features:
+        # Ids that are numbers may be found in both places.
+        only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
+        if down == min(across, rows) and (was == "transposed" or only_down):
+            raise UnclearLayout(table.label)
+        return "wide"
+    if down > across or options.feature:
+        return "transposed"
+    # A long table with no header has the columns 0, 1 and 2, which may be features too.
+    if was == "long" and (len(names) <= len(ROLES) or not across):
+        return "long"
+    return "long" if long and _names_cells(*long, knows) else "wide"
+
+
+def _names_cells(table: Table, columns: list[int], features: IdTest) -> bool:
+    """Whether three columns show that they are long, with no responses to confirm it.
+
+    Numbers could be a narrow table's values, and ids that never repeat two labels of its rows.
+    """
+    rows = table.peek(columns[:2])
+    repeats = any(len(set(cells)) < len(rows) for cells in zip(*rows, strict=True))
+    return repeats and share([name for _, name in rows if not is_number(name)], features) > 0
+
+
+def _features_down(
+    table: Table, given: str | None, model: Fitted, look_further: bool
+) -> tuple[int, int]:
+    """The most features that any column of ids names once each, and the rows looked at."""
+    if not (table.named and model.named):
+        return 0, 0
+    columns, knows = id_columns(table, [given]), model.coefficients.knows
+    if len(table.names) <= len(ROLES):  # it may be a long table of one sample, or of one feature
+        columns = {name: cells for name, cells in columns.items() if name == table.names[0]}
+        rows = table.peek(range(len(table.names)))
+        if all(cell.isdigit() for row in rows for cell in row[:2]) and len(table.names) > 2:
+            return 0, 0
+    counts = [
+        (int(knows(strings(cells)).sum()), len(cells))
+        for cells in columns.values()
+        if len(set(cells)) == len(cells) or not all(map(is_number, cells))
+    ]
+    most = max(counts, default=(0, 0))
+    if not most[0] and look_further and columns:  # a small model's features may be far down
+        with suppress(InputError):
+            ids = read_columns(table, [SideColumn(next(iter(columns)), "feature", "labels")])[0]
+            return int(knows(as_ids(ids).unique()).sum()), len(ids)
+    return most
+
+
+def feature_ids(
+    labels: dict[str, pa.Array], given: str | None, features: IdTest | None, label: str
+) -> pa.Array:
+    """The features' ids: the labels that are `given`, or else those that `features` knows best.
+
+    Symbols are often repeated or missing. Such a feature goes by a label that is its alone.
+    """
+    if given is not None and given not in labels:
+        raise InputError(
+            f"{label} has no labels {given!r} for its features, given as --feature."
+            f"{suggestion(given, labels)} It has {some(labels, 8)}."
+        )
+    key = given or next(iter(labels))
+    if given is None and len(labels) > 1:
+        if features is not None:
+            key = max(labels, key=lambda name: int(features(labels[name].unique()).sum()))
+        log.info("%s: took the features' ids from %r.", label, key)
+    ids = labels[key]
+    if not (unfit := _unfit(ids)).any():
+        return ids
+    shown = some(ids.filter(unfit).unique()[:6].to_pylist())
+    for name, other in labels.items():
+        if not _unfit(mended := pc.if_else(unfit, other, ids)).any():
+            if features is None or features(ids.filter(unfit)).any():
+                warnings.warn(
+                    f"{unfit.sum():,} features of {label} share their {key!r} or have none "
+                    f"({shown}), so they go by their {name!r}. To join them to the graph, keep "
+                    "one row for each.",
+                    UserWarning,
+                    stacklevel=2,
+                )
+            return mended
+    raise InputError(
+        f"{label} has features whose id in {key!r} is repeated or empty: {shown}. Keep or average "
+        "one row for each, or name other ids with --feature."
+    )
+
+
+def _unfit(ids: pa.Array) -> np.ndarray:
+    """Which ids are repeated or empty."""
+    codes = pc.dictionary_encode(ids).indices.to_numpy()
+    empty = np.asarray(pc.equal(ids.cast(pa.large_string()), ""))
+    return (np.bincount(codes)[codes] > 1) | empty
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 
 from ..._flow.plan import SimulationPlan, jump_rate, plan_simulation
 from ..._flow.simulate import open_graph, source_positions
-from ..._graph.lookups import mean_degree
+from ..._graph.graph import mean_degree
 from ..._model.inputs.features import fits_driver
 from ..._runtime.cluster.memory import (
     WORKER_BASE_BYTES,

@@ -40,8 +40,8 @@ from ..cluster import joined, scratch_at
 from ..describe import Facts
 from ..flags import PredictFlags, text_options
 from ..inputs.joining import id_columns, open_second, read_by_sample, strings
-from ..inputs.layouts import ROLES, feature_ids, given_layout, layout_for_model
 from ..inputs.loading import sample_column, sample_ids, transposed_ids
+from ..inputs.open import ROLES, feature_ids, given_layout, layout_for_model
 
 OFFSETS_NEEDED = "--offsets FILE is needed if, and only if, the model was fitted with --offset."
 

@@ -8,14 +8,12 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from ..._flow.flows import Flows
-from ..._flow.lookups import feature_vertices, shards_of
+from ..._flow.flows import Flows, feature_vertices, shards_of
 from ..._flow.plan import make_walk, time_of
 from ..._flow.shards import Shard, shard_bounds
 from ..._flow.simulate import simulate_positions
 from ..._flow.walks import Walk
-from ..._graph.graph import Graph
-from ..._graph.lookups import mean_degree
+from ..._graph.graph import Graph, mean_degree
 from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.errors import InputError
 from ..._runtime.store.folder import MemoryFolder
@@ -23,10 +21,9 @@ from ..._solve.blocks.columns import ROUNDING, Columns
 from ..._solve.blocks.executor import Block, Source
 from ..._solve.blocks.heat_rows import HeatRows
 from ..._solve.cluster.exchange import Deferred
-from ..inputs.column_roles import ColumnRoles
 from ..inputs.features import Features, Matrix, fits_driver
 from ..inputs.matching import Match
-from ..inputs.ordering import sort_columns
+from ..inputs.ordering import ColumnRoles, sort_columns
 from ..inputs.sharded import Sharded, put_shard
 
 _BLOCK_ENTRIES = 2**21

@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._flow.flows import Flows
-from ..._flow.lookups import graph_behind, graph_positions
-from ..._graph.graph import Graph
-from ..._graph.lookups import count_isolated, graph_folder
+from ..._flow.flows import Flows, graph_behind, graph_positions
+from ..._graph.graph import Graph, count_isolated, graph_folder
 from ..._runtime.errors import warn
 from ..._runtime.store.folder import Folder
 from ..._solve.objective.losses import Huber

@@ -10,7 +10,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..._graph.dictionary import to_numpy
 from ..._runtime.errors import InputError, some
-from ..._tables.features.labelled import from_anndata, is_anndata
+from ..._tables.features.matrices import from_anndata, is_anndata
 from ..._tables.rows.frames import native_frame, saved_index
 from ..._tables.user_types import FeaturesLike, SideLike, TableLike
 

@@ -6,8 +6,7 @@ from copy import copy
 import numpy as np
 import pyarrow as pa
 
-from ..._graph.dictionary import factorize, flat
-from ..._graph.id_shuffle import Dictionary, build_dictionary, code_chunk
+from ..._graph.dictionary import Dictionary, build_dictionary, code_chunk, factorize, flat
 from ..._runtime.cluster.scratch import Parcel, scratch_folder
 from ..._runtime.errors import InputError, some
 from ..._runtime.stage.output import Output, Site

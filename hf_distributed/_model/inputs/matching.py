@@ -10,13 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import scipy.sparse as sp
 
-from ..._flow.flows import Flows
-from ..._flow.lookups import are_unwalked, feature_vertices, graph_behind, open_stored
-from ..._graph.custom import Oracle
+from ..._flow.flows import Flows, are_unwalked, feature_vertices, graph_behind, open_stored
 from ..._graph.dictionary import convert
-from ..._graph.graph import Graph
+from ..._graph.graph import Graph, vertex_table
 from ..._graph.ingest import graph_in_memory
-from ..._graph.lookups import positions_of
+from ..._graph.oracle import Oracle
 from ..._graph.vertex_table import VertexTable
 from ..._runtime.errors import InputError, some, warn
 from ..._runtime.store.folder import Folder
@@ -25,11 +23,11 @@ from ..._tables.graphs.edges import graph_library
 from ..._tables.rows.frames import is_frame
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import GraphLike
-from .column_roles import ColumnRoles
 from .containers import as_pandas
 from .dask_input import is_dask
 from .features import Features
 from .ids import MOST_COMPARED, other_origin, other_spelling
+from .ordering import ColumnRoles
 from .sharded import Sharded, VectorShard, over_shards, put_shard
 
 
@@ -153,7 +151,7 @@ def _refuse_model(folder: Folder, _: object) -> NoReturn:
 def _column_vertices(source: Graph, columns: pd.Index) -> pa.Array | None:
     """The vertices in the order of an adjacency frame's columns. An edge list gives None."""
     names = pa.array(columns.map(str), pa.large_string())
-    names = names.filter(positions_of(source, names) >= 0)
+    names = names.filter(vertex_table(source).find(names) >= 0)
     return names if len(names) == source.n_vertices else None
 
 

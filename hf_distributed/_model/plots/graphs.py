@@ -1,25 +1,37 @@
-"""Drawings on a part of the graph that is small enough to read."""
+"""Drawings on a graph, or a part of one, that is small enough to read."""
 
 import networkx as nx
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
+from mpl_toolkits.mplot3d import Axes3D
 
-from ..._flow.lookups import graph_behind
+from ..._flow.exact import heat_kernel
+from ..._flow.flows import graph_behind
 from ..._flow.plan import make_walk
-from ..._graph.graph import Graph
+from ..._graph.graph import Graph, edges_among, mean_degree, neighbours, vertex_table
 from ..._graph.ingest import graph_in_memory
-from ..._graph.lookups import edges_among, ids_at, mean_degree, neighbours, positions_of
-from ..._runtime.errors import InputError
+from ..._runtime.errors import InputError, check_number
 from ..._tables.rows.ids import as_ids
 from ..explain.recorded import Recorded
 from ..fit.design import simulate_for
 from ..inputs.ids import look_up
 from ..record.fitted import Fitted
-from .common import GREY, LITERAL, axes, largest, one_value, record_of, short
-from .labels import AROUND, ON_TOP, name_points
+from .common import (
+    AROUND,
+    GREY,
+    LITERAL,
+    ON_TOP,
+    axes,
+    largest,
+    name_points,
+    one_value,
+    record_of,
+    short,
+)
 from .places import adjacency, place_vertices
 
 _COMMUNITIES, _FEATURES, _CONTEXT = 12, 500, 150
@@ -132,10 +144,10 @@ def _with_context(
     """Add the unselected vertices most tied to those drawn. Returns the edges and vertex count."""
     if graph is None:
         return edges, len(drawn)
-    positions = positions_of(graph, ids.take(drawn))
+    positions = vertex_table(graph).find(ids.take(drawn))
     near, ties = neighbours(graph, positions[positions >= 0])
     best = np.sort(largest(ties, 10 * _CONTEXT))
-    best = best[look_up(ids_at(graph, near[best]), ids) < 0]
+    best = best[look_up(vertex_table(graph).take(near[best]), ids) < 0]
     context = near[best[largest(ties[best], min(_CONTEXT, 30 + len(drawn)))]]
     among = edges_among(graph, np.r_[positions, context])
     if (among < len(drawn)).all(axis=0).sum() != edges.shape[1]:
@@ -190,7 +202,7 @@ def heat(
             )
         graph = graph_in_memory(graph)
     walk = make_walk(t, _WALKS, laplacian, 0, mean_degree(graph))
-    source = positions_of(graph, as_ids([vertex]))
+    source = vertex_table(graph).find(as_ids([vertex]))
     if source[0] < 0:
         raise InputError(f"The graph has no vertex {vertex!r:.80}. Give one of its vertex_ids().")
     ends = simulate_for(graph, walk, source, True).endpoints()[0]
@@ -258,3 +270,47 @@ def _draw_values(
     dots = ax.scatter(x, y, size, values[order], norm=norm, cmap=cmap, linewidths=0.4, zorder=2)
     dots.set_edgecolor("#444444")
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.6)
+
+
+def unit_ball(t: float, *, ax: Axes | None = None) -> Axes:
+    """Draw the coefficients whose penalty is 1, for three features (the paper's Figure 1).
+
+    An edge joins the first two, and the third is alone. As `t` grows, the lasso's octahedron
+    becomes the group lasso's double cone.
+
+    Parameters
+    ----------
+    t : float
+        How long the heat flows. Both Laplacians agree on this graph.
+    ax : matplotlib.axes.Axes, optional
+        Axes made with ``projection="3d"``. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    adjacency = sp.csr_array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    kernel = heat_kernel(adjacency, check_number("t", t), "combinatorial")
+    if ax is not None and ax.name != "3d":
+        raise InputError("The unit ball needs 3D axes. Make them with projection='3d'.")
+    # The grid has lines on the coordinate planes, where the ball has its creases.
+    around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 65), np.linspace(0, np.pi, 13))
+    rays = np.dstack([np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)])
+    surface = rays / np.sqrt(rays**2 @ kernel).sum(axis=2, keepdims=True)
+
+    space: Axes3D = axes(ax, (4.2, 4.2), projection="3d")
+    # Colour shows which way a face looks. Matplotlib's own shading is too dark to show creases.
+    normals = np.cross(surface[1:, 1:] - surface[:-1, :-1], surface[:-1, 1:] - surface[1:, :-1])
+    light = normals @ [0.3, -0.7, 0.65] / np.linalg.norm(normals, axis=2)
+    colours = colormaps["Blues_r"](0.5 + 0.4 * light)
+    space.plot_surface(
+        *surface.transpose(2, 0, 1), rstride=1, cstride=1, facecolors=colours, shade=False
+    )
+    for k, name in enumerate("xyz", 1):
+        space.set(**{f"{name}lim": (-1.2, 1.2), f"{name}ticks": [-1, 0, 1]})
+        getattr(space, f"set_{name}label")(rf"$\beta_{k}$", labelpad=-4)
+    space.tick_params(pad=-2, labelsize="small")
+    space.set_box_aspect((1, 1, 1), zoom=0.97)
+    space.view_init(20, -25)
+    space.set_title(f"t = {t:g}")
+    return space

@@ -13,7 +13,7 @@ from ..._graph.dictionary import to_numpy
 from ..._graph.lattices import as_mask
 from ..._runtime.errors import InputError
 from ..explain.recorded import Recorded
-from ..inputs.column_roles import column_roles
+from ..inputs.ordering import column_roles
 from ..record.fitted import Fitted
 from .common import BLUE, GREY, LITERAL, axes, one_value, record_of, row_of, short
 

@@ -1,14 +1,37 @@
-"""Charts of a search over penalties."""
+"""Charts of a search: its penalties, and its predictions for the samples that it held out."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import FuncNorm
+from sklearn.metrics import confusion_matrix, roc_curve
 
+from ..._runtime.errors import InputError, check_choice
+from ..explain.findings import response_names
 from ..explain.recorded import Recorded
-from ..record.search import Candidate, SearchRecord
-from .common import BLUE, GREY, ORANGE, axes, search_of
+from ..explain.scores import class_numbers, class_scores, held_out_scores
+from ..record.fitted import Fitted
+from ..record.search import Candidate, HeldOut, SearchRecord
+from .common import (
+    BLUE,
+    GREY,
+    LITERAL,
+    ORANGE,
+    RED,
+    axes,
+    legend,
+    record_of,
+    row_of,
+    search_of,
+    short,
+)
 
 _ROW_INCHES = 0.24
+KINDS = {"regression": ("fit",), "classification": ("roc", "confusion"), "survival": ("survival",)}
+_POINTS, _STEPS = 2000, 500  # more would only make the picture's file larger
+_SERIES = 10  # the colours in matplotlib's cycle
+_CLASSES, _WRITTEN = 30, 12  # in a confusion matrix; and the most whose counts are legible
+_LEVEL_LETTERS = 30  # class names that are longer in all are slanted
+_RISKS = {"lowest third": BLUE, "middle third": "0.45", "highest third": RED}
 
 
 def _height(search: SearchRecord) -> float:
@@ -147,3 +170,143 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.exp(
         np.r_[logs[0] - steps[0] / 2, (logs[1:] + logs[:-1]) / 2, logs[-1] + steps[-1] / 2]
     )
+
+
+def held_out(
+    model: Recorded, kind: str | None = None, *, target: object = None, ax: Axes | None = None
+) -> Axes:
+    """Draw how well a search's choice predicted the samples that each fold held out.
+
+    Those samples also chose the penalty, so new ones may be predicted a little worse.
+
+    Parameters
+    ----------
+    model : CV estimator
+        Fitted, or loaded.
+    kind : {"fit", "roc", "confusion", "survival"}, optional
+        A regressor has "fit", its predictions against the response. A classifier has "roc", the
+        default, and "confusion". A Cox model has "survival", the Kaplan-Meier curves of each third
+        of the predicted risk.
+    target : optional
+        The one response or class to draw in "fit" or "roc". By default, the first ten.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    record, held = record_of(model), search_of(model).held_out
+    if held is None:
+        raise InputError("This model was stored without its held-out predictions. Fit it again.")
+    kinds = KINDS[record.kind]
+    kind = kinds[0] if kind is None else check_choice(f"For {record.kind}, kind", kind, kinds)
+    if target is not None and kind not in ("fit", "roc"):
+        raise InputError(f"The {kind} plot shows all the samples. Leave target out.")
+    rows = list(range(record.n_rows))[:_SERIES] if target is None else [row_of(record, target)]
+    ax = axes(ax, (5.4, 4.8))
+    if kind == "fit":
+        _fit(ax, record, held, rows)
+    elif kind == "roc":
+        _roc(ax, record, held, rows)
+    elif kind == "confusion":
+        _confusion(ax, record, held)
+    else:
+        _survival(ax, held)
+    scores = {score.measure: score.value for score in held_out_scores(record)}
+    measures = {"fit": ["R2"], "roc": ["AUC", "mean AUC"], "confusion": ["accuracy"]}
+    shown = [
+        name for name in measures.get(kind, ["concordance"]) if name in scores and target is None
+    ]
+    ax.set_title("Held-out samples" + "".join(f": {name} {scores[name]:z.3f}" for name in shown))
+    return ax
+
+
+def _fit(ax: Axes, record: Fitted, held: HeldOut, rows: list[int]) -> None:
+    names, predicted = response_names(record), record.predictions(held.scores).reshape(held.y.shape)
+    scores = {score.measure: score.value for score in held_out_scores(record)}
+    drawn = np.random.default_rng(0).permutation(len(predicted))[: _POINTS // len(rows)]
+    dots, labels = [], []
+    for row in rows:
+        points = np.array([held.y[drawn, row], predicted[drawn, row]])
+        if len(rows) > 1:  # the responses may differ in their units
+            points = (points - held.y[:, row].mean()) / (held.y[:, row].std() or 1.0)
+        colour = None if len(rows) > 1 else BLUE
+        dots.append(ax.scatter(points[0], points[1], 14, color=colour, alpha=0.6, linewidths=0))
+        r2 = scores.get(f"R2 of {names[row]}")
+        labels.append(short(names[row]) + ("" if r2 is None else f": R2 {r2:z.2f}"))
+    if len(names) > 1:
+        legend(ax, dots, labels, "upper left")
+    limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(limits, limits, color=GREY, linewidth=1, zorder=0)
+    ax.set(xlim=limits, ylim=limits, aspect="equal")
+    what = ", in standard deviations" if len(rows) > 1 else f" {short(names[rows[0]])}"
+    ax.set_xlabel(f"observed{what}", **LITERAL)
+    ax.set_ylabel(f"predicted{what}", **LITERAL)
+
+
+def _roc(ax: Axes, record: Fitted, held: HeldOut, rows: list[int]) -> None:
+    assert record.classes is not None
+    ranked, lines, labels = class_scores(record, held.scores), [], []
+    for k in [1] if len(record.classes) == 2 else rows:
+        if (positive := held.y[:, 0] == k).all() or not positive.any():
+            continue  # a curve needs samples on both sides
+        false, true, _ = roc_curve(positive, ranked[:, k], sample_weight=held.weights)
+        kept = _thinned(len(false))
+        lines += ax.plot(false[kept], true[kept], color=BLUE if len(rows) == 1 else None)
+        labels.append(short(record.classes[k]))
+    lines += ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1, zorder=0)
+    part = f" ({len(rows)} of {record.n_rows:,})" if len(rows) < record.n_rows else ""
+    legend(ax, lines, [*labels, "chance"], "lower right").set_title(f"positive class{part}")
+    ax.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
+
+
+def _thinned(count: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, _STEPS)).round().astype(int)
+
+
+def _confusion(ax: Axes, record: Fitted, held: HeldOut) -> None:
+    assert record.classes is not None
+    numbers = np.arange(len(record.classes))
+    counts = confusion_matrix(held.y[:, 0].astype(int), class_numbers(held.scores), labels=numbers)
+    totals = counts.sum(axis=1, keepdims=True)
+    kept = np.sort(np.argsort(-totals[:, 0], kind="stable")[:_CLASSES])
+    counts, shares = (table[np.ix_(kept, kept)] for table in (counts, counts / totals.clip(1)))
+    cells = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, interpolation="none")
+    ax.figure.colorbar(cells, ax=ax, label="share of the true class", shrink=0.7)
+    for (row, column), count in np.ndenumerate(counts) if len(kept) <= _WRITTEN else ():
+        colour = "white" if shares[row, column] > 0.55 else "black"
+        ax.text(column, row, f"{count:,}", color=colour, ha="center", va="center", size="small")
+    names, places = [short(name) for name in record.classes[kept]], np.arange(len(kept))
+    ticks = ax.set_xticks(places, names, fontsize="small", **LITERAL)
+    if sum(map(len, names)) > _LEVEL_LETTERS:
+        for tick in ticks:
+            tick.label1.set(rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(places, names, fontsize="small", **LITERAL)
+    part = f" (the largest {_CLASSES} of {len(numbers):,})" if len(kept) < len(numbers) else ""
+    ax.set(xlabel="predicted class", ylabel=f"true class{part}")
+
+
+def _survival(ax: Axes, held: HeldOut) -> None:
+    risks, (times, events) = held.scores[:, 0], held.y.T
+    # A model with no features gives all of a fold one risk, and thirds would only be the folds.
+    varied = any(np.ptp(risks[held.folds == k]) for k in np.unique(held.folds))
+    varied = varied or len(np.unique(held.folds)) == len(risks)
+    thirds = np.searchsorted(np.quantile(risks, [1 / 3, 2 / 3]), risks) * varied
+    for third, (name, colour) in enumerate(_RISKS.items() if varied else [("all", BLUE)]):
+        if (members := thirds == third).any():
+            when, chance = _kaplan_meier(times[members], events[members], held.weights[members])
+            kept, label = _thinned(len(when)), f"{name} ({members.sum():,} samples)"
+            ax.step(when[kept], chance[kept], where="post", color=colour, label=label)
+    ax.legend(title="predicted risk", fontsize="small", loc="lower left")
+    ax.set(xlabel="time", ylabel="share with no event yet", ylim=(-0.02, 1.02))
+
+
+def _kaplan_meier(
+    times: np.ndarray, events: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times from the start, and the estimated chance of lasting beyond each."""
+    when, which = np.unique(times, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(which, weights)[::-1])[::-1]
+    chance = np.cumprod(1 - np.bincount(which, weights * events) / at_risk)
+    return np.r_[min(0.0, when[0]), when], np.r_[1.0, chance]

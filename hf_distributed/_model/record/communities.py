@@ -16,11 +16,9 @@ import pyarrow as pa
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..._flow.flows import Flows
-from ..._flow.lookups import graph_behind, graph_positions, visit_shards
+from ..._flow.flows import Flows, graph_behind, graph_positions, visit_shards
 from ..._graph.dictionary import to_numpy
-from ..._graph.graph import Graph
-from ..._graph.lookups import graph_folder, oracle_of
+from ..._graph.graph import Graph, graph_folder, oracle_of
 from ..._runtime.cluster.scratch import Parcel
 from ..inputs.matching import Match
 from ..inputs.sharded import over_shards

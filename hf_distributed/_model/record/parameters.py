@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.store.manifest import JsonObject
-from ..inputs.column_roles import Factors
+from ..inputs.ordering import Factors
 
 Parameters = Mapping[str, Any]  # an estimator's, as `get_params` gives them
 

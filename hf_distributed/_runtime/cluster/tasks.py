@@ -1,5 +1,12 @@
-"""Running tasks on the current Dask client, or else on this process's threads."""
+"""Running tasks on the current Dask client, or else on this process's threads.
 
+Scheduling a task costs the driver about 9 ms, which is more than a short pass of a fit takes. A
+*direct call* costs a quarter of that. It waits for one of the worker's own threads, as a task does,
+but Dask will not repeat it elsewhere. So after any failure the caller runs the jobs as tasks.
+"""
+
+import asyncio
+import logging
 import operator
 import pickle
 import uuid
@@ -7,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures as threads
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.delayed import Delayed
@@ -15,7 +22,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError
-from ..progress import Bar, progress, silenced
+from ..progress import Bar, log, progress, silenced
 from ..store.folder import Folder
 from .clients import (
     as_task,
@@ -24,14 +31,20 @@ from .clients import (
     default_client,
     inside_task,
     present_workers,
+    working_for,
 )
 from .memory import reuse_freed_memory
+
+if TYPE_CHECKING:
+    from distributed import Worker
+
 
 T = TypeVar("T")
 
 _STRANDED_SECONDS = 3.0  # before the first look for tasks that wait for a lost worker
 _BATCH_TASKS = 256
 _MANY_TASKS = 32
+_PATIENCE_SECONDS = 10.0  # a worker this slow is busy or frozen, and the scheduler should step in
 
 
 def worker_threads() -> list[str | None]:
@@ -303,3 +316,47 @@ def one_blas_thread() -> Iterator[None]:
     """Dask supplies the threads, and BLAS's own only slow down matrices as small as ours."""
     with nullcontext() if inside_task() else _libraries().limit(limits=1, user_api="blas"):
         yield
+
+
+def call_directly(
+    task: Callable[..., T], jobs: Sequence[tuple], workers: Sequence[str | None]
+) -> list[T] | None:
+    """``task(*job)`` for each job on its worker, or None if any of them gave no result."""
+    if (client := current_client()) is None:
+        return None
+    shares: dict[str | None, list[Call]] = {}
+    for worker, job in zip(workers, jobs, strict=True):
+        shares.setdefault(worker, []).append(Call(task, job))
+
+    async def send() -> list:
+        calls = [
+            client.run(_run_share, share, workers=[worker], asynchronous=True)
+            for worker, share in shares.items()
+        ]
+        return await asyncio.gather(*calls, return_exceptions=True)
+
+    try:
+        answers = client.sync(send, callback_timeout=_PATIENCE_SECONDS)
+    except TimeoutError as error:
+        answers = [error]
+    if errors := [answer for answer in answers if isinstance(answer, BaseException)]:
+        log.debug("a direct call failed, and will run as a task: %r", errors[0])
+        return None
+    results = {worker: iter(answer[worker]) for worker, answer in zip(shares, answers, strict=True)}
+    return [next(results[worker]) for worker in workers]
+
+
+async def _run_share(calls: list[Call], dask_worker: "Worker") -> list:
+    def run(call: Call) -> object:
+        with working_for(dask_worker):
+            return call()
+
+    logging.getLogger("distributed.worker").addFilter(_is_news)
+    loop = asyncio.get_running_loop()
+    running = [loop.run_in_executor(dask_worker.executor, run, call) for call in calls]
+    return await asyncio.gather(*running)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A worker logs every direct call, and a fit makes dozens of them in a second."""
+    return record.args != (_run_share.__name__,)

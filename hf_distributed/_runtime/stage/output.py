@@ -17,13 +17,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import xxhash
-
 from ..cluster.tasks import check_seen, check_visible, run_tasks
 from ..errors import DamagedError, InputError, some
 from ..progress import log
 from ..store.backends import DRAFT
-from ..store.folder import Folder, LocalFolder
+from ..store.folder import Folder, LocalFolder, checksum_of
 from ..store.lock import LEASE, MARKER, exclusive
 from ..store.manifest import NAME, JsonObject, Manifest, Part, fingerprint, fits, read_manifest
 from ..store.urls import redact, resolve
@@ -82,11 +80,8 @@ def _hash_file(url: str) -> str:
     fs, path = resolve(url)
     if tag := fs.info(path).get("ETag"):  # an object store has hashed it already
         return str(tag)
-    digest = xxhash.xxh3_64()
     with fs.open(path, "rb") as file:
-        while block := file.read(2**22):
-            digest.update(block)
-    return digest.hexdigest()
+        return checksum_of(iter(partial(file.read, 2**22), b""))
 
 
 @dataclass(frozen=True)

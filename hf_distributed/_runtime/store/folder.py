@@ -16,15 +16,7 @@ import xxhash
 from fsspec import AbstractFileSystem
 
 from ..errors import DamagedError, InputError
-from .backends import (
-    draft_of,
-    is_web,
-    list_folder,
-    open_draft,
-    read_spans,
-    remove_tree,
-    write_whole,
-)
+from . import backends
 from .urls import PathLike, absolute, is_local, redact, resolve
 
 Entry = dict[str, Any]  # a file's path, size and checksum, and where its raw columns lie
@@ -76,7 +68,7 @@ class Folder:
         """What lies directly inside. A plain file lists itself."""
         fs, path = self._locate(name)
         try:
-            paths = list_folder(fs, path)
+            paths = backends.list_folder(fs, path)
         except NotADirectoryError:
             raise InputError(f"{self} lies under a file. Choose another path.") from None
         return sorted(item.rsplit("/", 1)[-1] for item in paths)
@@ -91,7 +83,7 @@ class Folder:
         # HTTP has no empty range: asking for one returns the whole file, or an error.
         asked = [k for k in range(len(starts)) if starts[k] < stops[k]]
         spans = [starts[k] for k in asked], [stops[k] for k in asked]
-        for k, item in zip(asked, read_spans(fs, path, *spans), strict=True):
+        for k, item in zip(asked, backends.read_spans(fs, path, *spans), strict=True):
             if not isinstance(item, Exception):
                 contents[k] = item
             elif starts[k] < self.size(name):  # past the end, a local file gives no bytes too
@@ -100,10 +92,10 @@ class Folder:
 
     def write(self, name: str, *buffers: Any) -> None:
         """Write a file so that a reader sees all of it or none."""
-        write_whole(*self._locate(name), b"".join(buffers))
+        backends.write_whole(*self._locate(name), b"".join(buffers))
 
     def remove(self, name: str) -> None:
-        remove_tree(*self._locate(name))
+        backends.remove_tree(*self._locate(name))
 
     def put(self, name: str, data: Any) -> Entry:
         """Write a file and describe it for a manifest."""
@@ -117,7 +109,7 @@ class Folder:
         if size <= WHOLE_BYTES or not self.shared:
             return self.put(name, file.read())
         digest = xxhash.xxh3_64()
-        with open_draft(*self._locate(name)) as draft:
+        with backends.open_draft(*self._locate(name)) as draft:
             while chunk := file.read(WHOLE_BYTES):
                 digest.update(chunk)
                 draft.write(chunk)
@@ -126,7 +118,7 @@ class Folder:
     def get_chunks(self, entry: Entry) -> Iterator[Any]:
         """`get` a file in chunks. It is verified only once they have all been read."""
         name, size = entry["path"], entry["bytes"]
-        if size <= WHOLE_BYTES or not self.shared or is_web(self._locate(name)[0]):
+        if size <= WHOLE_BYTES or not self.shared or backends.is_web(self._locate(name)[0]):
             yield self.get(entry)  # a web server may not serve ranges
             return
         digest = xxhash.xxh3_64()
@@ -194,7 +186,7 @@ class LocalFolder(Folder):
     def write(self, name: str, *buffers: Any) -> None:
         path = f"{self.url}/{name}"
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        draft = draft_of(path)
+        draft = backends.draft_of(path)
         try:
             with open(draft, "wb") as file:
                 file.writelines(buffers)

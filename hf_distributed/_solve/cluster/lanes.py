@@ -17,9 +17,8 @@ from typing import Any, Concatenate, cast
 
 import numpy as np
 
-from ..._runtime.cluster.direct import call_directly
 from ..._runtime.cluster.memory import cached, driver_memory, release, worker_memory
-from ..._runtime.cluster.tasks import on_every_process, run_tasks, worker_threads
+from ..._runtime.cluster.tasks import call_directly, on_every_process, run_tasks, worker_threads
 from ..._runtime.store.folder import Folder
 from ..blocks.columns import Columns
 from ..blocks.executor import Arguments, Block, Lane, Result, Source

@@ -39,11 +39,9 @@ def open_named(data: TableLike, names: Sequence[object], options: TextOptions = 
     return table
 
 
-def read_columns(
-    data: TableLike, sides: Sequence[SideColumn], options: TextOptions = GUESS
-) -> pa.Table:
+def read_columns(data: TableLike, sides: Sequence[SideColumn]) -> pa.Table:
     """Read some columns of a small table whole. They must have no gaps."""
-    table = open_named(data, [side.name for side in sides], options)
+    table = open_named(data, [side.name for side in sides])
     columns, kinds = find_sides(table, sides)
     pieces = table.pieces(
         columns, [i for i, k in zip(columns, kinds, strict=True) if k != "stored"]

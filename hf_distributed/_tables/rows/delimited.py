@@ -49,7 +49,7 @@ class TextPart:
         for lines, numbers in chunks:
             if (
                 footer
-                and (ends := _mask(pc.match_substring(lines, footer, ignore_case=True))).any()
+                and (ends := np.asarray(pc.match_substring(lines, footer, ignore_case=True))).any()
             ):
                 if end := int(ends.argmax()):
                     yield lines[:end], numbers[:end]
@@ -64,7 +64,7 @@ class TextPart:
         data, offsets = to_offsets(lines)
         keep = np.ones(len(lines), bool)
         if dialect.header_line is not None:
-            keep &= ~_mask(pc.equal(lines, dialect.header_line + "\n"))
+            keep &= ~np.asarray(pc.equal(lines, dialect.header_line + "\n"))
         odd = np.zeros(256, bool)
         odd[list(f' \t\n"#%,;|\x1a\xa0{dialect.sep}'.encode())] = True
         suspects = np.flatnonzero(odd[data[offsets[:-1]]] & keep)
@@ -72,15 +72,15 @@ class TextPart:
             return keep
         text = pc.utf8_ltrim(lines.take(suspects), PADDING)
         blank = pc.equal(pc.utf8_ltrim(text, f'{PADDING}\n",;|\x1a{dialect.sep}'), "")
-        keep[suspects[_mask(blank)]] = False
-        marked = _mask(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "%")))
-        if (errors := _mask(pc.match_substring_regex(text, SPREADSHEET_ERROR))).any():
+        keep[suspects[np.asarray(blank)]] = False
+        marked = np.asarray(pc.or_(pc.starts_with(text, "#"), pc.starts_with(text, "%")))
+        if (errors := np.asarray(pc.match_substring_regex(text, SPREADSHEET_ERROR))).any():
             raise InputError(
                 f"{self.span.locate(int(numbers[suspects[errors.argmax()]]))}: the row starts "
                 "with a spreadsheet's error value. Mend or drop it."
             )
         if dialect.marked == "data":
-            marked &= _mask(pc.match_substring_regex(text, r"^[#%][\s#%]"))
+            marked &= np.asarray(pc.match_substring_regex(text, r"^[#%][\s#%]"))
         elif dialect.marked == "unclear":
             for i in np.flatnonzero(marked):
                 line = text[i].as_py()
@@ -191,10 +191,6 @@ def _split_wide(text: bytes, dialect: Dialect, wanted: list[int]) -> list[pa.Arr
     n = len(rows)
     cells = rows.flatten().take(np.add.outer(wanted, dialect.width * np.arange(n)).ravel())
     return [cells.slice(start, n) for start in range(0, len(cells), n)]
-
-
-def _mask(flags: pa.Array) -> np.ndarray:
-    return flags.to_numpy(zero_copy_only=False)
 
 
 def _squeeze(data: np.ndarray) -> np.ndarray:

@@ -18,10 +18,9 @@ from ..files.sniff import Head, read_head
 from ..options import TextOptions
 from ..user_types import TableLike
 from .delimited import TextPart
-from .dialect import Dialect, Sniffed, sniff
+from .dialect import Dialect, Frame, Sniffed, sniff, sniff_framed
 from .excel import SHEET_SEP, read_sheet
 from .frames import frame_names, frame_pieces, is_frame, native_frame, saved_index
-from .gct import Frame, sniff_framed
 from .headers import HeaderRule, Row
 from .lines import Span, spans
 from .parquet import Footer, read_footer

@@ -16,8 +16,7 @@ from solve.reference import sample
 
 import hf_distributed as hf
 from hf_distributed._model.fit.checkpoints import Checkpoints
-from hf_distributed._model.inputs.column_roles import ColumnRoles
-from hf_distributed._model.inputs.ordering import sort_columns
+from hf_distributed._model.inputs.ordering import ColumnRoles, sort_columns
 from hf_distributed._model.inputs.sharded import HeldShard, Sharded
 from hf_distributed._runtime.cluster.scratch import scratch_folder
 from hf_distributed._runtime.stage.output import Site
