@@ -52,7 +52,7 @@ def test_progress_takes_one_line_and_an_interrupt_cancels_the_tasks(tmp_path):
         """
 import os, signal, threading, time
 from distributed import Client
-from hf_distributed._runtime.tasks import run_tasks
+from hf_distributed._runtime.cluster.tasks import run_tasks
 
 for label in ("first step", "<last> step"):
     run_tasks(label, time.sleep, [(1,)])

@@ -125,7 +125,7 @@ def test_nightly_job(nightly):
 DIES_IN_THE_FIT = """
 import os, sys
 from hf_distributed._cli import run
-from hf_distributed._runtime.folder import LocalFolder
+from hf_distributed._runtime.store.folder import LocalFolder
 write = LocalFolder.write
 def write_then_die(self, name, *buffers):
     write(self, name, *buffers)

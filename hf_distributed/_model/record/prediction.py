@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from ..._graph.dictionary import cuts, factorize, flat, id_type, to_numpy
 from ..._graph.hashing import hash_ids
+from ..._runtime.cluster.memory import driver_memory
 from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.errors import InputError, some, suggestion, warn
@@ -34,6 +35,7 @@ T = TypeVar("T")
 
 _MOST_GATHERED = 2**21  # rows of a long table that are scored by one reading of the coefficients
 _BUCKET_ROWS = 2**21  # that one process compares
+_COMPARED_BYTES = 64  # for each of those rows, with its ids, their codes and the sorted cells
 
 Cells = tuple[pa.Array, pa.Array]  # samples and features
 
@@ -205,7 +207,7 @@ def _add_up(parts: list[Sums]) -> Sums:
 def refuse_repeated_cells(pieces: Sequence[Piece], n_rows: int) -> None:
     """Compare a small table's ids on the driver, and a large one's by a shuffle in scratch."""
     label = "look for repeats"
-    if n_rows <= _BUCKET_ROWS:
+    if n_rows <= min(_BUCKET_ROWS, driver_memory() // _COMPARED_BYTES):
         parts = run_tasks(label, _cells, [(piece,) for piece in pieces])
         _compare([cells for part in parts for cells in part])
         return
