@@ -133,7 +133,7 @@ class FitFlags(DataFlags, WalkFlags):
     offset: str | None = _flag("COLUMN", "A known part of the linear predictor.")
     stability: int | None = _flag("N", "Also record how often N half-samples select each feature.")
     search: str | None = _parameter(
-        "search", "KIND", "auto chooses the whole penalty; paper chooses alpha and time."
+        "search", "KIND", "fast or auto chooses the whole penalty; paper, alpha and time."
     )
     cv: int | None = _parameter("cv", "FOLDS", "Search with this many folds. By default, 5.")
     alphas: list[str] | None = _parameter(
@@ -184,6 +184,9 @@ class FitFlags(DataFlags, WalkFlags):
     )
     standardize: bool = _parameter(
         "standardize", None, "Penalise the features on a common scale.", True
+    )
+    scale_power: float = _parameter(
+        "scale_power", "P", "Divide each feature by its standard deviation to this power.", 1.0
     )
     intercept: bool = _parameter("fit_intercept", None, "Fit an intercept.", True)
     solver: str = _parameter(

@@ -20,15 +20,15 @@ from .fit.checkpoints import Checkpoints
 from .fit.design import Design, simulate_for
 from .fit.final import fit_at
 from .fit.huber import at_widest
-from .fit.path import FitOptions
+from .fit.path import Courses, FitOptions
 from .fit.training import Response, TrainingData, check_graph_options
 from .inputs.matching import match_columns
 from .inputs.ordering import Column, Factors, column_roles
 from .inputs.samples import Samples, read_data
 from .parameter_checks import LearningRate, check_flag, check_penalty, check_schedule, check_seed
 from .record.fitted import Fitted
-from .record.search import SearchRecord
 from .record.storage import check_unsaved, record_from_attributes, record_from_plain, to_plain
+from .record.search import Candidate, SearchRecord
 from .results import Results
 
 _MOST_REWEIGHTS = 100
@@ -54,6 +54,7 @@ class HeatFlowModel(Results):
     max_iter: int = 10_000
     fit_intercept: bool = True
     standardize: bool = True
+    scale_power: float = 1.0
     threshold: bool = False
     refit: bool = False
     n_reweights: int = 0
@@ -98,6 +99,8 @@ class HeatFlowModel(Results):
         self._penalty()
         for name in ("fit_intercept", "standardize", "threshold", "refit"):
             check_flag(name, getattr(self, name))
+        if check_number("scale_power", self.scale_power) > 1:
+            raise InputError(f"scale_power must be from 0 to 1, not {self.scale_power!r}.")
         solver = check_choice("solver", self.solver, SOLVERS)
         if solver == "auto" and (self.learning_rate is not None or self.block_size is not None):
             raise InputError("learning_rate and block_size need solver='cd' or solver='sd'.")
@@ -115,7 +118,7 @@ class HeatFlowModel(Results):
         walk = make_walk(0.0, self.n_walks, self.laplacian, seed, 1.0)
         features, samples = read_data(X, given, type(self).__name__, self._read_y)
         response, offset = self._response(samples), samples.offset
-        if response.losses[0].name == "multinomial" and offset.any():
+        if response.losses[0].relative_rows and offset.any():
             raise InputError("An offset shared by all the classes cancels in a multinomial model.")
         roles = column_roles(
             self.unpenalized, self.penalty_factor, features.name_shards, features.n_features
@@ -133,7 +136,7 @@ class HeatFlowModel(Results):
             estimating if match is None else None,
             self.solver,
             intercept,
-            bool(self.standardize),
+            float(self.scale_power) if self.standardize else None,
             int(np.count_nonzero(~samples.kept)),
         )
         return at_widest(data), samples
@@ -146,14 +149,13 @@ class HeatFlowModel(Results):
         data: TrainingData,
         options: FitOptions,
         alpha: float | None,
-        t: float,
-        penalty: Penalty,
-        start: np.ndarray | None = None,
+        candidate: Candidate,
+        start: np.ndarray | Courses | None = None,
         search: SearchRecord | None = None,
     ) -> Self:
         """Fit all the data, and keep the record. After an error the last record is still kept."""
         record, data, f = fit_at(
-            type(self).__name__, data, options, alpha, t, penalty, start, search, self._checkpoints
+            type(self).__name__, data, options, alpha, candidate, start, search, self._checkpoints
         )
         record = replace(record, unsaved=self._unsaved if self.graph is None else ())
         self._keep(self._completed(record, data, f))

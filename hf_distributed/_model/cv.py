@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,19 +19,20 @@ from .base import HeatFlowModel
 from .documentation import documented
 from .estimators import check_alphas
 from .fit.huber import Thresholds, at_widest
-from .fit.path import FitOptions
+from .fit.path import Courses, FitOptions
 from .fit.training import TrainingData
 from .outcomes import Classification, Regression
 from .record.fitted import Fitted
 from .record.search import Candidate, SearchRecord
 from .search import auto, paper
+from .search.fast import FastSearch, needed_folds
 from .search.folds import Folded, Runner, Tried, fold_data
 from .search.held_out import validate
 from .search.scoring import Scorer
 from .search.splits import Splits, are_fold_numbers, make_folds
 from .survival import Survival
 
-SEARCHES = ("paper", "auto")
+SEARCHES = ("paper", "auto", "fast")
 SELECTIONS = ("two-means", "held-out")
 _FEW_ALPHAS = 10
 _STEEP_EDGE = 0.05  # a last step that gains this share of the loss shows a grid that is too short
@@ -73,13 +75,14 @@ class Searching(HeatFlowModel):
         -------
         self
         """
-        options, automatic = self._options(), self.search == "auto"
+        options, automatic = self._options(), self.search != "paper"
         ts, alphas = self._grids()
         with one_blas_thread(), ExitStack() as stack:
             given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
             given |= {"cv": self.cv} if are_fold_numbers(self.cv) else {}
             plain, samples = self._data(X, options.settings.seed, **given)
             folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples)
+            folds = needed_folds(folds) if self.search == "fast" else folds
             data = plain.with_graph(ts or [None])
             jumps = auto.JUMPS if automatic else paper.JUMPS
             ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
@@ -91,12 +94,10 @@ class Searching(HeatFlowModel):
             # Held-out selection comes after the search, so the search must not threshold or refit.
             searched = replace(options, threshold=False, refit=False) if by_loss else options
             folded = Folded(data, folds, training, searched, self._scorer())
-            runner = Runner(folded, data.small)
-            record = self._choose(folded, self._search(folded, runner, ts, alphas))
-            record = validate(folded, runner, record, by_loss)
-            best = record.candidates[record.best[0]]
+            search = self._search_fast if self.search == "fast" else self._search_paths
+            record, courses = search(folded, ts, alphas, by_loss)
             alpha = record.alphas[record.best]
-            return self._fit_at(data, options, alpha, best.t, best.penalty, search=record)
+            return self._fit_at(data, options, alpha, record.chosen, courses, record)
 
     def _with_threshold(self, data: TrainingData, alphas: int | np.ndarray) -> TrainingData:
         """Choose any default Huber threshold from these training rows. All the alphas share it."""
@@ -128,28 +129,46 @@ class Searching(HeatFlowModel):
             raise InputError("alphas has a grid in each row, so ts must give a time for each row.")
         return ts, np.array([check_alphas(row) for row in np.asarray(self.alphas)])
 
-    def _search(
-        self, folded: Folded, runner: Runner, ts: list[float], alphas: int | np.ndarray
-    ) -> Tried:
+    def _search_paths(
+        self, folded: Folded, ts: list[float], alphas: int | np.ndarray, by_loss: bool
+    ) -> tuple[SearchRecord, None]:
+        """Fit whole paths on every fold. The final fit then starts afresh."""
         checkpoints, penalty = self._checkpoints("folds"), self._penalty()
+        runner = Runner(folded, folded.whole.small)
         if self.search == "auto":
-            grid = alphas if isinstance(alphas, np.ndarray) and alphas.ndim == 1 else None
-            return auto.auto_search(folded, runner, ts, penalty, grid, checkpoints)
-        candidates = [Candidate(t, penalty) for t in ts]
-        return paper.paper_search(folded, runner, candidates, alphas, checkpoints)
+            tried = auto.auto_search(folded, runner, ts, penalty, _listed(alphas), checkpoints)
+        else:
+            candidates = [Candidate(t, penalty) for t in ts]
+            tried = paper.paper_search(folded, runner, candidates, alphas, checkpoints)
+        return validate(folded, runner, self._choose(folded, tried), by_loss), None
+
+    def _search_fast(
+        self, folded: Folded, ts: list[float], alphas: int | np.ndarray, by_loss: bool
+    ) -> tuple[SearchRecord, Courses]:
+        """Probe on as few folds as will do. The final fit goes on from the chosen probe."""
+        checkpoints = self._checkpoints("search")
+        search = FastSearch(folded, ts, self._penalty(), _listed(alphas), checkpoints)
+        tried, folded = search.run(), search.folded
+        record = self._choose(folded, tried)
+        fits_of = partial(search.fits, record.best)
+        record = validate(folded, Runner(folded, False), record, by_loss, fits_of)
+        return record, partial(search.courses, record.best, record.tol or self.tol)
 
     def _choose(self, folded: Folded, tried: Tried) -> SearchRecord:
-        weights = np.array([folded.held_weights(k).sum() for k in range(len(folded.folds))])
+        weights = np.array(folded.fold_weights)
         scores = None if folded.scorer is None else tried.scores
         record = SearchRecord(tried.candidates, tried.alphas, tried.losses, weights, scores)
-        if tried.doubts is None or scores is not None:
+        if tried.pseudo_count_losses is None or scores is not None:
             record = replace(record, best=record.choose(self.one_se))
         else:
-            record = replace(record, best=record.choose_warily(self.one_se, tried.doubts))
+            added = tried.pseudo_count_losses.copy()
+            if tried.finalists is not None:
+                added[np.setdiff1d(range(len(added)), tried.finalists)] = np.nan
+            record = replace(record, best=record.choose_warily(self.one_se, added))
         if tried.n_unconverged:
             warn(
                 f"{tried.n_unconverged} of the {np.isfinite(tried.losses).sum()} fits in "
-                f"cross-validation did not reach tol within max_iter={self.max_iter} passes. "
+                f"cross-validation did not reach tol within max_iter={self.max_iter} rounds. "
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
             )
@@ -176,6 +195,11 @@ class Searching(HeatFlowModel):
             if isinstance(self, Regression) and record.huber_delta is not None:
                 self.best_params_["huber_delta"] = self.huber_delta_
             self.cv_results_: pd.DataFrame = search.table()
+
+
+def _listed(alphas: int | np.ndarray) -> np.ndarray | None:
+    """A plain list of alphas. A search that makes its own grids has no use for any other."""
+    return alphas if isinstance(alphas, np.ndarray) and alphas.ndim == 1 else None
 
 
 @documented

@@ -22,6 +22,7 @@ from .fit.path import FitOptions, Path, alpha_grid, first_alpha, select, union
 from .fit.training import TrainingData
 from .outcomes import Classification, Regression
 from .record.coefficients import Coefficients
+from .record.search import Candidate
 from .survival import Survival
 
 
@@ -73,7 +74,7 @@ class _AtOnePoint(HeatFlowModel):
                 coef_init = np.atleast_2d(np.asarray(coef_init, float))
                 if coef_init.shape != shape or not np.isfinite(coef_init).all():
                     raise InputError(f"coef_init must be finite and shaped like coef_: {shape}.")
-            return self._fit_at(data, options, alpha, t, self._penalty(), coef_init)
+            return self._fit_at(data, options, alpha, Candidate(t, self._penalty()), coef_init)
 
     @contextmanager
     def _prepared(

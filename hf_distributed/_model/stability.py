@@ -88,7 +88,8 @@ def stability(
         )
     search = record.search
     tol, n_selected = (None, None) if search is None else (search.tol, search.n_selected)
-    choice = _Choice(options, Candidate(record.t, record.penalty), record.alpha, tol, n_selected)
+    candidate = Candidate(record.t, record.penalty) if search is None else search.chosen
+    choice = _Choice(options.of(candidate), candidate, record.alpha, tol, n_selected)
     with one_blas_thread():
         given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
         data, samples = model._data(X, options.settings.seed, **given)
@@ -117,7 +118,8 @@ def _select_in_half(
     candidate = choice.candidate
     half = data.on_rows(rows).with_graph([candidate.t])
     paths = [
-        Path(problem, choice.options) for problem in half.problems(candidate.t, candidate.penalty)
+        Path(problem, choice.options)
+        for problem in half.problems(candidate.t, candidate.penalty, candidate.scale_power)
     ]
     fits = [path.fit(choice.alpha, tol=choice.tol) for path in paths]
     support = union(select(fits, half.factor, choice.n_selected))

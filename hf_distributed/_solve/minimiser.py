@@ -21,6 +21,8 @@ from .solvers.rounds import Rounds
 _SHARPER, _SHARPEST, _SHARPENING_ROUNDS = 1e-4, 1e-11, 100
 _BLUR_STEPS = (1.0, 10.0)  # how much more tightly a coefficient must be held, at each try
 
+Until = Callable[[Report], bool]  # sees each report of one solve, and says whether to stop there
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -75,11 +77,12 @@ class Minimiser:
         exact_zeros: bool = True,
         checkpoint: Callable[[Point], None] | None = None,
         settings: Settings | None = None,
+        until: Until | None = None,
     ) -> Solution:
         """Minimise F until its gap is under `tol` times the all-zero model's objective.
 
         `floor` is the first floor, which can be lower the nearer `start` is. `terms` and `settings`
-        replace the problem's and this minimiser's own.
+        replace the problem's and this minimiser's own. `until` may stop the solve sooner.
         """
         problem = self.problem
         if self.solver is None:
@@ -93,7 +96,7 @@ class Minimiser:
         if start is None:
             even = problem.executor.over_terms(penalty.even_point, goal.unit, problem.n_smooth_rows)
             start = replace(problem.zero(), majorised_at=even)
-        report, history, settled = self._descend(goal, start, checkpoint)
+        report, history, settled = self._descend(goal, start, checkpoint, until)
         blurred = exact_zeros and report.ridge is not None and problem.is_lasso_in_memory
         if blurred and history[-1][1] <= goal.gap and report.n_iter < goal.max_iter:
             goal, report = self._sharpen(goal, settings, report)
@@ -106,7 +109,11 @@ class Minimiser:
         return Solution(point, report.point, value, gap, np.inf if settled else target, history)
 
     def _descend(
-        self, goal: Goal, start: Point, checkpoint: Callable[[Point], None] | None
+        self,
+        goal: Goal,
+        start: Point,
+        checkpoint: Callable[[Point], None] | None = None,
+        until: Until | None = None,
     ) -> tuple[Report, list[tuple[int, float]], bool]:
         """The last report with the best bound, the history, and whether F merely settled."""
         assert self.solver is not None
@@ -121,6 +128,8 @@ class Minimiser:
                 settled = gap > goal.gap and _has_settled(values, goal.settled)
                 if settled or gap <= goal.gap or report.n_iter >= goal.max_iter:
                     break
+                if until is not None and until(report):
+                    break
                 if checkpoint is not None:
                     checkpoint(report.point)
                 bar.advance(f"relative gap {gap / null:.1e} of {goal.gap / null:.0e}")
@@ -132,7 +141,7 @@ class Minimiser:
         most = min(goal.max_iter - report.n_iter, _SHARPENING_ROUNDS)
         finer = replace(settings, tol=tol, max_iter=most)
         sharp = Goal.of(self.problem, goal.alpha, goal.terms, finer, settings.tol)
-        sharper = self._descend(sharp, report.point, None)[0]
+        sharper = self._descend(sharp, report.point)[0]
         if sharper.value > report.value:
             return goal, report
         bound, n_iter = max(sharper.bound, report.bound), report.n_iter + sharper.n_iter

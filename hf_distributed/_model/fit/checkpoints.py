@@ -1,7 +1,7 @@
 """Vectors kept beside an unfinished model, from which a rerun goes on."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import dask
 import numpy as np
@@ -36,17 +36,17 @@ class Checkpoints:
     def save(self, name: str, values: np.ndarray) -> None:
         put_slots(self.folder, f"{self.stem}-{name}", {"value": values.ravel()})
 
-    def offer(self, name: str, coef: Callable[[], Sharded]) -> None:
-        """Fetch the coefficients and save them, if the last time was long enough ago.
+    def offer(self, named: Callable[[], Mapping[str, Sharded]]) -> None:
+        """Fetch some named coefficients and save them, if the last time was long enough ago.
 
         Each run of the features has a file. A kill may leave files of two ages, which is harmless,
         since a fit can start anywhere.
         """
         if (start := time.monotonic()) >= self.due:
-            shards = coef()
-            bounds = [*range(0, len(shards), _FILE_FEATURES), len(shards)]
-            for low, values in zip(bounds, shards.windows(bounds), strict=False):
-                self.save(_run_name(name, low), values)
+            for name, shards in named().items():
+                bounds = [*range(0, len(shards), _FILE_FEATURES), len(shards)]
+                for low, values in zip(bounds, shards.windows(bounds), strict=False):
+                    self.save(_run_name(name, low), values)
             now = time.monotonic()
             self.due = now + (self.interval and max(self.interval, _PATIENCE * (now - start)))
 

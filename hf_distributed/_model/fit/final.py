@@ -1,6 +1,6 @@
 """Fitting all the data at a chosen penalty, and making the record of that fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -10,15 +10,14 @@ from ..._graph.graph import Graph, count_isolated, graph_folder
 from ..._runtime.errors import warn
 from ..._runtime.store.folder import Folder
 from ..._solve.objective.losses import Huber
-from ..._solve.objective.penalty import Penalty
 from ..inputs.sharded import Sharded, VectorShard, over_shards
 from ..record.coefficients import Coefficients, folder_for
 from ..record.communities import find_links
 from ..record.fitted import Certificate, Coverage, Fitted
-from ..record.search import SearchRecord
+from ..record.search import Candidate, SearchRecord
 from .checkpoints import Checkpoints
 from .huber import Thresholds
-from .path import Fit, FitOptions, Path, coef_of, default_alpha, select, union
+from .path import Courses, Fit, FitOptions, Path, coef_of, default_alpha, select, union
 from .separation import warn_if_separated
 from .training import TrainingData
 
@@ -28,33 +27,34 @@ def fit_at(
     data: TrainingData,
     options: FitOptions,
     alpha: float | None,
-    t: float,
-    penalty: Penalty,
-    start: np.ndarray | None,
+    candidate: Candidate,
+    start: np.ndarray | Courses | None,
     search: SearchRecord | None,
     checkpoints: Callable[[str], Checkpoints | None],
 ) -> tuple[Fitted, TrainingData, np.ndarray]:
     """Return the record, the data as it was fitted, and the training rows' linear predictors.
 
     The returned data differs from `data` only if a default Huber threshold had to be chosen.
-    `start` has coefficients in the columns of X. `checkpoints` maps a name to where a problem
-    keeps its checkpoints.
+    `start` has coefficients in the columns of X, or gives a search's courses. `checkpoints` maps a
+    name to where a problem keeps its checkpoints.
     """
     design, thresholds = data.design, Thresholds(data)
-    problems = data.problems(t, penalty)
+    t, penalty, options = candidate.t, candidate.penalty, options.of(candidate)
+    problems = data.problems(t, penalty, candidate.scale_power)
     alpha = default_alpha(problems) if alpha is None else alpha
     if data.response.default_delta:
         data = thresholds.at(t, penalty, alpha)
-        problems = data.problems(t, penalty)
-    starts = (
-        [None] * len(problems) if start is None else np.split(start[:, design.order], len(problems))
-    )
+        problems = data.problems(t, penalty, candidate.scale_power)
+    starts: Sequence[np.ndarray | None] = [None] * len(problems)
+    if isinstance(start, np.ndarray):
+        starts = np.split(start[:, design.order], len(problems))
+    courses = start(problems) if callable(start) else [None] * len(problems)
     paths = [
         Path(problem, options, starts[k], checkpoints(f"class-{k}"))
         for k, problem in enumerate(problems)
     ]
     tol, count = (None, None) if search is None else (search.tol, search.n_selected)
-    fits = [path.fit(alpha, tol=tol) for path in paths]
+    fits = [path.fit(alpha, True, tol, course) for path, course in zip(paths, courses, strict=True)]
     supports = select(fits, data.factor, count)
     folder = folder_for(data.response.n_rows, design.features.n_features)
     rows, intercept, f = finish(data, paths, fits, supports, alpha, folder)
@@ -120,9 +120,9 @@ def _certificate(fits: list[Fit]) -> Certificate:
 
 
 def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
-    if short := [fit for fit in fits if not fit.converged]:
+    if short := [fit for fit in fits if fit.ran_out]:
         warn(
-            f"The fit stopped within max_iter={max_iter} passes with a duality gap of "
+            f"The fit stopped within max_iter={max_iter} rounds with a duality gap of "
             f"{short[0].gap:.2g}, where tol asks for {short[0].target:.2g}. Raise max_iter or tol.",
             ConvergenceWarning,
         )

@@ -63,7 +63,7 @@ class Thresholds:
     def __init__(self, data: TrainingData) -> None:
         self.data = data
         if data.response.default_delta:
-            lasso = replace(data, standardize=True).problems(0.0, Penalty())[0]
+            lasso = replace(data, scale_power=1.0).problems(0.0, Penalty())[0]
             loss, count = _loss(data), _distinct_rows(lasso)
             rows = [slice(k, k + 1) for k in range(len(loss.y))]
             singles = [replace(loss, y=loss.y[row], delta=loss.delta[row]) for row in rows]

@@ -9,11 +9,12 @@ import numpy as np
 from ..._runtime.progress import log
 from ..._solve import by_lane
 from ..._solve.alpha_max import alpha_max, ridge_scale
-from ..._solve.minimiser import Minimiser
+from ..._solve.minimiser import Minimiser, Until
 from ..._solve.objective.problem import Point, Problem
 from ..._solve.selection import eased_terms
 from ..._solve.solvers.goal import COLD_FLOOR, Settings
 from ..inputs.sharded import Sharded
+from ..record.search import Candidate
 from .checkpoints import Checkpoints
 
 _DEFAULT_SHARE = 1 / 20  # of alpha_max, or of a pure ridge's scale
@@ -32,10 +33,35 @@ class FitOptions:
     threshold: bool = False
     refit: bool = False
 
+    def of(self, candidate: Candidate) -> "FitOptions":
+        """With the candidate's own reweighting, if it has one."""
+        count = candidate.n_reweights
+        return self if count is None else replace(self, n_reweights=count)
+
+
+@dataclass(frozen=True)
+class Course:
+    """Where the solves of one fit start, and what may stop them before their certificates.
+
+    A fit has a *stage* for its plain solve, and one for each reweighting. A stage that has no
+    point among `starts` goes on from the stage before it. `watch` makes a watcher for each solve.
+    """
+
+    starts: Sequence[Point] = ()
+    floor: float = _RESUMED_FLOOR
+    watch: Callable[[], Until] | None = None
+    look_every: int = 2**31  # rounds, at most, between two reports to a watcher
+
+
+Courses = Callable[[list[Problem]], list[Course]]  # a course for each problem of one data set
+
 
 @dataclass(frozen=True)
 class Fit:
-    """A fit of one problem. `gap` and `target` are of the last solve; `converged` is of all."""
+    """A fit of one problem. `gap` and `target` are of the last solve; `converged` is of all.
+
+    `ran_out` is whether a solve used up `max_iter`. `stages` has each solve's last point.
+    """
 
     problem: Problem
     point: Point
@@ -44,6 +70,13 @@ class Fit:
     target: float
     converged: bool
     history: list[tuple[int, float]]
+    ran_out: bool
+    stages: list[Point]
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point) -> "Fit":
+        """A point that was reached earlier, and of which nothing is certified."""
+        return cls(problem, point, np.nan, np.inf, 0.0, False, [], False, [point])
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -97,32 +130,48 @@ class Path:
         self.first = None if start is None else problem.point_at(start)
         self.recent: list[tuple[float, Point]] = []
 
-    def fit(self, alpha: float, exact_zeros: bool = True, tol: float | None = None) -> Fit:
+    def fit(
+        self,
+        alpha: float,
+        exact_zeros: bool = True,
+        tol: float | None = None,
+        course: Course | None = None,
+    ) -> Fit:
         """The fit at the next alpha. Predictions hardly need exact zeros, so folds skip them."""
         rounds = self.options.n_reweights if alpha else 0
-        (start, floor), terms = self._guess(alpha), None
-        settings, converged = self.options.settings, True
-        settings = settings if tol is None else replace(settings, tol=tol)
+        (start, floor), terms = self._guess(alpha) if course is None else (None, COLD_FLOOR), None
+        settings, ran_out, course = self.options.settings, False, course or Course()
+        stages: list[Point] = []
+        tol = settings.tol if tol is None else tol
+        settings = replace(settings, tol=tol, report_every=course.look_every)
         history: list[tuple[int, float]] = []
         for number in range(rounds + 1):
             # With the penalty eased on the signal, twice the alpha can hold down the rest.
             strength, last = alpha * (2 if number else 1), number == rounds
+            if number < len(course.starts):
+                start, floor = course.starts[number], course.floor
             start, floor, offer = self._resumed(f"round-{number}", start, floor)
             # A fit before the last only sets the weights, so it need not wait for its certificate.
             asked = settings if last else replace(settings, settled=1.0)
+            until = None if course.watch is None else course.watch()
             solution = self.minimiser.solve(
-                strength, start, floor, terms, exact_zeros and last, offer, asked
+                strength, start, floor, terms, exact_zeros and last, offer, asked, until
             )
             done = history[-1][0] if history else 0
             history += [(done + n_iter, gap) for n_iter, gap in solution.history]
-            converged = converged and solution.converged
+            stopped = until is not None and solution.n_iter < settings.max_iter
+            ran_out |= not (solution.converged or stopped)
+            converged = solution.converged and not ran_out
+            stages.append(solution.warm)
             start, floor = solution.warm, _RESUMED_FLOOR
             if not number:
                 self.recent = [*self.recent[-1:], (alpha, solution.warm)] if alpha else []
             if not last:
                 terms = eased_terms(self.problem, solution.point)
         value, gap, target = solution.value, solution.gap, solution.target
-        return Fit(self.problem, solution.point, value, gap, target, converged, history)
+        return Fit(
+            self.problem, solution.point, value, gap, target, converged, history, ran_out, stages
+        )
 
     def _guess(self, alpha: float) -> tuple[Point | None, float]:
         """Where to start, and the first floor."""
@@ -147,7 +196,11 @@ class Path:
             log.info("fit: resuming from a checkpoint")
             start = problem.point_at(saved)
             floor = _RESUMED_FLOOR
-        return start, floor, lambda point: checkpoints.offer(name, lambda: coef_of(problem, point))
+        return (
+            start,
+            floor,
+            lambda point: checkpoints.offer(lambda: {name: coef_of(problem, point)}),
+        )
 
     def finish(self, fit: Fit, support: np.ndarray) -> Point:
         """The point to report: the fit's own, or after a refit or a threshold on `support`."""

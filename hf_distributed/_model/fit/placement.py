@@ -1,6 +1,7 @@
 """Choosing where a fit's passes run."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ..._flow.flows import Flows
 from ..._runtime.cluster.memory import driver_memory
@@ -9,6 +10,8 @@ from ..._runtime.cluster.tasks import current_client, inside_task, worker_thread
 from ..._solve.blocks.executor import Executor, InProcess
 from ..._solve.cluster.lanes import Lanes
 from ..._solve.cluster.reorder import by_community, by_length
+from ..._solve.objective import passes
+from ..._solve.objective.penalty import Survey
 from ..inputs.column_blocks import store
 from ..inputs.features import Matrix
 from .design import Design
@@ -20,6 +23,11 @@ _THREADED_ENTRIES = 4_000_000  # from which a pass in memory outweighs handing i
 class Placed:
     flows: Flows | None
     executor: Executor
+
+    @cached_property
+    def survey(self) -> Survey:
+        """How the features share each term, which every penalty and fold at this time needs."""
+        return self.executor.over_features(passes.survey)
 
 
 def place(design: Design, t: float, solver: str) -> Placed:

@@ -1,6 +1,6 @@
 """The checked training data, and the solver's problems that are made from it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,16 +12,17 @@ from ..._graph.dictionary import to_numpy
 from ..._graph.ingest import graph_in_memory
 from ..._runtime.errors import InputError, check_choice
 from ..._runtime.store.folder import Folder
+from ..._solve.blocks.executor import Executor
 from ..._solve.objective.free import FreeColumns
 from ..._solve.objective.losses import Loss
 from ..._solve.objective.penalty import Penalty
-from ..._solve.objective.problem import Problem
+from ..._solve.objective.problem import NullModel, Problem
 from ..inputs.features import Matrix
 from ..inputs.matching import match_in_order
 from ..inputs.sharded import HeldShard, Sharded, VectorShard, put_shard
-from .constant_columns import are_constant, without_rounding
 from .design import Design
 from .placement import Placed, place
+from .scaling import are_constant, with_power, without_rounding
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,11 @@ class TrainingData:
     graph_options: dict[str, Any] | None  # for estimating a graph; None if one was given
     solver: str
     intercept: bool
-    standardize: bool
+    scale_power: float | None  # None if the columns are not standardised
     n_weightless: int  # rows that were given with no weight, and are left out
     placed: dict[float, Placed] = field(default_factory=dict)  # by time, and shared by the folds
+    # The problem under the default penalty at each time, whose columns need measuring only once.
+    _measured: dict[float, Problem] = field(default_factory=dict, init=False)
 
     @property
     def small(self) -> bool:
@@ -100,11 +103,14 @@ class TrainingData:
         match = match_in_order(graph, features.n_features, covariates)
         return replace(self, design=self.design.on(match), placed={})
 
-    def place(self, t: float) -> Placed:
-        """The flows and the executor at time `t`. A large problem keeps only the latest."""
+    def place(self, t: float, kept: Collection[float] = ()) -> Placed:
+        """The flows and the executor at time `t`.
+
+        When a large problem is placed at a new time, it drops the others that are not `kept`.
+        """
         if t not in self.placed:
-            if not self.small:
-                self.close()
+            for other in () if self.small else self.placed.keys() - kept:
+                self.placed.pop(other).executor.close()
             self.placed[t] = place(self.design, t, self.solver)
         return self.placed[t]
 
@@ -112,6 +118,7 @@ class TrainingData:
         """Free whatever the executors hold."""
         while self.placed:
             self.placed.popitem()[1].executor.close()
+        self._measured.clear()
 
     def free_columns(self) -> FreeColumns:
         covariates, shifts = self.design.covariates
@@ -122,13 +129,34 @@ class TrainingData:
             )
         return FreeColumns(len(self.weights), self.intercept, covariates)
 
-    def problems(self, t: float, penalty: Penalty) -> list[Problem]:
-        free, executor, factor = self.free_columns(), self.place(t).executor, self.factor
+    def null_loss(self) -> float:
+        """The loss of the best model that has no penalised features. It needs no pass."""
+        free, total = self.free_columns(), 0.0
+        for loss in (loss.weighted(self.weights) for loss in self.response.losses):
+            total += NullModel.of(loss, free, self.offset).value
+        return total
+
+    def problems(self, t: float, penalty: Penalty, power: float | None = None) -> list[Problem]:
+        """A problem for each loss. `power` replaces the `scale_power` of standardised columns."""
+        placed, power = self.place(t), self.scale_power if power is None else power
         first, *others = (loss.weighted(self.weights) for loss in self.response.losses)
-        problem = Problem.of(executor, first, penalty, free, self.offset, self.standardize, factor)
-        shifts = self.design.means[self.design.order] if self.design.means.any() else None
-        problem = without_rounding(problem, shifts, factor, self.standardize)
+        problem = self._measured.get(t)
+        if problem is None or problem.executor is not placed.executor:
+            problem = self._measure(placed.executor, first)
+            if not self.small:  # a dropped executor's scratch lasts while anything refers to it
+                self._measured.clear()
+            self._measured[t] = problem
+        if penalty != problem.penalty:
+            problem = problem.with_penalty(penalty, placed.survey if penalty.needs_survey else None)
+        if power is not None and power != 1:
+            problem = with_power(problem, power, self.factor)
         return [problem, *(replace(problem, loss=loss) for loss in others)]
+
+    def _measure(self, executor: Executor, loss: Loss) -> Problem:
+        factor, standardize = self.factor, self.scale_power is not None
+        problem = Problem.of(executor, loss, self.free_columns(), self.offset, standardize, factor)
+        shifts = self.design.means[self.design.order] if self.design.means.any() else None
+        return without_rounding(problem, shifts, factor, standardize)
 
     @property
     def factor(self) -> np.ndarray | None:

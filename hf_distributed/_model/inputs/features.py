@@ -64,6 +64,11 @@ class Features(ABC):
         """The names, for a reader that need not hold them all."""
         return None if self.names is None else Sharded.of(self.names)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether most cells are zero, however they are held."""
+        return 2 * self.n_entries < self.n_samples * self.n_features
+
     @abstractmethod
     def on_rows(self, kept: np.ndarray) -> "Features":
         """Only the rows that the mask `kept` marks."""
@@ -98,6 +103,11 @@ class Matrix(Features):
         self.matrix, self.names, self.bare = X, names, bare
         self.n_samples, self.n_features = X.shape
         self.n_entries = X.nnz if sp.issparse(X) else X.size
+
+    @property
+    def is_sparse(self) -> bool:
+        values = self.matrix.data if sp.issparse(self.matrix) else self.matrix
+        return bool(2 * np.count_nonzero(values) < self.n_samples * self.n_features)
 
     def on_rows(self, kept: np.ndarray) -> "Matrix":
         return Matrix(self.matrix[np.flatnonzero(kept)], self.names, self.bare)

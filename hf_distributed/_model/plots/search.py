@@ -43,6 +43,7 @@ def _name(candidate: Candidate) -> str:
     """Short enough for an axis, and different for each candidate of one search."""
     penalty = candidate.penalty
     name = {1.0: "lasso", 0.0: "ridge"}.get(penalty.l1_ratio, f"l1_ratio {penalty.l1_ratio:.2g}")
+    name = ", ".join([name, *candidate.describe_extras()])
     if not candidate.t:
         return f"no graph, {name}"
     smooth = f", smoothness {penalty.smoothness:g}" if penalty.smoothness else ""

@@ -23,6 +23,7 @@ _LATER_DEFAULTS = {
     "scoring": None,
     "selection": None,
     "multi_class": "ovr",
+    "scale_power": 1.0,
 }
 _MOST_FACTORS = 1_000_000  # more would swell the manifest, and predictions do not need them
 

@@ -21,23 +21,40 @@ _LEAST_LEAD = 0.5  # standard errors, by which a fit on the graph must win in or
 
 @dataclass(frozen=True)
 class Candidate:
-    """A penalty at one time of the flow. A search fits it along a path of alphas."""
+    """A penalty at one time of the flow. A search fits it at several alphas.
+
+    The last two fields are None unless the search chose them in place of the estimator's own.
+    """
 
     t: float
     penalty: Penalty
+    n_reweights: int | None = None
+    scale_power: float | None = None
 
     def parameters(self) -> dict[str, object]:
-        return {"t": self.t, **asdict(self.penalty)}
+        return {"t": self.t, **asdict(self.penalty), **self.extras()}
+
+    def extras(self) -> dict[str, object]:
+        """The parameters that are set beside the penalty and the time."""
+        named = {"n_reweights": self.n_reweights, "scale_power": self.scale_power}
+        return {name: value for name, value in named.items() if value is not None}
 
     def describe(self) -> str:
         """Its name in the field's words."""
         ratio, smoothness = self.penalty.l1_ratio, self.penalty.smoothness
-        if self.t == 0:
-            return "lasso" if ratio == 1 else "elastic net" if ratio else "ridge"
-        name = "heat-flow lasso" if ratio == 1 else "heat-flow elastic net" if ratio else "ridge"
-        traits = ["balanced"] if self.penalty.balance and ratio > 0 else []
-        traits += [f"smoothness {smoothness:g}"] if smoothness > 0 else []
-        return ", ".join([f"{name} at t={self.t:.3g}", *traits])
+        name, traits = "lasso" if ratio == 1 else "elastic net" if ratio else "ridge", []
+        if self.t:
+            name = f"{'heat-flow ' if ratio else ''}{name} at t={self.t:.3g}"
+            traits += ["balanced"] if self.penalty.balance and ratio > 0 else []
+            traits += [f"smoothness {smoothness:g}"] if smoothness > 0 else []
+        return ", ".join([name, *traits, *self.describe_extras()])
+
+    def describe_extras(self) -> list[str]:
+        """The words for its reweighting and its scaling, where those are not the defaults."""
+        words = ["reweighted"] if self.n_reweights else []
+        if self.scale_power not in (None, 1):
+            words.append(f"scale power {self.scale_power:g}" if self.scale_power else "unscaled")
+        return words
 
 
 @dataclass(frozen=True)
@@ -117,6 +134,10 @@ class SearchRecord:
     # For each feature, the share of folds that select it.
     fold_share: np.ndarray | None = in_file(_shares_table, _read_shares)
 
+    @property
+    def chosen(self) -> Candidate:
+        return self.candidates[self.best[0]]
+
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(np.average(values, axis=-1, weights=self.fold_weights))
 
@@ -141,25 +162,25 @@ class SearchRecord:
             )
         return int(row), int(column)
 
-    def choose_warily(self, one_se: bool, doubts: np.ndarray) -> tuple[int, int]:
-        """`choose`, with `doubts` added to the losses, and with the graph having to earn its place.
+    def choose_warily(self, one_se: bool, pseudo_counts: np.ndarray) -> tuple[int, int]:
+        """`choose`, with a pseudo-count's losses added, and the graph having to earn its place.
 
         Most candidates use the graph, so even a useless one would often win by chance.
         """
-        doubted = replace(self, losses=self.losses + doubts)
+        padded = replace(self, losses=self.losses + pseudo_counts)
         uses_graph = np.array([candidate.t > 0 for candidate in self.candidates])
-        if uses_graph[(best := doubted.choose(False))[0]] and not uses_graph.all():
-            losses = np.where(uses_graph[:, None, None], np.nan, doubted.losses)
+        if uses_graph[(best := padded.choose(False))[0]] and not uses_graph.all():
+            losses = np.where(uses_graph[:, None, None], np.nan, padded.losses)
             plain = replace(self, losses=losses)
-            gains = losses[plain.choose(False)] - doubted.losses[best]
+            gains = losses[plain.choose(False)] - padded.losses[best]
             if self._mean(gains) < _LEAST_LEAD * self.standard_error(gains):
                 return plain.choose(one_se)
-        return doubted.choose(one_se)
+        return padded.choose(one_se)
 
     def best_parameters(self) -> dict[str, object]:
         parameters = {
             "alpha": float(self.alphas[self.best]),
-            **self.candidates[self.best[0]].parameters(),
+            **self.chosen.parameters(),
         }
         return parameters if self.tol is None else parameters | {"tol": self.tol}
 
@@ -207,7 +228,7 @@ class SearchRecord:
 
     def facts(self) -> dict[str, object]:
         facts: dict[str, object] = {
-            "chosen": self.candidates[self.best[0]].describe(),
+            "chosen": self.chosen.describe(),
             "held_out_loss": float(self._mean(self.losses[self.best])),
         }
         if (effect := self.graph_effect()) is not None:

@@ -12,16 +12,19 @@ from .fields import manifest_keys, read_fields, require
 from .search import Candidate, SearchRecord
 
 PENALTY = {"balance": bool, "l1_ratio": amount, "smoothness": amount}
+_EXTRAS = {"n_reweights": COUNT, "scale_power": amount}
 
 
 def search_info(search: SearchRecord) -> JsonObject:
-    info = {
+    info: JsonObject = {
         "ts_": [candidate.t for candidate in search.candidates],
         "alphas_": search.alphas.tolist(),
         "cv_loss_": _listed(search.losses),
     }
     if search.held_out is None:  # it was stored with those three alone
         return info
+    if any(extras := [candidate.extras() for candidate in search.candidates]):
+        info["extras"] = extras
     return info | {
         "penalties": [asdict(candidate.penalty) for candidate in search.candidates],
         "fold_weights": search.fold_weights.tolist(),
@@ -44,9 +47,11 @@ def read_search(
     require(losses.ndim == 3 and losses.shape[:2] == alphas.shape and ts.shape == alphas.shape[:1])
     penalties = info.get("penalties", [asdict(Penalty())] * len(ts))
     require(fits(penalties, list_of(PENALTY)) and np.isfinite(np.c_[ts, alphas]).all())
+    extras = info.get("extras", [{}] * len(ts))
+    require(all(fits(extra, {name: _EXTRAS[name] for name in extra}) for extra in extras))
     candidates = [
-        Candidate(time, Penalty(**penalty))
-        for time, penalty in zip(ts.tolist(), penalties, strict=True)
+        Candidate(time, Penalty(**penalty), **extra)
+        for time, penalty, extra in zip(ts.tolist(), penalties, extras, strict=True)
     ]
     if "best" not in info:
         row, column = np.unravel_index(

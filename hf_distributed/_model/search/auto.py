@@ -19,7 +19,7 @@ JUMPS = (0.0, 0.5, 2.0, 8.0)
 
 # The elastic nets have this much ridge for each unit of lasso, in the data's own units.
 _RIDGE_PARTS = (3.0, 30.0, 300.0)
-_SMOOTHNESS = (0.0, 0.9, 0.99, 0.999)
+SMOOTHNESS = (0.0, 0.9, 0.99, 0.999)
 _MOST_SPARSE_SMOOTHNESS = 0.99  # beyond it, a penalty that selects takes very long to certify
 _REFINEMENTS = 2
 
@@ -36,6 +36,15 @@ _SETTLED = 0.03  # of a fold's gap: a round that gains less ends the fit, certif
 _FOLD_SHARE, _FINAL_SHARE = 0.03, 0.003  # of its own objective, which a fit's gap must be under
 
 
+def candidate_within(fixed: Penalty, t: float, l1_ratio: float, smoothness: float) -> Candidate:
+    """The candidate with these settings, but for those that the user's penalty has `fixed`."""
+    l1_ratio = l1_ratio if fixed.l1_ratio == 1 else fixed.l1_ratio
+    smoothness = fixed.smoothness or smoothness
+    if t == 0 or not (l1_ratio or smoothness):  # a ridge with no smoothness ignores the graph
+        return Candidate(0.0, Penalty(False, l1_ratio, 0.0))
+    return Candidate(t, Penalty(l1_ratio > 0, l1_ratio, smoothness))
+
+
 @dataclass(frozen=True)
 class Space:
     """The times to try, and the parts of the penalty that the user has fixed."""
@@ -46,11 +55,7 @@ class Space:
     l1_ratios: list[float]  # descending, from the lasso to ridge
 
     def candidate(self, t: float, l1_ratio: float, smoothness: float) -> Candidate:
-        l1_ratio = l1_ratio if self.fixed.l1_ratio == 1 else self.fixed.l1_ratio
-        smoothness = self.fixed.smoothness or smoothness
-        if t == 0 or not (l1_ratio or smoothness):  # a ridge with no smoothness ignores the graph
-            return Candidate(0.0, Penalty(False, l1_ratio, 0.0))
-        return Candidate(t, Penalty(l1_ratio > 0, l1_ratio, smoothness))
+        return candidate_within(self.fixed, t, l1_ratio, smoothness)
 
     def first(self) -> list[Candidate]:
         candidates = [self.candidate(0, ratio, 0) for ratio in self.l1_ratios if 0 in self.ts]
@@ -65,7 +70,7 @@ class Space:
         t, l1_ratio, smoothness = best.t, best.penalty.l1_ratio, best.penalty.smoothness
         candidates = [
             *(self.candidate(near, l1_ratio, smoothness) for near in _beside(self.ts, t)),
-            *(self.candidate(t, l1_ratio, near) for near in _beside(_SMOOTHNESS, smoothness)),
+            *(self.candidate(t, l1_ratio, near) for near in _beside(SMOOTHNESS, smoothness)),
             *(self.candidate(t, near, smoothness) for near in _beside(self.l1_ratios, l1_ratio)),
         ]
         most = max(_MOST_SPARSE_SMOOTHNESS, self.fixed.smoothness)

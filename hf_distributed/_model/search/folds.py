@@ -21,6 +21,7 @@ T = TypeVar("T")
 class Fold(NamedTuple):
     train: np.ndarray
     held: np.ndarray
+    number: int = 0  # its place among the folds of `cv`
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,9 @@ class Folded:
 
     def held_weights(self, k: int) -> np.ndarray:
         return self.whole.weights_on(self.folds[k].held)
+
+    def first(self, count: int) -> "Folded":
+        return replace(self, folds=self.folds[:count], training=self.training[:count])
 
     @property
     def fold_weights(self) -> list[float]:
@@ -124,15 +128,17 @@ class FoldPath:
 
     def __init__(self, folded: Folded, k: int, candidate: Candidate) -> None:
         self.folded, self.k, self.data = folded, k, folded.training[k]
-        self.problems = self.data.problems(candidate.t, candidate.penalty)
-        self.paths = [Path(problem, folded.options) for problem in self.problems]
+        self.problems = self.data.problems(candidate.t, candidate.penalty, candidate.scale_power)
+        self.paths = [Path(problem, folded.options.of(candidate)) for problem in self.problems]
 
     def fit(self, alpha: float, tol: float | None = None, exact_zeros: bool = False) -> list[Fit]:
         return [path.fit(alpha, exact_zeros, tol) for path in self.paths]
 
     def step(self, alpha: float, tol: float | None = None) -> Step:
-        folded, fits = self.folded, self.fit(alpha, tol)
-        points = [fit.point for fit in fits]
+        return self.assess(self.fit(alpha, tol))
+
+    def assess(self, fits: list[Fit]) -> Step:
+        folded, points = self.folded, [fit.point for fit in fits]
         if folded.options.threshold or folded.options.refit:
             points = list(map(Path.finish, self.paths, fits, select(fits, self.data.factor)))
         score = np.nan
@@ -142,7 +148,7 @@ class FoldPath:
         return Step(
             folded.held_loss(self.k, [point.f for point in points]),
             score,
-            all(fit.converged for fit in fits),
+            not any(fit.ran_out for fit in fits),
             sum(fit.problem.loss.value(fit.point.f) for fit in fits) / null,
             sum(fit.objective for fit in fits) / null,
             sum(folded.pseudo_count_loss(point.f) for point in points),
@@ -158,4 +164,5 @@ class Tried(NamedTuple):
     scores: np.ndarray
     n_unconverged: int
     objectives: np.ndarray | None = None  # each fit's, as a share of the all-zero model's
-    doubts: np.ndarray | None = None  # each fit's `Step.pseudo_count_loss`
+    pseudo_count_losses: np.ndarray | None = None  # each fit's `Step.pseudo_count_loss`
+    finalists: list[int] | None = None  # the rows to choose among, if not all

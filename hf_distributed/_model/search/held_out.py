@@ -1,6 +1,6 @@
 """Fitting the chosen model on each fold, for its held-out predictions and its selection."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,15 +24,28 @@ class _Checked(NamedTuple):
     losses: np.ndarray  # held out, with each number of the largest coefficients kept
 
 
-def validate(folded: Folded, runner: Runner, record: SearchRecord, by_loss: bool) -> SearchRecord:
+FoldFits = Callable[[int], tuple[FoldPath, list[Fit]]]  # the chosen fits of a fold
+
+
+def validate(
+    folded: Folded,
+    runner: Runner,
+    record: SearchRecord,
+    by_loss: bool,
+    fits_of: FoldFits | None = None,
+) -> SearchRecord:
     """Add to the record its held-out predictions and, if `by_loss`, how many features to select.
 
     It selects the fewest whose held-out loss is within a standard error of the whole model's.
+    Each fold is fitted again, unless the search still has its fits and gives `fits_of`.
     """
     whole, n_folds = folded.whole, len(folded.folds)
     counts = _counts(whole.design.n_penalised) if by_loss else None
     chosen = record.candidates[record.best[0]], record.alphas[record.best], record.tol
-    checked = runner.map("validate", _check, [(k, *chosen, counts) for k in range(n_folds)])
+    if fits_of is None:
+        checked = runner.map("validate", _refit, [(k, *chosen, counts) for k in range(n_folds)])
+    else:
+        checked = [_check(folded, *fits_of(k), counts) for k in range(n_folds)]
     n_selected = None
     if counts is not None:
         losses = np.array([fold.losses for fold in checked]).T
@@ -66,7 +79,7 @@ def _counts(n_features: int) -> np.ndarray:
     return np.unique(np.r_[0, np.geomspace(1, n_features, steps).round()]).astype(int)
 
 
-def _check(
+def _refit(
     folded: Folded,
     k: int,
     candidate: Candidate,
@@ -74,8 +87,13 @@ def _check(
     tol: float | None,
     counts: np.ndarray | None,
 ) -> _Checked:
-    path, held = FoldPath(folded, k, candidate), np.flatnonzero(folded.held_weights(k))
-    fits, factor, order = path.fit(alpha, tol, True), path.data.factor, path.data.design.order
+    path = FoldPath(folded, k, candidate)
+    return _check(folded, path, path.fit(alpha, tol, True), counts)
+
+
+def _check(folded: Folded, path: FoldPath, fits: list[Fit], counts: np.ndarray | None) -> _Checked:
+    k, factor, order = path.k, path.data.factor, path.data.design.order
+    held = np.flatnonzero(folded.held_weights(k))
     if counts is None:
         supports = select(fits, factor)
         points = list(map(Path.finish, path.paths, fits, supports))

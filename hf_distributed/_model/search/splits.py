@@ -36,7 +36,8 @@ def make_folds(cv: Splits, data: TrainingData, X: FeaturesLike, samples: Samples
         raise InputError(
             f"Cannot split {kept.sum()} samples (rows) into folds with cv={cv!r:.80}: {error}"
         ) from None
-    if not (folds := [fold for fold in splits if len(fold.held)]):
+    folds = [fold._replace(number=k) for k, fold in enumerate(f for f in splits if len(f.held))]
+    if not folds:
         raise InputError("cv gave no fold with rows to hold out.")
     for fold in folds:
         check_trainable(response, fold.train, "A training fold")

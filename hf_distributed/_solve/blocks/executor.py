@@ -155,6 +155,9 @@ class Executor(Protocol):
     def rebalance(self) -> None:
         """Follow the cluster's size. No exchange between lanes and owners may be under way."""
 
+    def release(self) -> None:
+        """Free the blocks that other processes cache. The fields stay, and passes can go on."""
+
     def close(self) -> None:
         """Free whatever other processes hold."""
 
@@ -216,6 +219,9 @@ class InProcess:
 
     def rebalance(self) -> None:
         """One process has nothing to rebalance."""
+
+    def release(self) -> None:
+        """No other process caches anything."""
 
     def close(self) -> None:
         """No other process holds anything."""

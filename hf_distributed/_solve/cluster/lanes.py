@@ -269,8 +269,11 @@ class Lanes:
         pairs = zip(pieces, self.blocks, strict=True)
         return [Deferred(np.asarray, (piece,), block.n_features, shelf) for piece, block in pairs]
 
-    def close(self) -> None:
+    def release(self) -> None:
         on_every_process(release, self.job, local=self.scratch is None)
+
+    def close(self) -> None:
+        self.release()
         if self.scratch is not None:
             self.scratch.remove("passes")
 

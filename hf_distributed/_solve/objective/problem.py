@@ -16,7 +16,7 @@ from . import passes
 from . import penalty as terms_pass
 from .free import FreeColumns
 from .losses import Loss
-from .penalty import Assessment, MajorisationPoint, Penalty, Terms
+from .penalty import Assessment, MajorisationPoint, Penalty, Survey, Terms
 
 MOST_STRETCH = 1.01  # a residual with slack to spare is stretched, but by no more than this
 
@@ -38,6 +38,12 @@ class NullModel(NamedTuple):
     f: np.ndarray
     value: float
 
+    @classmethod
+    def of(cls, loss: Loss, free: FreeColumns, offset: np.ndarray) -> "NullModel":
+        gamma, f = np.zeros((loss.shape[0], len(free))), offset + np.zeros(loss.shape)
+        free.fit(loss, f, gamma)
+        return cls(gamma, f, max(loss.value(f), 0.0))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -56,20 +62,24 @@ class Problem:
         cls,
         executor: Executor,
         loss: Loss,
-        penalty: Penalty,
         free: FreeColumns,
         offset: np.ndarray,
         standardize: bool,
         factor: np.ndarray | None = None,
     ) -> "Problem":
-        """Measure the columns and the terms. `factor` multiplies each penalised coefficient."""
+        """Measure the columns, for the default penalty. `factor` multiplies each coefficient."""
         factor = None if factor is None else executor.spread(factor)
         scaling = executor.over_features(
             passes.measure_columns, loss.weights, free.intercept, standardize, factor
         )
-        survey = executor.over_features(passes.survey) if penalty.needs_survey else None
+        terms = executor.over_terms(terms_pass.make_terms, Penalty(), None, executor.n_features)
+        return cls(executor, loss, Penalty(), terms, free, offset, scaling)
+
+    def with_penalty(self, penalty: Penalty, survey: Survey | None) -> "Problem":
+        """The same problem under another penalty. `survey` is given if that needs it."""
+        executor = self.executor
         terms = executor.over_terms(terms_pass.make_terms, penalty, survey, executor.n_features)
-        return cls(executor, loss, penalty, terms, free, offset, scaling)
+        return replace(self, penalty=penalty, terms=terms)
 
     @property
     def n_smooth_rows(self) -> int:
@@ -84,10 +94,7 @@ class Problem:
 
     @cached_property
     def null(self) -> NullModel:
-        gamma = np.zeros((self.loss.shape[0], len(self.free)))
-        f = self.offset + np.zeros(self.loss.shape)
-        self.free.fit(self.loss, f, gamma)
-        return NullModel(gamma, f, max(self.loss.value(f), 0.0))
+        return NullModel.of(self.loss, self.free, self.offset)
 
     @cached_property
     def nothing_to_fit(self) -> bool:
@@ -126,8 +133,11 @@ class Problem:
 
     def point_at(self, coef: np.ndarray, gamma: np.ndarray | None = None) -> Point:
         """The point whose coefficients are `coef`, in the units of X. It makes no copy here."""
-        spread = self.executor.spread(coef)
-        beta = self.executor.over_features(passes.scaled, spread, self.scaling.scale)
+        return self.point_from(self.executor.spread(coef), gamma)
+
+    def point_from(self, coef: PerFeature, gamma: np.ndarray | None = None) -> Point:
+        """`point_at`, for coefficients that are with the lanes already."""
+        beta = self.executor.over_features(passes.scaled, coef, self.scaling.scale)
         return self.evaluate(beta, gamma)[0]
 
     def coef(self, point: Point) -> PerFeature:

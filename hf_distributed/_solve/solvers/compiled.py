@@ -155,7 +155,7 @@ class InMemory:
             beta = np.ascontiguousarray(start.beta[0, self.kept])
             rounds.model_residual = model.target - model.times(beta)
         entries = model.columns.n_entries + self.rows.n_entries
-        most = min(most, int(_CALL_ENTRIES / entries) + 1)
+        most = min(most, goal.report_every, int(_CALL_ENTRIES / entries) + 1)
         count, rounds.pace, assessment, beta, d = run_rounds(
             model.columns.arrays,
             model.basis,

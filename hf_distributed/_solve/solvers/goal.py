@@ -38,6 +38,7 @@ class Settings:
     # If above 0, a solve also stops once a round moves F by under this share of the gap asked for.
     # F settles long before the certificate can show it, so this suits fits that are only a guide.
     settled: float = 0.0
+    report_every: int = 2**31  # rounds at most, for a caller that watches the solve
 
 
 class Goal(NamedTuple):
@@ -51,6 +52,7 @@ class Goal(NamedTuple):
     unit: float  # the floor that would cost the whole of the all-zero model's objective
     first_floor: float
     least_floor: float
+    report_every: int
 
     @classmethod
     def of(
@@ -63,7 +65,8 @@ class Goal(NamedTuple):
         least = max(_FLOOR_SHARE * min(settings.tol, COLD_FLOOR), _LEAST_FLOOR)
         first, last = unit * max(floor, least), unit * least
         gap, settled = settings.tol * null, settings.settled * settings.tol * null
-        return cls(float(alpha), terms, gap, settled, settings.max_iter, unit, first, last)
+        most, every = settings.max_iter, settings.report_every
+        return cls(float(alpha), terms, gap, settled, most, unit, first, last, every)
 
 
 class Report(NamedTuple):

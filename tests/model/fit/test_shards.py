@@ -78,7 +78,7 @@ def test_a_checkpoint_in_several_files_comes_back_whole_or_not_at_all(tmp_path, 
     coef = np.arange(20.0).reshape(2, 10)
     with dask.config.set({"heatflow.checkpoint-seconds": 0}):
         checkpoints = Checkpoints(Site(open_folder(tmp_path), "data"), "fit")
-    checkpoints.offer("round", lambda: cut(coef, 2))
+    checkpoints.offer(lambda: {"round": cut(coef, 2)})
     assert_array_equal(checkpoints.offered("round", 2, 10), coef)
     next(tmp_path.rglob("*from-4")).unlink()
     assert checkpoints.offered("round", 2, 10) is None
@@ -98,7 +98,7 @@ def test_a_slow_checkpoint_puts_off_the_next(tmp_path, monkeypatch):
     checkpoints = Checkpoints(Site(open_folder(tmp_path), "data"), "fit")
     for _ in range(7):
         clock[0] += 60
-        checkpoints.offer("round", fetch)
+        checkpoints.offer(lambda: {"round": fetch()})
     assert saved == [60, 370]
 
 
