@@ -23,10 +23,12 @@ from .probes import Probe, Prober, tabulate
 from .watchers import FINAL_LOOK, FinalWatcher
 
 _LEAST_HELD, _MOST_HELD = 800, 2400  # held-out rows to start with, and for a close race
-_CLOSE = 1.4  # over the root of the held-out rows: a lead under this share may well be chance
+# These are shares of the held-out loss, once they are divided by the root of the held-out rows.
+_CLOSE = 1.4  # a family's lead that may well be chance
+_HEDGE = 0.3  # the lead that a lasso or a ridge needs over their mix, which is the safer choice
+_POWER_GAIN = 0.5  # the gain for which to leave the scaling that suits most data of this kind
 _POWERS = (0.0, 0.5, 1.0)
-_POWER_GAIN = 0.01  # to leave the scaling that suits most data of this kind
-_UNITS_GAIN = 0.05  # from which the first family's scaling is given to the others
+_UNITS_GAIN = 0.15  # from which the first family's scaling is given to the others
 _NEAR = 0.05  # a family that is within this share of the leader's loss is worth more probes
 _MIXABLE = 0.25  # a lasso and a ridge that are further apart than this have no better mix
 _REWEIGHTS = 2
@@ -61,6 +63,7 @@ class FastSearch:
         self.smoothness = [fixed.smoothness] if fixed.smoothness else SMOOTHNESS
         self.scales = folded.whole.scale_power == 1
         self.reweights = fixed.l1_ratio > 0 and not folded.options.n_reweights
+        self.mix: float | None = None  # the `l1_ratio` of an elastic net that beat the lasso
         self.rows: list[list[Probe]] = []
 
     @property
@@ -112,12 +115,14 @@ class FastSearch:
 
     def _is_close(self, families: list[Probe]) -> bool:
         """Whether the lead among the families is in doubt, and another fold could settle it."""
-        folds = self.folded.folds
-        if len(families) < 2 or len(folds) == len(self.prober.all_folds.folds):
+        if len(families) < 2 or len(self.folded.folds) == len(self.prober.all_folds.folds):
             return False
         first, second = sorted(families, key=lambda probe: probe.badness)[:2]
-        n_held = sum(len(fold.held) for fold in folds)
-        return bool(self.line.lead(first, second) < _CLOSE / np.sqrt(n_held))
+        return self.line.lead(first, second) < _CLOSE * self._noise
+
+    @property
+    def _noise(self) -> float:
+        return float(sum(len(fold.held) for fold in self.folded.folds) ** -0.5)
 
     def _best_plain(self, families: list[Probe]) -> Probe | None:
         """The best fit without the graph. The verdict on the graph needs the elastic net too."""
@@ -132,7 +137,11 @@ class FastSearch:
             if 0 < (l1_ratio := _rounded(share * lasso.alpha / (alpha or 1.0))) < 1:
                 mixed = replace(lasso.candidate, penalty=Penalty(l1_ratio=l1_ratio))
                 line.start(mixed, best, alpha)
-                best = min(best, line.bracket(mixed, _NEAR), key=lambda probe: probe.badness)
+                rival = line.bracket(mixed, _NEAR)
+                if line.lead(best, rival) < _HEDGE * self._noise:
+                    best = rival
+                if line.lead(rival, lasso) > line.least_gain:
+                    self.mix = l1_ratio
         return self._step_power(best) if line.is_near(best, 0.0) else best
 
     def _best_on_graph(self, families: list[Probe]) -> Probe | None:
@@ -145,18 +154,22 @@ class FastSearch:
         if line.is_near(leader, _NEAR / 2):
             leader = self._step_power(leader)
         leader = line.climb(leader, leader.candidate.t, self.times, _with_time)
-        return self._reweighted(leader) if sparse and self.reweights else leader
+        if sparse and self.mix is not None and line.is_near(leader, _NEAR):
+            leader = line.climb(leader, 1.0, [self.mix], _with_l1_ratio)
+        pure = leader.candidate.penalty.l1_ratio == self.fixed.l1_ratio
+        return self._reweighted(leader) if pure and self.reweights else leader
 
     def _step_power(self, probe: Probe) -> Probe:
         if (power := probe.candidate.scale_power) is None:
             return probe
-        return self.line.climb(probe, power, _POWERS, _with_power, _POWER_GAIN)
+        return self.line.climb(probe, power, _POWERS, _with_power, _POWER_GAIN * self._noise)
 
     def _reweighted(self, leader: Probe) -> Probe:
         """Reweighting pays where a few communities stand out, and needs walks that span them."""
         line = self.line
+        margin = _CLOSE * self._noise  # since with few samples it seizes on noise
         plain = line.best(lambda candidate: not candidate.t)
-        if plain is not None and line.lead(leader, plain) < _NEAR:
+        if plain is not None and line.lead(leader, plain) < 2 * margin:
             return leader
         t = max(leader.candidate.t, self.times[:2][-1])
         base = line.neighbour(replace(leader.candidate, t=t), leader)
@@ -166,7 +179,7 @@ class FastSearch:
         if not line.is_near(first, _NEAR):
             return leader
         rival = line.bracket(first.candidate, 0.0)
-        return rival if line.lead(rival, leader) > line.least_gain else leader
+        return rival if line.lead(rival, leader) > max(margin, line.least_gain) else leader
 
     def _tried(self, finalists: list[Probe]) -> Tried:
         # Of candidates that tie, the first is chosen, so the simplest lead.
@@ -201,6 +214,10 @@ def _rounded(l1_ratio: float) -> float:
 
 def _with_smoothness(candidate: Candidate, smoothness: float) -> Candidate:
     return replace(candidate, penalty=replace(candidate.penalty, smoothness=smoothness))
+
+
+def _with_l1_ratio(candidate: Candidate, l1_ratio: float) -> Candidate:
+    return replace(candidate, penalty=replace(candidate.penalty, l1_ratio=l1_ratio))
 
 
 def _with_time(candidate: Candidate, t: float) -> Candidate:

@@ -14,6 +14,7 @@ _APART = 1.2  # alphas that are closer than this factor count as one
 _LEAST_GAIN = 0.003  # of the held-out loss, for which a step is kept
 _PARABOLA_GAIN = 0.001  # that the parabola through a bracket must promise, to be tried
 _HOPE = 3  # times the last stride's gain, which is all that further strides are expected to bring
+_UNDERFITTED = 2.0  # times the leader's training loss, above which there is still hope
 _BARELY_FITTED, _NOT_FITTED = 0.9, 0.995  # shares of the training loss that are left
 _INTERPOLATING = 0.03  # of the held-out loss: a training loss under this has nothing left to give
 _OVERFITTED = 0.3  # of the held-out loss: under this, the first stride goes to a larger alpha
@@ -147,8 +148,9 @@ class LineSearch:
         # Under an interpolating fit, a gain comes from the further rounds and not from alpha.
         if self._interpolates(best, _INTERPOLATING) if down else left > _NOT_FITTED:
             return False
-        gain = self.lead(best, behind[0])
-        return gain > self.least_gain and self.is_near(best, hope + _HOPE * gain)
+        gain, leader = self.lead(best, behind[0]), self.best(lambda candidate: True) or best
+        underfitted = down and left > _UNDERFITTED * leader.mean.training_loss
+        return gain > self.least_gain and (underfitted or self.is_near(best, hope + _HOPE * gain))
 
     def _interpolates(self, probe: Probe, share: float) -> bool:
         """Whether the training loss is under this share of the held-out loss."""
