@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import real_tasks
 import scipy.sparse as sp
+import web_tasks
 from common import WORK, fresh, main, peers, real_data, stash, table, workers
 from scipy.sparse.csgraph import laplacian
 from sklearn.cluster import spectral_clustering
@@ -146,6 +147,7 @@ def _score_split(peer, X, y, graph, logistic, seed):
 
 if __name__ == "__main__":
     parts = {
+        "web": web_tasks.accuracy,
         "tasks": real_tasks.nine,
         "responses": real_tasks.responses,
         "balance": real_tasks.balance,

@@ -116,6 +116,23 @@ def hundred_million(_):
     costs.report()
 
 
+def fast_search(_, n_vertices=10 * planted.MILLION):
+    """The default fit and the fast search, each from the stored graph to a stored model."""
+    files, graph = planted.files(n_vertices), str(fresh("pipeline-graph"))
+    cluster = ["--workers", "2", "--memory-limit", "2GiB"]
+    _watch(["ingest", files.edges, graph, *cluster])
+    common = ["--graph", graph, "--responses", files.responses, "--response", "y", *cluster]
+    rows = []
+    for name, flags in {"default": ["--no-standardize"], "fast": ["--search", "fast"]}.items():
+        model = str(fresh(f"pipeline-{name}"))
+        seconds, *peaks = _watch(["fit", files.features, model, *common, *flags])
+        error, facts = _recovery(model, files)["Relative error"], _json("info", model)
+        rows.append([name, seconds, error, *np.divide(peaks, GIB), str(facts["converged"])])
+        print(rows[-1], facts.get("chosen"), file=sys.stderr)
+    head = ["Fit", "Seconds", "Error", "Disk, GiB", "Worker, GiB", "Driver, GiB", "Certified"]
+    table(f"{n_vertices:,} vertices on two workers of 2GiB", head, rows)
+
+
 def billion(_, n_vertices=100 * planted.MILLION):
     """X has three entries a vertex, and a planted feature has fifteen samples."""
     n_samples, path = 3 * n_vertices // 100, WORK / f"billion-{n_vertices}"

@@ -1,4 +1,4 @@
-"""`search="auto"` on real responses and real graphs, beside tuned peers on the same folds."""
+"""The searches on real responses and real graphs, beside tuned peers on the same folds."""
 
 import os
 import statistics
@@ -36,7 +36,7 @@ def held_loss(kind, f, y):
     )
 
 
-def ours(task, kind, folds, graph, search="auto"):
+def ours(task, kind, folds, graph, search="fast"):
     """The test predictions, the processor seconds, and the summary's facts."""
     options = {"search": search, "cv": folds, "standardize": task.source.standardize}
     if kind == "multinomial":
@@ -76,12 +76,12 @@ def _split(peer, source, seed):
     folds, order = tasks.folds(task, kind == "logistic"), np.random.default_rng(seed).permutation
     shuffle = order(task.graph.shape[0])
     found = {
-        "auto": ours(task, kind, folds, task.graph),
+        "fast": ours(task, kind, folds, task.graph),
         "shuffled": ours(task, kind, folds, task.graph[shuffle][:, shuffle]),
     } | {method: theirs(peer, method, task, kind, folds) for method in methods}
     losses = {name: held_loss(kind, own[0], task.y_test) for name, own in found.items()}
-    helped = [found[name][2]["graph_helped"] for name in ("auto", "shuffled")]
-    print(source.folder, seed, found["auto"][2]["chosen"], losses, helped, file=sys.stderr)
+    helped = [found[name][2]["graph_helped"] for name in ("fast", "shuffled")]
+    print(source.folder, seed, found["fast"][2]["chosen"], losses, helped, file=sys.stderr)
     return losses, {name: own[1] for name, own in found.items()}, helped
 
 
@@ -93,18 +93,18 @@ def nine(splits):
     for name, found in runs.items():
         mean = {m: statistics.mean(run[0][m] for run in found) for m in found[-1][0]}
         first, seconds = found[0][:2]
-        ratios.append([mean[m] / mean["elastic net"] for m in ("auto", "shuffled")])
-        ratios[-1] += [first[m] / first["elastic net"] for m in ("auto", *PEERS[1:])]
+        ratios.append([mean[m] / mean["elastic net"] for m in ("fast", "shuffled")])
+        ratios[-1] += [first[m] / first["elastic net"] for m in ("fast", *PEERS[1:])]
         claims = [f"{sum(run[2][k] for run in found)} of {splits}" for k in range(2)]
         losses.append([name, mean["elastic net"], *(f"{r:.3f}" for r in ratios[-1]), *claims])
-        times.append([name, *(seconds[m] for m in ("auto", *PEERS))])
+        times.append([name, *(seconds[m] for m in ("fast", *PEERS))])
     means = np.exp(np.log(ratios).mean(axis=0))
     losses.append(["geometric mean", "", *(f"{r:.3f}" for r in means), "", ""])
-    head = ["Task", "Elastic net's loss", "auto", "auto, shuffled"]
-    head += [f"First split: {method}" for method in ("auto", *PEERS[1:])]
+    head = ["Task", "Elastic net's loss", "fast", "fast, shuffled"]
+    head += [f"First split: {method}" for method in ("fast", *PEERS[1:])]
     head += ["Says the graph helped", "The same, shuffled"]
     table(f"Test loss over the elastic net's, from the means of {splits} splits", head, losses)
-    table("Processor seconds for the first split", ["Task", "auto", *PEERS], times)
+    table("Processor seconds for the first split", ["Task", "fast", *PEERS], times)
 
 
 def responses(splits):

@@ -6,18 +6,20 @@ import statistics
 import subprocess
 import sys
 import warnings
+from functools import partial
 
+import dblp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import tasks
-from common import HERE, WORK, fresh, table, timed
+from common import fresh, table, timed
+from releases import FIRST, run_release
 from sklearn.linear_model import ElasticNetCV
 from sklearn.model_selection import PredefinedSplit
 
 import hf_distributed as hf
 
-RELEASE = "81ba85a"
 TIMES = (0.0, 0.5, 2.0, 8.0)
 # The peer can take many minutes, so it is stopped after some multiple of our time.
 PATIENCE, LEAST_WAIT = {"pages": 5}, 30
@@ -118,6 +120,26 @@ def cross_validation(repeats):
     table("Cross-validation on two cores", head, rows)
 
 
+def planted_search(seeds):
+    """The fast search beside the default fit, with no penalty given."""
+    rows = []
+    for seed in [0, *range(seeds)]:  # the first run only loads the kernels
+        files = hf.datasets.make_planted(WORK / f"planted-search-{seed}", random_state=seed)
+        graph = hf.ingest(files.edges, fresh("planted-search-graph"))
+        cells, y = pd.read_parquet(files.features), pd.read_parquet(files.responses)
+        shape, truth = (len(y), graph.n_vertices), np.zeros(graph.n_vertices)
+        X = sp.csr_array((cells["value"], (cells["sample"], cells["feature"])), shape, float)
+        y, planted = y.sort_values("sample")["y"].to_numpy(), pd.read_parquet(files.truth)
+        truth[planted["feature"]] = planted["coef"]
+        default, search = hf.HeatFlowRegressor(graph), hf.HeatFlowRegressorCV(graph, search="fast")
+        seconds = [timed(partial(model.fit, X, y))[1] for model in (default, search)]
+        errors = [dblp.error(model.coef_, truth) for model in (default, search)]
+        rows.append([seed, *errors, *seconds, seconds[1] / seconds[0]])
+    rows = [*rows[1:], ["median", *np.median(rows[1:], axis=0)[1:]]]
+    head = ["Seed", "Default fit's error", "fast's error", "Default fit, s", "fast, s", "Ratio"]
+    table("100,000 planted vertices, on two cores", head, rows)
+
+
 def commands(_):
     """From files to a certified model, with start-up included."""
     rows = []
@@ -159,12 +181,6 @@ pickle.dump(found, open(sys.argv[1], "wb"))
 
 def agreement(_):
     """Our objectives beside those of the first release's solver, at `alpha_max / 10` and t=2."""
-    old = fresh("release")
-    old.mkdir()
-    archive = subprocess.check_output(
-        ["git", "archive", RELEASE, "hf_distributed"], cwd=HERE.parent
-    )
-    subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
     cases, models = [], []
     for source in tasks.NINE.values():
         task = tasks.load(source)
@@ -173,14 +189,8 @@ def agreement(_):
         options = {"standardize": source.standardize, "alpha": model.alpha_max(task.X, task.y) / 10}
         models.append(model.set_params(**options).fit(task.X, task.y))
         cases.append((kind, task.graph, options, task.X, task.y))
-    pd.to_pickle(cases, WORK / "cases.pickle")
-    subprocess.run(
-        [sys.executable, "-c", _RELEASED_FITS, WORK / "cases.pickle"], cwd=old, check=True
-    )
-    rows = []
-    for name, model, case, theirs in zip(
-        tasks.NINE, models, cases, pd.read_pickle(WORK / "cases.pickle"), strict=True
-    ):
+    rows, released = [], run_release(FIRST, _RELEASED_FITS, cases)
+    for name, model, case, theirs in zip(tasks.NINE, models, cases, released, strict=True):
         ours = _objective(model, model.coef_, model.intercept_, *case[3:])
         excess = ours - _objective(model, *theirs[:2], *case[3:])
         assert -theirs[2] <= excess <= model.dual_gap_

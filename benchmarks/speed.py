@@ -5,6 +5,7 @@ import pipeline
 import scale
 import searches
 import walks
+import web_tasks
 from common import main
 
 if __name__ == "__main__":
@@ -13,6 +14,8 @@ if __name__ == "__main__":
         "walks": walks.simulation,
         "ingest": scale.ingest,
         "search": searches.cross_validation,
+        "web": web_tasks.speed,
+        "planted": searches.planted_search,
         "auto": searches.automatic,
         "paths": searches.paths,
         "commands": searches.commands,
@@ -23,6 +26,7 @@ if __name__ == "__main__":
         "locality": scale.locality,
         "exchange": scale.exchange,
         "scale": pipeline.hundred_million,
+        "tuned-scale": pipeline.fast_search,
         "billion": pipeline.billion,
     }
     main(__doc__, parts, {}, on_request=["billion"])
