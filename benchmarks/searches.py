@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import tasks
-from common import fresh, table, timed
+from common import WORK, fresh, table, timed
 from releases import FIRST, run_release
 from sklearn.linear_model import ElasticNetCV
 from sklearn.model_selection import PredefinedSplit
