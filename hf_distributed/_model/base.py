@@ -27,8 +27,8 @@ from .inputs.ordering import Column, Factors, column_roles
 from .inputs.samples import Samples, read_data
 from .parameter_checks import LearningRate, check_flag, check_penalty, check_schedule, check_seed
 from .record.fitted import Fitted
-from .record.storage import check_unsaved, record_from_attributes, record_from_plain, to_plain
 from .record.search import Candidate, SearchRecord
+from .record.storage import check_unsaved, record_from_attributes, record_from_plain, to_plain
 from .results import Results
 
 _MOST_REWEIGHTS = 100
