@@ -197,10 +197,13 @@ class FastSearch:
     def courses(self, best: tuple[int, int], tol: float, problems: list[Problem]) -> list[Course]:
         """The final fit goes on from the first fold's, until it is certified or over its budget."""
         starts = self.prober.starts(self.rows[best[0]][best[1]], problems)
+        small = self.folded.whole.design.small
         self.prober.keep_only([])
         return [
             Course(
-                points, watch=partial(FinalWatcher, tol * problem.null.value), look_every=FINAL_LOOK
+                points,
+                watch=partial(FinalWatcher, tol * problem.null.value, small),
+                look_every=FINAL_LOOK,
             )
             for points, problem in zip(starts, problems, strict=True)
         ]

@@ -12,9 +12,11 @@ _RIDGE_STRIDE, _SPARSE_STRIDE = 4.0, 2.5  # the factor between two alphas of a b
 _MOST_STRIDES = 20
 _APART = 1.2  # alphas that are closer than this factor count as one
 _LEAST_GAIN = 0.003  # of the held-out loss, for which a step is kept
+_SURE_GAIN = 0.05  # which a lack of convergence does not explain
 _PARABOLA_GAIN = 0.001  # that the parabola through a bracket must promise, to be tried
 _HOPE = 3  # times the last stride's gain, which is all that further strides are expected to bring
 _UNDERFITTED = 2.0  # times the leader's training loss, above which there is still hope
+_GAIN_PER_LOG_ODDS = 0.15  # the most that a correction of the training loss is expected to bring
 _BARELY_FITTED, _NOT_FITTED = 0.9, 0.995  # shares of the training loss that are left
 _INTERPOLATING = 0.03  # of the held-out loss: a training loss under this has nothing left to give
 _OVERFITTED = 0.3  # of the held-out loss: under this, the first stride goes to a larger alpha
@@ -140,17 +142,23 @@ class LineSearch:
 
     def _is_worth_a_stride(self, best: Probe, behind: list[Probe], down: bool, hope: float) -> bool:
         left = best.mean.training_loss
+        leader = self.best(lambda candidate: True) or best
         if not behind:
-            return True
+            return not self._is_hopeless(best, leader, hope)
         if down and left > _BARELY_FITTED:
             # The loss is flat near the all-zero model, so only a fit that stands still ends it.
             return left < behind[0].mean.training_loss - 1e-6 or left > _NOT_FITTED
         # Under an interpolating fit, a gain comes from the further rounds and not from alpha.
         if self._interpolates(best, _INTERPOLATING) if down else left > _NOT_FITTED:
             return False
-        gain, leader = self.lead(best, behind[0]), self.best(lambda candidate: True) or best
+        gain = self.lead(best, behind[0])
         underfitted = down and left > _UNDERFITTED * leader.mean.training_loss
         return gain > self.least_gain and (underfitted or self.is_near(best, hope + _HOPE * gain))
+
+    def _is_hopeless(self, probe: Probe, leader: Probe, hope: float) -> bool:
+        """Whether a probe is so far behind that matching the leader's fit cannot save it."""
+        mismatch = abs(_log_odds(probe) - _log_odds(leader))
+        return self.lead(leader, probe) > hope + _GAIN_PER_LOG_ODDS * mismatch
 
     def _interpolates(self, probe: Probe, share: float) -> bool:
         """Whether the training loss is under this share of the held-out loss."""
@@ -182,7 +190,8 @@ class LineSearch:
         for _ in range(_CORRECTIONS):
             slope = self._slope(probe) or self._slope(leader) or 1.0
             change = (_log_odds(leader) - _log_odds(probe)) / slope
-            if abs(change) < _MATCHED * np.log(_stride(candidate)):
+            matched = abs(change) < _MATCHED * np.log(_stride(candidate))
+            if matched or self._is_hopeless(probe, leader, 0.0):
                 break
             change = np.clip(change, -_MOST_CORRECTION, _MOST_CORRECTION)
             probe = self._run(candidate, probe.alpha * np.exp(change), probe)
@@ -214,7 +223,7 @@ class LineSearch:
             for setting in direction:
                 rival = self.neighbour(change(leader.candidate, setting), leader)
                 smoother = rival.candidate.penalty.smoothness > leader.candidate.penalty.smoothness
-                if smoother and self.lead(rival, leader) > least_gain:
+                if smoother and least_gain < self.lead(rival, leader) < _SURE_GAIN:
                     # A smoother fit converges more slowly, and may only overfit later.
                     rival = self._run(rival.candidate, rival.alpha, rival, patient=True)
                 if not self.lead(rival, leader) > least_gain:

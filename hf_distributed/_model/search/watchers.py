@@ -15,7 +15,7 @@ _CALM_HELD_OUT, _CALM_TRAINING = 1e-3, 4e-3
 _ASTRAY, _ASTRAY_PATIENCE = 1.01, 3  # an objective this far above its least gets more rounds
 
 FINAL_LOOK = 10  # rounds, over which a final fit that has settled moves by less than `tol` allows
-FINAL_BUDGET = 100  # rounds, after which it stops if it has settled
+FINAL_BUDGET = 100  # rounds, after which it stops if it has settled; a large problem has half
 
 
 class ProbeWatcher:
@@ -45,13 +45,13 @@ class ProbeWatcher:
 class FinalWatcher:
     """Ends a solve that is over its budget and has settled, although its certificate still lags."""
 
-    def __init__(self, gap: float) -> None:
-        self.gap = gap
+    def __init__(self, gap: float, small: bool) -> None:
+        self.gap, self.budget = gap, FINAL_BUDGET if small else FINAL_BUDGET // 2
         self.values: dict[int, float] = {}  # of the objective, by round
 
     def __call__(self, report: Report) -> bool:
         self.values[report.n_iter] = report.value
         earlier = [count for count in self.values if count <= report.n_iter - FINAL_LOOK]
-        if report.n_iter < FINAL_BUDGET or not earlier:
+        if report.n_iter < self.budget or not earlier:
             return False
         return abs(self.values[earlier[-1]] - report.value) < self.gap

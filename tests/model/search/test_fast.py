@@ -206,7 +206,7 @@ def test_with_nothing_to_fit_it_selects_nothing(constant, searched):
 
 
 @pytest.mark.parametrize(
-    "options", [{"graph": None}, {"solver": "cd"}, {"threshold": True}], ids=str
+    "options", [{"graph": None}, {"solver": "cd"}, {"selection": "two-means"}], ids=str
 )
 def test_other_options_give_as_good_a_model(options, searched):
     model, new = clone(searched).set_params(**options).fit(X, Y), wide_sample("squared", 1, 500)
