@@ -188,6 +188,9 @@ class FitFlags(DataFlags, WalkFlags):
     scale_power: float = _parameter(
         "scale_power", "P", "Divide each feature by its standard deviation to this power.", 1.0
     )
+    all_vertices: bool | None = _parameter(
+        "all_vertices", None, "Make every vertex a feature, even if DATA lacks it."
+    )
     intercept: bool = _parameter("fit_intercept", None, "Fit an intercept.", True)
     solver: str = _parameter(
         "solver", "KIND", "auto, cd (blocks, on the driver) or sd (subgradient).", "auto"

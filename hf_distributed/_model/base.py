@@ -17,13 +17,13 @@ from .._solve.objective.penalty import Penalty
 from .._solve.solvers.goal import SOLVERS, Settings
 from .._tables.user_types import FeaturesLike, GraphLike, SideLike
 from .fit.checkpoints import Checkpoints
+from .fit.columns import settle_columns
 from .fit.design import Design, simulate_for
 from .fit.final import fit_at
 from .fit.huber import at_widest
 from .fit.path import Courses, FitOptions
 from .fit.training import Response, TrainingData, check_graph_options
-from .inputs.matching import match_columns
-from .inputs.ordering import Column, Factors, column_roles
+from .inputs.ordering import Column, Factors
 from .inputs.samples import Samples, read_data
 from .parameter_checks import LearningRate, check_flag, check_penalty, check_schedule, check_seed
 from .record.fitted import Fitted
@@ -55,6 +55,7 @@ class HeatFlowModel(Results):
     fit_intercept: bool = True
     standardize: bool = True
     scale_power: float = 1.0
+    all_vertices: bool | None = None
     threshold: bool = False
     refit: bool = False
     n_reweights: int = 0
@@ -91,6 +92,9 @@ class HeatFlowModel(Results):
     def _has_intercept(self) -> bool:
         return bool(self.fit_intercept)
 
+    def _searches_fast(self) -> bool:
+        return False
+
     def _penalty(self) -> Penalty:
         return check_penalty(self.balance, self.l1_ratio, self.smoothness)
 
@@ -99,6 +103,8 @@ class HeatFlowModel(Results):
         self._penalty()
         for name in ("fit_intercept", "standardize", "threshold", "refit"):
             check_flag(name, getattr(self, name))
+        if self.all_vertices is not None:
+            check_flag("all_vertices", self.all_vertices)
         if check_number("scale_power", self.scale_power) > 1:
             raise InputError(f"scale_power must be from 0 to 1, not {self.scale_power!r}.")
         solver = check_choice("solver", self.solver, SOLVERS)
@@ -120,20 +126,20 @@ class HeatFlowModel(Results):
         response, offset = self._response(samples), samples.offset
         if response.losses[0].relative_rows and offset.any():
             raise InputError("An offset shared by all the classes cancels in a multinomial model.")
-        roles = column_roles(
-            self.unpenalized, self.penalty_factor, features.name_shards, features.n_features
+        wanted = self.all_vertices
+        if wanted is None and not self._searches_fast():
+            wanted = False
+        matched = settle_columns(
+            features, samples.kept, self.graph, wanted, self.unpenalized, self.penalty_factor
         )
-        match = None
-        if self.graph is not None:
-            match = match_columns(self.graph, features, roles.covariates)
         intercept, weights = self._has_intercept(), response.weights
         centring = weights if intercept else None
         data = TrainingData(
-            Design(features, match, roles, walk, self.solver == "cd", centring),
+            Design(matched, walk, self.solver == "cd", centring),
             response,
             weights,
             offset,
-            estimating if match is None else None,
+            estimating if matched.match is None else None,
             self.solver,
             intercept,
             float(self.scale_power) if self.standardize else None,
@@ -159,6 +165,8 @@ class HeatFlowModel(Results):
         )
         record = replace(record, unsaved=self._unsaved if self.graph is None else ())
         self._keep(self._completed(record, data, f))
+        if search is not None and data.design.matched.added is not None:
+            self.best_params_["all_vertices"] = True
         return self
 
     def _keep(self, record: Fitted) -> None:

@@ -91,6 +91,14 @@ balance : bool, default False
         Fit an unpenalised intercept.
     standardize : bool, default True
         Penalise the coefficients of features scaled to unit variance. Sparse X stays sparse.
+    scale_power : float, default 1.0
+        From 0 to 1: with `standardize`, each column is divided by its standard deviation to this
+        power. Under 1, a constant column takes the root mean square of the other columns' scales.
+    all_vertices : bool, optional
+        Make every vertex, or every source of Flows, a feature, as if X had a column of zeros for
+        each that it lacks. With `smoothness`, those take coefficients from their neighbours. By
+        default it is true only for a long table under ``search="fast"``, and then not if the
+        graph has over ten times as many vertices as X has features.
     threshold : bool, default False
         Set the coefficients outside `support_` to zero.
     refit : bool, default False

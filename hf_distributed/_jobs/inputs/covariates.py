@@ -1,6 +1,6 @@
 """Covariates: unpenalised features that come from a second file, and not from DATA."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -66,6 +66,16 @@ class _Widened(Features):
         self.n_entries = inner.n_entries + values.size
         # No graph is estimated from unpenalised columns, so the matrix can do without them.
         self.matrix, self.matrix_rows = inner.matrix, inner.matrix_rows
+        self.long, self.n_beside = inner.long, len(added)
+
+    def extended(self, extend: Callable[[Features], Features]) -> "_Widened":
+        inner = extend(self.inner)
+        if len(twice := np.array(self.added)[look_up(strings(self.added), inner.names) >= 0]):
+            raise InputError(
+                f"The covariates {some(twice.tolist())} have the names of vertices. Rename them, "
+                "or pass --no-all-vertices."
+            )
+        return _Widened(inner, self.values, self.added)
 
     def on_rows(self, kept: np.ndarray) -> "_Widened":
         return _Widened(self.inner.on_rows(kept), self.values[kept], self.added)

@@ -94,7 +94,7 @@ def _commands(root: str, alpha: str) -> Iterator[str]:
         yield f"  . {shlex.quote(str(script))}"  # as after `make demo`
     yield f"  cd {root}"
     yield "  heatflow fit input/features best --graph flows \\"
-    yield "      --responses input/responses.parquet --response y --search auto"
+    yield "      --responses input/responses.parquet --response y --search fast"
     yield "  heatflow report best"
     yield ""
     yield "The demo's own stages, as commands:"

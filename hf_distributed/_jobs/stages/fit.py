@@ -101,7 +101,7 @@ def _estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowModel:
     if options.stability is not None:
         check_integer("--stability", options.stability, 1)
     elif options.groups is not None and not isinstance(model, Searching):
-        raise InputError("--groups is for a search or for --stability. Add --search auto.")
+        raise InputError("--groups is for a search or for --stability. Add --search fast.")
     return model
 
 

@@ -17,7 +17,7 @@ from ..._model.inputs.long_table import LongTable
 from ..._model.load import load
 from ..._model.record.coefficients import Coefficients
 from ..._model.record.fitted import Fitted
-from ..._model.record.prediction import Linear, in_waves, product
+from ..._model.record.prediction import UNSEEN_VERTICES, Linear, in_waves, product
 from ..._runtime.cluster.tasks import run_tasks
 from ..._runtime.errors import InputError, some, warn
 from ..._runtime.limits import MAX_COLUMNS
@@ -197,7 +197,7 @@ def _of_matrix(scoring: Scoring, opened: MatrixInput) -> Iterator[Scored]:
         warnings.warn(
             f"{label} has {len(unknown):,} features that the model does not know, which are "
             f"ignored: {some(names.take(unknown[:6]).to_pylist())}. The model's are "
-            f"{some(linear.ids[:6].to_pylist())}.",
+            f"{some(linear.ids[:6].to_pylist())}. {UNSEEN_VERTICES}",
             UserWarning,
             stacklevel=2,
         )

@@ -23,8 +23,9 @@ from ..._solve.blocks.heat_rows import HeatRows
 from ..._solve.cluster.exchange import Deferred
 from ..inputs.features import Features, Matrix, fits_driver
 from ..inputs.matching import Match
-from ..inputs.ordering import ColumnRoles, sort_columns
+from ..inputs.ordering import sort_columns
 from ..inputs.sharded import Sharded, put_shard
+from .columns import MatchedColumns
 
 _BLOCK_ENTRIES = 2**21
 _ALONE_WIDTH = 2**16  # columns in a block of features that have no vertex
@@ -69,9 +70,7 @@ class Design:
 
     def __init__(
         self,
-        features: Features,
-        match: Match | None,
-        roles: ColumnRoles,
+        matched: MatchedColumns,
         walk: Walk,
         by_shard: bool,
         centring: np.ndarray | None,
@@ -81,6 +80,8 @@ class Design:
         With `by_shard`, each shard gets its own blocks even if X is small. `centring` has the
         rows' weights for the column means, or is None if the columns must not be centred.
         """
+        self.matched = matched
+        features, match, roles = matched.features, matched.match, matched.roles
         self.features, self.match, self.roles, self.free = features, match, roles, roles.free
         self.walk, self.by_shard, self.centring = walk, by_shard, centring
         ranks = _no_ranks(features) if match is None else match.ranks
@@ -90,7 +91,7 @@ class Design:
 
     def on(self, match: Match) -> "Design":
         """The same columns on another graph."""
-        return Design(self.features, match, self.roles, self.walk, self.by_shard, self.centring)
+        return Design(replace(self.matched, match=match), self.walk, self.by_shard, self.centring)
 
     @property
     def order(self) -> np.ndarray:

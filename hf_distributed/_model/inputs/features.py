@@ -58,6 +58,8 @@ class Features(ABC):
     matrix: FeaturesLike = None  # what a graph can be estimated from, if anything
     matrix_rows: np.ndarray | None = None  # the rows of `matrix` that are in use, if not all
     bare = False  # whether the names are a frame's default ones, such as 0, 1, 2 ...
+    long = False  # whether it is a long table, whose features are only those that have a row
+    n_beside = 0  # how many of the last columns came from another file
 
     @property
     def name_shards(self) -> Sharded | None:
@@ -81,6 +83,10 @@ class Features(ABC):
         """Where runs of columns start, and about how many entries a column of each run has."""
         return np.zeros(1, int), np.array([self.n_entries / self.n_features])
 
+    def extended(self, extend: Callable[["Features"], "Features"]) -> "Features":
+        """The result of `extend`, followed by any columns that came from another file."""
+        return extend(self)
+
     def in_memory(self) -> "Matrix":
         (block,) = self.blocks(Ordering.of(np.arange(self.n_features)), [0, self.n_features])
         return Matrix(block.load().matrix().astype(float), self.names)
@@ -91,9 +97,9 @@ def fits_driver(entries: float) -> bool:
     return _ENTRY_BYTES * entries <= driver_memory()
 
 
-def is_small(features: Features) -> bool:
+def is_small(features: Features, n_added: int = 0) -> bool:
     """Whether the driver has room for X twice over, as it is copied, and for its walks."""
-    return fits_driver(2 * features.n_entries + _USUAL_WALKS * features.n_features)
+    return fits_driver(2 * features.n_entries + _USUAL_WALKS * (features.n_features + n_added))
 
 
 class Matrix(Features):

@@ -28,9 +28,10 @@ _RANGE_ENTRIES = 2_000_000
 class LongTable:
     """A feature matrix in long form, which need not fit in memory.
 
-    Pass it as X. Cells with no row are 0. The model's features are the distinct feature ids, in
-    sorted order. Give `y` as a pandas Series indexed by sample id; with a plain array, the
-    sample ids must be its row numbers. Predictions come back indexed by sample id.
+    Pass it as X. Cells with no row are 0. The model's features are the distinct feature ids, and
+    under `all_vertices` the graph's vertices too, in sorted order. Give `y` as a pandas Series
+    indexed by sample id; with a plain array, the sample ids must be its row numbers. Predictions
+    come back indexed by sample id.
 
     Parameters
     ----------
@@ -58,6 +59,8 @@ class LongTable:
 class LongFeatures(Features):
     """A long table whose entries wait in a scratch folder, coded and ready to be laid out."""
 
+    long = True
+
     def __init__(self, table: LongTable, samples: pa.Array) -> None:
         self.samples, self.n_samples = samples, len(samples)
         self.rows: Parcel | None = None  # each sample's row, or -1, if some are left out
@@ -75,9 +78,7 @@ class LongFeatures(Features):
 
     @property
     def name_shards(self) -> Sharded:
-        folder, counts = self.dictionary.site.folder, np.diff(self.dictionary.starts).tolist()
-        files = [(self.dictionary.file_of(k), count) for k, count in enumerate(counts) if count]
-        return Sharded([StoredShard(folder, name, size, ids=True) for name, size in files], folder)
+        return sorted_ids(self.dictionary)
 
     @property
     def names(self) -> pa.Array:  # type: ignore[override]
@@ -100,9 +101,16 @@ class LongFeatures(Features):
                 Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, ordering.place, bounds
             )
         except RepeatedEntry as repeat:
-            column = ordering.order.take(np.array(repeat.args[1:]))
+            shards = zip(ordering.place, ordering.place.starts, strict=False)
+            column = np.concatenate([np.flatnonzero(at == repeat.args[1]) + k for at, k in shards])
             sample, feature = self.samples[repeat.args[0]], self.name_shards.take(column)[0]
             raise repeated_cell(sample, feature) from None
+
+
+def sorted_ids(dictionary: Dictionary) -> Sharded:
+    folder, counts = dictionary.site.folder, np.diff(dictionary.starts).tolist()
+    files = [(dictionary.file_of(k), count) for k, count in enumerate(counts) if count]
+    return Sharded([StoredShard(folder, name, size, ids=True) for name, size in files], folder)
 
 
 def repeated_cell(sample: pa.Scalar, feature: pa.Scalar) -> InputError:

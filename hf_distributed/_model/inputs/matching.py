@@ -52,17 +52,25 @@ def match_columns(graph: GraphLike, features: Features, free: np.ndarray) -> Mat
     source, nodes = _open(graph, names is None or bare)
     if names is None:
         return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
+    match, n_strangers = match_by_name(source, features, free)
+    if n_strangers:
+        if bare and n_features - len(free) == len(match.table()):
+            return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
+        _check_strangers(match, names, free, n_strangers)
+    return match
+
+
+def match_by_name(source: Graph | Flows, features: Features, free: np.ndarray) -> tuple[Match, int]:
+    """Match named columns, with no warning. Also count the penalised ones that are no vertex."""
+    names = features.name_shards
+    assert names is not None
     table, folder = feature_vertices(source), names.folder
     jobs = list(zip(names.shards, _cut(free, names), strict=True))
     by_shard = over_shards(
         "match columns", _find, jobs, table, folder, stored=folder is not None, reads=[table.folder]
     )
     match = Match(source, Sharded([ranks for ranks, _ in by_shard], folder))
-    if n_strangers := sum(count for _, count in by_shard):
-        if bare and n_features - len(free) == len(table):
-            return _unconfirmed(match_in_order(source, n_features, free, nodes), nodes)
-        _check_strangers(match, names, free, n_strangers)
-    return match
+    return match, sum(count for _, count in by_shard)
 
 
 def _cut(columns: np.ndarray, names: Sharded) -> list[np.ndarray]:
@@ -114,6 +122,11 @@ def _unconfirmed(match: Match, nodes: pa.Array | None) -> Match:
         "are named by vertex. In a Pipeline, set_output(transform='pandas') keeps the names."
     )
     return match
+
+
+def open_source(graph: GraphLike) -> Graph | Flows:
+    """The `graph` argument, for columns that have names."""
+    return _open(graph, False)[0]
 
 
 def _open(graph: GraphLike, unnamed: bool) -> tuple[Graph | Flows, pa.Array | None]:

@@ -11,7 +11,7 @@ from ..._runtime.limits import MAX_SAMPLES
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
 from .dask_input import read_sides
-from .features import Features, Matrix, is_small, read_features
+from .features import Features, read_features
 from .long_table import LongFeatures, LongTable
 from .rows import by_response, line_up
 
@@ -34,7 +34,7 @@ def read_data(
     owner: str,
     read_y: Callable[[SideLike], np.ndarray],
 ) -> tuple[Features, Samples]:
-    """Check X against y and the other arguments of `fit`. A small X is brought into memory.
+    """Check X against y and the other arguments of `fit`. The features keep all their rows.
 
     `read_y` turns y into an array with a row for each sample.
     """
@@ -49,10 +49,7 @@ def read_data(
         sides = line_up(rows, unordered)
     if features.n_samples > MAX_SAMPLES:
         raise InputError(f"X has {features.n_samples:,} samples; the limit is {MAX_SAMPLES:,}.")
-    samples = check_samples(sides, features.n_samples, read_y)
-    if not isinstance(features, Matrix) and is_small(features):
-        features = features.in_memory()
-    return features if samples.kept.all() else features.on_rows(samples.kept), samples
+    return features, check_samples(sides, features.n_samples, read_y)
 
 
 def check_samples(

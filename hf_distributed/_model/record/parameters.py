@@ -24,6 +24,7 @@ _LATER_DEFAULTS = {
     "selection": None,
     "multi_class": "ovr",
     "scale_power": 1.0,
+    "all_vertices": None,
 }
 _MOST_FACTORS = 1_000_000  # more would swell the manifest, and predictions do not need them
 

@@ -37,6 +37,10 @@ _MOST_GATHERED = 2**21  # rows of a long table that are scored by one reading of
 _BUCKET_ROWS = 2**21  # that one process compares
 _COMPARED_BYTES = 64  # for each of those rows, with its ids, their codes and the sorted cells
 
+UNSEEN_VERTICES = (
+    "If they are vertices, a fit with all_vertices=True (--all-vertices) gives them coefficients."
+)
+
 Cells = tuple[pa.Array, pa.Array]  # samples and features
 
 
@@ -133,7 +137,10 @@ class Linear:
             )
         refuse_repeated_cells(pieces, rows)
         if unknown:
-            warn(f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored.")
+            warn(
+                f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored. "
+                f"{UNSEEN_VERTICES}"
+            )
         return total[1], total[0]
 
 
