@@ -111,6 +111,9 @@ class Searching(HeatFlowModel):
         self._scorer()
         return super()._options()
 
+    def _searches_fast(self) -> bool:
+        return self.search == "fast"
+
     def _scorer(self) -> Scorer | None:
         return Scorer.of(self.scoring, isinstance(self, Survival))
 
