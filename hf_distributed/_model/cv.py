@@ -15,24 +15,27 @@ from .._runtime.cluster.tasks import one_blas_thread
 from .._runtime.errors import InputError, check_choice, check_number, warn
 from .._solve.objective.penalty import Penalty
 from .._tables.user_types import FeaturesLike, SideLike
-from .base import HeatFlowModel
+from .base import HeatFlowModel, fitted_record
 from .documentation import documented
 from .estimators import check_alphas
+from .explain.held_out import held_out_frame
 from .fit.huber import Thresholds, at_widest
 from .fit.path import Courses, FitOptions
 from .fit.training import TrainingData
+from .inputs.samples import Samples, check_groups
 from .outcomes import Classification, Regression
 from .record.fitted import Fitted
-from .record.search import Candidate, SearchRecord
+from .record.search import SEARCHES, Candidate, SearchRecord
 from .search import auto, paper
+from .search.appraisal import loss_errors
 from .search.fast import FastSearch, needed_folds
 from .search.folds import Folded, Runner, Tried, fold_data
-from .search.held_out import validate
+from .search.held_out import check_folds, complete, refit_folds
 from .search.scoring import Scorer
 from .search.splits import Splits, are_fold_numbers, make_folds
-from .survival import Survival
+from .search.tallies import Tallier
+from .survival import Survival, breslow
 
-SEARCHES = ("paper", "auto", "fast")
 SELECTIONS = ("two-means", "held-out")
 _FEW_ALPHAS = 10
 _STEEP_EDGE = 0.05  # a last step that gains this share of the loss shows a grid that is too short
@@ -81,8 +84,9 @@ class Searching(HeatFlowModel):
             given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
             given |= {"cv": self.cv} if are_fold_numbers(self.cv) else {}
             plain, samples = self._data(X, options.settings.seed, **given)
-            folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples)
-            folds = needed_folds(folds) if self.search == "fast" else folds
+            fast = self.search == "fast"  # its first fold alone must be like the rest
+            folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples, unsort=fast)
+            folds = needed_folds(folds) if fast else folds
             data = plain.with_graph(ts or [None])
             jumps = auto.JUMPS if automatic else paper.JUMPS
             ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
@@ -93,11 +97,27 @@ class Searching(HeatFlowModel):
             by_loss = self.selection == "held-out" if self.selection else automatic
             # Held-out selection comes after the search, so the search must not threshold or refit.
             searched = replace(options, threshold=False, refit=False) if by_loss else options
-            folded = Folded(data, folds, training, searched, self._scorer())
-            search = self._search_fast if self.search == "fast" else self._search_paths
-            record, courses = search(folded, ts, alphas, by_loss)
+            tallier = Tallier(data, folds, check_groups(samples))
+            folded = Folded(data, folds, training, searched, self._scorer(), tallier)
+            search = self._search_fast if fast else self._search_paths
+            record, courses = search(folded, ts, alphas, by_loss, _sample_ids(X, samples))
             alpha = record.alphas[record.best]
             return self._fit_at(data, options, alpha, record.chosen, courses, record)
+
+    def held_out_predictions(self) -> pd.DataFrame:
+        """What the chosen penalty predicted for each sample, in each fold that held it out.
+
+        These samples also chose the penalty, so a score of them is a little too hopeful.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``id``, ``fold``, ``response`` and ``prediction``. The id is from the
+            index of X or y, or is the row's number in X. A classifier adds ``probability_LABEL``
+            for each class, and a Cox model adds ``event`` to the time. Several responses each
+            have ``response_NAME`` and ``prediction_NAME``.
+        """
+        return held_out_frame(fitted_record(self))
 
     def _with_threshold(self, data: TrainingData, alphas: int | np.ndarray) -> TrainingData:
         """Choose any default Huber threshold from these training rows. All the alphas share it."""
@@ -115,7 +135,7 @@ class Searching(HeatFlowModel):
         return self.search == "fast"
 
     def _scorer(self) -> Scorer | None:
-        return Scorer.of(self.scoring, isinstance(self, Survival))
+        return Scorer.of(self.scoring, breslow if isinstance(self, Survival) else None)
 
     def _grids(self) -> tuple[list[float] | None, int | np.ndarray]:
         """The checked times, and a count of alphas, one grid of them, or a grid for each time."""
@@ -133,7 +153,12 @@ class Searching(HeatFlowModel):
         return ts, np.array([check_alphas(row) for row in np.asarray(self.alphas)])
 
     def _search_paths(
-        self, folded: Folded, ts: list[float], alphas: int | np.ndarray, by_loss: bool
+        self,
+        folded: Folded,
+        ts: list[float],
+        alphas: int | np.ndarray,
+        by_loss: bool,
+        ids: pd.Index,
     ) -> tuple[SearchRecord, None]:
         """Fit whole paths on every fold. The final fit then starts afresh."""
         checkpoints, penalty = self._checkpoints("folds"), self._penalty()
@@ -143,24 +168,36 @@ class Searching(HeatFlowModel):
         else:
             candidates = [Candidate(t, penalty) for t in ts]
             tried = paper.paper_search(folded, runner, candidates, alphas, checkpoints)
-        return validate(folded, runner, self._choose(folded, tried), by_loss), None
+        record = self._choose(folded, tried)
+        checked, count = refit_folds(folded, runner, record, by_loss)
+        return complete(folded, replace(record, n_selected=count), tried, checked, ids), None
 
     def _search_fast(
-        self, folded: Folded, ts: list[float], alphas: int | np.ndarray, by_loss: bool
+        self,
+        folded: Folded,
+        ts: list[float],
+        alphas: int | np.ndarray,
+        by_loss: bool,
+        ids: pd.Index,
     ) -> tuple[SearchRecord, Courses]:
         """Probe on as few folds as will do. The final fit goes on from the chosen probe."""
         checkpoints = self._checkpoints("search")
         search = FastSearch(folded, ts, self._penalty(), _listed(alphas), checkpoints)
         tried, folded = search.run(), search.folded
         record = self._choose(folded, tried)
-        fits_of = partial(search.fits, record.best)
-        record = validate(folded, Runner(folded, False), record, by_loss, fits_of)
+        fitted = [search.fits(record.best, k) for k in range(len(folded.folds))]
+        checked, count = check_folds(fitted, record, by_loss)
+        record = complete(folded, replace(record, n_selected=count), tried, checked, ids)
         return record, partial(search.courses, record.best, record.tol or self.tol)
 
     def _choose(self, folded: Folded, tried: Tried) -> SearchRecord:
         weights = np.array(folded.fold_weights)
         scores = None if folded.scorer is None else tried.scores
-        record = SearchRecord(tried.candidates, tried.alphas, tried.losses, weights, scores)
+        record = SearchRecord(
+            tried.candidates, tried.alphas, tried.losses, weights, scores, method=self.search
+        )
+        if self.search == "fast" and tried.tallies is not None:  # it may have only one fold
+            record = replace(record, errors=loss_errors(folded, record, tried.tallies))
         if tried.pseudo_count_losses is None or scores is not None:
             record = replace(record, best=record.choose(self.one_se))
         else:
@@ -178,7 +215,7 @@ class Searching(HeatFlowModel):
         # A grid of the user's own, or of only a few alphas, is coarse on purpose.
         whole_range = np.ndim(self.alphas) == 0 and record.alphas.shape[1] >= _FEW_ALPHAS
         if whole_range and (fall := record.fall_at_edge()) > _STEEP_EDGE:
-            other = "" if self.search == "auto" else ", or use search='auto', which goes on longer"
+            other = ", or use search='fast', which goes on longer" if self.search == "paper" else ""
             warn(
                 f"The best alpha, {record.alphas[record.best]:.3g}, is the smallest that was "
                 f"tried, and the held-out loss was still falling by {fall:.0%} a step. Give "
@@ -198,6 +235,15 @@ class Searching(HeatFlowModel):
             if isinstance(self, Regression) and record.huber_delta is not None:
                 self.best_params_["huber_delta"] = self.huber_delta_
             self.cv_results_: pd.DataFrame = search.table()
+
+
+def _sample_ids(X: FeaturesLike, samples: Samples) -> pd.Index:
+    """The ids of the rows with weight: the first index that does more than count the rows."""
+    numbers = pd.RangeIndex(len(samples.kept))
+    of_y = samples.sides["y"].index if hasattr(samples.sides["y"], "iloc") else None
+    of_X = X.index if isinstance(X, pd.DataFrame) else getattr(X, "obs_names", None)
+    indexes = (ids for ids in (of_X, of_y) if isinstance(ids, pd.Index) and not ids.equals(numbers))
+    return next(indexes, numbers)[samples.kept]
 
 
 def _listed(alphas: int | np.ndarray) -> np.ndarray | None:

@@ -124,6 +124,8 @@ def _verdict(record: Fitted) -> str:
     state += f"; the target was {certificate.target:.2g}."
     if certificate.converged:
         return f'<p class="good"><b>Converged.</b> {state}</p>'
+    if record.search is not None and record.search.stopped_at_budget:
+        return f"<p><b>Settled, and stopped at the search's budget.</b> {state}</p>"
     return f'<p class="bad"><b>Not converged.</b> {state}</p>'
 
 

@@ -15,7 +15,8 @@ from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .cv import Searching
 from .fit.huber import with_delta
-from .fit.path import FitOptions, Path, select, union
+from .fit.path import FitOptions, Path
+from .fit.selection import select, union
 from .fit.training import TrainingData
 from .inputs.samples import check_groups
 from .record.search import Candidate

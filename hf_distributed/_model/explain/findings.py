@@ -17,10 +17,22 @@ _MOST_NAMED = 3
 
 
 class Shares(NamedTuple):
-    """For each feature, the share of refits that select it. `of` says what was refitted."""
+    """The share of refits that select each feature. `of` says what was refitted.
+
+    If there are `columns`, the values are of those alone, and no refit selects any other.
+    """
 
     values: np.ndarray
     of: str
+    columns: np.ndarray | None = None
+
+    def at(self, columns: np.ndarray) -> np.ndarray:
+        if self.columns is None:
+            return np.asarray(self.values[columns])
+        places = np.searchsorted(self.columns, columns)
+        return np.where(
+            np.r_[self.columns, -1][places] == columns, np.r_[self.values, 0][places], 0
+        )
 
 
 def with_stability(record: Fitted, stability: pd.DataFrame | None) -> Fitted:
@@ -43,7 +55,10 @@ def selection_shares(record: Fitted) -> Shares | None:
         return Shares(record.stability, "half-samples")
     if record.search is None or record.search.fold_share is None:
         return None
-    return Shares(record.search.fold_share.astype(float).round(6), "folds")
+    if len(record.search.fold_weights) == 1:  # one refit shows nothing of stability
+        return None
+    pairs = record.search.fold_share
+    return Shares(pairs["share"].astype(float).round(6), "folds", pairs["column"])
 
 
 @dataclass(frozen=True)
@@ -63,7 +78,7 @@ def group(record: Fitted, cohesive: bool | None = None) -> Grouping:
     table = community_table(*record.coefficients.selection, labels)
     shares, stable = selection_shares(record), np.full(len(table), np.nan)
     if shares is not None and len(table):
-        selected = shares.values[record.coefficients.chosen]
+        selected = shares.at(record.coefficients.chosen)
         stable = np.bincount(labels, selected) / table["size"].to_numpy()
     table.insert(3, "direction", _directions(record, labels))
     table.insert(4, "stability", stable)

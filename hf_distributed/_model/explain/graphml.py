@@ -35,7 +35,7 @@ def _subgraph(record: Fitted) -> nx.Graph:
         "direction": [printable(text) for text in grouping.table["direction"].to_numpy()[labels]],
     }
     if (shares := selection_shares(record)) is not None:
-        columns["stability"] = shares.values[chosen].tolist()
+        columns["stability"] = shares.at(chosen).tolist()
     graph = nx.Graph()
     # Escaping could make two names alike, and their vertices must not become one.
     keys = names if len(set(names)) == len(names) else chosen.tolist()

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
 from sklearn.metrics import roc_auc_score
 
-from ..record.fitted import Fitted, log_probabilities, predictions
-from ..record.search import HeldOut
+from ..record.fitted import Fitted, class_numbers, class_scores, predictions
+from ..record.search import Appraisal, HeldOut
 from ..search.concordance import concordance
+from ..search.measures import poisson_deviance, squared_error
 from .findings import response_names
 
 _CHANCE = 0.5  # of putting a pair in the right order
@@ -19,7 +19,7 @@ Measure = Callable[[np.ndarray, np.ndarray], float]
 
 
 class Score(NamedTuple):
-    """A measure's mean over the folds, its standard error, and the same with no features."""
+    """A measure of the held-out predictions, its standard error, and the same with no features."""
 
     measure: str
     value: float
@@ -31,10 +31,17 @@ def held_out_of(record: Fitted) -> HeldOut | None:
     return None if record.search is None else record.search.held_out
 
 
+def appraisal_of(record: Fitted) -> Appraisal | None:
+    return None if record.search is None else record.search.appraisal
+
+
 def held_out_scores(record: Fitted) -> list[Score]:
     """The main measure first. One that the data leave undefined is left out."""
+    if (appraisal := appraisal_of(record)) is not None:
+        return [Score(s.measure, s.value, s.error, s.no_features) for s in appraisal.scores]
     if (held := held_out_of(record)) is None:
         return []
+    # A model that was stored without an appraisal has only its mean and error over the folds.
     scores = [_score(name, measure, held) for name, measure in _measures(record, held).items()]
     return [score for score in scores if np.isfinite(score.value)]
 
@@ -68,7 +75,7 @@ def _measures(record: Fitted, held: HeldOut) -> dict[str, Measure]:
     def auc(scores: np.ndarray, rows: np.ndarray) -> float:
         if len(present := np.unique(y[rows, 0]).astype(int)) < 2:
             return np.nan
-        ranked = class_scores(record, scores)
+        ranked = class_scores(record.loss, scores)
         areas = [
             roc_auc_score(y[rows, 0] == k, ranked[:, k], sample_weight=weights[rows])
             for k in present[int(scores.shape[1] == 1) :]
@@ -82,9 +89,9 @@ def _measures(record: Fitted, held: HeldOut) -> dict[str, Measure]:
         return {"concordance": ordered}
     if record.kind == "classification":
         return {"AUC" if record.n_rows == 1 else "mean AUC": auc, "accuracy": accuracy}
-    errors = {"R2": _squared_error}
+    errors = {"R2": squared_error}
     if record.loss == "poisson":
-        errors = {"deviance explained": _poisson_deviance} | errors
+        errors = {"deviance explained": poisson_deviance} | errors
     names = [f" of {name}" for name in response_names(record)] if y.shape[1] > 1 else [""]
     return {
         measure + name: _explained(error, record.loss, held, column)
@@ -105,21 +112,3 @@ def _explained(
         return float(1 - np.average(left, weights=weights[rows]) / total) if np.ptp(y) else np.nan
 
     return measure
-
-
-def _squared_error(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return (y - mean) ** 2
-
-
-def _poisson_deviance(y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return np.asarray(xlogy(y, y) - xlogy(y, mean) - y + mean)
-
-
-def class_scores(record: Fitted, scores: np.ndarray) -> np.ndarray:
-    """A column for each class, which ranks the rows as that class's probability does."""
-    return scores * [-1, 1] if scores.shape[1] == 1 else log_probabilities(record.loss, scores)
-
-
-def class_numbers(scores: np.ndarray) -> np.ndarray:
-    """The number of each row's predicted class."""
-    return predictions("logistic", np.arange(max(scores.shape[1], 2)), scores)

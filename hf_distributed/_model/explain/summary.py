@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._runtime.text import counted, printable, wrapped
 from ..record.fitted import Fitted
+from ..record.search import Appraisal
 from .advice import next_steps
 from .findings import Grouping, group, selection_shares
 from .scores import Score, held_out_of, held_out_scores
@@ -125,11 +126,16 @@ def _prediction(record: Fitted, scores: list[Score], altered: bool) -> Iterator[
         yield "Not defined, since the held-out samples all have the same outcome."
     else:
         weighted = ", with the samples' and classes' weights" if np.ptp(held.weights) else ""
-        yield f"On held-out samples, over {counted(len(search.fold_weights), 'fold')}{weighted}:"
+        appraisal, folds = search.appraisal, counted(len(search.fold_weights), "fold")
+        count = None if appraisal is None else counted(appraisal.n_samples, "held-out sample")
+        yield f"On {count or 'held-out samples'}, over {folds}{weighted}:"
         if len(scores) > _SCORES:
             rest = [score.value for score in scores[_SCORES:]]
             yield f"The other scores ({len(rest):,}) are from {min(rest):.3f} to {max(rest):.3f}."
-        yield "These samples also chose the penalty, so new ones may score a little worse."
+        if appraisal is None:
+            yield "These samples also chose the penalty, so new ones may score a little worse."
+        else:
+            yield from _reservations(appraisal)
         if record.coverage is not None and record.coverage.unpenalized:
             yield "The model with no features keeps the unpenalised ones."
         if altered and search.n_selected is not None:
@@ -137,6 +143,36 @@ def _prediction(record: Fitted, scores: list[Score], altered: bool) -> Iterator[
     if record.response_r2 is not None and not scores:
         fits = [f"{printable(name)} {r2:.3f}" for name, r2 in record.response_r2.items()]
         yield f"R2 on the training samples, which flatters the model: {', '.join(fits)}."
+
+
+def _reservations(appraisal: Appraisal) -> Iterator[str]:
+    """What has been allowed for in the scores, and what could not be."""
+    main, chose = appraisal.scores[0], "These samples also chose the penalty"
+    if main.error is None:
+        yield (
+            f"{chose}, and a single {appraisal.unit} cannot show how much that flatters the "
+            "scores, or how sure they are."
+        )
+    elif round(main.flattery, 3):
+        yield (
+            f"{chose}. The scores allow for that, which took {main.flattery:.3f} off the "
+            f"{printable(main.measure)}."
+        )
+    else:
+        yield f"{chose}. The scores allow for that."
+    if main.error is not None and appraisal.unit != "sample":
+        runs = " of neighbouring rows" if appraisal.unit == "run" else ""
+        yield f"The standard errors are over {counted(appraisal.n_units, appraisal.unit)}{runs}."
+    if appraisal.n_copies:
+        yield (
+            f"{appraisal.n_copies:,} of these samples repeat one that their fold trained on, by id "
+            "or in every value. If they are copies, the scores are too hopeful."
+        )
+    if appraisal.lopsided:
+        yield (
+            "A fold held out responses far from those that it trained on, as when the rows are "
+            "sorted. So the scores may be too low, and the penalty badly chosen."
+        )
 
 
 def _graph_effect(record: Fitted) -> Iterator[str]:
@@ -147,6 +183,8 @@ def _graph_effect(record: Fitted) -> Iterator[str]:
     times = [candidate.t for candidate in search.candidates]
     if (effect := search.graph_effect()) is not None:
         yield effect.describe()
+        if effect.helped and search.method == "paper":
+            yield "Only one penalty was tried without the graph, and another may do as well."
     elif all(times):
         yield "Not measured, since every fit used the graph. Add 0 to ts (--ts) to compare."
     elif not any(times):
@@ -190,6 +228,10 @@ def _communities(record: Fitted, grouping: Grouping) -> Answer:
     kind = "cohesive" if grouping.cohesive else "connected"
     lead = f"The selection forms {counted(len(table), f'{kind} community', f'{kind} communities')}"
     lead += f". The strongest {_COMMUNITIES}:" if len(table) > _COMMUNITIES else ":"
+    if len(table) > 1:
+        notes.append(
+            "Strength is in the features' own units, so it ranks fairly only on one scale."
+        )
     if not grouping.cohesive:
         notes.append("It is large, so only communities(cohesive=True) splits it further.")
     if (shares := selection_shares(record)) is not None:

@@ -1,6 +1,7 @@
 """Fitting all the data at a chosen penalty, and making the record of that fit."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -17,7 +18,8 @@ from ..record.fitted import Certificate, Coverage, Fitted
 from ..record.search import Candidate, SearchRecord
 from .checkpoints import Checkpoints
 from .huber import Thresholds
-from .path import Courses, Fit, FitOptions, Path, coef_of, default_alpha, select, union
+from .path import Courses, Fit, FitOptions, Path, coef_of, default_alpha
+from .selection import select, union
 from .separation import warn_if_separated
 from .training import TrainingData
 
@@ -56,6 +58,9 @@ def fit_at(
     tol, count = (None, None) if search is None else (search.tol, search.n_selected)
     fits = [path.fit(alpha, True, tol, course) for path, course in zip(paths, courses, strict=True)]
     supports = select(fits, data.factor, count)
+    certificate = _certificate(fits)
+    if search is not None and not (certificate.converged or any(fit.ran_out for fit in fits)):
+        search = replace(search, stopped_at_budget=True)
     folder = folder_for(data.response.n_rows, design.features.n_features)
     rows, intercept, f = finish(data, paths, fits, supports, alpha, folder)
     chosen, flows = data.support_in_columns(union(supports)), data.place(t).flows
@@ -71,7 +76,7 @@ def fit_at(
         float(alpha),
         t,
         penalty,
-        _certificate(fits),
+        certificate,
         len(data.weights) + data.n_weightless,
         classes=data.response.classes,
         search=search,

@@ -180,7 +180,7 @@ def stability(
     ax, rng = axes(ax, (7, 1.6 + 0.28 * len(names))), np.random.default_rng(0)
     for row, label in enumerate(names):
         values, colour = (
-            np.sort(feature_shares.values[labels == label]),
+            np.sort(feature_shares.at(np.flatnonzero(labels == label))),
             BLUE if label >= 0 else GREY,
         )
         ax.barh(row, values.mean(), 0.8, color=colour, alpha=0.25)

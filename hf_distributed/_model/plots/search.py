@@ -8,8 +8,8 @@ from sklearn.metrics import confusion_matrix, roc_curve
 from ..._runtime.errors import InputError, check_choice
 from ..explain.findings import response_names
 from ..explain.recorded import Recorded
-from ..explain.scores import class_numbers, class_scores, held_out_scores
-from ..record.fitted import Fitted
+from ..explain.scores import held_out_scores
+from ..record.fitted import Fitted, class_numbers, class_scores
 from ..record.search import Candidate, HeldOut, SearchRecord
 from .common import (
     BLUE,
@@ -53,8 +53,8 @@ def _name(candidate: Candidate) -> str:
 def penalties(model: Recorded, *, ax: Axes | None = None) -> Axes:
     """Draw the least held-out loss of each penalty that a search tried, and star its choice.
 
-    A bar is the standard error, over the folds, of the difference from the chosen fit. The chosen
-    penalty is drawn at the chosen alpha, which under `one_se` or `scoring` may not be its best.
+    A bar is the standard error of the difference from the chosen fit. The chosen penalty is drawn
+    at the chosen alpha, which under `one_se` or `scoring` may not be its best.
 
     Parameters
     ----------
@@ -75,6 +75,8 @@ def penalties(model: Recorded, *, ax: Axes | None = None) -> Axes:
     errors = search.standard_error(
         search.losses[np.arange(count), columns] - search.losses[search.best]
     )
+    if search.paired_errors is not None:
+        errors = search.paired_errors[np.arange(count), columns]
     order = np.argsort(-least, kind="stable")
     rows, on_graph = np.argsort(order), np.array([c.t > 0 for c in search.candidates])
 
@@ -178,7 +180,8 @@ def held_out(
 ) -> Axes:
     """Draw how well a search's choice predicted the samples that each fold held out.
 
-    Those samples also chose the penalty, so new ones may be predicted a little worse.
+    Those samples also chose the penalty, so new ones may be predicted a little worse. The title
+    has the summary's score, which allows for that.
 
     Parameters
     ----------
@@ -248,7 +251,7 @@ def _fit(ax: Axes, record: Fitted, held: HeldOut, rows: list[int]) -> None:
 
 def _roc(ax: Axes, record: Fitted, held: HeldOut, rows: list[int]) -> None:
     assert record.classes is not None
-    ranked, lines, labels = class_scores(record, held.scores), [], []
+    ranked, lines, labels = class_scores(record.loss, held.scores), [], []
     for k in [1] if len(record.classes) == 2 else rows:
         if (positive := held.y[:, 0] == k).all() or not positive.any():
             continue  # a curve needs samples on both sides

@@ -271,6 +271,16 @@ def predictions(loss: str, classes: np.ndarray | None, scores: np.ndarray) -> np
     return LOSSES[loss].inverse_link(scores[:, 0] if scores.shape[1] == 1 else scores)
 
 
+def class_numbers(scores: np.ndarray) -> np.ndarray:
+    """The number of each row's predicted class."""
+    return predictions("logistic", np.arange(max(scores.shape[1], 2)), scores)
+
+
+def class_scores(loss: str, scores: np.ndarray) -> np.ndarray:
+    """A column for each class, which ranks the rows as that class's probability does."""
+    return scores * [-1, 1] if scores.shape[1] == 1 else log_probabilities(loss, scores)
+
+
 def log_probabilities(loss: str, scores: np.ndarray) -> np.ndarray:
     """The logarithm of each class's probability. Fits against the rest are normalised."""
     if scores.shape[1] == 1:

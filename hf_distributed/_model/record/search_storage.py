@@ -9,7 +9,7 @@ import pyarrow as pa
 from ..._runtime.store.manifest import COUNT, JsonObject, amount, fits, list_of
 from ..._solve.objective.penalty import Penalty
 from .fields import manifest_keys, read_fields, require
-from .search import Candidate, SearchRecord
+from .search import Candidate, SearchRecord, listed
 
 PENALTY = {"balance": bool, "l1_ratio": amount, "smoothness": amount}
 _EXTRAS = {"n_reweights": COUNT, "scale_power": amount}
@@ -19,7 +19,7 @@ def search_info(search: SearchRecord) -> JsonObject:
     info: JsonObject = {
         "ts_": [candidate.t for candidate in search.candidates],
         "alphas_": search.alphas.tolist(),
-        "cv_loss_": _listed(search.losses),
+        "cv_loss_": listed(search.losses),
     }
     if search.held_out is None:  # it was stored with those three alone
         return info
@@ -28,15 +28,10 @@ def search_info(search: SearchRecord) -> JsonObject:
     return info | {
         "penalties": [asdict(candidate.penalty) for candidate in search.candidates],
         "fold_weights": search.fold_weights.tolist(),
-        "scores": None if search.scores is None else _listed(search.scores),
+        "scores": None if search.scores is None else listed(search.scores),
         "best": list(search.best),
         **manifest_keys(search),
     }
-
-
-def _listed(values: np.ndarray) -> list[object]:
-    """As nested lists, with None for NaN, which JSON lacks."""
-    return list(np.where(np.isnan(values), np.array(None), values).tolist())
 
 
 def read_search(
@@ -71,4 +66,6 @@ def read_search(
     require(scores is None or np.isfinite(scores[tried]).all())
     require("held_out" in tables and "fold_share" in tables)
     optional = read_fields(SearchRecord, info, tables, n_features)
+    errors = [optional[name] for name in ("errors", "paired_errors") if name in optional]
+    require(all(each.shape == alphas.shape for each in errors))
     return SearchRecord(candidates, alphas, losses, weights, scores, (row, column), **optional)

@@ -5,6 +5,7 @@ candidate's folds go down a path together, until their held-out loss has turned.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,6 +82,13 @@ class Space:
         ]
 
 
+class _Followed(NamedTuple):
+    """One candidate's path. A checkpoint of the second release has no tallies."""
+
+    steps: np.ndarray  # by alpha and fold: the alpha and the fields of a `Step`, or NaN if untried
+    tallies: np.ndarray  # of each alpha that was tried
+
+
 def _beside(values: tuple[float, ...] | list[float], value: float) -> list[float]:
     if value not in values:
         return []
@@ -101,11 +109,11 @@ def auto_search(
     (unit,) = runner.map("measure the data", _coefficient_unit, [()])
     ratios = [1.0, *(unit / (unit + part) for part in _RIDGE_PARTS), 0.0]
     space = Space(ts, [t for t in ts if t][:2], fixed, ratios)
-    results: dict[Candidate, np.ndarray] = {}
+    results: dict[Candidate, _Followed] = {}
     weights = folded.fold_weights
 
     def badness(candidate: Candidate) -> float:
-        steps = results[candidate]
+        steps = results[candidate].steps
         values = steps[..., 1] + steps[..., -1] if folded.scorer is None else -steps[..., 2]
         return float(np.nanmin(np.average(values, axis=1, weights=weights)))
 
@@ -119,7 +127,7 @@ def auto_search(
         wanted = space.neighbours(min(on_graph, key=badness)) if on_graph else []
     # Of candidates that tie, the first is chosen, so the simplest lead.
     order = sorted(results, key=lambda c: (c.t, c.penalty.smoothness, -c.penalty.l1_ratio))
-    table = np.array([results[candidate] for candidate in order])
+    table = np.array([results[candidate].steps for candidate in order])
     grids, losses, scores, converged, _, objectives, pseudo_counts = np.moveaxis(table, -1, 0)
     # One untried alpha is kept, so that only a path that ran out counts as ending at its edge.
     used = slice(np.flatnonzero(~np.isnan(losses).all(axis=(0, 2)))[-1] + 2)
@@ -127,7 +135,10 @@ def auto_search(
         values[:, used] for values in (grids[..., 0], losses, scores, objectives, pseudo_counts)
     )
     n_unconverged = int((converged == 0).sum())
-    return Tried(order, grids, losses, scores, n_unconverged, objectives, pseudo_counts)
+    by_fit = [tally for candidate in order for tally in results[candidate].tallies]
+    places = [(row, column) for row, column in np.argwhere(~np.isnan(converged[..., 0])).tolist()]
+    tallies = dict(zip(places, by_fit, strict=True)) if len(by_fit) == len(places) else None
+    return Tried(order, grids, losses, scores, n_unconverged, tallies, objectives, pseudo_counts)
 
 
 def final_tol(tol: float, objective: float) -> float | None:
@@ -148,13 +159,17 @@ def _coefficient_unit(folded: Folded) -> float:
 
 def _follow(
     folded: Folded, candidate: Candidate, alphas: np.ndarray | None, checkpoints: Checkpoints | None
-) -> np.ndarray:
-    """For each alpha and fold: the alpha, and then the fields of a `Step`, or NaN if untried."""
+) -> _Followed:
     n_folds, name = len(folded.folds), f"candidate-{fingerprint(candidate.parameters())}"
+    steps = np.full(
+        (_LENGTH if alphas is None else len(alphas), n_folds, 1 + len(Step._fields)), np.nan
+    )
     if checkpoints is not None and (saved := checkpoints.load(name)) is not None:
-        return saved.reshape(-1, n_folds, 1 + len(Step._fields))
-    grid = _grid(folded, candidate) if alphas is None else alphas
-    steps = np.full((len(grid), n_folds, 1 + len(Step._fields)), np.nan)
+        shape = -1, folded.tallier.height, sum(len(held.batches) for held in folded.tallier.folds)
+        return _Followed(
+            saved[: steps.size].reshape(steps.shape), saved[steps.size :].reshape(shape)
+        )
+    grid, tallies = _grid(folded, candidate) if alphas is None else alphas, []
     steps[..., 0] = grid[:, None]
     settings = replace(folded.options.settings, settled=_SETTLED)
     guiding = replace(folded, options=replace(folded.options, settings=settings))
@@ -163,7 +178,8 @@ def _follow(
     at, tol = 0, _FOLD_TOL * folded.options.settings.tol
     means: list[Step] = []
     while at < len(grid):
-        steps[at, :, 1:] = [path.step(grid[at], tol) for path in paths]
+        steps[at, :, 1:], by_fold = zip(*(path.step(grid[at], tol) for path in paths), strict=True)
+        tallies.append(np.hstack(by_fold))
         mean = Step._make(np.average(steps[at, :, 1:], axis=0, weights=weights))
         if mean.training_loss < _BARELY_FITTED or means:
             means.append(mean)
@@ -172,8 +188,8 @@ def _follow(
         tol = min(tol, max(_FOLD_SHARE * mean.objective, 1e-12))
         at += _STRIDE if alphas is None and not means and not candidate.penalty.l1_ratio else 1
     if checkpoints is not None:
-        checkpoints.save(name, steps)
-    return steps
+        checkpoints.save(name, np.r_[steps.ravel(), np.ravel(tallies)])
+    return _Followed(steps, np.array(tallies))
 
 
 def _grid(folded: Folded, candidate: Candidate) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import dask
@@ -9,19 +10,18 @@ import numpy as np
 
 from ..._runtime.cluster.tasks import Opaque, current_client, run_tasks
 from ..._runtime.progress import progress
-from ..fit.path import Fit, FitOptions, Path, select
+from ..fit.path import Fit, FitOptions, Path
+from ..fit.selection import select
 from ..fit.training import TrainingData
 from ..inputs.matching import Match
 from ..record.search import Candidate
 from .scoring import Scorer
+from .splits import Fold as Fold
+from .tallies import Batches, Tallier
 
 T = TypeVar("T")
-
-
-class Fold(NamedTuple):
-    train: np.ndarray
-    held: np.ndarray
-    number: int = 0  # its place among the folds of `cv`
+# Each fit's tally over all the folds, by its row and column in a `SearchRecord`.
+Tallies = dict[tuple[int, int], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,15 @@ class Folded:
     training: list[TrainingData]
     options: FitOptions
     scorer: Scorer | None
+    tallier: Tallier
+
+    @cached_property
+    def batches(self) -> Batches:
+        return self.tallier.first(len(self.folds))
+
+    def tally(self, k: int, f: Sequence[np.ndarray], loss: float) -> np.ndarray:
+        """The tally of a fit to fold k, whose `held_loss` is `loss`."""
+        return self.tallier.tally(k, f, self.training[k].weights, loss)
 
     def held_weights(self, k: int) -> np.ndarray:
         return self.whole.weights_on(self.folds[k].held)
@@ -134,10 +143,17 @@ class FoldPath:
     def fit(self, alpha: float, tol: float | None = None, exact_zeros: bool = False) -> list[Fit]:
         return [path.fit(alpha, exact_zeros, tol) for path in self.paths]
 
-    def step(self, alpha: float, tol: float | None = None) -> Step:
+    def step(self, alpha: float, tol: float | None = None) -> tuple[Step, np.ndarray]:
         return self.assess(self.fit(alpha, tol))
 
-    def assess(self, fits: list[Fit]) -> Step:
+    def as_predicted(self, f: list[np.ndarray]) -> list[np.ndarray]:
+        """Linear predictors as `predict` gives them: Cox's, against the average training sample."""
+        if not self.problems[0].loss.survival:
+            return f
+        return [part - np.average(part[0] - self.data.offset, 0, self.data.weights) for part in f]
+
+    def assess(self, fits: list[Fit]) -> tuple[Step, np.ndarray]:
+        """The step and the tally of some fits."""
         folded, points = self.folded, [fit.point for fit in fits]
         if folded.options.threshold or folded.options.refit:
             points = list(map(Path.finish, self.paths, fits, select(fits, self.data.factor)))
@@ -145,14 +161,16 @@ class FoldPath:
         if folded.scorer is not None:
             score = folded.scorer(self.data, folded.held_weights(self.k), self.problems, points)
         null = sum(problem.null.value for problem in self.problems) or 1.0
-        return Step(
-            folded.held_loss(self.k, [point.f for point in points]),
+        f = [point.f for point in points]
+        step = Step(
+            folded.held_loss(self.k, f),
             score,
             not any(fit.ran_out for fit in fits),
             sum(fit.problem.loss.value(fit.point.f) for fit in fits) / null,
             sum(fit.objective for fit in fits) / null,
             sum(folded.pseudo_count_loss(point.f) for point in points),
         )
+        return step, folded.tally(self.k, self.as_predicted(f), step.loss)
 
 
 class Tried(NamedTuple):
@@ -163,6 +181,7 @@ class Tried(NamedTuple):
     losses: np.ndarray
     scores: np.ndarray
     n_unconverged: int
+    tallies: Tallies | None  # None if some came from a checkpoint that has none
     objectives: np.ndarray | None = None  # each fit's, as a share of the all-zero model's
     pseudo_count_losses: np.ndarray | None = None  # each fit's `Step.pseudo_count_loss`
     finalists: list[int] | None = None  # the rows to choose among, if not all

@@ -1,82 +1,95 @@
-"""Fitting the chosen model on each fold, for its held-out predictions and its selection."""
+"""The chosen model on each fold: its held-out predictions, its selection and its appraisal."""
 
-from collections.abc import Callable, Iterator
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-from ..._solve.objective import passes
-from ..._solve.objective.losses import Cox
-from ..fit.path import Fit, Path, joint_sizes, select, union
-from ..fit.training import Response
-from ..record.search import Candidate, HeldOut, SearchRecord
-from .folds import Folded, FoldPath, Runner
+from ..._solve import by_lane
+from ..fit.path import Fit, Path
+from ..fit.selection import rank, select, union
+from ..record.search import Candidate, HeldOut, SearchRecord, shares_of
+from .appraisal import Appraiser, loss_errors
+from .folds import Folded, FoldPath, Runner, Tried
+from .splits import are_lopsided, count_copies
 
 _COUNT_GROWTH = 1.1  # between two numbers of features that are tried
 _MOST_COUNTS = 60  # since each costs a pass over X
 
 
-class _Checked(NamedTuple):
+class Checked(NamedTuple):
+    """The chosen fit on one fold, beside a model with no features."""
+
     scores: np.ndarray
     null_scores: np.ndarray
-    ranked: np.ndarray  # the columns of X that could be selected, the strongest first
-    losses: np.ndarray  # held out, with each number of the largest coefficients kept
+    tallies: np.ndarray  # of those two
+    fingerprints: np.ndarray | None  # of all the rows of X, from the first fold alone
+    columns: np.ndarray  # of X, which it selects
 
 
-FoldFits = Callable[[int], tuple[FoldPath, list[Fit]]]  # the chosen fits of a fold
+def refit_folds(
+    folded: Folded, runner: Runner, record: SearchRecord, by_loss: bool
+) -> tuple[list[Checked], int | None]:
+    """Fit each fold again. If `by_loss`, also say how many features to select.
 
-
-def validate(
-    folded: Folded,
-    runner: Runner,
-    record: SearchRecord,
-    by_loss: bool,
-    fits_of: FoldFits | None = None,
-) -> SearchRecord:
-    """Add to the record its held-out predictions and, if `by_loss`, how many features to select.
-
-    It selects the fewest whose held-out loss is within a standard error of the whole model's.
-    Each fold is fitted again, unless the search still has its fits and gives `fits_of`.
+    That is the fewest whose held-out loss is within a standard error of the whole model's.
     """
-    whole, n_folds = folded.whole, len(folded.folds)
-    counts = _counts(whole.design.n_penalised) if by_loss else None
-    chosen = record.candidates[record.best[0]], record.alphas[record.best], record.tol
-    if fits_of is None:
-        checked = runner.map("validate", _refit, [(k, *chosen, counts) for k in range(n_folds)])
-    else:
-        checked = [_check(folded, *fits_of(k), counts) for k in range(n_folds)]
-    n_selected = None
-    if counts is not None:
-        losses = np.array([fold.losses for fold in checked]).T
-        means = np.average(losses, axis=1, weights=record.fold_weights)
-        enough = means[-1] * (1 + 1e-9) + record.standard_error(losses[-1])
-        n_selected = int(counts[np.argmax(means <= enough)])
-    share = np.zeros(whole.design.features.n_features, np.float32)
-    for fold in checked:
-        share[fold.ranked[:n_selected]] += 1 / n_folds
-    weights = [folded.held_weights(k) for k in range(n_folds)]
-    rows = np.concatenate([np.flatnonzero(fold) for fold in weights])
-    held_out = HeldOut(
-        _numbers(whole.response)[rows],
-        np.concatenate([fold.scores for fold in checked]),
-        np.concatenate([fold.null_scores for fold in checked]),
-        np.concatenate([fold[fold > 0] for fold in weights]),
-        np.repeat(np.arange(n_folds), [np.count_nonzero(fold) for fold in weights]),
-    )
-    return replace(record, n_selected=n_selected, held_out=held_out, fold_share=share)
+    counts = _counts(folded.whole.design.n_penalised) if by_loss else None
+    chosen = record.chosen, record.alphas[record.best], record.tol
+    jobs = [(k, *chosen, counts) for k in range(len(folded.folds))]
+    refits = runner.map("validate", _refit, jobs)
+    if counts is None:
+        return [fold for fold, _ in refits], None
+    losses = np.array([losses for _, losses in refits]).T
+    means = np.average(losses, axis=1, weights=record.fold_weights)
+    enough = means[-1] * (1 + 1e-9) + record.standard_error(losses[-1])
+    count = int(counts[np.argmax(means <= enough)])
+    return [fold._replace(columns=fold.columns[:count]) for fold, _ in refits], count
 
 
-def _numbers(response: Response) -> np.ndarray:
-    loss = response.losses[0]
-    if response.classes is not None:
-        return np.searchsorted(response.classes, response.labels)[:, None].astype(float)
-    return np.column_stack([loss.times, loss.y[0]]) if isinstance(loss, Cox) else loss.y.T
+def check_folds(
+    fitted: Sequence[tuple[FoldPath, list[Fit]]], record: SearchRecord, by_loss: bool
+) -> tuple[list[Checked], int | None]:
+    """`refit_folds` for a search that still has its fits. It finds the count by bisection."""
+    if not by_loss:
+        return [_check_two_means(path, fits) for path, fits in fitted], None
+    folds = [_Truncations(path, fits) for path, fits in fitted]
+    counts = _counts(fitted[0][0].data.design.n_penalised).tolist()
+
+    def loss_with(count: int) -> float:
+        return float(np.average([fold.loss(count) for fold in folds], 0, record.fold_weights))
+
+    enough = loss_with(counts[-1]) * (1 + 1e-9) + record.loss_error(*record.best)
+    count = counts[bisect_left(counts[:-1], True, key=lambda count: loss_with(count) <= enough)]
+    return [fold.check(fold.ranking.places(count)) for fold in folds], count
 
 
 def _counts(n_features: int) -> np.ndarray:
     steps = min(int(np.log(n_features) / np.log(_COUNT_GROWTH)) + 2, _MOST_COUNTS)
     return np.unique(np.r_[0, np.geomspace(1, n_features, steps).round()]).astype(int)
+
+
+class _Truncations:
+    """One fold's fits with only their largest coefficients, and the free ones refitted."""
+
+    def __init__(self, path: FoldPath, fits: list[Fit]) -> None:
+        self.path, self.fits, self.ranking = path, fits, rank(fits, path.data.factor)
+        self._losses: dict[int, float] = {}
+
+    def loss(self, count: int) -> float:
+        """The held-out loss with this many features."""
+        if (count := min(count, self.ranking.n_ranked)) not in self._losses:
+            kept = self.ranking.marks(count)
+            f = [by_lane.predictions_with(fit.problem, fit.point, kept) for fit in self.fits]
+            self._losses[count] = self.path.folded.held_loss(self.path.k, f)
+        return self._losses[count]
+
+    def check(self, places: np.ndarray) -> Checked:
+        return _check(self.path, [fit.point.f for fit in self.fits], places)
 
 
 def _refit(
@@ -86,38 +99,76 @@ def _refit(
     alpha: float,
     tol: float | None,
     counts: np.ndarray | None,
-) -> _Checked:
+) -> tuple[Checked, list[float]]:
+    """With `counts`, the columns are all that could be selected, the strongest first."""
     path = FoldPath(folded, k, candidate)
-    return _check(folded, path, path.fit(alpha, tol, True), counts)
-
-
-def _check(folded: Folded, path: FoldPath, fits: list[Fit], counts: np.ndarray | None) -> _Checked:
-    k, factor, order = path.k, path.data.factor, path.data.design.order
-    held = np.flatnonzero(folded.held_weights(k))
+    fits = path.fit(alpha, tol, True)
     if counts is None:
-        supports = select(fits, factor)
-        points = list(map(Path.finish, path.paths, fits, supports))
-        ranked, losses = union(supports), np.empty(0)
-    else:
-        points, sizes = [fit.point for fit in fits], joint_sizes(fits, factor)
-        ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        cuts = zip(*(_truncations(fit, ranked, counts) for fit in fits), strict=True)
-        losses = np.array([folded.held_loss(k, f) for f in cuts])
-    scores = np.vstack([point.f[:, held] for point in points]).T
-    null = np.vstack([problem.null.f[:, held] for problem in path.problems]).T
-    return _Checked(scores, null, order[ranked], losses)
+        return _check_two_means(path, fits), []
+    fold = _Truncations(path, fits)
+    return fold.check(fold.ranking.order), [fold.loss(count) for count in counts]
 
 
-def _truncations(fit: Fit, ranked: np.ndarray, counts: np.ndarray) -> Iterator[np.ndarray]:
-    """The predictions with each number of the largest coefficients, and the free ones refitted."""
-    problem, executor = fit.problem, fit.problem.executor
-    coef = executor.collect(problem.coef(fit.point))
-    f, gamma, done = problem.null.f.copy(), problem.null.gamma.copy(), 0
-    for count in counts:
-        if len(joining := ranked[done:count]):
-            added = np.zeros(coef.shape)
-            added[:, joining] = coef[:, joining]
-            f += executor.over_features(passes.predict, executor.spread(added), None)
-            problem.free.fit(problem.loss, f, gamma)
-        done = count
-        yield f
+def _check_two_means(path: FoldPath, fits: list[Fit]) -> Checked:
+    supports = select(fits, path.data.factor)
+    points = map(Path.finish, path.paths, fits, supports)
+    return _check(path, [point.f for point in points], union(supports))
+
+
+def _check(path: FoldPath, f: list[np.ndarray], places: np.ndarray) -> Checked:
+    folded, k, null = path.folded, path.k, [problem.null.f for problem in path.problems]
+    rows = folded.tallier.folds[k].rows
+    f, null = path.as_predicted(f), path.as_predicted(null)
+    return Checked(
+        np.vstack([part[:, rows] for part in f]).T,
+        np.vstack([part[:, rows] for part in null]).T,
+        np.array([folded.tally(k, each, folded.held_loss(k, each)) for each in (f, null)]),
+        None if k else by_lane.fingerprints(path.problems[0]),
+        np.asarray(path.data.design.ordering.order.take(places)),
+    )
+
+
+def complete(
+    folded: Folded,
+    record: SearchRecord,
+    tried: Tried,
+    checked: list[Checked],
+    ids: pd.Index,
+) -> SearchRecord:
+    """Add the held-out predictions and their appraisal. `ids` are of the rows with weight."""
+    batches, y = folded.batches, folded.tallier.y
+    held_out = HeldOut(
+        y[batches.rows],
+        np.concatenate([fold.scores for fold in checked]),
+        np.concatenate([fold.null_scores for fold in checked]),
+        batches.row_weights,
+        np.repeat([fold.number for fold in folded.folds], [len(fold.scores) for fold in checked]),
+        _storable(ids[batches.rows]),
+    )
+    shares = shares_of([fold.columns for fold in checked])
+    record = replace(record, held_out=held_out, fold_share=shares)
+    if tried.tallies is None:  # it went on from checkpoints that have none
+        return record
+    own = np.concatenate([fold.tallies for fold in checked], axis=-1)
+    assert checked[0].fingerprints is not None
+    grouped = folded.tallier.unit_name == "group"
+    appraisal = replace(
+        Appraiser(folded, record, tried, own).appraise(held_out),
+        n_copies=count_copies(folded.folds, checked[0].fingerprints, y, None if grouped else ids),
+        lopsided=not grouped and are_lopsided(folded.folds, y),
+    )
+    if len(folded.folds) == 1:
+        record = replace(record, errors=loss_errors(folded, record, tried.tallies))
+    paired = None if record.errors is None else loss_errors(folded, record, tried.tallies, True)
+    return replace(record, appraisal=appraisal, paired_errors=paired)
+
+
+def _storable(ids: pd.Index) -> pa.Array:
+    """Numbers and times stay as they are, and any other ids become text."""
+    if isinstance(ids, pd.CategoricalIndex):
+        ids = pd.Index(np.asarray(ids))
+    if ids.dtype == object:
+        ids = ids.to_flat_index().infer_objects()
+    if ids.dtype.kind in "biufmM":
+        return pa.array(ids.to_series())
+    return pa.array(list(map(str, ids)), pa.large_string())

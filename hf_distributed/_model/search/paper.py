@@ -30,10 +30,20 @@ def paper_search(
             for k in range(n_folds)
         ]
         paths += runner.map("cross-validate", _score_path, jobs)
-    results = np.array(paths).reshape(count, n_folds, -1).transpose(0, 2, 1)
     length = len(grids[0])
+    n_results = 1 + length * (1 if folded.scorer is None else 2)
+    results = np.array([path[:n_results] for path in paths])
+    results = results.reshape(count, n_folds, -1).transpose(0, 2, 1)
     losses, scores = results[:, 1 : 1 + length], results[:, 1 + length :]
-    return Tried(candidates, np.array(grids), losses, scores, int(results[:, 0].sum()))
+    tallies = None
+    if all(len(path) > n_results for path in paths):
+        by_fold = [path[n_results:].reshape(length, folded.tallier.height, -1) for path in paths]
+        tallies = {
+            (i, j): tally
+            for i in range(count)
+            for j, tally in enumerate(np.concatenate(by_fold[i * n_folds : (i + 1) * n_folds], 2))
+        }
+    return Tried(candidates, np.array(grids), losses, scores, int(results[:, 0].sum()), tallies)
 
 
 def _grid(folded: Folded, candidate: Candidate, alphas: int | np.ndarray) -> np.ndarray:
@@ -50,13 +60,17 @@ def _score_path(
     checkpoints: Checkpoints | None,
     name: str,
 ) -> np.ndarray:
-    """How many fits fell short, the held-out loss at each alpha, and any scorer's scores."""
+    """How many fits fell short, the held-out loss at each alpha, any scores, and the tallies.
+
+    A checkpoint of the first two releases ends before the tallies.
+    """
     if checkpoints is not None and (saved := checkpoints.load(name)) is not None:
         return saved
     path = FoldPath(folded, k, candidate)
-    steps = [path.step(alpha) for alpha in grid]
+    steps, tallies = zip(*(path.step(alpha) for alpha in grid), strict=True)
     scores = [step.score for step in steps if folded.scorer is not None]
-    result = np.r_[sum(not step.converged for step in steps), [step.loss for step in steps], scores]
+    n_short, losses = sum(not step.converged for step in steps), [step.loss for step in steps]
+    result = np.r_[n_short, losses, scores, np.ravel(tallies)]
     if checkpoints is not None:
         checkpoints.save(name, result)
     return np.asarray(result)

@@ -46,6 +46,7 @@ class Probe:
     far: bool
     patient: bool
     steps: list[Step] = field(default_factory=list)
+    tallies: list[np.ndarray] = field(default_factory=list)  # of those folds, side by side
     mean: Step = field(init=False)
     badness: float = field(init=False)  # the less the better
 
@@ -136,12 +137,15 @@ class Prober:
         folds = range(len(probe.steps), len(self.folded.folds))
         name = f"probe-{probe.number}-from-fold-{folds[0]}"
         if self.checkpoints is not None and (saved := self.checkpoints.load(name)) is not None:
-            probe.steps += map(Step._make, saved.reshape(len(folds), -1))
+            steps, tally = np.split(saved, [len(folds) * len(Step._fields)])
+            probe.steps += map(Step._make, steps.reshape(len(folds), -1))
+            probe.tallies.append(tally.reshape(self.folded.tallier.height, -1))
         else:
-            steps = self._fit(probe, folds)
-            probe.steps += steps
+            made, tallies = zip(*self._fit(probe, folds), strict=True)
+            probe.steps += made
+            probe.tallies.append(np.hstack(tallies))
             if self.checkpoints is not None:
-                self.checkpoints.save(name, np.array(steps, float))
+                self.checkpoints.save(name, np.r_[np.ravel(made), probe.tallies[-1].ravel()])
                 self.checkpoints.offer(partial(self._by_name, probe, folds))
         probe.mean = mean = Step._make(np.average(probe.steps, 0, self.folded.fold_weights))
         probe.badness = mean.loss + mean.pseudo_count_loss
@@ -150,7 +154,7 @@ class Prober:
         least = min(earlier.mean.loss for earlier in self.probes[: probe.number + 1])
         self.bar.advance(f"{probe.candidate.describe()}; least held-out loss {least:.4g}")
 
-    def _fit(self, probe: Probe, folds: range) -> list[Step]:
+    def _fit(self, probe: Probe, folds: range) -> list[tuple[Step, np.ndarray]]:
         for k in folds:  # this may repeat earlier probes, so it comes before the paths are made
             if probe.parent is not None:
                 self._coefficients_of(probe.parent, k)
@@ -159,7 +163,7 @@ class Prober:
             return [self._fit_fold(*job) for job in jobs]
         return run_tasks("probe", self._fit_fold, jobs, local=True)
 
-    def _fit_fold(self, probe: Probe, path: FoldPath) -> Step:
+    def _fit_fold(self, probe: Probe, path: FoldPath) -> tuple[Step, np.ndarray]:
         k, problems, fits = path.k, path.problems, []
         starts: list[list[Point]] = [[] for _ in problems]
         if probe.parent is not None:
@@ -222,8 +226,21 @@ def tabulate(rows: list[list[Probe]], finalists: list[int]) -> Tried:
         steps[k, : len(row)] = [probe.steps for probe in row]
     losses, scores, converged, _, objectives, pseudo_counts = np.moveaxis(steps, -1, 0)
     candidates, n_unconverged = [row[0].candidate for row in rows], int((converged == 0).sum())
+    tallies = {
+        (k, column): np.hstack(probe.tallies)
+        for k, row in enumerate(rows)
+        for column, probe in enumerate(row)
+    }
     return Tried(
-        candidates, alphas, losses, scores, n_unconverged, objectives, pseudo_counts, finalists
+        candidates,
+        alphas,
+        losses,
+        scores,
+        n_unconverged,
+        tallies,
+        objectives,
+        pseudo_counts,
+        finalists,
     )
 
 

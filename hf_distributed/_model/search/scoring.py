@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from inspect import isfunction, signature
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.metrics import accuracy_score, get_scorer, get_scorer_names, r2_score
 from sklearn.utils import ClassifierTags, Tags
@@ -14,9 +16,13 @@ from ..._solve.objective.problem import Point, Problem
 from ..._tables.user_types import FeaturesLike, SideLike
 from ..fit.path import coef_of
 from ..fit.training import TrainingData
+from ..inputs.events import in_days
 from ..inputs.features import Matrix
-from ..record.fitted import log_probabilities, predictions, probabilities
+from ..record.fitted import Baseline, log_probabilities, predictions, probabilities
 from .concordance import concordance
+
+# From the times, the events, the linear predictors and the weights of the training rows.
+BaselineOf = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Baseline]
 
 
 class _FoldModel(BaseEstimator):
@@ -80,6 +86,42 @@ class _FoldModel(BaseEstimator):
         return tags
 
 
+class _SurvivalFoldModel(_FoldModel):
+    """A fold's Cox model, whose baseline hazard comes from the fold's training rows."""
+
+    def __init__(
+        self,
+        data: TrainingData,
+        problems: Sequence[Problem],
+        points: Sequence[Point],
+        rows: np.ndarray,
+        baseline_of: BaselineOf,
+    ) -> None:
+        super().__init__(data, problems, points, rows)
+        self.baseline_of = baseline_of
+        self.average = np.average(points[0].f[0] - data.offset, weights=data.weights)
+        self.scores = self.scores - self.average
+
+    def _baseline(self) -> Baseline:
+        kept = self.data.weights > 0
+        y, f = self.data.response.labels[kept], self.points[0].f[0, kept] - self.average
+        return self.baseline_of(y["time"], y["event"], f, self.data.weights[kept])
+
+    @property
+    def baseline_survival_(self) -> pd.Series:
+        baseline = self._baseline()
+        curve = baseline.survival(np.zeros(1), baseline.times)[0]
+        return pd.Series(curve, pd.Index(baseline.times, name="time"), name="survival")
+
+    def predict_survival_function(
+        self, X: FeaturesLike, times: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        baseline = self._baseline()
+        asked = in_days(pd.Series(np.ravel(baseline.times if times is None else times)))
+        curves = baseline.survival(self._scores_of(X)[:, 0], asked.to_numpy(float))
+        return pd.DataFrame(curves, columns=pd.Index(asked.to_numpy(float), name="time"))
+
+
 def _default_score(
     model: _FoldModel, X: FeaturesLike, y: np.ndarray, sample_weight: SideLike = None
 ) -> float:
@@ -91,9 +133,12 @@ class Scorer:
     """The scorer that the user chose with `scoring`, called as scikit-learn would call it."""
 
     function: Callable[..., float]
+    baseline_of: BaselineOf | None  # for a Cox model
 
     @classmethod
-    def of(cls, scoring: str | Callable[..., float] | None, survival: bool) -> "Scorer | None":
+    def of(
+        cls, scoring: str | Callable[..., float] | None, baseline_of: BaselineOf | None
+    ) -> "Scorer | None":
         """Check the estimator's `scoring`. None means that the search goes by the held-out loss."""
         if isfunction(scoring) and scoring.__module__.startswith("sklearn.metrics."):
             raise InputError(
@@ -101,14 +146,15 @@ class Scorer:
                 "sklearn.metrics.make_scorer, or give a scorer's name."
             )
         if scoring is None or callable(scoring):
-            return None if scoring is None else cls(scoring)
+            return None if scoring is None else cls(scoring, baseline_of)
+        survival = baseline_of is not None
         names = ["concordance"] if survival else get_scorer_names()
         if not isinstance(scoring, str) or scoring not in names:
             known = "'concordance'" if survival else "one of sklearn.metrics.get_scorer_names()"
             raise InputError(
                 f"scoring must be a scorer or {known}, not {scoring!r}.{suggestion(scoring, names)}"
             )
-        return cls(_default_score if survival else get_scorer(scoring))
+        return cls(_default_score if survival else get_scorer(scoring), baseline_of)
 
     def _takes_weights(self) -> bool:
         # A scorer of scikit-learn's takes any argument, but the metric inside it may not.
@@ -133,14 +179,33 @@ class Scorer:
         )
         weighted = np.ptp(weights[rows]) > 0 and self._takes_weights()
         extra = {"sample_weight": weights[rows]} if weighted else {}
+        model = _FoldModel(data, problems, points, rows)
+        if self.baseline_of is not None:
+            model = _SurvivalFoldModel(data, problems, points, rows, self.baseline_of)
         try:
-            score = float(self.function(_FoldModel(data, problems, points, rows), X, y, **extra))
+            score = float(self.function(model, X, y, **extra))
             problem = "" if np.isfinite(score) else f"It gave {score}."
         except ValueError as error:
             problem = str(error)
+        except AttributeError as error:
+            if error.obj is not model:
+                raise
+            raise InputError(
+                f"The scorer asked a fold's model for {error.name}, which it lacks. A scorer may "
+                f"use {_offered(data)}. For anything else, use scikit-learn's GridSearchCV."
+            ) from None
         if problem:
             raise InputError(f"The scorer failed on a fold. {_cure(data, y)}{problem}")
         return score
+
+
+def _offered(data: TrainingData) -> str:
+    shared = "predict, score, coef_ and intercept_"
+    if data.response.losses[0].survival:
+        return f"predict_survival_function, baseline_survival_, {shared}"
+    if data.response.classes is None:
+        return shared
+    return f"predict_proba, predict_log_proba, decision_function, classes_, {shared}"
 
 
 def _cure(data: TrainingData, y: np.ndarray) -> str:

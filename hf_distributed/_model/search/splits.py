@@ -1,10 +1,12 @@
 """Splitting the samples: into folds for a search, and into halves for stability."""
 
 import numbers
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from sklearn.model_selection import (
     GroupKFold,
     KFold,
@@ -15,23 +17,38 @@ from sklearn.model_selection import (
 )
 
 from ..._runtime.errors import InputError, some, warn
+from ..._solve.objective.losses import Cox
 from ..._tables.user_types import FeaturesLike
 from ..fit.training import Response, TrainingData
 from ..inputs.dask_input import is_dask
 from ..inputs.samples import Samples, check_groups
-from .folds import Fold
 
 # A number of folds, a splitter of any library, pairs of row indices, or each sample's fold number.
 Splits: TypeAlias = Any
 
 _DEFAULT_FOLDS = 5
+_LOPSIDED, _LOPSIDED_CHANCE = 0.7, 0.001  # standard deviations of the response's rank; and luck
+_MOST_RANKED = 4  # columns of the response whose order is looked at
+_LEAST_COPIES = 0.02  # of the held-out samples; fewer hardly move a score
+_AGREEING = 1.1  # responses for each repeated row of X, up to which the rows look like copies
 
 
-def make_folds(cv: Splits, data: TrainingData, X: FeaturesLike, samples: Samples) -> list[Fold]:
-    """The folds that the estimator's `cv` asks for, checked. They count the rows with weight."""
+class Fold(NamedTuple):
+    train: np.ndarray
+    held: np.ndarray
+    number: int = 0  # its place among the folds of `cv`
+
+
+def make_folds(
+    cv: Splits, data: TrainingData, X: FeaturesLike, samples: Samples, unsort: bool = False
+) -> list[Fold]:
+    """The folds that the estimator's `cv` asks for, checked. They count the rows with weight.
+
+    With `unsort`, a number of folds shuffles rows that are sorted by their response.
+    """
     response, kept, groups = data.response, samples.kept, check_groups(samples)
     try:
-        splits = _split(_DEFAULT_FOLDS if cv is None else cv, response, X, kept, groups)
+        splits = _split(_DEFAULT_FOLDS if cv is None else cv, response, X, kept, groups, unsort)
     except (ValueError, TypeError, IndexError) as error:
         raise InputError(
             f"Cannot split {kept.sum()} samples (rows) into folds with cv={cv!r:.80}: {error}"
@@ -47,14 +64,21 @@ def make_folds(cv: Splits, data: TrainingData, X: FeaturesLike, samples: Samples
 
 
 def _split(
-    cv: Splits, response: Response, X: FeaturesLike, kept: np.ndarray, groups: np.ndarray | None
+    cv: Splits,
+    response: Response,
+    X: FeaturesLike,
+    kept: np.ndarray,
+    groups: np.ndarray | None,
+    unsort: bool,
 ) -> list[Fold]:
     strata = response.strata
     y = response.losses[0].y[0] if strata is None else strata
     if isinstance(cv, numbers.Integral):
         plain = KFold if groups is None else GroupKFold
         stratified = StratifiedKFold if groups is None else StratifiedGroupKFold
-        cv = (plain if strata is None else stratified)(int(cv))
+        shuffle = unsort and groups is None and _is_sorted(response)
+        splitter = plain if strata is None else stratified
+        cv = splitter(int(cv), shuffle=True, random_state=0) if shuffle else splitter(int(cv))
     if are_fold_numbers(cv):
         labels = np.asarray(cv)
         if labels.shape != kept.shape or pd.isna(labels := labels[kept]).any():
@@ -73,6 +97,60 @@ def _split(
     place = np.maximum(np.cumsum(kept) - 1, 0)
     splits = check_cv(cv).split(X, y[place], None if groups is None else groups[place])
     return [Fold(place[train][kept[train]], place[held][kept[held]]) for train, held in splits]
+
+
+def _is_sorted(response: Response) -> bool:
+    """Whether a numeric response, or the time to an event, only rises or only falls."""
+    if response.classes is not None:
+        return False
+    loss = response.losses[0]
+    steps = np.diff(loss.times[None] if isinstance(loss, Cox) else loss.y)
+    return bool(((steps > 0).any(axis=1) != (steps < 0).any(axis=1)).any())
+
+
+def look_ahead(folds: Sequence[Fold]) -> bool:
+    """Whether every fold predicts later rows from earlier ones, as for a time series."""
+    return all(fold.train.max() < fold.held.min() for fold in folds)
+
+
+def are_lopsided(folds: Sequence[Fold], y: np.ndarray) -> bool:
+    """Whether some fold holds out responses that are far from those that it trains on."""
+    by_chance = ndtri(1 - _LOPSIDED_CHANCE / len(folds))
+    for column in y.T[:_MOST_RANKED]:
+        ranks = pd.Series(column).rank().to_numpy()
+        spread = ranks.std()
+        for train, held, _ in folds:
+            least = max(_LOPSIDED, by_chance * np.sqrt(1 / len(held) + 1 / len(train)))
+            if abs(ranks[held].mean() - ranks[train].mean()) > least * spread > 0:
+                return True
+    return False
+
+
+def count_copies(
+    folds: Sequence[Fold], fingerprints: np.ndarray, y: np.ndarray, ids: pd.Index | None
+) -> int:
+    """How many held-out samples their fold also trains on, or 0 if they are too few to matter.
+
+    A copy is the same row, or has the same id, or the same features and response. Discrete
+    features repeat by themselves, but then their responses differ, so those do not count.
+    """
+    keys = [np.arange(len(y))]
+    # Bare row numbers start again when tables are joined end to end.
+    if ids is not None and ids.has_duplicates and (any(ids.names) or ids.dtype.kind not in "iu"):
+        keys.append(pd.factorize(ids, use_na_sentinel=False)[0])
+    rows = pd.factorize(fingerprints.view(np.int64) >> 8)[0]  # without the bits that rounding moves
+    if (repeated := np.bincount(rows)[rows] > 1).any():
+        hashes = pd.util.hash_pandas_object(pd.DataFrame(np.c_[rows, y]), index=False)
+        samples = pd.factorize(hashes)[0]
+        if len(np.unique(samples[repeated])) <= _AGREEING * len(np.unique(rows[repeated])):
+            # Rows with no features at all are alike, but teach nothing.
+            keys.append(np.where(fingerprints == 0, len(y) + keys[0], samples))
+    held, copied = np.zeros((2, len(y)), bool)
+    for fold in folds:
+        held[fold.held] = True
+        for key in keys:
+            copied[fold.held] |= np.isin(key[fold.held], key[fold.train], kind="table")
+    return int(copied.sum()) if copied.sum() >= _LEAST_COPIES * held.sum() else 0
 
 
 def are_fold_numbers(cv: Splits) -> bool:
