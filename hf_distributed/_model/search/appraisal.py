@@ -24,7 +24,8 @@ from .splits import look_ahead
 from .tallies import Batches
 
 _RESAMPLES = 400
-_CONFIDENCE = 0.95  # one-sided, of a gain in the held-out loss
+_ROUNDING = 1e-9
+_CONFIDENCE = 0.975  # one-sided, of a gain in the held-out loss
 _MEASURES_DOUBT = 0.005  # the chance that any measure makes a useless model look useful
 
 
@@ -92,7 +93,7 @@ class Appraiser:
         self.widening = _widening(folded)
         # Unequal weights leave fewer batches that count.
         n_counting = 1 / ((weights / weights.sum()) ** 2).sum()
-        self.bar = self.widening * stdtrit(max(n_counting - 1, 1), _CONFIDENCE)
+        self.bar = float(stdtrit(max(n_counting - 1, 1), _CONFIDENCE))
 
     def appraise(self, held: HeldOut) -> Appraisal:
         batches, tallier = self.batches, self.batches.tallier
@@ -142,9 +143,14 @@ class Appraiser:
         return float(max(excess, 0.0))
 
     def _loss_is_lower(self) -> bool:
-        """Whether the search's held-out loss is clearly below that of a model with no features."""
+        """Whether the search's held-out loss is clearly below that of a model with no features.
+
+        Fitting noise raises the loss, which makes up for what chance gains, so the bar is plain.
+        """
         null = self.batches.summed(self.own[1, 0])
-        return self._is_lower(*self._honest(np.arange(len(self.losses))), null, null)
+        best, honest = self._honest(np.arange(len(self.losses)))
+        error = max(float(ratio_error(losses, null)) for losses in (best, honest))
+        return bool(honest.sum() < null.sum() * (1 - _ROUNDING - self.bar * error))
 
     def _honest(self, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each batch's loss under the best of some fits: with hindsight, and without it."""
@@ -152,12 +158,6 @@ class Appraiser:
         best = losses[np.argmin(np.nan_to_num(badness.sum(axis=1), nan=np.inf))]
         honest = self.resampler.unflattered(losses, self.resampler.choices(badness))
         return best, honest if honest.sum() > best.sum() else best
-
-    def _is_lower(
-        self, best: np.ndarray, honest: np.ndarray, rival_best: np.ndarray, rival: np.ndarray
-    ) -> bool:
-        error = max(float(ratio_error(best, rival_best)), float(ratio_error(honest, rival)))
-        return bool(honest.sum() < rival.sum() * (1 - self.bar * error - 1e-9))
 
     def _graph_effect(self, clear: bool) -> GraphEffect | None:
         if self.on_graph.all() or not self.on_graph.any():
@@ -174,8 +174,9 @@ class Appraiser:
         effect = GraphEffect(with_graph, without, error if np.isfinite(error) else None, False)
         if self._is_perfect(plain[np.nanargmin(self.badness[plain].sum(axis=1))]):
             return replace(effect, needless=True)
-        matters = clear and with_graph < (1 - LEAST_GAIN) * without
-        return replace(effect, helped=matters and self._is_lower(best, ours, rival_best, theirs))
+        gain = without - with_graph
+        sure = gain > self.widening * self.bar * error
+        return replace(effect, helped=bool(clear and sure and gain > LEAST_GAIN * without))
 
     def _is_perfect(self, fit: int) -> bool:
         """Whether a fit leaves nothing to gain in any measure."""
