@@ -26,7 +26,38 @@ def plain(model):
 
 
 def scores(model):
-    return {score.measure: score for score in model.summary().scores}
+    """The summary's scores, with what was taken off for the search's choice put back."""
+    measured = zip(
+        model.summary().scores, fitted_record(model).search.appraisal.scores, strict=True
+    )
+    return {s.measure: s._replace(value=s.value + kept.flattery) for s, kept in measured}
+
+
+def jackknifed(model, measure):
+    """The standard error of a measure's mean over the folds, by leaving out each sample in turn."""
+    table = model.held_out_predictions()
+    chances = table.filter(like="probability_").to_numpy()
+    y, predicted, folds = (table[name].to_numpy() for name in ("response", "prediction", "fold"))
+
+    def right_pairs(rows, before, risks):
+        return np.mean(np.sign(risks[rows, None] - risks[rows])[before[np.ix_(rows, rows)]]) / 2
+
+    def of_rows(rows):
+        if measure == "accuracy":
+            return np.mean(y[rows] == predicted[rows])
+        if measure == "concordance":
+            seen = table["event"].to_numpy()
+            later = (y[:, None] < y) | ((y[:, None] == y) & ~seen)
+            return right_pairs(rows, seen[:, None] & later, predicted)
+        members = [y == label for label in model.classes_]
+        return np.mean(
+            [right_pairs(rows, m[:, None] & ~m, chances[:, k]) for k, m in enumerate(members)]
+        )
+
+    variance = 0.0
+    for rows in (np.flatnonzero(folds == k) for k in range(3)):
+        variance += (len(rows) - 1) * np.var([of_rows(rows[rows != row]) for row in rows])
+    return np.sqrt(variance) / 3
 
 
 def answer(model, number):
@@ -71,7 +102,7 @@ def test_ranks_and_classes_are_scored_within_each_fold(problem, name, measure, s
     none = 0.5
     if measure == "accuracy":
         none = cross_val_score(DummyClassifier(), problem.X, y, cv=KFold(3)).mean()
-    expected = folds.mean(), folds.std(ddof=1) / np.sqrt(3), none
+    expected = folds.mean(), jackknifed(model, measure), none
     assert scores(model)[measure][1:] == pytest.approx(expected, abs=3e-3)
 
 
@@ -80,7 +111,9 @@ def test_leaving_one_out_pools_the_folds(problem):
     model = hf.HeatFlowClassifierCV(ts=[0], alphas=[0.1], cv=LeaveOneOut()).fit(X, y)
     found = cross_val_predict(plain(model), X, y, cv=LeaveOneOut(), method="decision_function")
     pairs = found[y][:, None] > found[~y]
-    assert scores(model)["AUC"][1:] == (pytest.approx(pairs.mean(), abs=0.02), None, 0.5)
+    delong = np.sqrt(sum(pairs.mean(k).var(ddof=1) / pairs.shape[1 - k] for k in (0, 1)))
+    assert scores(model)["AUC"][1:] == pytest.approx((pairs.mean(), delong, 0.5), abs=0.02)
+    assert scores(model)["AUC"].no_features == 0.5
 
 
 def test_a_loaded_model_has_the_same_summary_in_every_form(problem, kind, tmp_path, capsys):
@@ -146,7 +179,7 @@ def test_a_model_with_no_search_says_how_to_get_answers(problem):
         model.fit(problem.X, problem.y)
     assert all(answer(model, k).startswith("Not measured") for k in (0, 1))
     assert answer(model, 4).startswith("The fit did not converge")
-    assert 'HeatFlowRegressorCV(graph, search="auto")' in answer(model, 4)
+    assert 'HeatFlowRegressorCV(graph, search="fast")' in answer(model, 4)
 
 
 @pytest.mark.parametrize(
