@@ -55,7 +55,7 @@ def test_the_predictions_are_those_of_each_folds_own_model(loss, flows):
 def test_samples_keep_their_ids_and_labels_when_stored(search, source, tmp_path):
     ids = pd.Index([f"s{k}" for k in range(60)])
     ids = {"dates": pd.date_range("2020", periods=60), "none": pd.RangeIndex(60)}.get(source, ids)
-    frame, labels = pd.DataFrame(X, ids).add_prefix("g"), np.where(Y > Y.mean(), "high", "low")
+    frame, labels = pd.DataFrame(X, ids).add_prefix("g"), np.where(Y.mean() < Y, "high", "low")
     given = {"X": (frame, labels), "none": (X, labels)}.get(source, (X, pd.Series(labels, ids)))
     if source == "long":
         given = hf.LongTable(frame.stack().reset_index().set_axis(list("abc"), axis=1)), given[1]
