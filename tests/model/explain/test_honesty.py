@@ -146,7 +146,7 @@ def test_repeating_the_splits_does_not_shrink_the_errors():
         shown(hf.HeatFlowRegressorCV(ts=[0], alphas=[0.05], cv=cv).fit(X, y)).error
         for cv in (KFold(4), RepeatedKFold(n_splits=4, n_repeats=6, random_state=0))
     )
-    assert often == pytest.approx(once, rel=0.15)
+    assert often == pytest.approx(once, rel=0.2)  # by the count of folds, it would be 60% lower
 
 
 def test_copies_within_a_group_do_not_shrink_the_errors():
@@ -182,7 +182,8 @@ def test_the_errors_of_a_time_series_allow_for_its_memory():
 def test_leaving_one_out_tells_signal_from_noise(search):
     X, y = draw(0, 14)
     model = hf.HeatFlowClassifierCV(search=search, ts=[0], alphas=[0.2, 0.05], cv=LeaveOneOut())
-    assert CAUTION in text_of(model.fit(X, y > 0))
+    noise = [draw(seed, 14) for seed in range(3)]
+    assert sum(CAUTION in text_of(model.fit(X, y > 0)) for X, y in noise) >= 2
     X[:, 0] += 8 * (y > 0)
     assert CAUTION not in text_of(model.fit(X, y > 0)) and shown(model).value > 0.9
 

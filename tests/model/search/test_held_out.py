@@ -77,13 +77,15 @@ def test_a_fast_search_names_the_fold_that_it_used_and_takes_errors_from_its_sam
     y = pd.DataFrame({"u": X[:, 0], "v": X[:, 1]}) + rng.normal(size=(3000, 2))
     rows = np.arange(3000)
     cv = [(rows[:100], rows[100:200]), (rows[2400:], rows[:2400])]
-    model = hf.HeatFlowRegressorCV(search="fast", ts=[0], cv=cv).fit(X, y)
+    model = hf.HeatFlowRegressorCV(
+        search="fast", ts=[0], cv=cv, l1_ratio=0.9, alphas=[1, 0.1, 0.01]
+    ).fit(X, y)
     table, best = model.held_out_predictions(), model.cv_results_.query("chosen").iloc[0]
     assert set(table["fold"]) == {1} and table["id"].tolist() == list(range(2400))
     losses = sum((table[f"response_{k}"] - table[f"prediction_{k}"]) ** 2 / 2 for k in y)
     assert best["se_loss"] == pytest.approx(losses.sem(), rel=0.15)
     assert np.flatnonzero(model.support_).tolist() == [0, 1]
-    assert clone(model).set_params(one_se=True).fit(X, y).alpha_ > model.alpha_
+    assert (model.alpha_, clone(model).set_params(one_se=True).fit(X, y).alpha_) == (0.01, 0.1)
 
 
 @pytest.mark.parametrize("search", SEARCHES)
