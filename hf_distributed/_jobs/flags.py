@@ -225,3 +225,4 @@ class PlanFlags(WalkFlags):
     sources: str | None = _flag("FILE", "Start walks only from the ids in this file.")
     samples: int | None = _flag("N", "Rows of X. By default, a tenth of the features.")
     entries: int | None = _flag("N", "Entries stored in X. By default, ten a feature.")
+    search: str | None = _flag("KIND", "fast, to forecast that search. By default, a single fit.")

@@ -47,3 +47,21 @@ def test_a_forecast_needs_only_the_sizes(heatflow):
         assert max(cost["worker_bytes"], cost["driver_bytes"]) < 8 * 2**30
     # A graph that fits a worker needs no storage for waiting walkers.
     assert 4 * 32 * 10**8 < roomy["simulate"]["disk_bytes"] < few["simulate"]["disk_bytes"] / 2
+
+
+def test_a_fast_search(heatflow, flows):
+    line = "plan --edge-rows 100000000 --vertices 10000000 --workers 2 --memory-limit 8GiB --json"
+    one, given, own = (
+        json.loads(heatflow(f"{line} {flags}").out)["forecast"]
+        for flags in ("", "--search fast --time 2", "--search fast")
+    )
+    assert all(one[stage] == given[stage] == own[stage] for stage in ("ingest", "simulate"))
+    for cost in ("seconds", "worker_bytes"):
+        assert one["fit"][cost] < given["fit"][cost] < own["fit"][cost]
+    assert own["fit"]["disk_bytes"] > one["fit"]["disk_bytes"] + 2 * 4 * 32 * 10**7  # two flows
+    assert own["fit"]["driver_bytes"] == one["fit"]["driver_bytes"]
+    plain, fast = (
+        json.loads(heatflow(f"plan graph --json {s}").out) for s in ("", "--search fast")
+    )
+    assert all(plain[section].keys() == fast[section].keys() for section in plain)
+    assert "fast" in heatflow("plan graph --search auto", 2).err

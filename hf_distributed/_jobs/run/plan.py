@@ -21,7 +21,7 @@ from ..._runtime.cluster.memory import (
     worker_memory,
 )
 from ..._runtime.cluster.tasks import current_client, worker_threads
-from ..._runtime.errors import InputError, check_integer
+from ..._runtime.errors import InputError, check_choice, check_integer
 from ..._solve.cluster.reorder import is_scattered
 from ..._solve.cluster.sharing import count_lanes, lane_bytes
 from ..cluster import local_shape, open_cluster, scheduler_address
@@ -36,6 +36,13 @@ _INGEST_TASK_BYTES, _WALK_TASK_BYTES = 200 * 2**20, 96 * 2**20
 _PACKED_SAVING = 1.4  # of an endpoint's four bytes, once the features are ordered
 _ROUNDS, _ALPHA_ROUNDS = 20, 6  # of a usual fit, and of finding its default alpha
 
+# A fast search of a large problem.
+_PROBES, _PROBE_ROUNDS = 25, 1  # and the work of starting and scoring one, in rounds
+_SMOOTH_ROUNDS, _GRAPHLESS_ROUNDS, _FINAL_ROUNDS = 200, 40, 100
+_SMOOTH_COST = 1.4  # of a round with smoothness, in plain rounds
+_SMOOTH_TERM_BYTES = 16  # for the two more vectors over the terms that it holds
+_SEARCH_JUMPS = (0.5, 2.0)  # the times that it simulates and orders, unless it is given flows
+
 # Nanoseconds on one core, for each item named.
 _INGESTED_ROW, _SLOT = 640, 200_000
 _RESIDENT_JUMP, _JUMP_IN_ROUNDS = 40, 130
@@ -48,7 +55,8 @@ class Sizes(NamedTuple):
     """A problem and a cluster. `room` is what tasks may use on a worker, in bytes.
 
     `walk_plan` is how a stored graph will be walked. `on_driver` is whether the driver runs the
-    fit's passes itself.
+    fit's passes itself. `search` is whether the fit is a fast search, and `search_jumps` has the
+    expected jumps at each time that it simulates for itself. It has none if it is given flows.
     """
 
     edge_rows: int
@@ -63,6 +71,13 @@ class Sizes(NamedTuple):
     room: int
     walk_plan: SimulationPlan | None = None
     on_driver: bool = False
+    search: bool = False
+    search_jumps: tuple[float, ...] = ()
+
+    @property
+    def n_times(self) -> int:
+        """At how many times the fit lays out its heat."""
+        return max(len(self.search_jumps), 1)
 
     @property
     def lanes(self) -> int:
@@ -115,7 +130,13 @@ class Sizes(NamedTuple):
     @property
     def vector_bytes(self) -> int:
         """Of the vectors of one worker's lanes."""
-        return self.threads * lane_bytes(self.terms, self.features // self.lanes, self.samples)
+        plain = self.threads * lane_bytes(self.terms, self.features // self.lanes, self.samples)
+        return plain + (self.smooth_bytes // self.workers)
+
+    @property
+    def smooth_bytes(self) -> int:
+        """Of the further vectors over the terms that a search's smooth rounds hold."""
+        return _SMOOTH_TERM_BYTES * self.terms if self.search else 0
 
     @property
     def uncached_bytes(self) -> float:
@@ -162,26 +183,47 @@ def _simulate(sizes: Sizes) -> Cost:
 def _fit(sizes: Sizes) -> Cost:
     entries, endpoints, features = sizes.entries, sizes.endpoints, sizes.features
     terms, kept = sizes.terms, sizes.kept_bytes
+    over_x, over_heat = _rounds(sizes)
     each_round = _ROUND_ENDPOINT * endpoints + _ROUND_TERM * terms
     nanoseconds = (
-        (_LAID_OUT_ENTRY + _ROUNDS * _ROUND_ENTRY) * entries
+        (_LAID_OUT_ENTRY + over_x * _ROUND_ENTRY) * entries
         + _LAID_OUT_FEATURE * features
-        + (_ROUNDS + _ALPHA_ROUNDS) * (each_round + _UNCACHED_BYTE * sizes.uncached_bytes)
+        + over_heat * (each_round + _UNCACHED_BYTE * sizes.uncached_bytes)
     )
-    state: float = 150 * terms
+    state: float = sizes.n_times * (150 * terms + sizes.smooth_bytes)
     if sizes.ordered:
-        nanoseconds += _ORDERED_ENDPOINT * endpoints
+        nanoseconds += sizes.n_times * _ORDERED_ENDPOINT * endpoints
         # Ordered blocks lie beside the shuffle that made them, and later beside the solver's state.
-        state = kept + max(sizes.block_bytes, state)
+        state = sizes.n_times * kept + max(sizes.block_bytes, state)
     disk = max(44 * entries, 24 * entries + 32 * features + state)
     driver = _SAMPLE_BYTES * sizes.samples + terms / 8
     if sizes.on_driver:
         driver += _FEATURE_BYTES * max(terms, features) + min(kept, driver_memory())
-    return _cost(sizes, nanoseconds, disk, sizes.vector_bytes + kept / sizes.workers, driver)
+        driver += sizes.smooth_bytes
+    worker = sizes.vector_bytes + sizes.n_times * kept / sizes.workers
+    cost = _cost(sizes, nanoseconds, disk, worker, driver)
+    for jumps in sizes.search_jumps:
+        walks = _simulate(sizes._replace(jumps=jumps))
+        cost = cost._replace(
+            seconds=cost.seconds + walks.seconds,
+            disk_bytes=cost.disk_bytes + walks.disk_bytes,
+            worker_bytes=max(cost.worker_bytes, walks.worker_bytes),
+        )
+    return cost
+
+
+def _rounds(sizes: Sizes) -> tuple[float, float]:
+    """A fit's work on X and on the heat, in plain rounds."""
+    if not sizes.search:
+        return _ROUNDS, _ROUNDS + _ALPHA_ROUNDS
+    on_graph = _SMOOTH_COST * (_SMOOTH_ROUNDS + _FINAL_ROUNDS) + _PROBES * _PROBE_ROUNDS
+    return on_graph + _GRAPHLESS_ROUNDS, on_graph + _ALPHA_ROUNDS
 
 
 def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
     """The expected work, storage and memory. Refuses what would not fit."""
+    if options.search is not None:
+        check_choice("plan's --search", options.search, ["fast"])
     if options.graph is None:
         if options.edge_rows is None or options.vertices is None or options.sources:
             raise InputError(
@@ -218,6 +260,8 @@ def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
         room=room,
         walk_plan=None if graph is None else plan_simulation(graph, walk, features, room, threads),
         on_driver=small or not workers,
+        search=options.search is not None,
+        search_jumps=_SEARCH_JUMPS if options.search and options.time is None else (),
     )
     if not sizes.on_driver:
         count_lanes(sizes.terms, features, samples, workers, room, threads)  # which may refuse
