@@ -24,19 +24,22 @@ alpha : float, optional
     t : float, optional
         How long the heat flows. By default, the time of two expected jumps.""",
     "search": """\
-search : {"paper", "auto"}, default "paper"
+search : {"paper", "auto", "fast"}, default "paper"
         "paper" scores every alpha at every time, for the penalty that is set. "auto" also chooses
         among the lasso, the elastic net, ridge and the graph's penalties, on grids of its own.
-        It keeps an `l1_ratio` or a `smoothness` that is not the default.
+        It keeps an `l1_ratio` or a `smoothness` that is not the default. "fast" makes the same
+        choice, and also chooses `n_reweights` and `scale_power`, in the time of a few fits and at
+        any size. It keeps whatever is set away from its default.
     alphas : int or array-like, default 30
         The values to try, or how many, spaced evenly in logarithm from ``alpha_max`` to a
-        thousandth of it. A table has a row of values for each of `ts`. "auto" uses only a plain
-        list of values.
+        thousandth of it. A table has a row of values for each of `ts`. "auto" and "fast" use
+        only a plain list of values.
     ts : array-like, optional
         The times to try. By default 0 and those of 0.5, 2 and 8 expected jumps; with Flows, 0
         and their own.
     cv : int, splitter, iterable of splits or array of fold numbers, default 5
         As in scikit-learn. The graph, if estimated, and the scaling are fitted in each fold.
+        "fast" uses only as many of the folds as it needs.
     one_se : bool, default False
         Take the largest alpha whose held-out loss is within one standard error of the best.
     scoring : str or callable, optional
@@ -44,8 +47,8 @@ search : {"paper", "auto"}, default "paper"
         model takes "concordance".
     selection : {"two-means", "held-out"}, optional
         How `support_` is found. "two-means" is Algorithm 5, and the default under "paper".
-        "held-out" is the default under "auto": the fewest largest coefficients whose held-out
-        loss is within a standard error of the whole model's.""",
+        "held-out" is the default under "auto" and "fast": the fewest largest coefficients whose
+        held-out loss is within a standard error of the whole model's.""",
     "survival": """\
 event_value : optional
         The value in y's event column that means the event was seen. By default it is 1, True,
@@ -118,7 +121,8 @@ balance : bool, default False
         Seeds the walks and the order of the blocks.""",
     "attributes": """\
 coef_ : ndarray
-        In the units and column order of X. Shapes are as in scikit-learn's linear models.
+        In the units and column order of X. Shapes are as in scikit-learn's linear models. Under
+        `all_vertices`, `feature_names_in_` has the order.
     intercept_ : float or ndarray
         0 if none is fitted.
     support_ : ndarray of bool, shape (n_features,)
@@ -134,15 +138,20 @@ coef_ : ndarray
         The flows used.""",
     "search_attributes": """\
 best_params_ : dict
-        The arguments that give the same fit in the estimator that does not search.
+        The arguments that give the same fit in the estimator that does not search. Under "fast"
+        they include `n_reweights` and `scale_power` if the search chose them, and `all_vertices`
+        if that was true.
     cv_results_ : pandas.DataFrame
         A row for each penalty and alpha that was tried, with its held-out loss and score.
+        Under "fast" it also has `n_reweights` and `scale_power`, if the search chose them.
+        `held_out_predictions()` gives the chosen row's prediction for each held-out sample.
     ts_ : ndarray of shape (n_paths,)
         The time of each path. Under "paper" there is one path for each time.
     alphas_ : ndarray of shape (n_paths, n_alphas)
         The alphas of each path, descending.
     cv_loss_ : ndarray of shape (n_paths, n_alphas, n_folds)
-        The mean loss on each held-out fold. It is NaN at the alphas that "auto" passed over.""",
+        The mean loss on each held-out fold. It is NaN at the alphas that a search passed over.
+        Under "fast" it has only the folds that were used.""",
 }
 
 
