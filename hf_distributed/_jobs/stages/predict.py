@@ -71,6 +71,11 @@ class Scoring:
     def linear(self) -> Linear:
         return Linear(self.model.coefficients, self.model.named, self.model.estimator)
 
+    def linear_for(self, table: Table) -> Linear:
+        """For a wide table, whose responses are no features even if vertices have their names."""
+        sides = {*self.columns.values(), *(self.model.response_r2 or ()), self.options.id}
+        return self.linear.narrowed(strings([name for name in table.names if name not in sides]))
+
     @property
     def offset(self) -> list[SideColumn]:
         name = self.columns.get("offset")
@@ -104,7 +109,8 @@ def products(scoring: Scoring) -> Iterator[Scored]:
         raise
     fitted_roles = all(scoring.columns.get(role) in table.names for role in ROLES)
     layout = "transposed" if table.framed else options.layout
-    layout = layout or layout_for_model(options, table, model, was, fitted_roles)
+    expected = replace(model, coefficients=scoring.linear_for(table).coefficients)
+    layout = layout or layout_for_model(options, table, expected, was, fitted_roles)
     if layout == "long":
         return _of_long(scoring)
     if layout == "transposed":
@@ -115,7 +121,7 @@ def products(scoring: Scoring) -> Iterator[Scored]:
 
 
 def _of_wide(scoring: Scoring, table: Table, fitted_key: str | None) -> Iterator[Scored]:
-    options, linear, sides = scoring.options, scoring.linear, scoring.offset_in_data
+    options, linear, sides = scoring.options, scoring.linear_for(table), scoring.offset_in_data
     known, key = {name.casefold() for name in table.names}, options.sample or options.id
     features = linear.ids.cast(pa.large_string()).to_pylist()
     if key is None and fitted_key is not None and fitted_key.casefold() in known:
@@ -155,6 +161,7 @@ def _of_transposed(scoring: Scoring, table: Table) -> Iterator[Scored]:
         raise InputError(OFFSETS_NEEDED)
     opened, linear = open_transposed(table, scoring.options.feature), scoring.linear
     names, starts = transposed_ids(opened, linear.coefficients.knows)
+    linear = linear.narrowed(names)
     linear.require(names, opened.label)
     known, coef = linear.match(names)
     masks = np.split(known, starts)
@@ -189,6 +196,7 @@ def _of_matrix(scoring: Scoring, opened: MatrixInput) -> Iterator[Scored]:
     options, linear = scoring.options, scoring.linear
     matrix, label = opened.read(), options.data
     names = feature_ids(matrix.labels, options.feature, linear.coefficients.knows, label)
+    linear = linear.narrowed(names)
     known, coef = linear.match(names)
     if opened.kind != "libsvm" or not known.any():
         linear.require(names, label)

@@ -46,16 +46,37 @@ Cells = tuple[pa.Array, pa.Array]  # samples and features
 
 @dataclass(frozen=True)
 class Linear:
-    """Fitted coefficients. `named` is whether X named its features."""
+    """Fitted coefficients. `named` is whether X named its features.
+
+    `added` are the columns that the fit put after those of X, for the vertices that X lacked.
+    """
 
     coefficients: Coefficients
     named: bool
     owner: str
+    added: range | None = None
 
     @cached_property
     def ids(self) -> pa.Array:
         """All the features' ids, for an X that has a column for each."""
         return self.coefficients.ids.whole()
+
+    def narrowed(self, names: pa.Array | None) -> "Linear":
+        """Without the added features that are not among `names`, since those count as zeros."""
+        if not (added := self.added):
+            return self
+        ids, rows, coefficients = [], [], self.coefficients
+        for (low, high), (part, coef) in zip(
+            coefficients.ids.spans, coefficients.shards(), strict=True
+        ):
+            columns = np.arange(low, high)
+            kept = (columns < added.start) | (columns >= added.stop)
+            if names is not None:
+                kept |= look_up(part, names) >= 0
+            ids.append(part.filter(kept))
+            rows.append(coef[kept])
+        fewer = Coefficients.of(pa.concat_arrays(ids), np.concatenate(rows).T, np.empty(0, bool))
+        return Linear(fewer, self.named, self.owner)
 
     def times(
         self, X: FeaturesLike, given: Mapping[str, SideLike]
@@ -65,6 +86,14 @@ class Linear:
             products, samples = self.times_long(X)
             return products, Rows(pd.Index(to_numpy(samples), name="sample")), read_sides(given)
         opened = open_features(X)
+        # Unnamed columns are either all the features, or those of the X that was fitted.
+        shape = getattr(opened.values, "shape", ()) if opened.names is None else ()
+        whole = shape[1:] == (len(self.coefficients.ids),)
+        return (self if whole else self.narrowed(opened.names))._times_matrix(opened, given)
+
+    def _times_matrix(
+        self, opened: Opened, given: Mapping[str, SideLike]
+    ) -> tuple[np.ndarray, Rows, dict[str, Side]]:
         columns = self._columns(opened)
         X = opened.values if columns is None else opened.columns(columns)
         if is_dask(X):
