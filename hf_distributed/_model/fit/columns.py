@@ -54,17 +54,18 @@ def settle_columns(
         return MatchedColumns(features, match, roles)
     # X's own columns are matched first, so that the added ones cannot hide a mismatch.
     covariates = column_roles(unpenalized, None, features.name_shards, features.n_features).free
-    match, wider = match_columns(graph, features, covariates), features
-    if sum(np.count_nonzero(ranks >= 0) for ranks in match.ranks) < len(match.table()):
-        wider = with_vertices(features, match.table())
+    match = match_columns(graph, features, covariates)
+    wider, ranks = with_vertices(features, match)
     first = features.n_features - features.n_beside
     added = range(0) if features.long else range(first, wider.n_features - features.n_beside)
     held = _held(wider, kept)
     roles = roles_after(features, held, covariates, factors)
-    if wider is not features:
+    if ranks is None:
         match = match_by_name(match.source, held, roles.covariates)[0]
-    elif isinstance(held, Matrix):
-        match = Match(match.source, Sharded.of(match.ranks.whole()))
+    else:
+        match = Match(
+            match.source, Sharded.of(ranks.whole()) if isinstance(held, Matrix) else ranks
+        )
     return MatchedColumns(held, match, roles, added)
 
 

@@ -20,6 +20,7 @@ from ..._solve.blocks.columns import Columns
 from ..._solve.blocks.executor import Source
 from .features import Features, Matrix, RowChunks, is_small, read_part
 from .long_table import sorted_ids
+from .matching import Match
 from .ordering import Column, ColumnRoles, Factors, Ordering, column_roles
 from .sharded import Sharded, VectorShard, over_shards, put_shard
 
@@ -79,12 +80,23 @@ def _in_pieces(X: Matrix) -> RowChunks:
     return RowChunks(read_part, pieces, sizes, X.n_features, X.names)
 
 
-def with_vertices(features: Features, table: VertexTable) -> Features:
-    """Named features, and the vertices that they lack.
+def with_vertices(features: Features, match: Match) -> tuple[Features, Sharded | None]:
+    """Named features and the vertices that they lack; and each one's rank, if that is known.
 
     A long table's features stay sorted. Any other X keeps its columns first, in their order.
     """
-    return features.extended(partial(_merged if features.long else _appended, table=table))
+    table, names = match.table(), features.name_shards
+    assert names is not None
+    n_matched = sum(np.count_nonzero(ranks >= 0) for ranks in match.ranks)
+    if n_matched == len(table):
+        return features, match.ranks
+    if features.long and n_matched == len(names) and id_type(names.head(1)) == table.kind:
+        # The features are then the vertices themselves, which spares merging and matching again.
+        folder = scratch_folder()
+        ids = Sharded([put_shard(folder, file.ids()) for file in _files(table)], folder)
+        ranks = [put_shard(folder, np.arange(*span, dtype=np.int32)) for span in ids.spans]
+        return Padded(features, ids, match.ranks), Sharded(ranks, folder)
+    return features.extended(partial(_merged if features.long else _appended, table=table)), None
 
 
 def _files(table: VertexTable) -> list[VertexTable]:

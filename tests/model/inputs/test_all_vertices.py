@@ -79,12 +79,13 @@ def test_named_columns_come_first(lazy, where, tmp_path):
     assert list(model.feature_names_in_[:19]) == list(part.columns)
 
 
-def test_flows_add_only_their_sources(melt, tmp_path):
+def test_flows_add_only_their_sources(melt, where, tmp_path):
     ring, full, part, y = problem()
-    graph = hf.ingest(ring, tmp_path / "graph")
+    graph = hf.ingest(ring, tmp_path / "graph", n_partitions=3)
     flows = hf.simulate(graph, tmp_path / "flows", sources=list(range(1, 23)))
     expected = hf.HeatFlowRegressor(flows, **PENALTY).fit(full.iloc[:, 1:23], y)
-    model = hf.HeatFlowRegressor(flows, all_vertices=True, **PENALTY).fit(melt(part), y)
+    with where():
+        model = hf.HeatFlowRegressor(flows, all_vertices=True, **PENALTY).fit(melt(part), y)
     assert_same(model, expected)
 
 
