@@ -163,18 +163,28 @@ def _iterate(
     best, momentum = np.inf, 0.0
     norms, plain, beta, inverse_weight = np.empty(len(eta)), mu.copy(), np.empty(p), np.empty(p)
     for _ in range(count + 1):  # with no estimate, the first only finds one
-        g, g_mu = penalty.majorise(1.0, cost, eta, mu)
-        weight, squares = heat_rows.pull(*rows, g, None), np.zeros(p)
-        heat, first, alpha = np.zeros(len(eta)), np.zeros(mu.shape), ratio if ratio > 0 else 1.0
-        for c in range(len(gradient)):
-            centre = heat_rows.pull(*rows, g_mu[c], None) if len(mu) and ratio else np.zeros(p)
+        g, g_mu, pairs = penalty.majorise(1.0, cost, eta, mu)
+        alpha = ratio if ratio > 0 else 1.0
+        if len(pairs):
+            pulled = heat_rows.pull_pairs(*rows, pairs[0], None)
+            sums = np.zeros(len(eta), np.complex128)
             for j in range(p):
-                inverse_weight[j] = 1 / weight[j]
-                beta[j] = (gradient[c, j] / alpha + centre[j]) * inverse_weight[j]
-                squares[j] += beta[j] * beta[j]
-            if len(mu):
-                heat_rows.push(*rows, beta, first[c], None)
-        heat_rows.push(*rows, squares, heat, None)
+                inverse_weight[j], pull = 1 / pulled[j].real, pulled[j].imag if ratio else 0.0
+                beta[j] = (gradient[0, j] / alpha + pull) * inverse_weight[j]
+            heat_rows.push_pairs(*rows, beta, sums, None)
+            heat, first = sums.real.copy(), sums.imag.copy().reshape(mu.shape)
+        else:
+            weight, squares = heat_rows.pull(*rows, g[0], None), np.zeros(p)
+            heat, first = np.zeros(len(eta)), np.zeros(mu.shape)
+            for c in range(len(gradient)):
+                centre = heat_rows.pull(*rows, g_mu[c], None) if len(mu) and ratio else np.zeros(p)
+                for j in range(p):
+                    inverse_weight[j] = 1 / weight[j]
+                    beta[j] = (gradient[c, j] / alpha + centre[j]) * inverse_weight[j]
+                    squares[j] += beta[j] * beta[j]
+                if len(mu):
+                    heat_rows.push(*rows, beta, first[c], None)
+            heat_rows.push(*rows, squares, heat, None)
         used = MajorisationPoint(eta, mu if ratio else np.zeros(mu.shape))
         bound = alpha * penalty.assess(1.0, terms, used, Heat(heat, first), norms).ratio
         best, size, height = min(best, bound), 0.0, 0.0

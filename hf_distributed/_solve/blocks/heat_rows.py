@@ -2,6 +2,9 @@
 
 The penalty has a *term* for each vertex i, which depends on ``heat = P.T @ beta**2`` there.
 Feature j needs row j of P alone, both to push its heat out and to pull its ridge weight back.
+
+Smoothness needs two numbers at each term. They are kept side by side as a *pair*, in the two parts
+of a complex number, so that one read of the endpoints and one trip to memory serve both.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +15,7 @@ from ..._runtime.jit import kernel, prefetch, vector_kernel
 from .columns import Columns, take_lists
 
 _AHEAD = np.uint64(160)  # entries to prefetch ahead, most of which are near once they are ordered
-_CACHED = 2**19  # a vector this short is near enough not to need prefetching
+_CACHED = 2**22  # a vector of this many bytes is near enough not to need prefetching
 
 Counts = np.ndarray | None
 
@@ -128,6 +131,14 @@ class HeatRows:
         """``total += P.T @ amounts``."""
         push(*self.arrays, np.ascontiguousarray(amounts), total, _ahead(total))
 
+    def pull_pairs(self, pairs: np.ndarray) -> np.ndarray:
+        """``P @ pairs``."""
+        return pull_pairs(*self.arrays, pairs, _ahead(pairs))
+
+    def push_pairs(self, beta: np.ndarray, total: np.ndarray) -> None:
+        """``total += P.T @ (beta**2 + 1j * beta)``."""
+        push_pairs(*self.arrays, np.ascontiguousarray(beta), total, _ahead(total))
+
 
 def length_order(columns: Columns, rows: HeatRows) -> np.ndarray:
     """An order in which features with equally long columns and rows lie together.
@@ -142,7 +153,7 @@ def length_order(columns: Columns, rows: HeatRows) -> np.ndarray:
 
 def _ahead(vector: np.ndarray) -> np.uint64 | None:
     """How many entries ahead to prefetch. With None, numba compiles the prefetch away."""
-    return _AHEAD if len(vector) > _CACHED else None
+    return _AHEAD if vector.nbytes > _CACHED else None
 
 
 @kernel
@@ -210,3 +221,47 @@ def push(
                 if ahead is not None:
                     prefetch(total, terms[min(at + ahead, last)])
                 total[terms[at]] += amount if counts is None else amount * counts[at]
+
+
+@vector_kernel
+def pull_pairs(
+    starts: np.ndarray,
+    terms: np.ndarray,
+    counts: Counts,
+    unit: float,
+    pairs: np.ndarray,
+    ahead: np.uint64 | None,
+) -> np.ndarray:
+    pulled = np.empty(len(starts) - 1, np.complex128)
+    last = np.uint64(len(terms) - 1)
+    for j in range(len(starts) - 1):
+        left = right = 0.0
+        for at in range(starts[j], starts[j + 1]):
+            if ahead is not None:
+                prefetch(pairs, terms[min(at + ahead, last)])
+            pair, count = pairs[terms[at]], 1.0 if counts is None else counts[at]
+            left += pair.real * count
+            right += pair.imag * count
+        pulled[j] = complex(left * unit, right * unit)
+    return pulled
+
+
+@vector_kernel
+def push_pairs(
+    starts: np.ndarray,
+    terms: np.ndarray,
+    counts: Counts,
+    unit: float,
+    beta: np.ndarray,
+    total: np.ndarray,
+    ahead: np.uint64 | None,
+) -> None:
+    last = np.uint64(len(terms) - 1)
+    for j in range(len(beta)):
+        if beta[j] != 0:
+            square, amount = beta[j] * beta[j] * unit, beta[j] * unit
+            for at in range(starts[j], starts[j + 1]):
+                if ahead is not None:
+                    prefetch(total, terms[min(at + ahead, last)])
+                count = 1.0 if counts is None else counts[at]
+                total[terms[at]] += complex(square * count, amount * count)

@@ -40,6 +40,9 @@ class PackedRows:
         near, far = _pack(table, bases, counts)
         return cls(bases, counts, near, far, width)
 
+    def __len__(self) -> int:
+        return len(self.bases)
+
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
         return self.bases, self.counts, self.near, self.far
@@ -59,6 +62,14 @@ class PackedRows:
     def push(self, amounts: np.ndarray, total: np.ndarray) -> None:
         """``total += P.T @ amounts``."""
         _push(*self.arrays, np.uint64(self.width), np.ascontiguousarray(amounts), total)
+
+    def pull_pairs(self, pairs: np.ndarray) -> np.ndarray:
+        """``P @ pairs``."""
+        return self.pull(pairs)
+
+    def push_pairs(self, beta: np.ndarray, total: np.ndarray) -> None:
+        """``total += P.T @ (beta**2 + 1j * beta)``."""
+        self.push(beta * (beta + 1j), total)
 
 
 @kernel
@@ -104,10 +115,10 @@ def _pull(
     width: np.uint64,
     values: np.ndarray,
 ) -> np.ndarray:
-    pulled, last, unit = np.empty(len(bases)), np.uint64(len(far) - 1), 1 / width
+    pulled, last, unit = np.zeros(len(bases), values.dtype), np.uint64(len(far) - 1), 1 / width
     n_near = n_far = np.uint64(0)
     for j in range(len(bases)):
-        total, count, base = 0.0, np.uint64(counts[j]), np.uint64(bases[j])
+        total, count, base = pulled[j], np.uint64(counts[j]), np.uint64(bases[j])
         for at in range(n_near, n_near + count):
             total += values[base + near[at]]
         for at in range(n_far, n_far + width - count):

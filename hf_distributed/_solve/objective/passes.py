@@ -11,10 +11,9 @@ import numpy as np
 
 from ..blocks.columns import Columns, paired
 from ..blocks.executor import Lane
-from ..blocks.heat_rows import HeatRows
-from ..blocks.packed_rows import PackedRows
 from ..blocks.roles import Listed, PerFeature
 from .penalty import Heat, Majoriser, Survey
+from .sweeps import Pusher, pull_block
 
 _STRONG_SHARE = 0.03  # of the features, at most, so that their products cost little ...
 _STRONG_ENTRIES = 2**18  # ... and of a lane's entries, since they travel to the driver
@@ -93,12 +92,13 @@ def measure_columns(
 
 def weigh(lane: Lane, scale: PerFeature, majoriser: Majoriser, alpha: float) -> Ridge:
     """The ridge of a majoriser. This reads the endpoints, and not X."""
-    d, centre = np.empty(lane.n_features), np.empty((len(majoriser.g_mu), lane.n_features))
+    d, centre = np.empty(lane.n_features), np.empty((majoriser.n_smooth_rows, lane.n_features))
     for at, rows in lane.rows_as_kept():
-        weight = rows.pull(majoriser.g) * scale[at]
+        weight, pulled = pull_block(rows, majoriser)
+        weight = weight * scale[at]
         d[at] = 1 / (alpha * weight * scale[at])
-        for row, g_mu in zip(centre, majoriser.g_mu, strict=True):
-            row[at] = rows.pull(g_mu) / weight
+        for row, g_mu in zip(centre, pulled, strict=True):
+            row[at] = g_mu / weight
     return Ridge(d, centre)
 
 
@@ -183,16 +183,10 @@ def push(lane: Lane, scale: PerFeature, ridge: Ridge, residual: np.ndarray) -> P
 
 
 def heat_of(lane: Lane, beta: PerFeature, smooth: bool) -> Heat:
-    heat = Heat(np.zeros(lane.n_terms), np.zeros((len(beta) if smooth else 0, lane.n_terms)))
+    pusher = Pusher(lane.n_terms, len(beta) if smooth else 0)
     for at, rows in lane.rows_as_kept():
-        add_heat(heat, rows, beta[:, at])
-    return heat
-
-
-def add_heat(total: Heat, rows: HeatRows | PackedRows, beta: np.ndarray) -> None:
-    rows.push(np.einsum("cj,cj->j", beta, beta), total.heat)
-    for first, row in zip(total.first, beta, strict=False):
-        rows.push(row, first)
+        pusher.push(rows, beta[:, at])
+    return pusher.heat()
 
 
 def correlate(lane: Lane, vectors: np.ndarray) -> PerFeature:
@@ -211,13 +205,14 @@ def scaled_gradient(lane: Lane, scale: PerFeature, residual: np.ndarray) -> PerF
 def respond(lane: Lane, gradient: PerFeature, majoriser: Majoriser, alpha: float) -> Responded:
     """A whole round for a gradient that is held fixed, in one read of the endpoints."""
     inverse_weight = np.empty(lane.n_features)
-    heat = Heat(np.zeros(lane.n_terms), np.zeros(majoriser.g_mu.shape))
+    pusher = Pusher(lane.n_terms, majoriser.n_smooth_rows)
     for at, rows in lane.rows_as_kept():
-        inverse_weight[at], beta = 1 / rows.pull(majoriser.g), gradient[:, at] / alpha
-        for row, g_mu in zip(beta, majoriser.g_mu, strict=False):
-            row += rows.pull(g_mu)
-        add_heat(heat, rows, beta * inverse_weight[at])
-    return Responded(inverse_weight, heat)
+        (weight, pulled), beta = pull_block(rows, majoriser), gradient[:, at] / alpha
+        inverse_weight[at] = 1 / weight
+        for row, g_mu in zip(beta, pulled, strict=False):
+            row += g_mu
+        pusher.push(rows, beta * inverse_weight[at])
+    return Responded(inverse_weight, pusher.heat())
 
 
 def predict(lane: Lane, beta: PerFeature, scale: PerFeature | None) -> np.ndarray:

@@ -75,10 +75,19 @@ class TermState(NamedTuple):
 
 
 class Majoriser(NamedTuple):
-    """A feature's ridge weight is ``P @ g``, and its centre is ``P @ g_mu`` over that weight."""
+    """A feature's ridge weight is ``P @ g``, and its centre is ``P @ g_mu`` over that weight.
+
+    `g` has one row, or none for a pure ridge, where it would be 1 at every term. If `g` and `g_mu`
+    would have one row each, they have none, and the one row of `pairs` is ``g + 1j * g_mu``.
+    """
 
     g: ForLanes
     g_mu: ForLanes
+    pairs: ForLanes
+
+    @property
+    def n_smooth_rows(self) -> int:
+        return len(self.g_mu) + len(self.pairs)
 
 
 class Assessment(NamedTuple):
@@ -169,8 +178,7 @@ def start(
 
 
 def _majoriser(l1_ratio: float, terms: Terms, majorised_at: MajorisationPoint) -> Majoriser:
-    g, g_mu = majorise(l1_ratio, terms.cost, majorised_at.eta, majorised_at.mu)
-    return Majoriser(g, g_mu)
+    return Majoriser._make(majorise(l1_ratio, terms.cost, majorised_at.eta, majorised_at.mu))
 
 
 def renew(
@@ -186,7 +194,7 @@ def renew(
 
     `momentum` is that of `mu`. With None, `eta` has none either.
     """
-    norms = np.empty(count)
+    norms, heat = np.empty(count), Heat._make(map(np.ascontiguousarray, heat))
     assessment = assess(l1_ratio, terms, state.ahead, heat, norms)
     ahead, plain = (
         MajorisationPoint(majorised_at.eta.copy(), majorised_at.mu.copy())
@@ -204,14 +212,25 @@ def renew(
 @vector_kernel
 def majorise(
     l1_ratio: float, cost: np.ndarray, eta: np.ndarray, mu: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    g, g_mu = np.empty(len(eta)), np.empty(mu.shape)
-    for i in range(len(eta)):
-        g[i] = l1_ratio * cost[i] / eta[i] + (1 - l1_ratio)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of a `Majoriser`."""
+    count = len(eta)
+    none, no_pairs = np.empty((0, count)), np.empty((0, count), np.complex128)
+    if not l1_ratio:
+        return none, mu.copy(), no_pairs
+    if len(mu) == 1:
+        pairs = np.empty((1, count), np.complex128)
+        for i in range(count):
+            weight = l1_ratio * cost[i] / eta[i] + (1 - l1_ratio)
+            pairs[0, i] = complex(weight, weight * mu[0, i])
+        return none, none, pairs
+    g, g_mu = np.empty((1, count)), np.empty(mu.shape)
+    for i in range(count):
+        g[0, i] = l1_ratio * cost[i] / eta[i] + (1 - l1_ratio)
     for c in range(len(mu)):
-        for i in range(len(eta)):
-            g_mu[c, i] = g[i] * mu[c, i]
-    return g, g_mu
+        for i in range(count):
+            g_mu[c, i] = g[0, i] * mu[c, i]
+    return g, g_mu, no_pairs
 
 
 @vector_kernel

@@ -216,14 +216,17 @@ def run_rounds(
     (eta, mu), plain = state.ahead, state.plain
     n, costs = len(target), _costs(columns[0], columns[1], len(target))
     dots, norms = correlate(*columns, residual), np.empty(len(eta))
-    beta, squares, centre = np.empty(len(dots)), np.empty(len(dots)), np.zeros(len(dots))
+    beta, centre = np.empty(len(dots)), np.zeros(len(dots))
     count = 0
     while True:
-        g, g_mu = penalty.majorise(l1_ratio, terms.cost, eta, mu)
-        # A pure ridge has a `g` of 1 at every term, and each row of P sums to 1.
-        d = heat_rows.pull(*rows, g, None) if l1_ratio else np.ones(len(dots))
-        if len(mu):
-            centre = heat_rows.pull(*rows, g_mu[0], None)
+        g, g_mu, pairs = penalty.majorise(l1_ratio, terms.cost, eta, mu)
+        if len(pairs):
+            pulled = heat_rows.pull_pairs(*rows, pairs[0], None)
+            d, centre = pulled.real.copy(), pulled.imag.copy()
+        else:
+            d = heat_rows.pull(*rows, g[0], None) if len(g) else np.ones(len(dots))
+            if len(g_mu):
+                centre = heat_rows.pull(*rows, g_mu[0], None)
         for j in range(len(d)):
             inverse = 1 / d[j]
             d[j], centre[j] = inverse / alpha, centre[j] * inverse
@@ -247,11 +250,13 @@ def run_rounds(
 
         for j in range(len(d)):
             beta[j] = centre[j] + d[j] * dots[j]
-            squares[j] = beta[j] * beta[j]
-        heat, first = np.zeros(len(eta)), np.zeros(mu.shape)
-        heat_rows.push(*rows, squares, heat, None)
         if len(mu):
-            heat_rows.push(*rows, beta, first[0], None)
+            sums = np.zeros(len(eta), np.complex128)
+            heat_rows.push_pairs(*rows, beta, sums, None)
+            heat, first = sums.real.copy(), sums.imag.copy().reshape(mu.shape)
+        else:
+            heat, first = np.zeros(len(eta)), np.zeros(mu.shape)
+            heat_rows.push(*rows, beta * beta, heat, None)
         assessment = penalty.assess(l1_ratio, terms, state.ahead, Heat(heat, first), norms)
         floor = lower_floor(pace.floor, stop.least_floor)
         penalty.advance_eta(norms, floor, eta, plain.eta, state.power)

@@ -18,6 +18,7 @@ from ..blocks.executor import Lane
 from ..objective import passes, penalty
 from ..objective.penalty import Heat, Majoriser
 from ..objective.problem import Point, Problem
+from ..objective.sweeps import Pusher, pull_block
 from .goal import Goal, Report, Settings, lower_floor
 
 _MEMORY = 5  # passes between Anderson steps
@@ -214,17 +215,17 @@ def _sweep(
 ) -> _Swept:
     """Step once on every coordinate, taking the blocks in random order."""
     coef, errors, together = beta / scale, model.errors.copy(), model.together
-    heat = Heat(np.zeros(lane.n_terms), np.zeros(majoriser.g_mu.shape))
+    pusher = Pusher(lane.n_terms, majoriser.n_smooth_rows)
     moved = np.zeros(errors.shape)
     totals = np.zeros((len(beta), 3))  # the shift, the fall and the second-order term
     for at, columns, rows in lane.sample(rng.permutation(len(lane.blocks)).tolist()):
-        weight, count = rows.pull(majoriser.g) * scale[at], len(columns)
+        weight, pulled = pull_block(rows, majoriser)
+        weight, count = weight * scale[at], len(columns)
         strength = alpha * weight * scale[at]
         fixed = None if model.rate is None else scale[at] ** 2 / model.rate
         order = rng.permutation(count)
         for c in range(len(beta)):
-            smooth = len(majoriser.g_mu) > 0
-            centre = rows.pull(majoriser.g_mu[c]) / weight if smooth else np.zeros(count)
+            centre = pulled[c] / weight if pulled else np.zeros(count)
             ridge = strength, centre, fixed, model.weights[c], model.centring[c], model.stiffness
             if together in (1, None):
                 state = errors[c], None if together else moved[c], totals[c, 0]
@@ -233,12 +234,12 @@ def _sweep(
             else:
                 for group in np.split(order, range(together, count, together)):
                     totals[c] += _step_together(columns, group, coef[c, at], ridge, errors[c])
-        passes.add_heat(heat, rows, coef[:, at] * scale[at])
+        pusher.push(rows, coef[:, at] * scale[at])
     change = moved if together is None else errors - model.errors
     if together in (1, None):
         change += totals[:, :1]
     second = totals[:, 2].sum() if together is None else _curved(change, model.weights)
-    return _Swept(coef * scale, heat, change, totals[:, 0], totals[:, 1].sum(), second)
+    return _Swept(coef * scale, pusher.heat(), change, totals[:, 0], totals[:, 1].sum(), second)
 
 
 def _curved(change: np.ndarray, weights: np.ndarray) -> float:

@@ -33,6 +33,12 @@ def test_packed_rows_are_the_same_matrix(seed, width, far):
     assert_allclose(total, values + P.T @ amounts, atol=1e-12)
     assert_allclose(rows.pull(values), P @ values)
     assert_array_equal(np.sort(rows.load().table), np.sort(table))
+    pairs = values + 1j * values[::-1]
+    for form in (rows, rows.load(), rows.load().merged()):
+        total = pairs.copy()
+        form.push_pairs(amounts, total)
+        assert np.abs(total - pairs - P.T @ amounts**2 - 1j * (P.T @ amounts)).max() < 1e-12
+        assert_allclose(form.pull_pairs(pairs), P @ pairs)
 
 
 @pytest.mark.parametrize("middle", [0, 2**15, 10**6, 2**31 - 2**15 - 2])
