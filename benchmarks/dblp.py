@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 import scipy.sparse as sp
-from common import WORK, fresh, median_seconds, peers, real_data, stash, table, timed
+from common import WORK, fresh, main, median_seconds, peers, real_data, stash, table, timed
 from sklearn.linear_model import Lasso
 
 import hf_distributed as hf
@@ -125,3 +125,29 @@ def _lasso(X, y, repeats):
     )
     assert max(model.dual_gap_, lasso.dual_gap_) <= model.tol * y.var() / 2
     return ours, theirs, ours / theirs
+
+
+def smooth(_):
+    """The rounds that certify smooth, sparse fits, which are the slowest kind."""
+    graph, X, y, truth = task()
+    rows = []
+    for name, options in {
+        "The default": {},
+        "The default, 2 reweightings": {"n_reweights": 2},
+        "Balanced, smoothness 0.9, t=2": {"balance": True, "smoothness": 0.9, "t": 2},
+        "Balanced, smoothness 0.99, t=0.5, alpha=2e-4": {
+            "balance": True,
+            "smoothness": 0.99,
+            "t": 0.5,
+            "alpha": 2e-4,
+        },
+    }.items():
+        model = hf.HeatFlowRegressor(graph, standardize=False, **options)
+        seconds = timed(lambda model=model: model.fit(X, y))[1]
+        share = model.dual_gap_ / (y.var() / 2)
+        rows.append([name, model.n_iter_, seconds, f"{share:.1e}", error(model.coef_, truth)])
+    table("DBLP: rounds to a certificate", ["Fit", "Rounds", "Seconds", "Gap", "Error"], rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, {"smooth": smooth}, {})

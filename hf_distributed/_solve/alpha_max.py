@@ -160,7 +160,7 @@ def _iterate(
     the new `ratio` and the inverse weights.
     """
     cost, mass, kappa, p = terms.cost, terms.mass, terms.kappa, gradient.shape[1]
-    best, momentum = np.inf, 0.0
+    best, momentum, needed = np.inf, 0.0, np.empty(len(eta))
     norms, plain, beta, inverse_weight = np.empty(len(eta)), mu.copy(), np.empty(p), np.empty(p)
     for _ in range(count + 1):  # with no estimate, the first only finds one
         g, g_mu, pairs = penalty.majorise(1.0, cost, eta, mu)
@@ -186,15 +186,15 @@ def _iterate(
                     heat_rows.push(*rows, beta, first[c], None)
             heat_rows.push(*rows, squares, heat, None)
         used = MajorisationPoint(eta, mu if ratio else np.zeros(mu.shape))
-        bound = alpha * penalty.assess(1.0, terms, used, Heat(heat, first), norms).ratio
+        bound = alpha * penalty.assess(1.0, terms, used, Heat(heat, first), norms, needed).ratio
         best, size, height = min(best, bound), 0.0, 0.0
         for i in range(len(eta)):
             size, height = size + norms[i], height + eta[i]
         if not size > 0:
             break
         if ratio:
-            overshoot = penalty.advance_mu(mass, kappa, first, momentum, mu, plain)
-            momentum = penalty.next_momentum(momentum, overshoot, smoothness)
+            overshoot = penalty.advance_mu(mass, kappa, first, momentum, momentum, mu, plain)
+            momentum = penalty.next_momentum(momentum, overshoot, smoothness, 0.0)
             for i in range(len(eta)):
                 eta[i] = max(norms[i] * height / size, _LEAST_ETA)
         ratio = alpha * size / height

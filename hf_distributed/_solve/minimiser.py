@@ -19,6 +19,10 @@ from .solvers.ridge import is_tall
 from .solvers.rounds import Rounds
 
 _SHARPER, _SHARPEST, _SHARPENING_ROUNDS = 1e-4, 1e-11, 100
+# A signal is strong if F is under this share of the all-zero model's objective. The gap must then
+# shrink with F, but a `tol` that is far under the usual one is small enough as it is.
+_STRONG_SIGNAL, _USUAL_TOL, _LEAST_TOL = 1 / 30, 1e-4, 1e-12
+_FURTHER_ROUNDS = 200  # at most, or as many as `tol` took
 _BLUR_STEPS = (1.0, 10.0)  # how much more tightly a coefficient must be held, at each try
 
 Until = Callable[[Report], bool]  # sees each report of one solve, and says whether to stop there
@@ -78,11 +82,13 @@ class Minimiser:
         checkpoint: Callable[[Point], None] | None = None,
         settings: Settings | None = None,
         until: Until | None = None,
+        thorough: bool = False,
     ) -> Solution:
         """Minimise F until its gap is under `tol` times the all-zero model's objective.
 
         `floor` is the first floor, which can be lower the nearer `start` is. `terms` and `settings`
         replace the problem's and this minimiser's own. `until` may stop the solve sooner.
+        A `thorough` solve goes on from there, if that gap is not yet small beside F itself.
         """
         problem = self.problem
         if self.solver is None:
@@ -97,14 +103,23 @@ class Minimiser:
             even = problem.executor.over_terms(penalty.even_point, goal.unit, problem.n_smooth_rows)
             start = replace(problem.zero(), majorised_at=even)
         report, history, settled = self._descend(goal, start, checkpoint, until)
+        target = allowed = goal.gap
+        if thorough and history[-1][1] <= target and not settings.learning_rate:
+            most = min(goal.max_iter - report.n_iter, max(_FURTHER_ROUNDS, report.n_iter))
+            tol = _suited_tol(settings.tol, report.value / problem.null.value)
+            if most > 0 and tol < settings.tol:
+                allowed = tol * problem.null.value
+                if history[-1][1] > allowed:
+                    finer = replace(settings, tol=tol, max_iter=most)
+                    goal, report = self._go_on(goal, finer, settings.tol, report, checkpoint, until)
         blurred = exact_zeros and report.ridge is not None and problem.is_lasso_in_memory
-        if blurred and history[-1][1] <= goal.gap and report.n_iter < goal.max_iter:
+        if blurred and history[-1][1] <= target and report.n_iter < settings.max_iter:
             goal, report = self._sharpen(goal, settings, report)
-        point, value, target = report.point, report.value, settings.tol * problem.null.value
+        point, value = report.point, report.value
         if problem.null.value <= value:
             point, value = problem.zero(), problem.null.value
         elif exact_zeros:
-            point, value = self._tidy(goal._replace(gap=target), report)
+            point, value = self._tidy(goal._replace(gap=allowed), report)
         history[-1] = (report.n_iter, gap := _gap(value, report.bound))
         return Solution(point, report.point, value, gap, np.inf if settled else target, history)
 
@@ -138,14 +153,30 @@ class Minimiser:
     def _sharpen(self, goal: Goal, settings: Settings, report: Report) -> tuple[Goal, Report]:
         """Go on to a far lower floor, since a lasso's users rely on its zeros."""
         tol = min(settings.tol, max(settings.tol * _SHARPER, _SHARPEST))
-        most = min(goal.max_iter - report.n_iter, _SHARPENING_ROUNDS)
-        finer = replace(settings, tol=tol, max_iter=most)
-        sharp = Goal.of(self.problem, goal.alpha, goal.terms, finer, settings.tol)
-        sharper = self._descend(sharp, report.point)[0]
-        if sharper.value > report.value:
-            return goal, report
-        bound, n_iter = max(sharper.bound, report.bound), report.n_iter + sharper.n_iter
-        return sharp, sharper._replace(bound=bound, n_iter=n_iter)
+        most = min(settings.max_iter - report.n_iter, _SHARPENING_ROUNDS)
+        return self._go_on(goal, replace(settings, tol=tol, max_iter=most), settings.tol, report)
+
+    def _go_on(
+        self,
+        goal: Goal,
+        finer: Settings,
+        floor: float,
+        report: Report,
+        checkpoint: Callable[[Point], None] | None = None,
+        until: Until | None = None,
+    ) -> tuple[Goal, Report]:
+        """Descend from a report under `finer` settings. The better point and bound are kept."""
+
+        def continued(later: Report) -> Report:
+            bound = max(later.bound, report.bound)
+            return later._replace(bound=bound, n_iter=report.n_iter + later.n_iter)
+
+        further = Goal.of(self.problem, goal.alpha, goal.terms, finer, floor)
+        watch = None if until is None else lambda later: until(continued(later))
+        last = continued(self._descend(further, report.point, checkpoint, watch)[0])
+        if last.value > report.value:
+            return goal, report._replace(bound=last.bound, n_iter=last.n_iter)
+        return further, last
 
     def _tidy(self, goal: Goal, report: Report) -> tuple[Point, float]:
         """Make exact the zeros that the floor has blurred, as far as the gap allows.
@@ -185,6 +216,11 @@ class Minimiser:
         value, target = loss.value(point.f), self.settings.tol * problem.null.value
         gap = _gap(value, max(bound, 0.0))
         return Solution(point, point, value, gap, target, [(1, gap)])
+
+
+def _suited_tol(tol: float, share: float) -> float:
+    """The `tol` that suits an objective which is this share of the all-zero model's."""
+    return max(max(tol, _USUAL_TOL) * share / _STRONG_SIGNAL, _LEAST_TOL)
 
 
 def _has_settled(values: list[float], gap: float) -> bool:

@@ -90,6 +90,7 @@ def first_alpha(problems: Sequence[Problem], precision: float = 1e-7) -> float:
 
 
 def default_alpha(problems: Sequence[Problem]) -> float:
+    problems = [problem.levelled() for problem in problems]
     if problems[0].penalty.l1_ratio:
         return first_alpha(problems) * _DEFAULT_SHARE
     return max(map(ridge_scale, problems)) * _DEFAULT_SHARE
@@ -97,7 +98,7 @@ def default_alpha(problems: Sequence[Problem]) -> float:
 
 def alpha_range(problems: Sequence[Problem], precision: float = 1e-7) -> tuple[float, float]:
     """The two ends of the default grid."""
-    penalty = problems[0].penalty
+    penalty, problems = problems[0].penalty, [problem.levelled() for problem in problems]
     if penalty.l1_ratio:
         top = first_alpha(problems, precision)
         return top, top * _PATH_SPAN
@@ -137,7 +138,10 @@ class Path:
         tol: float | None = None,
         course: Course | None = None,
     ) -> Fit:
-        """The fit at the next alpha. Predictions hardly need exact zeros, so folds skip them."""
+        """The fit at the next alpha.
+
+        A held-out loss hardly needs exact zeros, or a gap under `tol`, so folds skip both.
+        """
         rounds = self.options.n_reweights if alpha else 0
         (start, floor), terms = self._guess(alpha) if course is None else (None, COLD_FLOOR), None
         settings, ran_out, course = self.options.settings, False, course or Course()
@@ -154,8 +158,9 @@ class Path:
             # A fit before the last only sets the weights, so it need not wait for its certificate.
             asked = settings if last else replace(settings, settled=1.0)
             until = None if course.watch is None else course.watch()
+            reported = exact_zeros and last
             solution = self.minimiser.solve(
-                strength, start, floor, terms, exact_zeros and last, offer, asked, until
+                strength, start, floor, terms, reported, offer, asked, until, thorough=reported
             )
             done = history[-1][0] if history else 0
             history += [(done + n_iter, gap) for n_iter, gap in solution.history]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._runtime.cluster.memory import Cache
 from .columns import Columns
-from .heat_rows import HeatRows
+from .heat_rows import HeatRows, length_order
 from .packed_rows import PackedRows
 
 Arguments = ParamSpec("Arguments")
@@ -174,6 +174,14 @@ class InProcess:
         block, *others = lane.blocks
         if not others and isinstance(block.columns, Columns) and isinstance(block.rows, HeatRows):
             self.whole = block.columns, block.rows
+
+    @cached_property
+    def by_length(self) -> tuple[np.ndarray, Columns, HeatRows]:
+        """The `length_order` of `whole`, and a copy in it that all folds and penalties share."""
+        assert self.whole is not None
+        columns, rows = self.whole
+        order = length_order(columns, rows)
+        return order, columns.take(order), rows.take(order)
 
     @classmethod
     def holding(cls, columns: Columns, rows: HeatRows, n_terms: int) -> "InProcess":

@@ -29,6 +29,9 @@ class Curvature(Protocol):
     def unroot(self, z: np.ndarray) -> np.ndarray:
         """An `s` with ``B @ s == z``, for a `z` in the range of B."""
 
+    def weigh(self, X: np.ndarray) -> np.ndarray:
+        """``B.T`` times a dense X for each row of coefficients, as one dense matrix."""
+
 
 @dataclass(frozen=True)
 class Diagonal:
@@ -48,6 +51,9 @@ class Diagonal:
 
     def unroot(self, z: np.ndarray) -> np.ndarray:
         return _divide(z, self.factor)
+
+    def weigh(self, X: np.ndarray) -> np.ndarray:
+        return _weigh_by_sample(self, X)
 
 
 class Contrasts:
@@ -102,6 +108,21 @@ class Contrasts:
         z = self._sorted(z)
         u = z + _divide(self.odds, self.remaining) * _sums_before(z)
         return self._unsorted(_divide(u, self.scale))
+
+    def weigh(self, X: np.ndarray) -> np.ndarray:
+        if self.order is None:
+            return _weigh_by_sample(self, X)
+        X, weighed = X[self.order], np.empty(X.shape)
+        sums_later = _shifted_up(tail_sums(self.odds[:, None] * X))
+        weighed[self.order] = self.scale[:, None] * (X - _divide(sums_later, self.later[:, None]))
+        return weighed
+
+
+def _weigh_by_sample(curvature: Curvature, X: np.ndarray) -> np.ndarray:
+    """`weigh`, for a B that joins no two samples."""
+    shape = curvature.factor.shape
+    images = [curvature.root_t(np.broadcast_to(unit[:, None], shape)) for unit in np.eye(shape[0])]
+    return np.hstack([(image[..., None] * X).reshape(image.size, -1) for image in images])
 
 
 def tail_sums(x: np.ndarray) -> np.ndarray:

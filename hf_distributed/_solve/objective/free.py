@@ -121,6 +121,10 @@ class Projection:
         if not len(free):
             return
         Z, weights = free.matrix, curvature.factor**2 * metric
+        if isinstance(curvature, Diagonal) and self.shape == (1, 1) and free.intercept:
+            total = weights.sum()  # the usual case, and every Newton step makes a projection
+            self.whitener = np.full((1, 1), total**-0.5) if total > 0 else np.empty((1, 0))
+            return
         if isinstance(curvature, Diagonal):
             gram = scipy.linalg.block_diag(*((Z.T * row) @ Z for row in weights))
         else:

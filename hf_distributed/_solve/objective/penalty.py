@@ -16,12 +16,14 @@ import numpy as np
 
 from ..._runtime.jit import vector_kernel
 from ..blocks.roles import ForLanes, ForOwners, Largest, Listed, PerTerm
+from .urging import Urging, best_momentum, renew_lifts
 
 # While `eta` keeps moving one way, it is extrapolated by this power of its last factor. The power
 # grows with each steady round. These were tuned on the paths of seven real tasks.
 _FIRST_POWER, _POWER_STEP, _TOP_POWER = 0.6, 0.1, 1.05
 _MOST_FACTOR = 3.0
 _MOST_PATH_FACTOR = 2.0  # the largest change between two fits of a path that is extrapolated
+_UNURGED = Urging()
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class TermState(NamedTuple):
     ahead: MajorisationPoint
     plain: MajorisationPoint
     power: PerTerm  # of the last extrapolation of `eta`
+    lift: PerTerm  # the part of the `eta` in use that urging has added; no row without smoothness
 
 
 class Majoriser(NamedTuple):
@@ -173,6 +176,7 @@ def start(
         MajorisationPoint(eta, majorised_at.mu.copy()),
         MajorisationPoint(eta.copy(), majorised_at.mu.copy()),
         np.zeros(count, np.float32),
+        np.zeros((min(len(majorised_at.mu), 1), count)),
     )
     return Start(state, _majoriser(l1_ratio, terms, state.ahead))
 
@@ -189,24 +193,47 @@ def renew(
     heat: Heat,
     floor: float,
     momentum: float | None,
+    urging: Urging = _UNURGED,
 ) -> Renewal:
     """Assess the heat that `state` gave, and move the majorisation point to it.
 
     `momentum` is that of `mu`. With None, `eta` has none either.
     """
-    norms, heat = np.empty(count), Heat._make(map(np.ascontiguousarray, heat))
-    assessment = assess(l1_ratio, terms, state.ahead, heat, norms)
+    heat = Heat._make(map(np.ascontiguousarray, heat))
     ahead, plain = (
         MajorisationPoint(majorised_at.eta.copy(), majorised_at.mu.copy())
         for majorised_at in (state.ahead, state.plain)
     )
-    power = state.power.copy()
-    advance_eta(norms, floor, ahead.eta, plain.eta, power)
-    overshoot = advance_mu(terms.mass, terms.kappa, heat.first, momentum or 0.0, ahead.mu, plain.mu)
+    state = TermState(ahead, plain, state.power.copy(), state.lift.copy())
+    assessment, overshoot = advance(l1_ratio, terms, state, heat, floor, momentum or 0.0, urging)
     if momentum is None:
-        ahead = plain
-    majoriser = _majoriser(l1_ratio, terms, ahead)
-    return Renewal(assessment, TermState(ahead, plain, power), majoriser, overshoot)
+        state = state._replace(ahead=plain)
+    return Renewal(assessment, state, _majoriser(l1_ratio, terms, state.ahead), overshoot)
+
+
+@vector_kernel
+def advance(
+    l1_ratio: float,
+    terms: Terms,
+    state: TermState,
+    heat: Heat,
+    floor: float,
+    momentum: float,
+    urging: Urging,
+) -> tuple[Assessment, float]:
+    """`renew`, in place. Returns the assessment and the overshoot."""
+    (eta, mu), plain = state.ahead, state.plain
+    norms, needed = np.empty(len(eta)), np.empty(len(eta))
+    assessment = assess(l1_ratio, terms, state.ahead, heat, norms, needed)
+    if urging.gain:
+        renew_lifts(urging.gain, needed, eta, state.lift[0])
+        eta -= state.lift[0]
+    advance_eta(norms, floor, urging.lead, eta, plain.eta, state.power)
+    if urging.gain:
+        eta += state.lift[0]
+    turning = min(momentum, urging.turning_momentum)
+    overshoot = advance_mu(terms.mass, terms.kappa, heat.first, momentum, turning, mu, plain.mu)
+    return assessment, overshoot
 
 
 @vector_kernel
@@ -235,12 +262,18 @@ def majorise(
 
 @vector_kernel
 def assess(
-    l1_ratio: float, terms: Terms, majorised_at: MajorisationPoint, pushed: Heat, norms: np.ndarray
+    l1_ratio: float,
+    terms: Terms,
+    majorised_at: MajorisationPoint,
+    pushed: Heat,
+    norms: np.ndarray,
+    needed: np.ndarray,
 ) -> Assessment:
     """Assess the heat that this majorisation point gave. Sets `norms` to ``sqrt(q)``.
 
     The ridge's optimality splits the gradient into a piece for each term. `size` is the dual norm
-    of that piece, and the residual is feasible if none is above ``l1_ratio * cost``.
+    of that piece, and the residual is feasible if none is above ``l1_ratio * cost``. With no ridge
+    part, that is so if no `eta` is under the value to which this sets `needed`.
     """
     cost, mass, kappa = terms.cost, terms.mass, terms.kappa
     (eta, mu), (heat, first) = majorised_at, pushed
@@ -256,7 +289,8 @@ def assess(
     for i in range(len(eta)):
         q = max(norms[i], 0.0)
         norms[i], limit = np.sqrt(q), l1_ratio * cost[i]
-        size = (limit / eta[i] + (1 - l1_ratio)) * np.sqrt(max(spread[i], 0.0))
+        needed[i] = root = np.sqrt(max(spread[i], 0.0))
+        size = (limit / eta[i] + (1 - l1_ratio)) * root
         value += limit * norms[i] + (1 - l1_ratio) * q / 2
         excess += max(size - limit, 0.0) ** 2
         spread[i] = size / cost[i]
@@ -267,9 +301,14 @@ def assess(
 
 @vector_kernel
 def advance_eta(
-    norms: np.ndarray, floor: float, ahead: np.ndarray, plain: np.ndarray, power: np.ndarray
+    norms: np.ndarray,
+    floor: float,
+    share: float,
+    ahead: np.ndarray,
+    plain: np.ndarray,
+    power: np.ndarray,
 ) -> None:
-    """Move `eta` to the new norms, in place.
+    """Move `eta` to the new norms, in place, and on by `share` of its extrapolation.
 
     The floor lets a coefficient regrow from zero. Adding it leaves every term a little slack in
     the certificate, and leaves the most to the small terms, which are the slowest to settle.
@@ -281,7 +320,7 @@ def advance_eta(
         power[i] = grown if steady else 0.0
         # This is close to ``factor ** power``, and much quicker.
         factor = min(max(new, plain[i]) / min(new, plain[i]), _MOST_FACTOR)
-        lead = 1 + power[i] * (factor - 1)
+        lead = 1 + share * power[i] * (factor - 1)
         ahead[i] = max(new * lead if new > plain[i] else new / lead, floor)
         plain[i] = new
 
@@ -292,26 +331,31 @@ def advance_mu(
     kappa: np.ndarray,
     first: np.ndarray,
     momentum: float,
+    turning: float,
     ahead: np.ndarray,
     plain: np.ndarray,
 ) -> float:
-    """Move `mu` to the new means with Nesterov's momentum, in place. Returns the overshoot."""
+    """Move `mu` to the new means with Nesterov's momentum, in place. Returns the overshoot.
+
+    A term that has itself overshot gets the momentum `turning`.
+    """
     overshoot = 0.0
     for c in range(len(first)):
         for i in range(first.shape[1]):
             new = kappa[0, i] * first[c, i] / mass[0, i]
             step = new - plain[c, i]
-            overshoot += mass[0, i] * (ahead[c, i] - new) * step
-            ahead[c, i], plain[c, i] = new + momentum * step, new
+            beyond = (ahead[c, i] - new) * step
+            overshoot += mass[0, i] * beyond
+            ahead[c, i], plain[c, i] = new + (turning if beyond > 0 else momentum) * step, new
     return overshoot
 
 
 @vector_kernel
-def next_momentum(momentum: float, overshoot: float, smoothness: float) -> float:
+def next_momentum(momentum: float, overshoot: float, smoothness: float, top: float) -> float:
     """Nesterov's ``k / (k + 3)`` for the next k, restarted after an overshoot.
 
-    It stops growing at the best value for the slowest mode, whose rate is `smoothness`.
+    It stops growing at the best value for the slowest mode, whose rate is `smoothness`, or at
+    `top` if that is more.
     """
-    root = np.sqrt(1 - smoothness)
     grown = (1 + 2 * momentum) / (4 - momentum)
-    return 0.0 if overshoot > 0 else min(grown, (1 - root) / (1 + root))
+    return 0.0 if overshoot > 0 else min(grown, max(best_momentum(smoothness), top))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._runtime.errors import warn
 from ..blocks.columns import Columns
 from ..blocks.executor import Executor
 from ..blocks.roles import PerFeature
@@ -19,6 +20,8 @@ from .losses import Loss
 from .penalty import Assessment, MajorisationPoint, Penalty, Survey, Terms
 
 MOST_STRETCH = 1.01  # a residual with slack to spare is stretched, but by no more than this
+_FAR_BELOW = 0.099  # of the usual penalty factor, so that a tenth of it is still ordinary
+_LOST_BELOW = 1e-7  # of it: at the other features' alphas, rounding would swamp such a coefficient
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Problem:
     free: FreeColumns
     offset: np.ndarray
     scaling: passes.Scaling
+    levelling: PerFeature | None = None  # multiplies the scales in `levelled`
 
     @classmethod
     def of(
@@ -68,12 +72,24 @@ class Problem:
         factor: np.ndarray | None = None,
     ) -> "Problem":
         """Measure the columns, for the default penalty. `factor` multiplies each coefficient."""
-        factor = None if factor is None else executor.spread(factor)
+        levelling = None if factor is None else _levelling(factor)
+        factor, levelling = (v if v is None else executor.spread(v) for v in (factor, levelling))
         scaling = executor.over_features(
             passes.measure_columns, loss.weights, free.intercept, standardize, factor
         )
         terms = executor.over_terms(terms_pass.make_terms, Penalty(), None, executor.n_features)
-        return cls(executor, loss, Penalty(), terms, free, offset, scaling)
+        return cls(executor, loss, Penalty(), terms, free, offset, scaling, levelling)
+
+    def levelled(self) -> "Problem":
+        """With each penalty factor that is far below the usual one raised to it.
+
+        Such a feature is nearly free, so the alpha at which it enters says nothing of the others.
+        Default alphas are therefore those of this problem.
+        """
+        if self.levelling is None:
+            return self
+        scale = self.executor.over_features(passes.scaled, self.scaling.scale, self.levelling)
+        return replace(self, scaling=self.scaling._replace(scale=scale), levelling=None)
 
     def with_penalty(self, penalty: Penalty, survey: Survey | None) -> "Problem":
         """The same problem under another penalty. `survey` is given if that needs it."""
@@ -105,9 +121,10 @@ class Problem:
 
     def mean_curvature(self) -> float:
         """The loss's curvature in one coefficient at the all-zero model, averaged over those."""
+        scale = self.levelled().scaling.scale
         weights = self.loss.diagonal(self.null.f).mean(axis=0, keepdims=True)
         total = self.executor.over_features(
-            passes.total_curvature, self.scaling.scale, weights, self.free.intercept
+            passes.total_curvature, scale, weights, self.free.intercept
         )
         return total / (self.executor.n_features - self.scaling.n_constant)
 
@@ -188,3 +205,19 @@ class Problem:
         # The lanes may have the features in an order of their own.
         columns = Columns.join(extracted.columns).take(np.argsort(np.concatenate(extracted.ranks)))
         return replace(self, free=self.free.widened(columns.matrix()))
+
+
+def _levelling(factor: np.ndarray) -> np.ndarray | None:
+    """What raises the penalty factors that are far below the usual one to it, if any are.
+
+    The usual one is their median, or 1 if that is less. An adaptive lasso gives most features
+    huge factors, and its alphas are meant for the few others.
+    """
+    usual = min(np.quantile(factor, 0.5, method="higher"), 1.0) if len(factor) else 1.0
+    if (lost := factor < _LOST_BELOW * usual).any():
+        warn(
+            f"A penalty_factor of {factor.min():.2g} is too small to be fitted beside the others, "
+            "so the default alphas may not reach their features. Give 0, which frees a feature."
+        )
+    far = (factor < _FAR_BELOW * usual) & ~lost
+    return np.where(far, usual / factor, 1.0) if far.any() else None

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..blocks.columns import Columns
-from ..blocks.heat_rows import HeatRows, length_order
+from ..blocks.executor import InProcess
+from ..blocks.heat_rows import HeatRows
 from ..objective import penalty
 from ..objective.passes import Ridge
 from ..objective.penalty import Assessment, MajorisationPoint
@@ -24,6 +25,10 @@ from .ridge import needed_fall
 _CALL_ENTRIES = 2e8  # of X and P in the rounds of one call, which nothing can interrupt
 _KEPT_ENTRIES = 4_000_000  # the largest copy of X, or factor, that is kept between solves
 _MODEL_SHARE = 0.03  # of the last gap, to which a Newton model is solved
+# A smooth, sparse model's certificate lags far behind its fit, so Newton's method does not wait for
+# it. It moves on after this many rounds, or this many entries if that is more.
+_MODEL_ROUNDS, _MODEL_ENTRIES = 5, 1e6
+_NEWTON_ROUNDS = 50  # by which urging waits longer, since each new model unsettles the terms
 _SAFETY = 0.95  # so that rounding, or the error of the model, seldom leaves a solve just short
 _LASSO_PASSES = 150  # coordinate steps give way to rounds after the work of this many passes over X
 _LASSO_ENTRIES = 1e6  # or of this many entries, if that is more
@@ -49,13 +54,14 @@ class InMemory:
         # Without smoothness a constant column stays at zero, so the solvers need not see it.
         self.kept: slice | np.ndarray = slice(None)
         droppable = problem.scaling.n_constant and (alone or not problem.penalty.smoothness)
-        if droppable and columns.n_entries <= _KEPT_ENTRIES:
-            self.kept = np.flatnonzero(problem.scaling.squares)
-        if columns.rows is not None and columns.n_entries <= _KEPT_ENTRIES and not alone:
-            order = length_order(columns, rows)
-            self.kept = order[problem.scaling.squares[order] > 0] if droppable else order
-        if not isinstance(self.kept, slice):
-            columns, rows = columns.take(self.kept), rows.take(self.kept)
+        executor, varies = problem.executor, problem.scaling.squares > 0
+        if columns.n_entries <= _KEPT_ENTRIES:
+            if columns.rows is not None and not alone and isinstance(executor, InProcess):
+                self.kept, columns, rows = executor.by_length
+            if droppable:
+                places = np.flatnonzero(varies[self.kept])
+                self.kept = np.arange(len(varies))[self.kept][places]
+                columns, rows = columns.take(places), rows.take(places)
         self.columns, self.rows = columns, rows
         self.expansion: Expansion | None = None
         self.preconditioner: Preconditioner | None = None
@@ -156,6 +162,12 @@ class InMemory:
             rounds.model_residual = model.target - model.times(beta)
         entries = model.columns.n_entries + self.rows.n_entries
         most = min(most, goal.report_every, int(_CALL_ENTRIES / entries) + 1)
+        chosen = self.problem.penalty
+        if chosen.smoothness and chosen.l1_ratio and not self.problem.loss.quadratic:
+            renewal = _MODEL_ENTRIES  # and a compressed model costs a Gram matrix
+            if expansion.triangle is not None:
+                renewal += self.columns.n_entries * len(self.columns) / 10
+            most = min(most, max(_MODEL_ROUNDS, int(renewal / entries)))
         count, rounds.pace, assessment, beta, d = run_rounds(
             model.columns.arrays,
             model.basis,
@@ -199,6 +211,7 @@ class _RoundState:
         self.terms = penalty.start(
             count, l1_ratio, goal.terms, start.majorised_at, goal.first_floor
         ).state
-        self.pace = Pace(goal.first_floor, 0.0, problem.null.value, np.inf, np.inf)
+        n_rounds = 0 if problem.loss.quadratic else -_NEWTON_ROUNDS
+        self.pace = Pace(goal.first_floor, 0.0, problem.null.value, np.inf, np.inf, n_rounds)
         self.residual: np.ndarray | None = None  # the problem's, when the model has changed
         self.model_residual: np.ndarray | None = None

@@ -13,6 +13,7 @@ from ..blocks import heat_rows
 from ..blocks.columns import RowIndices, add_product, add_squares, add_to, correlate
 from ..objective import penalty
 from ..objective.penalty import Assessment, Heat, Terms, TermState
+from ..objective.urging import urging_after
 from .goal import lower_floor
 from .least_squares import LeastSquares, Strength, add_multiple, dot, duality_gap, project_out
 from .ridge import GAP_SHARE, MOST_STEPS
@@ -46,6 +47,7 @@ class Pace(NamedTuple):
     least_gap: float
     gap: float
     value: float
+    n_rounds: int
 
 
 class _Costs(NamedTuple):
@@ -213,9 +215,9 @@ def run_rounds(
     Updates `state` and `residual`. Returns the count, the pace, the assessment, `beta` and `d`.
     """
     alpha, l1_ratio, smoothness = strength
-    (eta, mu), plain = state.ahead, state.plain
+    eta, mu = state.ahead
     n, costs = len(target), _costs(columns[0], columns[1], len(target))
-    dots, norms = correlate(*columns, residual), np.empty(len(eta))
+    dots = correlate(*columns, residual)
     beta, centre = np.empty(len(dots)), np.zeros(len(dots))
     count = 0
     while True:
@@ -257,11 +259,12 @@ def run_rounds(
         else:
             heat, first = np.zeros(len(eta)), np.zeros(mu.shape)
             heat_rows.push(*rows, beta * beta, heat, None)
-        assessment = penalty.assess(l1_ratio, terms, state.ahead, Heat(heat, first), norms)
         floor = lower_floor(pace.floor, stop.least_floor)
-        penalty.advance_eta(norms, floor, eta, plain.eta, state.power)
-        overshoot = penalty.advance_mu(terms.mass, terms.kappa, first, pace.momentum, mu, plain.mu)
-        momentum = penalty.next_momentum(pace.momentum, overshoot, smoothness)
+        urging = urging_after(pace.n_rounds + 1, l1_ratio, smoothness)
+        assessment, overshoot = penalty.advance(
+            l1_ratio, terms, state, Heat(heat, first), floor, pace.momentum, urging
+        )
+        momentum = penalty.next_momentum(pace.momentum, overshoot, smoothness, urging.top_momentum)
 
         value = alpha * assessment.value
         for i in range(n):  # what the columns fit is all that the error leaves
@@ -269,6 +272,7 @@ def run_rounds(
             error[i] = target[i] - residual[i] - error[i]
         gap = duality_gap(target, error, residual, strength, assessment)
         settled, count = abs(value - pace.value) < stop.settled, count + 1
-        pace = Pace(floor, momentum, max(min(gap, pace.least_gap), stop.gap), gap, value)
+        least_gap = max(min(gap, pace.least_gap), stop.gap)
+        pace = Pace(floor, momentum, least_gap, gap, value, pace.n_rounds + 1)
         if not gap > stop.gap or count >= stop.rounds or settled:
             return count, pace, assessment, beta, d

@@ -88,7 +88,8 @@ class _Run:
             self.floor = lower_floor(self.floor, self.goal.least_floor)
         pace = self.momentum if self.tuned and self.in_turn else 0.0 if self.tuned else None
         assessment, self.state, self.majoriser, overshoot = self._renew(self.state, heat, pace)
-        self.momentum = penalty.next_momentum(self.momentum, overshoot, problem.penalty.smoothness)
+        smoothness = problem.penalty.smoothness
+        self.momentum = penalty.next_momentum(self.momentum, overshoot, smoothness, 0.0)
         self.before, self.point = self.point, replace(point, majorised_at=self.state.plain)
         self.size = assessment.value
         if self.tuned and self.in_turn and self.history:

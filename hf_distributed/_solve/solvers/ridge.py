@@ -19,6 +19,7 @@ from ..objective.curvature import Curvature
 from ..objective.free import FreeColumns, Projection
 from ..objective.passes import Preconditioner, Ridge
 from ..objective.problem import Problem
+from .factored import Factored
 
 _FALL = 20.0  # a solve goes on until its error's square has fallen this many times ...
 GAP_SHARE = 0.1  # ... and it costs no more than this share of the last gap
@@ -54,9 +55,13 @@ def needed_fall(problem: Problem) -> float:
     A tiny problem in memory is solved to rounding, which costs little. Its fit is then the same
     to many digits whether a row is repeated or weighted.
     """
+    return _TINY_FALL if is_tiny(problem) else _FALL
+
+
+def is_tiny(problem: Problem) -> bool:
     executor = problem.executor
-    tiny = executor.n_samples * executor.n_features <= _TINY_ENTRIES
-    return _TINY_FALL if tiny and executor.local_lane is not None else _FALL
+    few = executor.n_samples * executor.n_features <= _TINY_ENTRIES
+    return few and executor.local_lane is not None
 
 
 def worth_strong_columns(problem: Problem) -> bool:
@@ -131,13 +136,19 @@ def solve_over_samples(
     model: NewtonModel,
     fit: RidgeFit,
     gap: float,
+    dense: np.ndarray | None,
 ) -> int:
     """Improve `fit` in place, and return the steps taken.
 
-    Half the squared error is the ridge's own duality gap.
+    Half the squared error is the ridge's own duality gap. `dense` is X, if the ridge is to be
+    factored.
     """
     curvature, fall = model.curvature, needed_fall(problem)
     inner = _InnerSolver(problem.free, curvature, preconditioner)
+    precondition = inner.solve
+    if dense is not None:
+        projection = Projection(problem.free, curvature)
+        precondition = Factored(dense, ridge.d, curvature, projection, False).solve
     error = -curvature.unroot(fit.residual + model.gradient)
     error -= curvature.root_t(fit.predictions(problem) - model.f)
     direction = image = np.zeros(error.shape)
@@ -149,7 +160,7 @@ def solve_over_samples(
         if not size > 0 or (size <= first / fall and np.vdot(error, error) <= 2 * GAP_SHARE * gap):
             return count
         # This form of the new direction allows for a preconditioner that is itself inexact.
-        scaled = inner.solve(error)
+        scaled = precondition(error)
         direction = scaled - np.vdot(scaled, image) / bend * direction
         change = curvature.root(direction)
         moved = problem.executor.over_features(passes.product, ridge.d, change)
@@ -163,7 +174,12 @@ def solve_over_samples(
 
 
 def solve_over_features(
-    problem: Problem, ridge: Ridge, model: NewtonModel, fit: RidgeFit, gap: float
+    problem: Problem,
+    ridge: Ridge,
+    model: NewtonModel,
+    fit: RidgeFit,
+    gap: float,
+    dense: np.ndarray | None,
 ) -> None:
     """The same, for far more samples than features, so that vectors over features are short."""
     executor, curvature, free = problem.executor, model.curvature, problem.free
@@ -188,8 +204,9 @@ def solve_over_features(
     error = correlate(residual) - (coef - centre) / d
     direction, first, last = np.zeros(error.shape), 0.0, np.inf
     fall = needed_fall(problem)
+    factored = None if dense is None else Factored(dense, d, curvature, projection, True)
     for _ in range(MOST_STEPS):
-        scaled = error / (stiffness + 1 / d)
+        scaled = error / (stiffness + 1 / d) if factored is None else factored.solve(error)
         size = np.vdot(error, scaled)
         first = first or size
         # The round takes its coefficients from the residual, so they differ by ``d * error``.

@@ -11,11 +11,14 @@ import numpy as np
 
 from ..objective import passes, penalty
 from ..objective.problem import Point, Problem
+from ..objective.urging import urging_after
+from .factored import dense_columns
 from .goal import Goal, Report, lower_floor, step_length
 from .ridge import (
     NewtonModel,
     RidgeFit,
     is_tall,
+    is_tiny,
     solve_over_features,
     solve_over_samples,
     worth_strong_columns,
@@ -29,12 +32,14 @@ _REUSE_ROUNDS = 4  # for which a preconditioner serves, once the floor has stopp
 class Rounds:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.tall = problem, is_tall(problem)
+        self.dense = dense_columns(problem, self.tall) if is_tiny(problem) else None
         self.slow = False
         self.preconditioner = passes.Preconditioner(np.empty(0), [])
 
     def descend(self, goal: Goal, start: Point) -> Iterator[Report]:
         problem, executor = self.problem, self.problem.executor
         l1_ratio, floor, momentum = problem.penalty.l1_ratio, goal.first_floor, 0.0
+        smoothness = float(problem.penalty.smoothness)
         state, majoriser = executor.over_terms(
             penalty.start, l1_ratio, goal.terms, start.majorised_at, floor
         )
@@ -55,11 +60,12 @@ class Rounds:
             residual, gamma = fit.residual, fit.gamma
             beta, heat = executor.over_features(passes.push, problem.scaling.scale, ridge, residual)
             floor = lower_floor(floor, goal.least_floor)
+            urging = urging_after(n_iter, float(l1_ratio), smoothness)
             assessment, state, majoriser, overshoot = executor.over_terms(
-                penalty.renew, l1_ratio, goal.terms, state, heat, floor, momentum
+                penalty.renew, l1_ratio, goal.terms, state, heat, floor, momentum, urging
             )
             del heat
-            momentum = penalty.next_momentum(momentum, overshoot, problem.penalty.smoothness)
+            momentum = penalty.next_momentum(momentum, overshoot, smoothness, urging.top_momentum)
             point = Point(beta, gamma, fit.predictions(problem), state.plain)
             value = problem.loss.value(point.f) + goal.alpha * assessment.value
             bound = problem.lower_bound(goal.alpha, residual, assessment)
@@ -76,9 +82,11 @@ class Rounds:
         for _ in range(_NEWTON_STEPS):
             model = NewtonModel(f, loss.gradient(f), loss.curvature(f))
             if self.tall:
-                solve_over_features(problem, ridge, model, fit, gap)
+                solve_over_features(problem, ridge, model, fit, gap, self.dense)
             else:
-                steps = solve_over_samples(problem, ridge, self.preconditioner, model, fit, gap)
+                steps = solve_over_samples(
+                    problem, ridge, self.preconditioner, model, fit, gap, self.dense
+                )
                 self.slow |= steps > _SLOW_STEPS and worth_strong_columns(problem)
             change = fit.predictions(problem) - f
             if loss.quadratic:

@@ -18,7 +18,8 @@ def test_the_ridge_lies_above_the_penalty_and_touches_it(seed, l1_ratio, smoothn
         heat = penalty.Heat((beta**2).sum(axis=0) @ P, (beta @ P)[: 2 * (smoothness > 0)])
         return penalty.measure(5, l1_ratio, terms, heat)
 
-    g, g_mu = penalty.start(5, l1_ratio, terms, measured(near).majorised_at, 0.0).majoriser
+    majoriser = penalty.start(5, l1_ratio, terms, measured(near).majorised_at, 0.0).majoriser
+    g, g_mu = majoriser.g[0] if l1_ratio else np.ones(5), majoriser.g_mu
 
     def ridge(beta):
         return (beta**2).sum(axis=0) @ P @ g / 2 - np.vdot((beta @ P)[: len(g_mu)], g_mu)
