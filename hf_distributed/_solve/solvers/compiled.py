@@ -212,6 +212,8 @@ class _RoundState:
             count, l1_ratio, goal.terms, start.majorised_at, goal.first_floor
         ).state
         n_rounds = 0 if problem.loss.quadratic else -_NEWTON_ROUNDS
+        if goal.settled:  # it does not wait for its certificate, so it is never urged
+            n_rounds = -goal.max_iter
         self.pace = Pace(goal.first_floor, 0.0, problem.null.value, np.inf, np.inf, n_rounds)
         self.residual: np.ndarray | None = None  # the problem's, when the model has changed
         self.model_residual: np.ndarray | None = None

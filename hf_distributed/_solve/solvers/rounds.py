@@ -60,7 +60,8 @@ class Rounds:
             residual, gamma = fit.residual, fit.gamma
             beta, heat = executor.over_features(passes.push, problem.scaling.scale, ridge, residual)
             floor = lower_floor(floor, goal.least_floor)
-            urging = urging_after(n_iter, float(l1_ratio), smoothness)
+            # A solve that ends once F has settled does not wait for its certificate.
+            urging = urging_after(0 if goal.settled else n_iter, float(l1_ratio), smoothness)
             assessment, state, majoriser, overshoot = executor.over_terms(
                 penalty.renew, l1_ratio, goal.terms, state, heat, floor, momentum, urging
             )
