@@ -13,6 +13,8 @@ import scipy.sparse as sp
 from scipy.special import expit, log_softmax
 
 L1_RATIOS = (1.0, 0.5, 0.1, 0.01)
+WEB_L1_RATIOS = (1.0, 0.5, 0.1)  # nearer to ridge, which is tried too, a path takes minutes
+WEB_ROWS = 4000
 MULTINOMIAL_L1_RATIOS = (1.0, 0.1)  # since each of these paths takes minutes
 RESOLUTIONS = (1, 10, 100)
 SMOOTHING = (0.1, 1.0, 10.0, 100.0, 1000.0)  # the Laplacian's weight, for each unit of the lasso's
@@ -268,16 +270,18 @@ def tuned(method, kind, X, y, X_test, folds, adjacency, out):
     def net(l1_ratio):
         if kind == "cox":
             return Coxnet(X, y, l1_ratio)
-        return SquaredNet(X, y, l1_ratio) if kind == "squared" else Adelie(kind, X, y, l1_ratio)
+        dense_squared = kind == "squared" and not sp.issparse(X)
+        return SquaredNet(X, y, l1_ratio) if dense_squared else Adelie(kind, X, y, l1_ratio)
 
     def groups(labels):
         return Groups(kind, X, y, labels) if sp.issparse(X) else Adelie(kind, X, y, 1.0, labels)
 
     warnings.simplefilter("ignore")  # scikit-learn warns of each fit that uses up its sweeps
+    ratios = WEB_L1_RATIOS if len(y) >= WEB_ROWS else L1_RATIOS
     families = {
         "lasso": lambda: [net(1.0)],
         "elastic net": lambda: [
-            *map(net, MULTINOMIAL_L1_RATIOS if kind == "multinomial" else L1_RATIOS),
+            *map(net, MULTINOMIAL_L1_RATIOS if kind == "multinomial" else ratios),
             net(ALMOST_RIDGE) if kind == "cox" else Ridge(kind, X, y),
         ],
         "group lasso": lambda: [groups(labels) for labels in _clusterings(A)],

@@ -68,10 +68,13 @@ def _with_categories(source, seed):
 
 
 def peer_losses(peer, source):
-    """On the first split. The Laplacian peer is so slow that it is tuned on one of the folds."""
+    """On the first split. Our search uses up to three folds, and the slow Laplacian peer one."""
     task = _with_categories(source, 0)
     folds = tasks.folds(task, bool(source.classes))
-    tunings = {"elastic net": folds, "Laplacian": np.where(folds == 0, 0, -1)}
+    tunings = {
+        "elastic net": np.where(folds < 3, folds, -1),
+        "Laplacian": np.where(folds == 0, 0, -1),
+    }
     return [
         held_loss(_kind(task), theirs(peer, method, task, _kind(task), tuning)[0], task.y_test)
         for method, tuning in tunings.items()
