@@ -24,7 +24,7 @@ from ..._tables.features.long import LongInput, only_samples
 from ..._tables.features.matrices import LabelledMatrix, MatrixInput
 from ..._tables.features.transposed import TransposedInput, read_labels, read_values
 from ..._tables.features.wide import SideColumn, WideInput, read_wide, stack_sides
-from ..._tables.rows.ids import as_ids, block_ids
+from ..._tables.rows.ids import as_ids, block_ids, text_ids
 from ..._tables.rows.pieces import Piece, piece_rows
 from .joining import BySample, Counts, count_matches, join, open_second, read_by_sample, strings
 from .open import Data, Request, feature_ids
@@ -37,13 +37,14 @@ class LoadedData:
     """The features, and the other columns that were asked for, such as the response.
 
     If those came from a second file, `counts` says how many samples the two files shared, and
-    `second_rows` has each sample's row there.
+    `second_rows` has each sample's row there. `ids` name the samples, if the files do.
     """
 
     features: Features
     columns: list[np.ndarray]
     counts: Counts | None = None
     second_rows: np.ndarray | None = None
+    ids: pa.Array | None = None
 
 
 def load_data(data: Data) -> LoadedData:
@@ -80,25 +81,29 @@ def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Loa
         raise InputError(f"{label} has no rows.")
     sides = stack_sides([side for _, sides, _ in by_piece for side in sides], label)
     if responses is None:
+        ids = None
+        if "id" in sides.column_names:
+            ids, sides = text_ids(flat(sides["id"]), label), sides.drop_columns("id")
         keep, counts, second_rows = np.ones(sum(rows), bool), None, None
         columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
     else:
         keep, columns, counts, second_rows = _joined(flat(sides.column(0)), responses, label)
+        ids = responses.ids.take(second_rows)
     names = strings(opened.feature_names)
     if all(kept is not None for _, _, kept in by_piece):
         X = np.concatenate([matrix for _, _, kept in by_piece for matrix in kept or ()])
         X = X if keep.all() else X[keep]
         _warn_of_total(X, "row")
-        return LoadedData(Matrix(X, names), columns, counts, second_rows)
+        return LoadedData(Matrix(X, names), columns, counts, second_rows, ids)
     masks = np.split(keep, np.cumsum(rows)[:-1])
     pairs = zip(opened.pieces, masks, strict=True)
     runs = [Opaque((piece, None if mask.all() else mask)) for piece, mask in pairs]
     sizes = [int(mask.sum()) for mask in masks]
-    return LoadedData(_in_chunks(_kept_rows, runs, sizes, names), columns, counts, second_rows)
+    return LoadedData(_in_chunks(_kept_rows, runs, sizes, names), columns, counts, second_rows, ids)
 
 
 def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list | None]:
-    """A piece's number of rows, its ids or else its side columns, and its matrices if they fit."""
+    """A piece's number of rows, its ids and any side columns, and its matrices if they fit."""
     rows, sides = 0, []
     kept: list[np.ndarray] | None = []
     for batch in read_wide(piece):
@@ -106,7 +111,10 @@ def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list
             continue
         rows += len(batch.X)
         columns = [as_ids(batch.ids).cast(pa.large_string())] if ids else batch.sides
-        sides.append(pa.table({str(k): column for k, column in enumerate(columns)}))
+        named = {str(k): column for k, column in enumerate(columns)}
+        if not ids and batch.ids is not None:
+            named["id"] = batch.ids.cast(pa.large_string())
+        sides.append(pa.table(named))
         if kept is not None and rows * batch.X.shape[1] <= most:
             kept.append(check_matrix(batch.X))
         else:
@@ -159,10 +167,11 @@ def _read_transposed(
     opened: TransposedInput, request: Request, responses: BySample | None
 ) -> LoadedData:
     columns: list[np.ndarray] = []
-    counts = second_rows = None
+    counts = second_rows = ids = None
     if responses is not None:
-        ids = strings(opened.samples + opened.skipped)
-        _, columns, counts, second_rows = _joined(ids, responses, opened.label)
+        listed = strings(opened.samples + opened.skipped)
+        _, columns, counts, second_rows = _joined(listed, responses, opened.label)
+        ids = responses.ids.take(second_rows)
     names, starts = transposed_ids(opened, request.features)
     # A copy of the response among the features would predict it perfectly.
     keep = look_up(names, strings(responses.names if responses else [])) < 0
@@ -170,10 +179,10 @@ def _read_transposed(
     if len(names) * len(opened.samples) * _HELD_BYTES <= driver_memory():
         X = transpose_in_memory(opened, masks)
         _warn_of_total(X.T, "row")
-        return LoadedData(Matrix(X, names), columns, counts, second_rows)
+        return LoadedData(Matrix(X, names), columns, counts, second_rows, ids)
     runs = transpose_by_spills(opened, masks)
     features = _in_chunks(read_run, runs, [run.n_samples for run in runs], names)
-    return LoadedData(features, columns, counts, second_rows)
+    return LoadedData(features, columns, counts, second_rows, ids)
 
 
 def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData:
@@ -191,7 +200,9 @@ def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData
     counts = count_matches(strays, used, responses, label, absent_is_zero=True)
     table = LongTable(only_samples(opened, known) if len(strays) else opened)
     features = LongFeatures(table, responses.ids)
-    return LoadedData(features, responses.columns, counts, np.arange(len(responses.ids)))
+    return LoadedData(
+        features, responses.columns, counts, np.arange(len(responses.ids)), responses.ids
+    )
 
 
 def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
@@ -209,18 +220,19 @@ def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
 def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
     label, X, counts, second_rows = request.data, matrix.X, None, None
     names = feature_ids(matrix.labels, request.options.feature, request.features, label)
+    ids = sample_ids(matrix, request.id)
     if request.responses is None:
         columns = [sample_column(matrix, side, label) for side in request.sides]
     else:
         second = open_second(request.responses, [request.id, *request.side_names], request.options)
-        ids = sample_ids(matrix, request.id)
         key_in_matrix = request.id in matrix.columns and request.id not in second.names
         responses = read_by_sample(
             second, request.sides, None if key_in_matrix else request.id, (), ids
         )
         keep, columns, counts, second_rows = _joined(ids, responses, label)
         X = X if keep.all() else X[np.flatnonzero(keep)]
-    return LoadedData(Matrix(check_matrix(X), names), columns, counts, second_rows)
+        ids = responses.ids.take(second_rows)
+    return LoadedData(Matrix(check_matrix(X), names), columns, counts, second_rows, ids)
 
 
 def sample_ids(matrix: LabelledMatrix, key: str | None) -> pa.Array | None:

@@ -173,12 +173,15 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: Loaded
     for side, column in zip(sides, columns, strict=True):
         if side.option == "response":
             _check_response(column, side.name, options.loss)
-    y: np.ndarray | pd.DataFrame = columns[0]
+    y: np.ndarray | pd.Series | pd.DataFrame = columns[0]
     if len(columns) > 1:
         names = [side.name for side in sides]
         if options.event is not None:  # the flags say which is which, whatever the names suggest
             names = ["time", options.event if is_doubtful(options.event) else "event"]
         y = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+    if loaded.ids is not None and isinstance(model, Searching):  # for its held-out predictions
+        y = y if isinstance(y, pd.DataFrame) else pd.Series(y, dtype=y.dtype)
+        y = y.set_axis(pd.Index(loaded.ids.to_pandas(), name="id"))
     by_name = model.unpenalized is not None or model.penalty_factor is not None
     match_names(model, X.names if by_name else None, columns[0])
     keep_checkpoints(model, output.site)

@@ -15,6 +15,7 @@ from sklearn.model_selection import KFold, cross_val_predict, cross_val_score
 from solve.reference import wide_estimator, wide_sample
 
 import hf_distributed as hf
+from hf_distributed._cli import run
 from hf_distributed._model.base import fitted_record, keep_checkpoints
 from hf_distributed._model.inputs.sharded import Sharded
 from hf_distributed._model.search.measures import Pairs
@@ -69,6 +70,28 @@ def test_samples_keep_their_ids_and_labels_when_stored(search, source, tmp_path)
     for copy in (hf.load(tmp_path), pickle.loads(pickle.dumps(model))):
         assert_frame_equal(copy.held_out_predictions(), table)
         assert copy.summary().to_dict() == model.summary().to_dict()
+
+
+@pytest.mark.parametrize("form", ["wide", "joined", "long", "transposed"])
+def test_the_command_keeps_the_ids(form, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ids = pd.Index(
+        np.arange(60) * 7 if form == "wide" else [f"s{k}" for k in range(60)], name="who"
+    )
+    frame, y = (
+        pd.DataFrame(X, ids).add_prefix("g"),
+        pd.Series(np.where(Y.mean() < Y, "a", "b"), ids, name="y"),
+    )
+    long = frame.stack().rename_axis(["sample", "feature"]).rename("value")
+    {"wide": frame.join(y), "joined": frame, "long": long, "transposed": frame.T}[form].to_csv(
+        "x.csv"
+    )
+    y[::-1].to_csv("y.csv")
+    flags = "--id who" if form == "wide" else "--responses y.csv"
+    line = f"fit x.csv model --response y --loss logistic --search fast --ts 0 {flags}"
+    assert run(line.split()) == 0
+    table = hf.load("model").held_out_predictions()
+    assert dict(zip(table["id"], table["response"], strict=True)) == y.to_dict()
 
 
 def test_a_fast_search_names_the_fold_that_it_used_and_takes_errors_from_its_samples():
