@@ -18,7 +18,8 @@ from .base import HeatFlowModel
 from .documentation import documented
 from .fit.final import finish, warn_unless_converged
 from .fit.huber import Thresholds
-from .fit.path import FitOptions, Path, alpha_grid, first_alpha, select, union
+from .fit.path import FitOptions, Path, alpha_grid, first_alpha
+from .fit.selection import select, union
 from .fit.training import TrainingData
 from .outcomes import Classification, Regression
 from .record.coefficients import Coefficients

@@ -1,8 +1,7 @@
-"""Whole fits along a descending series of alphas: the solve, reweighting and selection."""
+"""Whole fits along a descending series of alphas: the solve, reweighting, and any refit."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
 
 import numpy as np
 
@@ -77,11 +76,6 @@ class Fit:
     def at(cls, problem: Problem, point: Point) -> "Fit":
         """A point that was reached earlier, and of which nothing is certified."""
         return cls(problem, point, np.nan, np.inf, 0.0, False, [], False, [point])
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        """The norm of each feature's coefficients, as the penalty sees them."""
-        return by_lane.norms(self.problem.executor.collect(self.point.beta))
 
 
 def first_alpha(problems: Sequence[Problem], precision: float = 1e-7) -> float:
@@ -224,33 +218,3 @@ class Path:
 def coef_of(problem: Problem, point: Point) -> Sharded:
     """A point's coefficients in the units of X, with a shard for each block."""
     return Sharded(problem.executor.in_blocks(problem.coef(point)))
-
-
-def select(
-    fits: Sequence[Fit], factor: np.ndarray | None, count: int | None = None
-) -> list[np.ndarray]:
-    """Each fit's *support*, which has the ascending places of its selected features.
-
-    They are the upper of two clusters, or the `count` largest of all.
-    """
-    if count is None:
-        return [_upper_cluster(fit, factor) for fit in fits]
-    sizes = joint_sizes(fits, factor)
-    largest = np.argsort(-sizes, kind="stable")[:count]
-    return [np.sort(largest[sizes[largest] > 0])] * len(fits)
-
-
-def _upper_cluster(fit: Fit, factor: np.ndarray | None) -> np.ndarray:
-    executor = fit.problem.executor
-    marks = by_lane.upper_cluster(executor, fit.point.beta, factor)
-    return Sharded(executor.in_blocks(marks)).nonzero()
-
-
-def union(supports: Sequence[np.ndarray]) -> np.ndarray:
-    return reduce(np.union1d, supports)
-
-
-def joint_sizes(fits: Sequence[Fit], factor: np.ndarray | None) -> np.ndarray:
-    """The norm of each feature's standardised coefficients, over all the fits."""
-    sizes = np.linalg.norm([fit.sizes for fit in fits], axis=0)
-    return np.asarray(sizes if factor is None else sizes / factor)
