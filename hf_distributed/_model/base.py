@@ -163,10 +163,9 @@ class HeatFlowModel(Results):
         record, data, f = fit_at(
             type(self).__name__, data, options, alpha, candidate, start, search, self._checkpoints
         )
-        record = replace(record, unsaved=self._unsaved if self.graph is None else ())
+        unsaved = self._unsaved if self.graph is None else ()
+        record = replace(record, unsaved=unsaved, added=data.design.matched.added)
         self._keep(self._completed(record, data, f))
-        if search is not None and data.design.matched.added is not None:
-            self.best_params_["all_vertices"] = True
         return self
 
     def _keep(self, record: Fitted) -> None:

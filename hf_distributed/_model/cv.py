@@ -234,6 +234,8 @@ class Searching(HeatFlowModel):
             self.best_params_ = search.best_parameters()
             if isinstance(self, Regression) and record.huber_delta is not None:
                 self.best_params_["huber_delta"] = self.huber_delta_
+            if record.added is not None:
+                self.best_params_["all_vertices"] = True
             self.cv_results_: pd.DataFrame = search.table()
 
 

@@ -82,7 +82,7 @@ def stability(
         grouped = {"groups": groups} if isinstance(model, Searching) else {}
         model = clone(model).fit(X, y, sample_weight, offset, **grouped)
     record, options = fitted_record(model), model._options()
-    if model.graph is None and record.flows is None and record.t > 0:
+    if model.graph is None and record.flows is None and (record.t > 0 or record.added is not None):
         raise InputError(
             "A loaded model has no graph to fit the halves on. Give it back with "
             "set_params(graph=...) or, if it was estimated from X, fit the model again."

@@ -53,6 +53,7 @@ def test_flags_give_the_estimators_fit(
     expected = hf.HeatFlowRegressorCV("flows", search="fast", cv=2, **parameters).fit(X, y)
     model = hf.load("model")
     assert model.n_features_in_ == n_features
+    assert model.best_params_.get("all_vertices", False) == (n_features == 12)
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-6)
 
 
@@ -128,3 +129,24 @@ def test_an_interrupted_search_resumes(heatflow, flows, part, monkeypatch, secon
 def test_the_warning_names_the_flag(heatflow, flows, part):
     heatflow(LONG)
     assert "--all-vertices" in heatflow("predict model long.parquet p.csv").err
+
+
+@pytest.mark.parametrize("fitted_on", ["part.csv", "down.csv"])
+def test_predicting_with_and_without_the_added_vertices(heatflow, flows, table, part, fitted_on):
+    everything = table.drop(columns="y")
+    part.to_csv("part.csv")
+    part.T.rename_axis("gene").to_csv("down.csv")
+    everything.T.rename_axis("gene").to_csv("all_down.csv")
+    table[["y"]].assign(age=np.cos(np.arange(60)).round(3)).to_csv("y.csv")
+    heatflow(
+        f"fit {fitted_on} model --graph flows --responses y.csv --response y --all-vertices "
+        "--smoothness 0.9 --l1-ratio 0.2 --unpenalized age"
+    )
+    model = hf.load("model")
+    coef = pd.Series(model.coef_, model.feature_names_in_)
+    rest = model.intercept_ + coef["age"] * pd.read_csv("y.csv")["age"].to_numpy()
+    assert coef["g1"] > 0.1
+    files = {"part.csv": part, "down.csv": part, "wide.csv": everything, "all_down.csv": everything}
+    for file, X in files.items():
+        heatflow(f"predict model {file} p.csv --covariates y.csv")
+        np.testing.assert_allclose(pd.read_csv("p.csv")["prediction"], X @ coef[X.columns] + rest)

@@ -69,7 +69,8 @@ class Scoring:
 
     @cached_property
     def linear(self) -> Linear:
-        return Linear(self.model.coefficients, self.model.named, self.model.estimator)
+        model = self.model
+        return Linear(model.coefficients, model.named, model.estimator, model.added)
 
     def linear_for(self, table: Table) -> Linear:
         """For a wide table, whose responses are no features even if vertices have their names."""
@@ -296,7 +297,9 @@ def _split_off(model: Fitted, names: list[str], options: PredictFlags) -> tuple[
         raise InputError(f"{options.model} lists covariates that it does not have. Fit it again.")
     rest = np.delete(np.arange(len(ids)), places)
     alone = Coefficients.of(ids.take(rest), coef[:, rest], model.support[rest])
-    return replace(model, coefficients=alone), coef[:, places].T
+    if added := model.added:
+        added = range(*np.searchsorted(rest, [added.start, added.stop]))
+    return replace(model, coefficients=alone, added=added), coef[:, places].T
 
 
 def _add_from(

@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit, softmax
 from ..._flow.flows import Flows
 from ..._graph.graph import Graph
 from ..._runtime.errors import warn
-from ..._runtime.store.manifest import COUNT, or_null
+from ..._runtime.store.manifest import COUNT, list_of, or_null
 from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
 from ..._tables.rows.ids import as_ids
@@ -132,6 +132,12 @@ class Fitted:
     join: dict[str, int] | None = in_manifest(or_null(JOIN), key="samples")
     response_name: str | None = in_manifest(str)  # of a single response, if it had one
     event_coding: str | None = in_manifest((R_CODING,))  # if it was fitted on R's event codes
+    # Under `all_vertices`, the columns that were put after those of X. A long table has none.
+    added: range | None = in_manifest(
+        lambda ends: list_of(COUNT)(ends) and len(ends) == 2,
+        write=lambda columns: [columns.start, columns.stop],
+        read=lambda ends: range(*ends),
+    )
     # The last three are not stored. A fit at t=0 has no flows, and keeps the other two instead.
     flows: Flows | None = None
     graph: Graph | None = None
@@ -230,7 +236,7 @@ class Fitted:
 
     @property
     def _linear(self) -> Linear:
-        return Linear(self.coefficients, self.named, self.estimator)
+        return Linear(self.coefficients, self.named, self.estimator, self.added)
 
     def predictions(self, scores: np.ndarray) -> np.ndarray:
         return predictions(self.loss, self.classes, scores)

@@ -1,5 +1,7 @@
 """With `all_vertices`, a fit is that of the matrix with a zero column for each absent vertex."""
 
+import pickle
+
 import dask
 import dask.dataframe as dd
 import networkx as nx
@@ -182,3 +184,22 @@ def test_unknown_features_name_the_cure(melt):
     model = hf.HeatFlowRegressor(ring).fit(melt(part), y)
     with pytest.warns(UserWarning, match="unknown to the model.*all_vertices"):
         model.predict(melt(full + 1))
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.parametrize("name", [int, "v{}".format])
+def test_added_features_may_be_absent_from_a_prediction(name, melt, tmp_path):
+    ring, full, part, y = problem(name)
+    fitted = hf.HeatFlowRegressor(ring, all_vertices=True, **PENALTY).fit(part, y)
+    fitted.save(tmp_path / "model")
+    coef = coefficients(fitted)
+    expected = part.to_numpy() @ coef[part.columns.map(str)].to_numpy() + fitted.intercept_
+    more = part.copy()
+    more[name(4)] = 2.0
+    ordered = full.rename(columns=str)[coef.index].to_numpy()
+    for model in (fitted, hf.load(tmp_path / "model"), pickle.loads(pickle.dumps(fitted))):
+        for X in (part, full, part.to_numpy(), ordered, dd.from_pandas(part, 2), melt(part)):
+            np.testing.assert_allclose(model.predict(X), expected)
+        np.testing.assert_allclose(model.predict(more), expected + 2 * coef[str(name(4))])
+        with pytest.raises(hf.InputError, match="lacks 1 of"):
+            model.predict(part.iloc[:, 1:])
