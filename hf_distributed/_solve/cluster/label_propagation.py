@@ -4,6 +4,8 @@ With scattered ids, every endpoint of a pass is a read from main memory, and eve
 of the terms. A rough grouping is enough to mend both. In a pass of label propagation, each feature
 takes its endpoints' commonest label, and gives it to its *home*, which is its own vertex's term.
 The labels are then hashed into *buckets*, which are small enough to stay in the processor's cache.
+
+Only the walks that left home are counted. Most short walks do not, and would outvote the others.
 """
 
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -19,8 +21,10 @@ from .lanes import Each, Lanes
 _MOST_PASSES = 7  # of label propagation, after the one that gives the first labels
 _LEAST_STEP = 0.05  # in the share of endpoints that agree, below which another pass would not pay
 _POLLED = 16  # endpoints of each feature whose labels are counted
+_HOME_VOTES = 2  # of those, the ones for its own label, which slow a label that would take over
 _BUCKET_TERMS, _MOST_BUCKETS = 2**13, 2**12
 _LEAST_GAIN = 0.25  # in the share of endpoints that lie near their feature
+_FLOODED = 0.75  # of the terms: with no communities to stop it, one label takes over
 _AHEAD = 3  # features to prefetch ahead
 _MIX = np.uint32(0x9E3779B1)  # Knuth's multiplicative hash
 
@@ -49,7 +53,7 @@ class Buckets(NamedTuple):
 class _Labels(NamedTuple):
     of_features: PerFeature
     of_terms: ForOwners  # 0 at a term that is no feature's home
-    together: float  # the sum over the features of the share of their endpoints that agree
+    together: float  # the sum over the features of the share of their counted endpoints that agree
 
 
 class _TermBuckets(NamedTuple):
@@ -79,6 +83,8 @@ def group(lanes: Lanes) -> Buckets | None:
         return None
     terms = lanes.over_terms(_bucket_terms, labels.of_terms, count)
     sizes = np.array(terms.sizes).T  # a bucket's terms are numbered owner by owner
+    if sizes.sum(axis=1).max() > _FLOODED * lanes.n_terms:
+        return None
     firsts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape).T
     numbers = lanes.over_terms(_number, terms.buckets, Each.of(firsts))
     features = lanes.over_features(_bucket_features, labels.of_features, count)
@@ -132,25 +138,34 @@ def _number(count: int, buckets: PerTerm, firsts: np.ndarray) -> ForLanes:
 
 @kernel
 def _least_hashes(table: np.ndarray, width: int, adopted: np.ndarray) -> float:
-    near = 0
+    together = 0.0
     for j in range(len(table)):
-        least, home = np.uint32(2**32 - 1), np.int64(table[j, 0])
+        least, home, near, at_home = np.uint32(2**32 - 1), np.int64(table[j, 0]), 0, 0
         for k in range(1, table.shape[1]):
             least = min(least, np.uint32((table[j, k] + np.uint32(1)) * _MIX))
             near += int(abs(np.int64(table[j, k]) - home) < width)
-        adopted[j] = least
-    return near / (table.shape[1] - 1)
+            at_home += int(table[j, k] == home)
+        adopted[j], away = least, table.shape[1] - 1 - at_home
+        together += (near - at_home) / away if away else 1.0
+    return together
 
 
 @kernel
 def _adopt_commonest(table: np.ndarray, labels: np.ndarray, adopted: np.ndarray) -> float:
     """A home takes its new label at once, so that the later features of the lane see it."""
-    polled, count, agreed = np.zeros(_POLLED, np.uint32), min(table.shape[1], _POLLED), 0
+    polled, terms, agreed = np.zeros(_POLLED, np.uint32), np.empty(_POLLED, np.uint32), 0.0
     for j in range(len(table)):
-        later = min(j + _AHEAD, len(table) - 1)
-        for k in range(count):
+        later, count = min(j + _AHEAD, len(table) - 1), _HOME_VOTES
+        for k in range(_HOME_VOTES):
+            terms[k] = table[j, 0]
+        for k in range(1, table.shape[1]):
             prefetch(labels, table[later, k])
-            polled[k] = labels[table[j, k]]
+            terms[count] = table[j, k]
+            count += table[j, k] != table[j, 0]
+            if count == _POLLED:
+                break
+        for k in range(_POLLED):
+            polled[k] = labels[terms[k]] if k < count else 0
         best = np.uint64(0)  # the votes, and then the label, which settles ties
         for k in range(count):
             votes = np.uint32(0)
@@ -159,8 +174,8 @@ def _adopt_commonest(table: np.ndarray, labels: np.ndarray, adopted: np.ndarray)
             if polled[k]:
                 best = max(best, np.uint64(votes) << np.uint64(32) | np.uint64(~polled[k]))
         adopted[j] = labels[table[j, 0]] = ~np.uint32(best)
-        agreed += int(best >> np.uint64(32))
-    return agreed / count
+        agreed += int(best >> np.uint64(32)) / count
+    return agreed
 
 
 @kernel

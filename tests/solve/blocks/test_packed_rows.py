@@ -15,17 +15,27 @@ from hf_distributed._solve.cluster.sharing import shelve_packed
 TERMS = 300_000
 
 
-def _table(rng, count, width, far):
+def _table(rng, count, width, far, at_home=0):
     homes = rng.integers(TERMS, size=(count, 1))
     near = np.clip(homes + rng.integers(-1000, 1000, (count, width)), 0, TERMS - 1)
     anywhere = rng.integers(TERMS, size=near.shape)
-    return np.where(rng.random(near.shape) < far, anywhere, near).astype(np.uint32)
+    moved = np.where(rng.random(near.shape) < far, anywhere, near)
+    return np.where(rng.random(near.shape) < at_home, homes, moved).astype(np.uint32)
 
 
-@given(st.integers(0, 99), st.sampled_from([1, 2, 32, 255, 256]), st.sampled_from([0, 0.2, 1]))
-def test_packed_rows_are_the_same_matrix(seed, width, far):
+@given(
+    st.integers(0, 99),
+    st.sampled_from([1, 2, 32, 255, 256]),
+    st.sampled_from([0, 0.2, 1]),
+    st.sampled_from([0, 0.6, 1]),
+)
+def test_packed_rows_are_the_same_matrix(seed, width, far, at_home):
     rng = np.random.default_rng(seed)
-    table, values, amounts = _table(rng, 20, width, far), rng.random(TERMS), rng.normal(size=20)
+    table, values, amounts = (
+        _table(rng, 20, width, far, at_home),
+        rng.random(TERMS),
+        rng.normal(size=20),
+    )
     cells = np.repeat(np.arange(20), width), table.ravel()
     P = sp.coo_array((np.full(table.size, 1 / width), cells), (20, TERMS))
     rows, total = shelve_packed(Shelf(MemoryFolder(), "rows"), table).load(), values.copy()
@@ -51,6 +61,11 @@ def test_terms_at_the_edge_of_an_offset_survive(middle):
 def test_near_terms_take_less_room():
     table = _table(np.random.default_rng(0), 1000, 32, 0.15)
     assert PackedRows.of(table).nbytes < 0.65 * table.nbytes
+
+
+def test_walks_that_stay_at_home_take_almost_no_room():
+    table = _table(np.random.default_rng(0), 1000, 32, 0.15, at_home=0.6)
+    assert PackedRows.of(table).nbytes < 0.3 * table.nbytes
 
 
 @pytest.mark.parametrize("kind", [np.float64, np.uint16, bool])

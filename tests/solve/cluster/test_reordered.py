@@ -25,9 +25,9 @@ LONG = hf.LongTable(pd.DataFrame(_cells))
 pytestmark = pytest.mark.filterwarnings("ignore:.*not in the graph")
 
 
-def _flows(folder, graph, ids):
+def _flows(folder, graph, ids, t=None):
     graph = hf.ingest(nx.relabel_nodes(graph, dict(enumerate(ids.tolist()))), folder / "graph")
-    return hf.simulate(graph, folder / "flows", n_shards=8)
+    return hf.simulate(graph, folder / "flows", t=t, n_shards=8)
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +76,12 @@ def test_a_lane_heats_little_more_than_its_own_features(flows, monkeypatch):
     plain, found = (_fit(flows, monkeypatch, 8, ordered, tol=0.5)[1] for ordered in (False, True))
     before, after = (sum(lane.reach.cuts[-1] for lane in own.lanes) for own in (plain, found))
     assert before > 5 * P and after < 2.5 * P
+
+
+def test_walks_that_mostly_stay_at_home_are_ordered_too(tmp_path, monkeypatch):
+    short = _flows(tmp_path, nx.ring_of_cliques(P // 12, 12), IDS, t=0.5)
+    executor = _fit(short, monkeypatch, 8, True, tol=0.5)[1]
+    assert sum(lane.reach.cuts[-1] for lane in executor.lanes) < 2.5 * P
 
 
 def test_every_lane_gets_a_block_though_one_would_hold_everything(flows, monkeypatch):
