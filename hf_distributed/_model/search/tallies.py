@@ -74,11 +74,11 @@ class Tallier:
         self.folds = []
         for fold in folds:
             rows, times = np.unique(fold.held[data.weights[fold.held] > 0], return_counts=True)
-            self.folds.append(self._held(rows, data.weights[rows] * times))
+            self.folds.append(self._held_part(rows, data.weights[rows] * times))
         self.pooled = self.measures[0].of_pairs and not any(held.pairs for held in self.folds)
         self.height = 1 + len(self.measures) + (self.response.n_rows if self.pooled else 0)
 
-    def _held(self, rows: np.ndarray, weights: np.ndarray) -> _Held:
+    def _held_part(self, rows: np.ndarray, weights: np.ndarray) -> _Held:
         batches, firsts, cells = np.unique(self.batch_of[rows], True, True)
         y, pairs = self.y[rows], {}
         if self.cox is not None and len(rows):
@@ -170,7 +170,7 @@ class Batches:
         self, scores: np.ndarray, rows: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`parts` of the pairs among `rows`, whatever their folds. Each fit has its `scores`."""
-        held, measure = self.tallier._held(rows, weights), self.tallier.measures[0]
+        held, measure = self.tallier._held_part(rows, weights), self.tallier.measures[0]
         right = np.array([self.tallier._sums(measure, held, of_fit) for of_fit in scores])
         return right, held.mean_over_classes([pairs.shares for pairs in held.pairs.values()])
 
