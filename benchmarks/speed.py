@@ -21,6 +21,7 @@ if __name__ == "__main__":
         "commands": searches.commands,
         "agreement": searches.agreement,
         "dblp": dblp.speed,
+        "smooth": dblp.smooth,
         "speedup": scale.speedup,
         "lanes": scale.lanes,
         "locality": scale.locality,

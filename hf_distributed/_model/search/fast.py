@@ -42,7 +42,7 @@ def needed_folds(folds: Sequence[Fold]) -> list[Fold]:
 
 
 def _count_holding(folds: Sequence[Fold], n_rows: int) -> int:
-    held = np.cumsum([len(fold.held) for fold in folds])
+    held = np.cumsum([fold.worth for fold in folds])
     return min(int(np.searchsorted(held, n_rows)) + 1, len(folds))
 
 
@@ -122,7 +122,7 @@ class FastSearch:
 
     @property
     def _noise(self) -> float:
-        return float(sum(len(fold.held) for fold in self.folded.folds) ** -0.5)
+        return float(sum(fold.worth for fold in self.folded.folds) ** -0.5)
 
     def _best_plain(self, families: list[Probe]) -> Probe | None:
         """The best fit without the graph. The verdict on the graph needs the elastic net too."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..fit.path import first_alpha
+from ..fit.path import alpha_range
 from ..record.search import Candidate
 from .probes import Probe, Prober
 
@@ -107,7 +107,7 @@ class LineSearch:
         guesses = [self._even_ridge(candidate) / (1 - l1_ratio)] if l1_ratio < 1 else []
         if l1_ratio:
             problems = self.prober.path(candidate).problems
-            guesses.append(_SPARSE_START * first_alpha(problems, _ROUGH_ALPHA_MAX))
+            guesses.append(_SPARSE_START * alpha_range(problems, _ROUGH_ALPHA_MAX)[0])
         return min(guesses) or 1.0  # with nothing to fit, any alpha will do
 
     def _even_ridge(self, candidate: Candidate) -> float:

@@ -27,6 +27,7 @@ from ..inputs.samples import Samples, check_groups
 Splits: TypeAlias = Any
 
 _DEFAULT_FOLDS = 5
+_ROWS_A_CASE = 20  # the most that one group, event or sample of a rarer class counts for
 _LOPSIDED, _LOPSIDED_CHANCE = 0.7, 0.001  # standard deviations of the response's rank; and luck
 _MOST_RANKED = 4  # columns of the response whose order is looked at
 _LEAST_COPIES = 0.02  # of the held-out samples; fewer hardly move a score
@@ -37,6 +38,7 @@ class Fold(NamedTuple):
     train: np.ndarray
     held: np.ndarray
     number: int = 0  # its place among the folds of `cv`
+    worth: int = 0  # how many ordinary rows would tell as much as those that it holds out
 
 
 def make_folds(
@@ -53,7 +55,10 @@ def make_folds(
         raise InputError(
             f"Cannot split {kept.sum()} samples (rows) into folds with cv={cv!r:.80}: {error}"
         ) from None
-    folds = [fold._replace(number=k) for k, fold in enumerate(f for f in splits if len(f.held))]
+    folds = [
+        fold._replace(number=k, worth=_worth(response, groups, fold.held))
+        for k, fold in enumerate(f for f in splits if len(f.held))
+    ]
     if not folds:
         raise InputError("cv gave no fold with rows to hold out.")
     for fold in folds:
@@ -61,6 +66,19 @@ def make_folds(
     if groups is not None:
         _warn_of_split_groups(folds, groups)
     return folds
+
+
+def _worth(response: Response, groups: np.ndarray | None, held: np.ndarray) -> int:
+    """Rows tell less if they come in few groups, or have few events or few of a rarer class."""
+    limits = [len(held)]
+    if groups is not None:
+        limits.append(_ROWS_A_CASE * len(pd.unique(groups[held])))
+    if response.strata is not None:
+        strata = response.strata[held].astype(int)
+        survival = response.classes is None
+        cases = strata.sum() if survival else len(held) - np.bincount(strata).max()
+        limits.append(_ROWS_A_CASE * int(cases))
+    return max(min(limits), 1)
 
 
 def _split(

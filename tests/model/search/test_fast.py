@@ -128,9 +128,20 @@ def test_a_close_race_gets_more_folds():
     )
 
 
+@pytest.mark.parametrize("scarce", ["class", "groups"])
+def test_rows_that_tell_little_get_more_folds(scarce):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5000, 18))
+    y = X[:, 0] + rng.normal(size=5000) > (3.7 if scarce == "class" else 0)
+    groups = np.arange(5000) % 20 if scarce == "groups" else None
+    model = hf.HeatFlowClassifierCV(adjacency(), search="fast", ts=[0], l1_ratio=0.0)
+    assert model.fit(X, y, groups=groups).cv_loss_.shape[2] == 5
+    assert model.fit(X, X[:, 0] > X[:, 1]).cv_loss_.shape[2] == 1
+
+
 def test_the_folds_that_train_on_most_come_first():
     splits = TimeSeriesSplit(5).split(np.empty(12_000))
-    folds = [Fold(train, held, k) for k, (train, held) in enumerate(splits)]
+    folds = [Fold(train, held, k, len(held)) for k, (train, held) in enumerate(splits)]
     assert [fold.number for fold in needed_folds(folds)] == [4, 3]
 
 
