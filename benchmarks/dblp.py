@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 import scipy.sparse as sp
-from common import WORK, fresh, main, median_seconds, peers, real_data, stash, table, timed
+from common import WORK, fresh, median_seconds, peers, real_data, stash, table, timed
 from sklearn.linear_model import Lasso
 
 import hf_distributed as hf
@@ -47,6 +47,8 @@ def _files(graph, X, y):
 def accuracy(_):
     graph, X, y, truth = task()
     rows = []
+    search = hf.HeatFlowRegressorCV(graph, search="fast").fit(X, y)
+    rows.append(['search="fast"', error(search.coef_, truth), search.best_params_])
     for name, options in {
         "Heat flow, balanced, 2 reweightings": {"balance": True, "n_reweights": 2},
         "Heat flow, 2 reweightings": {"n_reweights": 2},
@@ -147,7 +149,3 @@ def smooth(_):
         share = model.dual_gap_ / (y.var() / 2)
         rows.append([name, model.n_iter_, seconds, f"{share:.1e}", error(model.coef_, truth)])
     table("DBLP: rounds to a certificate", ["Fit", "Rounds", "Seconds", "Gap", "Error"], rows)
-
-
-if __name__ == "__main__":
-    main(__doc__, {"smooth": smooth}, {})
