@@ -137,7 +137,7 @@ def are_lopsided(folds: Sequence[Fold], y: np.ndarray) -> bool:
     for column in y.T[:_MOST_RANKED]:
         ranks = pd.Series(column).rank().to_numpy()
         spread = ranks.std()
-        for train, held, _ in folds:
+        for train, held, *_ in folds:
             least = max(_LOPSIDED, by_chance * np.sqrt(1 / len(held) + 1 / len(train)))
             if abs(ranks[held].mean() - ranks[train].mean()) > least * spread > 0:
                 return True
