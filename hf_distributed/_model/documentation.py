@@ -101,7 +101,8 @@ balance : bool, default False
         Make every vertex, or every source of Flows, a feature, as if X had a column of zeros for
         each that it lacks. With `smoothness`, those take coefficients from their neighbours. By
         default it is true only for a long table under ``search="fast"``, and then not if the
-        graph has over ten times as many vertices as X has features.
+        graph has over ten times as many vertices as X has features, or thirty times if the table
+        has fewer than two rows for each feature.
     threshold : bool, default False
         Set the coefficients outside `support_` to zero.
     refit : bool, default False

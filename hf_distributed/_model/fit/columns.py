@@ -14,6 +14,8 @@ from ..inputs.sharded import Sharded
 from ..inputs.vertices import roles_after, with_vertices
 
 _MOST_VERTICES_A_FEATURE = 10  # with more, adding them unasked would multiply a fit's cost
+# With under two rows a feature, about half of new data names features that the table has not seen.
+_MOST_IF_THIN = 30
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ def settle_columns(
         all_vertices = False  # there is then a column for each vertex, or the match is refused
     elif all_vertices is None and features.long:
         graph = open_source(graph)
-        most = _MOST_VERTICES_A_FEATURE * features.n_features
+        thin = features.n_entries < 2 * features.n_features
+        most = (_MOST_IF_THIN if thin else _MOST_VERTICES_A_FEATURE) * features.n_features
         all_vertices = len(feature_vertices(graph)) <= most
     if not all_vertices:
         features = _held(features, kept)

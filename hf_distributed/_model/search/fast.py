@@ -27,6 +27,7 @@ _LEAST_HELD, _MOST_HELD = 800, 2400  # held-out rows to start with, and for a cl
 _CLOSE = 1.4  # a family's lead that may well be chance
 _HEDGE = 0.3  # the lead that a lasso or a ridge needs over their mix, which is the safer choice
 _POWER_GAIN = 0.5  # the gain for which to leave the scaling that suits most data of this kind
+_CLOSE_ERRORS = 2.0  # standard errors, under which a lead may be chance too
 _POWERS = (0.0, 0.5, 1.0)
 _UNITS_GAIN = 0.15  # from which the first family's scaling is given to the others
 _NEAR = 0.05  # a family that is within this share of the leader's loss is worth more probes
@@ -118,7 +119,9 @@ class FastSearch:
         if len(families) < 2 or len(self.folded.folds) == len(self.prober.all_folds.folds):
             return False
         first, second = sorted(families, key=lambda probe: probe.badness)[:2]
-        return self.line.lead(first, second) < _CLOSE * self._noise
+        # A few wild losses can decide the race, and then the usual noise understates the doubt.
+        chance = max(_CLOSE * self._noise, _CLOSE_ERRORS * first.error_of_lead(second))
+        return self.line.lead(first, second) < chance
 
     @property
     def _noise(self) -> float:

@@ -143,8 +143,9 @@ class LineSearch:
     def _is_worth_a_stride(self, best: Probe, behind: list[Probe], down: bool, hope: float) -> bool:
         left = best.mean.training_loss
         leader = self.best(lambda candidate: True) or best
+        underfitted = down and left > _UNDERFITTED * leader.mean.training_loss
         if not behind:
-            return not self._is_hopeless(best, leader, hope)
+            return underfitted or not self._is_hopeless(best, leader, hope)
         if down and left > _BARELY_FITTED:
             # The loss is flat near the all-zero model, so only a fit that stands still ends it.
             return left < behind[0].mean.training_loss - 1e-6 or left > _NOT_FITTED
@@ -152,7 +153,6 @@ class LineSearch:
         if self._interpolates(best, _INTERPOLATING) if down else left > _NOT_FITTED:
             return False
         gain = self.lead(best, behind[0])
-        underfitted = down and left > _UNDERFITTED * leader.mean.training_loss
         return gain > self.least_gain and (underfitted or self.is_near(best, hope + _HOPE * gain))
 
     def _is_hopeless(self, probe: Probe, leader: Probe, hope: float) -> bool:

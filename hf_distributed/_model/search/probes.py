@@ -50,6 +50,12 @@ class Probe:
     mean: Step = field(init=False)
     badness: float = field(init=False)  # the less the better
 
+    def error_of_lead(self, other: "Probe") -> float:
+        """The standard error of the difference of two held-out losses, as a share of this one."""
+        ours, theirs = (np.hstack(probe.tallies)[0] for probe in (self, other))
+        total = abs(ours.sum())
+        return float(np.std(theirs - ours) * np.sqrt(len(ours)) / total) if total else 0.0
+
 
 class _Coefficients(NamedTuple):
     """A probe's coefficients on one fold, in the units of X, by problem and then by stage."""

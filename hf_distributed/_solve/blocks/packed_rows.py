@@ -77,7 +77,7 @@ class PackedRows:
 @kernel
 def _base(centre: np.uint32) -> np.uint64:
     """The first term of the span around a centre."""
-    return np.uint64(max(np.int64(centre) - _SPAN // 2, 0))
+    return np.uint64(np.maximum(np.int64(centre) - _SPAN // 2, 0))
 
 
 @kernel

@@ -118,6 +118,13 @@ def test_factors_by_position(of_x, melt):
     assert_same(model.fit(melt(part), y), expected)
 
 
+@pytest.mark.parametrize(("n_vertices", "n_features"), [(600, 600), (601, 20)])
+def test_a_table_that_has_seen_its_features_about_once_gets_more_vertices(n_vertices, n_features):
+    X = hf.LongTable(pd.DataFrame({"sample": range(30), "feature": np.arange(30) % 20, "value": 1}))
+    model = hf.HeatFlowRegressorCV(hf.chain_graph(n_vertices), search="fast", cv=2, ts=[0])
+    assert model.fit(X, np.arange(30.0) % 7).n_features_in_ == n_features
+
+
 def test_default_under_the_fast_search(melt):
     ring, _, part, y = problem()
     X = melt(part)
