@@ -64,7 +64,7 @@ class FastSearch:
         self.smoothness = [fixed.smoothness] if fixed.smoothness else SMOOTHNESS
         self.scales = folded.whole.scale_power == 1
         self.reweights = fixed.l1_ratio > 0 and not folded.options.n_reweights
-        self.mix: float | None = None  # the `l1_ratio` of an elastic net that beat the lasso
+        self.mixed: tuple[Probe, Probe] | None = None  # a lasso, and an elastic net that beat it
         self.rows: list[list[Probe]] = []
 
     @property
@@ -81,6 +81,8 @@ class FastSearch:
             self.line.frugal = True
             plain = self._best_plain([probe for probe in families if not probe.candidate.t])
             on_graph = self._best_on_graph([probe for probe in families if probe.candidate.t])
+            if plain and on_graph:
+                plain = self._at_scaling_of(on_graph, plain)
             finalists = self.line.finish([probe for probe in (plain, on_graph) if probe])
         return self._tried(finalists)
 
@@ -144,7 +146,7 @@ class FastSearch:
                 if line.lead(best, rival) < _HEDGE * self._noise:
                     best = rival
                 if line.lead(rival, lasso) > line.least_gain:
-                    self.mix = l1_ratio
+                    self.mixed = lasso, rival
         return self._step_power(best) if line.is_near(best, 0.0) else best
 
     def _best_on_graph(self, families: list[Probe]) -> Probe | None:
@@ -157,10 +159,36 @@ class FastSearch:
         if line.is_near(leader, _NEAR / 2):
             leader = self._step_power(leader)
         leader = line.climb(leader, leader.candidate.t, self.times, _with_time)
-        if sparse and self.mix is not None and line.is_near(leader, _NEAR):
-            leader = line.climb(leader, 1.0, [self.mix], _with_l1_ratio)
+        if sparse and line.is_near(leader, _NEAR):
+            leader = self._mixed_on_graph(leader)
         pure = leader.candidate.penalty.l1_ratio == self.fixed.l1_ratio
         return self._reweighted(leader) if pure and self.reweights else leader
+
+    def _mixed_on_graph(self, leader: Probe) -> Probe:
+        """Add the ridge part that helped the lasso. Its meaning depends on the scaling."""
+        if self.mixed is None:
+            return leader
+        lasso, net = self.mixed
+        if lasso.candidate.scale_power != leader.candidate.scale_power:
+            return leader
+        penalty = replace(leader.candidate.penalty, l1_ratio=net.candidate.penalty.l1_ratio)
+        candidate = replace(leader.candidate, penalty=penalty)
+        rival = self.line.start(candidate, leader, leader.alpha * net.alpha / (lasso.alpha or 1.0))
+        return rival if self.line.lead(rival, leader) > self.line.least_gain else leader
+
+    def _at_scaling_of(self, leader: Probe, plain: Probe) -> Probe:
+        """The best without the graph, once the leader's kind is tried at the leader's scaling.
+
+        Otherwise the graph would get the credit for what the scaling gained.
+        """
+        line, power = self.line, leader.candidate.scale_power
+        if power in (None, plain.candidate.scale_power) or line.lead(leader, plain) < 0:
+            return plain
+        twin = self._candidate(0.0, float(leader.candidate.penalty.l1_ratio > 0), 0.0, power or 0.0)
+        kin = line.best(lambda other: not other.t and other.penalty == twin.penalty)
+        line.neighbour(twin, kin or plain)
+        rival = line.bracket(twin, _NEAR)
+        return rival if line.lead(rival, plain) > line.least_gain else plain
 
     def _step_power(self, probe: Probe) -> Probe:
         if (power := probe.candidate.scale_power) is None:
@@ -220,10 +248,6 @@ def _rounded(l1_ratio: float) -> float:
 
 def _with_smoothness(candidate: Candidate, smoothness: float) -> Candidate:
     return replace(candidate, penalty=replace(candidate.penalty, smoothness=smoothness))
-
-
-def _with_l1_ratio(candidate: Candidate, l1_ratio: float) -> Candidate:
-    return replace(candidate, penalty=replace(candidate.penalty, l1_ratio=l1_ratio))
 
 
 def _with_time(candidate: Candidate, t: float) -> Candidate:

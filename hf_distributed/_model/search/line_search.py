@@ -144,8 +144,8 @@ class LineSearch:
         left = best.mean.training_loss
         leader = self.best(lambda candidate: True) or best
         underfitted = down and left > _UNDERFITTED * leader.mean.training_loss
-        if not behind:
-            return underfitted or not self._is_hopeless(best, leader, hope)
+        if not behind:  # one probe says little, so it must be much further behind
+            return underfitted or not self._is_hopeless(best, leader, _HOPE * hope)
         if down and left > _BARELY_FITTED:
             # The loss is flat near the all-zero model, so only a fit that stands still ends it.
             return left < behind[0].mean.training_loss - 1e-6 or left > _NOT_FITTED

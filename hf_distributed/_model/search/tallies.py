@@ -19,6 +19,7 @@ from .measures import CoxLosses, Pairs, poisson_deviance, sample_losses, squared
 from .splits import Fold, look_ahead
 
 _MOST_BATCHES = 240
+_LEAST_RUNS = 12  # of a series, however long its memory
 
 
 class Measure(NamedTuple):
@@ -69,7 +70,7 @@ class Tallier:
         loss = self.response.losses[0]
         self.loss_name, self.measures = loss.name, _measures(self.response)
         self.cox = CoxLosses(loss) if isinstance(loss, Cox) else None
-        self.unit_name, self.units = _units(len(self.y), folds, groups)
+        self.unit_name, self.units = _units(self.response, folds, groups)
         self.batch_of = _deal(self.units, folds, self.unit_name == "run")
         self.folds = []
         for fold in folds:
@@ -192,14 +193,30 @@ def _measures(response: Response) -> list[Measure]:
     ]
 
 
-def _units(n_rows: int, folds: Sequence[Fold], groups: np.ndarray | None) -> tuple[str, np.ndarray]:
+def _units(
+    response: Response, folds: Sequence[Fold], groups: np.ndarray | None
+) -> tuple[str, np.ndarray]:
     """What a unit is, and each row's unit."""
     if groups is not None:
         return "group", pd.factorize(groups)[0]
     n_held = len(np.unique(np.concatenate([fold.held for fold in folds])))
     # The errors of a time series are alike in rows that are close.
-    length = int(np.sqrt(n_held) / 2) if look_ahead(folds) else 1
+    n_rows, length = len(response.weights), int(np.sqrt(n_held) / 2) if look_ahead(folds) else 1
+    if response.strata is None:
+        length = max(length, min(_memory(response.losses[0].y[0]), n_held // _LEAST_RUNS))
     return ("run", np.arange(n_rows) // length) if length > 1 else ("sample", np.arange(n_rows))
+
+
+def _memory(y: np.ndarray) -> int:
+    """The length of a run that outlasts the likeness of neighbouring responses, if they have any.
+
+    It is twice the integrated autocorrelation time of a first-order autoregression.
+    """
+    centred = y - y.mean()
+    likeness = centred[1:] @ centred[:-1] / (centred @ centred) if np.ptp(y) else 0.0
+    if likeness < max(0.3, 4 / np.sqrt(len(y))):
+        return 1
+    return int(2 * (1 + likeness) / (1 - likeness))
 
 
 def _deal(units: np.ndarray, folds: Sequence[Fold], in_order: bool) -> np.ndarray:

@@ -169,13 +169,19 @@ def test_one_group_cannot_show_an_error():
 def test_the_errors_of_a_time_series_allow_for_its_memory():
     X, signal = draw(0, 800, 0.5)
     y = signal + np.repeat(np.random.default_rng(1).normal(size=40), 20)
-    model, backwards = hf.HeatFlowRegressorCV(ts=[0], alphas=[0.05]), np.arange(800)[::-1]
+    model = hf.HeatFlowRegressorCV(ts=[0], alphas=[0.05])
     splits = list(TimeSeriesSplit(3).split(X))
     ahead = shown(model.set_params(cv=splits).fit(X, y))
     assert "runs of neighbouring rows" in text_of(model)
     # The same fits, in an order that does not show them to be of a time series.
-    model.set_params(cv=[(backwards[train], backwards[held]) for train, held in splits])
-    assert ahead.error > 1.4 * shown(model.fit(X[backwards], y[backwards])).error
+    order = np.random.default_rng(2).permutation(800)
+    place = np.argsort(order)
+    model.set_params(cv=[(place[train], place[held]) for train, held in splits])
+    assert ahead.error > 1.4 * shown(model.fit(X[order], y[order])).error
+    # Plain folds do not look ahead, and then the responses themselves show it.
+    y = signal + 3 * (y - signal)
+    assert "runs of neighbouring rows" in text_of(model.set_params(cv=3).fit(X, y))
+    assert "runs of neighbouring rows" not in text_of(model.fit(X[order], y[order]))
 
 
 @pytest.mark.parametrize("search", QUICK)

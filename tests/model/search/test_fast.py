@@ -112,6 +112,18 @@ def test_sparse_columns_in_different_units_are_scaled():
     assert model.score(X_new @ units, y_new) > 0.8
 
 
+def test_a_scaling_that_the_graphs_leader_takes_is_also_tried_without_the_graph(monkeypatch):
+    monkeypatch.setattr("hf_distributed._model.search.fast._UNITS_GAIN", np.inf)
+    rng = np.random.default_rng(0)
+    A = nx.to_scipy_sparse_array(nx.ring_of_cliques(20, 10), range(200))
+    X = rng.normal(size=(600, 200)) * np.where(np.arange(200) < 60, 5.0, 1.0)
+    y = X[:, :60].sum(axis=1) + 50 * rng.normal(size=600)
+    model = fast(A).fit(X, y)
+    plain = model.cv_results_.query("t == 0 and l1_ratio == 0")
+    assert model.t_ > 0 and model.best_params_["scale_power"] != 1
+    assert (plain["scale_power"] == model.best_params_["scale_power"]).sum() > 1  # a bracket
+
+
 def test_many_samples_need_only_one_fold():
     A, X, y, *_ = communities(4000, 60)
     X = sp.csr_array(X.multiply(np.random.default_rng(0).random(X.shape) < 0.1))
