@@ -76,9 +76,7 @@ class FastSearch:
         with progress("search") as self.prober.bar:
             families = self._families()
             while self._is_close(families):
-                self.prober.add_fold()
-                families = [self.line.bracket(probe.candidate, _NEAR) for probe in families]
-            self.line.frugal = True
+                families = self.line.add_fold(families, _NEAR)
             plain = self._best_plain([probe for probe in families if not probe.candidate.t])
             on_graph = self._best_on_graph([probe for probe in families if probe.candidate.t])
             if plain and on_graph:

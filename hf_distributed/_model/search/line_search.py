@@ -30,13 +30,10 @@ _IN_THE_RUNNING = 0.02  # a finalist that is further behind cannot win by a bett
 
 
 class LineSearch:
-    """Moves that compare probes. With the user's own `alphas`, a candidate tries each of those.
-
-    While it is `frugal`, only each candidate's best probe keeps its coefficients.
-    """
+    """Moves that compare probes. With the user's own `alphas`, a candidate tries each of those."""
 
     def __init__(self, prober: Prober, alphas: np.ndarray | None) -> None:
-        self.prober, self.alphas, self.frugal = prober, alphas, False
+        self.prober, self.alphas = prober, alphas
         self.null_loss = prober.folded.training[0].null_loss()
         self.least_gain = _LEAST_GAIN if prober.folded.scorer is None else 0.0
 
@@ -78,8 +75,7 @@ class LineSearch:
         if parent is not None:
             self.prober.kept_times.add(parent.candidate.t)
         probe = self.prober.run(candidate, alpha, parent, far, patient)
-        if self.frugal or len(self.prober.folded.folds) == len(self.prober.all_folds.folds):
-            self.prober.keep_only([probe, *self._bests()])
+        self.prober.keep_only([probe, *self._bests()])
         return probe
 
     def start(self, candidate: Candidate, kin: Probe | None, alpha: float | None = None) -> Probe:
@@ -128,9 +124,7 @@ class LineSearch:
         """
         stride = _stride(candidate)
         for _ in range(_MOST_STRIDES if self.alphas is None else 0):
-            best, probes = self.best_of(candidate), self.probes_of(candidate)
-            lower = [probe for probe in probes if probe.alpha < best.alpha / _APART][-1:]
-            higher = [probe for probe in probes if probe.alpha > best.alpha * _APART][:1]
+            lower, higher = self._beside(best := self.best_of(candidate))
             if lower and higher:
                 self._try_between(lower[0], best, higher[0], hope)
                 break
@@ -139,6 +133,25 @@ class LineSearch:
                 break
             self._run(candidate, best.alpha / stride if down else best.alpha * stride, best)
         return self.best_of(candidate)
+
+    def _beside(self, best: Probe) -> tuple[list[Probe], list[Probe]]:
+        """The candidate's next probe at a lower alpha, and at a higher one, where it has them."""
+        probes = self.probes_of(best.candidate)
+        lower = [probe for probe in probes if probe.alpha < best.alpha / _APART]
+        return lower[-1:], [probe for probe in probes if probe.alpha > best.alpha * _APART][:1]
+
+    def add_fold(self, families: list[Probe], hope: float) -> list[Probe]:
+        """Each family's best on one more fold. Only those within `hope` move their alphas."""
+        kept = []
+        for best in families:
+            lower, higher = self._beside(best) if self.is_near(best, hope) else ([], [])
+            others = [*lower, *higher] if self.alphas is None else self.probes_of(best.candidate)
+            kept.append([best, *(probe for probe in others if probe is not best)])
+        self.prober.add_fold(kept)
+        return [
+            self.bracket(best.candidate, hope) if self.is_near(best, hope) else best
+            for best in (self.best_of(probes[0].candidate) for probes in kept)
+        ]
 
     def _is_worth_a_stride(self, best: Probe, behind: list[Probe], down: bool, hope: float) -> bool:
         left = best.mean.training_loss

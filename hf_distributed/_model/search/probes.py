@@ -8,6 +8,7 @@ So coefficients that are gone, after a kill or to spare memory, can be made agai
 
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -30,21 +31,26 @@ _OBJECTIVE_SHARE = 0.03  # of its own objective, which a probe's gap must be und
 _NEAR_FLOOR = 10.0  # the first floor of a probe from nearby, in units of its `tol`
 
 
+class _Origin(NamedTuple):
+    """Where a probe starts on one fold. It is `far` if that is another kind of penalty, or zero."""
+
+    parent: "Probe | None"
+    far: bool
+
+
 @dataclass(eq=False)
 class Probe:
     """A candidate at one alpha. `steps` has its result on each fold in use, and `mean` over them.
 
-    A probe is `far` from its `parent` if their penalties are of different kinds. A `patient` one
-    does not stop for a held-out loss that only seems to have settled.
+    A `patient` probe does not stop for a held-out loss that only seems to have settled.
     """
 
     number: int
     candidate: Candidate
     alpha: float
-    parent: "Probe | None"
     tol: float
-    far: bool
     patient: bool
+    origins: list[_Origin] = field(default_factory=list)  # by fold
     steps: list[Step] = field(default_factory=list)
     tallies: list[np.ndarray] = field(default_factory=list)  # of those folds, side by side
     mean: Step = field(init=False)
@@ -75,6 +81,7 @@ class Prober:
         self._coefficients: dict[tuple[Probe, int], _Coefficients] = {}
         self._paths: dict[int, FoldPath] = {}
         self._candidate: Candidate | None = None
+        self._numbers = count()
 
     def run(
         self,
@@ -91,17 +98,22 @@ class Prober:
             # Moving coefficients to another executor would take a large problem's through here.
             if not self.folded.whole.design.small and parent.candidate.t != candidate.t:
                 parent = None
-        far = far or parent is None
-        probe = Probe(len(self.probes), candidate, float(alpha), parent, tol, far, patient)
+        probe = Probe(next(self._numbers), candidate, float(alpha), tol, patient)
         self.probes.append(probe)
-        self._complete(probe)
+        self._complete(probe, _Origin(parent, far or parent is None))
         return probe
 
-    def add_fold(self) -> None:
-        """Take in the next fold, and repeat every probe on it."""
+    def add_fold(self, kept: list[list[Probe]]) -> None:
+        """Take in the next fold, and repeat some probes on it. The others no longer count.
+
+        Each list has probes of one candidate, and those after the first start from the first.
+        """
         self.folded = self.all_folds.first(len(self.folded.folds) + 1)
-        for probe in self.probes:
-            self._complete(probe)
+        self.probes = [probe for probes in kept for probe in probes]
+        for first, *others in kept:
+            self._complete(first, _Origin(None, True))
+            for probe in others:
+                self._complete(probe, _Origin(first, False))
 
     def keep_only(self, probes: list[Probe]) -> None:
         """Forget the coefficients of all other probes."""
@@ -138,9 +150,10 @@ class Prober:
             for stages, problem in zip(fields, problems, strict=True)
         ]
 
-    def _complete(self, probe: Probe) -> None:
+    def _complete(self, probe: Probe, origin: _Origin) -> None:
         """Give a probe its result on each fold that it lacks, from a checkpoint if there is one."""
         folds = range(len(probe.steps), len(self.folded.folds))
+        probe.origins += [origin] * len(folds)
         name = f"probe-{probe.number}-from-fold-{folds[0]}"
         if self.checkpoints is not None and (saved := self.checkpoints.load(name)) is not None:
             steps, tally = np.split(saved, [len(folds) * len(Step._fields)])
@@ -157,13 +170,13 @@ class Prober:
         probe.badness = mean.loss + mean.pseudo_count_loss
         if self.folded.scorer is not None:  # a score such as accuracy often ties
             probe.badness = -mean.score + 1e-9 * abs(mean.score or 1) * mean.loss / (1 + mean.loss)
-        least = min(earlier.mean.loss for earlier in self.probes[: probe.number + 1])
+        least = min(other.mean.loss for other in self.probes)
         self.bar.advance(f"{probe.candidate.describe()}; least held-out loss {least:.4g}")
 
     def _fit(self, probe: Probe, folds: range) -> list[tuple[Step, np.ndarray]]:
         for k in folds:  # this may repeat earlier probes, so it comes before the paths are made
-            if probe.parent is not None:
-                self._coefficients_of(probe.parent, k)
+            if (parent := probe.origins[k].parent) is not None:
+                self._coefficients_of(parent, k)
         jobs = [(probe, self.path(probe.candidate, k)) for k in folds]
         if jobs[0][1].problems[0].executor.whole is None:  # each spreads its own passes
             return [self._fit_fold(*job) for job in jobs]
@@ -172,11 +185,12 @@ class Prober:
     def _fit_fold(self, probe: Probe, path: FoldPath) -> tuple[Step, np.ndarray]:
         k, problems, fits = path.k, path.problems, []
         starts: list[list[Point]] = [[] for _ in problems]
-        if probe.parent is not None:
-            starts = self.starts(probe.parent, problems, k)
-        floor = COLD_FLOOR if probe.far else min(_NEAR_FLOOR * probe.tol, COLD_FLOOR)
+        parent, far = probe.origins[k]
+        if parent is not None:
+            starts = self.starts(parent, problems, k)
+        floor = COLD_FLOOR if far else min(_NEAR_FLOOR * probe.tol, COLD_FLOOR)
         for which, solver in enumerate(path.paths):
-            watch = partial(ProbeWatcher, self.all_folds, k, which, probe.far, probe.patient)
+            watch = partial(ProbeWatcher, self.all_folds, k, which, far, probe.patient)
             course = Course(starts[which], floor, watch, PROBE_LOOK)
             fits.append(solver.fit(probe.alpha, False, probe.tol, course))
         fields = [[fit.problem.coef(point) for point in fit.stages] for fit in fits]
