@@ -59,8 +59,14 @@ class LineSearch:
         return (other.badness - probe.badness) / max(size, 1e-100)
 
     def is_near(self, probe: Probe, share: float) -> bool:
-        """Whether no probe leads this one by more than `share`."""
-        return all(self.lead(best, probe) <= share for best in self._bests())
+        """Whether no probe leads this one by more than `share`.
+
+        Those at another scaling do not count, since this one may gain as much from that.
+        """
+        return self.lead(self._leader_beside(probe), probe) <= share
+
+    def _leader_beside(self, probe: Probe) -> Probe:
+        return self.best(lambda other: other.scale_power == probe.candidate.scale_power) or probe
 
     def _run(
         self,
@@ -155,7 +161,7 @@ class LineSearch:
 
     def _is_worth_a_stride(self, best: Probe, behind: list[Probe], down: bool, hope: float) -> bool:
         left = best.mean.training_loss
-        leader = self.best(lambda candidate: True) or best
+        leader = self._leader_beside(best)
         underfitted = down and left > _UNDERFITTED * leader.mean.training_loss
         if not behind:  # one probe says little, so it must be much further behind
             return underfitted or not self._is_hopeless(best, leader, _HOPE * hope)

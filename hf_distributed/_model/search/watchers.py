@@ -11,7 +11,7 @@ PROBE_LOOK = 2  # rounds between two looks at a probe
 _PROBE_ROUNDS = 10  # the most in a probe that starts near its end; a long one gets twice as many
 _PAPER_ROUNDS = 5  # as many rounds of the paper's solvers count as one
 # A probe has settled once neither loss moves by more than its share of the held-out loss in a look.
-_CALM_HELD_OUT, _CALM_TRAINING = 1e-3, 4e-3
+_CALM_HELD_OUT, _CALM_TRAINING = 0.003, 0.012
 _ASTRAY, _ASTRAY_PATIENCE = 1.01, 3  # an objective this far above its least gets more rounds
 
 FINAL_LOOK = 10  # rounds, over which a final fit that has settled moves by less than `tol` allows

@@ -112,16 +112,13 @@ def test_sparse_columns_in_different_units_are_scaled():
     assert model.score(X_new @ units, y_new) > 0.8
 
 
-def test_a_scaling_that_the_graphs_leader_takes_is_also_tried_without_the_graph(monkeypatch):
+def test_fits_with_the_graph_and_without_it_both_reach_the_scaling_that_suits(monkeypatch):
     monkeypatch.setattr("hf_distributed._model.search.fast._UNITS_GAIN", np.inf)
-    rng = np.random.default_rng(0)
-    A = nx.to_scipy_sparse_array(nx.ring_of_cliques(20, 10), range(200))
-    X = rng.normal(size=(600, 200)) * np.where(np.arange(200) < 60, 5.0, 1.0)
-    y = X[:, :60].sum(axis=1) + 50 * rng.normal(size=600)
-    model = fast(A).fit(X, y)
-    plain = model.cv_results_.query("t == 0 and l1_ratio == 0")
-    assert model.t_ > 0 and model.best_params_["scale_power"] != 1
-    assert (plain["scale_power"] == model.best_params_["scale_power"]).sum() > 1  # a bracket
+    A, X, y, *_ = communities(1000, 60)
+    model = fast(A).fit(X @ sp.diags_array(10.0 ** np.resize([-1, 1], 600)), y)
+    table = model.cv_results_.query("scale_power == 1")
+    assert model.t_ > 0 and model.best_params_["scale_power"] == 1
+    assert len(table.query("t == 0")) > 2  # so the graph gets no credit for the scaling
 
 
 def test_many_samples_need_only_one_fold():
