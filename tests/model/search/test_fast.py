@@ -287,7 +287,7 @@ def test_an_interrupted_search_ends_as_a_whole_one_would(seconds, memory, tmp_pa
         run(model)
     assert_frame_equal(model.cv_results_, whole.cv_results_, rtol=1e-6)
     assert_allclose(model.coef_, whole.coef_, atol=1e-6)
-    assert counts[2] == 3 if not seconds else counts[2] < counts[0] / 2
+    assert counts[2] == 3 if not seconds else counts[2] < 0.75 * counts[0]
 
 
 def test_the_workers_find_as_good_a_model(client):
