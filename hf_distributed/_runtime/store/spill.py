@@ -1,18 +1,53 @@
 """Temporary files for shuffles: one task writes a slot for each task that reads.
 
 A file is a table of (start, stop, checksum) for each slot, then the slots as Arrow streams.
-A reader fetches its own slot alone, so the bytes read equal the bytes written.
+A reader fetches its own slot alone, so the bytes read equal the bytes written. On a remote store
+a process remembers the part of the table that it has read, so a further slot takes one request.
 """
 
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, lru_cache
 from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from .folder import Folder, checksum
+from ..errors import DamagedError
+from .folder import Folder, LocalFolder, checksum
+from .urls import resolve
+
+Item = TypeVar("Item")
+Content = TypeVar("Content")
 
 _ROW_BYTES = 24
+_PAGE_ROWS, _KEPT_PAGES = 128, 4096  # of the files' tables, 12 MiB in all
+_REQUESTS_AT_ONCE = 32
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+
+
+def is_remote(folder: Folder) -> bool:
+    """Whether each request to `folder` crosses a network."""
+    return folder.shared and not isinstance(folder, LocalFolder)
+
+
+def read_together(
+    folder: Folder, read: Callable[[Item], Content], items: Sequence[Item]
+) -> list[Content]:
+    """``[read(item) for item in items]``, with many requests under way if `folder` gains by it."""
+    # A store that is not asynchronous, such as SFTP, would open a connection for each thread.
+    if len(items) > 1 and is_remote(folder) and resolve(folder.url)[0].async_impl:
+        return list(_readers(os.getpid()).map(read, items))
+    return [read(item) for item in items]
+
+
+@cache
+def _readers(process: int) -> ThreadPoolExecutor:
+    """Each process has its own, since threads do not survive a fork."""
+    return ThreadPoolExecutor(_REQUESTS_AT_ONCE, "heatflow-read")
 
 
 def put_slots(
@@ -28,28 +63,70 @@ def put_slots(
     # opening a stream writer for each would take longer than writing them.
     head, pool = batch.schema.serialize(), pa.system_memory_pool()
     index, at = [], _ROW_BYTES * (len(cuts) - 1)
-    buffers: list[pa.Buffer] = []
-    for low, high in pairwise(cuts):
-        rows = batch.slice(low, high - low).serialize(pool)
-        stop = at + head.size + rows.size
-        index.append((at, stop, int(checksum(head, rows), 16)))
-        buffers += head, rows
+    buffers: list[pa.Buffer | bytes] = []
+    for slot, (low, high) in enumerate(pairwise(cuts)):
+        rows, ending = batch.slice(low, high - low).serialize(pool), _ending(slot)
+        stop = at + head.size + rows.size + len(ending)
+        index.append((at, stop, int(checksum(head, rows, ending), 16)))
+        buffers += head, rows, ending
         at = stop
     folder.write(name, np.array(index, "<u8").tobytes(), *buffers)
 
 
-def get_slot(folder: Folder, name: str, slot: int = 0) -> pa.Table:
-    """Read and verify one slot."""
-    row = folder.get_ranges(name, [slot * _ROW_BYTES], [(slot + 1) * _ROW_BYTES])[0]
-    start, stop, expected = np.frombuffer(row, "<u8").tolist()
-    if not 0 < start < stop < start + 2**34:
-        raise folder.damaged(name)
-    data = folder.get_ranges(name, [start], [stop])[0]
-    if int(checksum(data), 16) != expected:
-        raise folder.damaged(name)
-    return pa.ipc.open_stream(data).read_all()
+def _ending(slot: int) -> bytes:
+    """A slot ends with its number, where Arrow does not look. The first two releases wrote none."""
+    return _END_OF_STREAM + slot.to_bytes(8, "little")
+
+
+def get_slot(folder: Folder, name: str, slot: int | None = None) -> pa.Table:
+    """Read and verify one slot or, with no `slot`, a file that has only one."""
+    data = _only_slot(folder, name) if slot is None else _slot(folder, name, int(slot))
+    return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
 
 
 def get_slots(folder: Folder, names: Iterable[str], slot: int) -> pa.Table:
     """The same slot of several files, end to end."""
-    return pa.concat_tables([get_slot(folder, name, slot) for name in names])
+    tables = read_together(folder, lambda name: get_slot(folder, name, slot), list(names))
+    return pa.concat_tables(tables)
+
+
+def _only_slot(folder: Folder, name: str) -> memoryview:
+    try:
+        file = memoryview(folder.read(name)).toreadonly()
+    except FileNotFoundError:
+        raise folder.damaged(name, "is missing") from None
+    return _verified(folder, name, file[:_ROW_BYTES], lambda start, stop: file[start:stop])
+
+
+def _slot(folder: Folder, name: str, slot: int) -> bytes:
+    def fetch(start: int, stop: int) -> bytes:
+        return folder.get_ranges(name, [start], [stop])[0]
+
+    if is_remote(folder):
+        # The file may have been written anew, so a remembered row is only a guess at the place.
+        with suppress(DamagedError, FileNotFoundError):
+            page, at = divmod(slot * _ROW_BYTES, _PAGE_ROWS * _ROW_BYTES)
+            row = _table_page(folder.url, name, page)[at : at + _ROW_BYTES]
+            if (data := _verified(folder, name, row, fetch)).endswith(_ending(slot)):
+                return data
+    return _verified(folder, name, fetch(slot * _ROW_BYTES, (slot + 1) * _ROW_BYTES), fetch)
+
+
+@lru_cache(_KEPT_PAGES)
+def _table_page(url: str, name: str, page: int) -> bytes:
+    # This takes the URL, because a scratch folder is kept for as long as its object is.
+    size = _PAGE_ROWS * _ROW_BYTES
+    return Folder(url).read_ranges(name, [page * size], [(page + 1) * size])[0]
+
+
+def _verified(folder: Folder, name: str, row: Any, fetch: Callable[[int, int], Content]) -> Content:
+    """The bytes that a row of the file's table describes."""
+    if len(row) < _ROW_BYTES:
+        raise folder.damaged(name, "is cut short")
+    start, stop, expected = np.frombuffer(row, "<u8").tolist()
+    if not 0 < start < stop < start + 2**34:
+        raise folder.damaged(name)
+    data = fetch(start, stop)
+    if int(checksum(data), 16) != expected:
+        raise folder.damaged(name)
+    return data
