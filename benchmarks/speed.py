@@ -1,5 +1,6 @@
 """Speed and memory, as ratios to peers in the same run. Times are medians of repeats."""
 
+import costs
 import dblp
 import pipeline
 import scale
@@ -13,6 +14,7 @@ if __name__ == "__main__":
         "kernel": walks.kernel,
         "walks": walks.simulation,
         "ingest": scale.ingest,
+        "requests": costs.requests,
         "search": searches.cross_validation,
         "web": web_tasks.speed,
         "planted": searches.planted_search,

@@ -17,6 +17,7 @@ from .._runtime.jit import kernel
 from .._runtime.stage.output import Output, Site
 from .._runtime.store.manifest import Part
 from .._runtime.store.spill import get_slot, put_slots
+from .shuffle import Inbox, Shuffle
 
 Id = int | str  # the ids of one graph are all integers, or all strings
 ID_TYPES = {"integer": pa.int64(), "string": pa.large_string()}
@@ -136,6 +137,7 @@ class Dictionary:
     site: Site
     kind: str
     starts: np.ndarray
+    replies: Shuffle  # from each range to each chunk, the ranks of its ids within that range
 
     def file_of(self, k: int) -> str:
         """The spill file that has the sorted ids of range k."""
@@ -146,23 +148,20 @@ class Dictionary:
         return flat(get_slot(self.site.folder, self.file_of(k))["id"])
 
     def ranks(self, c: int, chunk: Part) -> np.ndarray:
-        """The rank of each code of the c-th chunk."""
-        folder, spill = self.site.folder, self.site.spill
-        ranks = np.concatenate(
-            [
-                get_slot(folder, f"{spill}/ranks/{k}", c)["rank"].to_numpy() + np.int32(start)
-                for k, start in enumerate(self.starts[:-1])
-            ]
-        )
+        """The rank of each code of the c-th chunk, which `build_dictionary` was given."""
+        table, ranges, counts = self.replies.receive(chunk["inbox"])
+        ranks = table["rank"].to_numpy() + np.repeat(self.starts[ranges].astype(np.int32), counts)
         if chunk["type"] == self.kind:
             return ranks
-        return ranks[get_slot(folder, f"{spill}/recoded/{chunk['name']}")["code"].to_numpy()]
+        recoded = get_slot(self.site.folder, f"{self.site.spill}/recoded/{chunk['name']}")
+        return ranks[recoded["code"].to_numpy()]
 
 
 def build_dictionary(output: Output, chunks: list[Part], n_ranges: int) -> Dictionary:
     """Merge the ids of `chunks` into ranges, each of which occurs about equally often.
 
-    The samples are taken out of `chunks`, which are then small enough to send to tasks.
+    The samples are taken out of `chunks`, which are then small enough to send to tasks. Each
+    is given the inbox in which `Dictionary.ranks` finds its ranks.
     """
     kind = "string" if any(chunk["type"] == "string" for chunk in chunks) else "integer"
     samples = [chunk.pop("sample") for chunk in chunks]
@@ -170,28 +169,32 @@ def build_dictionary(output: Output, chunks: list[Part], n_ranges: int) -> Dicti
     weights = np.repeat([chunk["ids"] for chunk in chunks] / np.array(counts), counts)
     pooled = [str(id) if kind == "string" else id for sample in samples for id in sample]
     fences = choose_fences(pooled, weights, n_ranges)
-    names = [chunk["name"] for chunk in chunks]
-    output.prepare("cut ids", _cut, [(name, kind, fences) for name in names])
-    output.folder.remove(f"{output.site.spill}/distinct")
-    merged = output.prepare("merge ids", _merge, [(names,)] * n_ranges)
-    output.folder.remove(f"{output.site.spill}/cut")
-    return Dictionary(output.site, kind, np.cumsum([0] + [part["ids"] for part in merged]))
+    site, n_chunks, n_ids = output.site, len(chunks), sum(chunk["ids"] for chunk in chunks)
+    id_schema, rank_schema = pa.schema({"id": ID_TYPES[kind]}), pa.schema({"rank": pa.int32()})
+    cut = Shuffle.plan(site, "cut", id_schema, n_chunks, n_ranges, n_ids)
+    replies = Shuffle.plan(site, "ranks", rank_schema, n_ranges, n_chunks, n_ids)
+    sent = output.prepare("cut ids", _cut, [(cut, chunk["name"], kind, fences) for chunk in chunks])
+    output.folder.remove(f"{site.spill}/distinct")
+    jobs = [(cut, inbox, replies) for inbox in cut.deliver(output, sent)]
+    merged = output.prepare("merge ids", _merge, jobs)
+    cut.remove()
+    for chunk, inbox in zip(chunks, replies.deliver(output, merged), strict=True):
+        chunk["inbox"] = inbox
+    return Dictionary(site, kind, np.cumsum([0] + [part["ids"] for part in merged]), replies)
 
 
-def _cut(site: Site, k: int, name: str, kind: str, fences: list[Id]) -> Part:
+def _cut(site: Site, c: int, cut: Shuffle, name: str, kind: str, fences: list[Id]) -> Part:
     ids = flat(get_slot(site.folder, f"{site.spill}/distinct/{name}")["id"])
     if id_type(ids) != kind:  # integers among strings sort as strings
         ids, codes = factorize(ids.cast(ID_TYPES[kind]))
         put_slots(site.folder, f"{site.spill}/recoded/{name}", {"code": codes})
-    bounds = np.r_[0, cuts(ids, fences), len(ids)]
-    put_slots(site.folder, f"{site.spill}/cut/{name}", {"id": ids}, bounds)
-    return {}
+    return cut.send(c, {"id": ids}, np.r_[0, cuts(ids, fences), len(ids)])
 
 
-def _merge(site: Site, k: int, names: list[str]) -> Part:
-    pieces = [flat(get_slot(site.folder, f"{site.spill}/cut/{name}", k)["id"]) for name in names]
-    bounds = np.cumsum([0] + [len(piece) for piece in pieces])
-    ids, ranks = factorize(pa.concat_arrays(pieces))
+def _merge(site: Site, k: int, cut: Shuffle, inbox: Inbox, replies: Shuffle) -> Part:
+    table, chunks, counts = cut.receive(inbox)
+    ids, ranks = factorize(flat(table["id"]))
     put_slots(site.folder, f"{site.spill}/merged/{k}", {"id": ids})
-    put_slots(site.folder, f"{site.spill}/ranks/{k}", {"rank": ranks}, bounds)
-    return {"ids": len(ids)}
+    bounds = np.zeros(replies.n_receivers + 1, np.int64)
+    bounds[chunks + 1] = counts
+    return replies.send(k, {"rank": ranks}, np.cumsum(bounds)) | {"ids": len(ids)}

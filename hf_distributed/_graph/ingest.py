@@ -15,7 +15,7 @@ from .._runtime.limits import MAX_PARTITIONS, MAX_VERTICES
 from .._runtime.stage.output import Output, Site, fingerprint_files, open_output
 from .._runtime.store.folder import Folder, MemoryFolder, checksum, open_folder
 from .._runtime.store.manifest import Manifest, Part, fingerprint
-from .._runtime.store.spill import get_slot, get_slots, put_slots
+from .._runtime.store.spill import get_slot, put_slots
 from .._runtime.store.urls import PathLike, contains, is_path, redact
 from .._tables.files.find import are_paths
 from .._tables.graphs.edges import EdgeInput, open_edges, read_edges
@@ -29,6 +29,7 @@ from .dictionary import Dictionary, build_dictionary, code_chunk, flat, id_type
 from .graph import Graph
 from .hashing import hash_ids
 from .partitions import put_partition
+from .shuffle import Inbox, Shuffle
 
 _PARTITION_IDS = 2_000_000  # about 150 MB while a partition is sorted
 _MARKS = pa.array(["-", "--", "---", "\u2013", "\u2014", ".", "?", "\\n", "n/a", "#n/a", "<na>"])
@@ -36,6 +37,7 @@ _MARKS = pa.array(["-", "--", "---", "\u2013", "\u2014", ".", "?", "\\n", "n/a",
 _WORDS = pa.array(["na", "nan", "null", "none", "unknown", "missing"])
 _LONGEST = 7
 _SHOWN = 3
+_LAYOUT = "layout-2"  # marks unfinished work whose temporary files this release can read
 
 
 def ingest(
@@ -154,6 +156,7 @@ def _hash_piece(piece: Piece) -> list[str]:
 def write_graph(
     output: Output, opened: EdgeInput, n_partitions: int | None, check_ids: bool = False
 ) -> Manifest:
+    _drop_older_work(output)
     scanned = output.prepare("read edges", scan, [(p,) for p in opened.pieces])
     chunks = [chunk for part in scanned for chunk in part["chunks"]]
     if not chunks:
@@ -167,12 +170,17 @@ def write_graph(
         raise InputError(
             f"The graph has {ids.starts[-1]:,} vertices; the limit is {MAX_VERTICES:,}."
         )
-    weighted = any(chunk["weighted"] for chunk in chunks)
-    output.prepare("route edges", route, [(c, ids, weighted) for c in chunks])
+    sent, columns = 2 * sum(c["rows"] for c in chunks), {"key": pa.int64()}
+    if any(chunk["weighted"] for chunk in chunks):
+        columns["weight"] = pa.float64()
+    edges = Shuffle.plan(output.site, "routed", pa.schema(columns), len(chunks), n_partitions, sent)
+    routed = output.prepare("route edges", route, [(c, ids, edges) for c in chunks])
     output.folder.remove(f"{output.site.spill}/coded")
-    parts = output.produce("write partitions", build, [(ids, len(chunks))] * n_partitions)
+    ids.replies.remove()
+    jobs = [(ids, edges, inbox) for inbox in edges.deliver(output, routed)]
+    parts = output.produce("write partitions", build, jobs)
 
-    sent, received = 2 * sum(c["rows"] for c in chunks), sum(p["received"] for p in parts)
+    received = sum(part["received"] for part in parts)
     if sent != received:
         raise RuntimeError(f"The shuffle was sent {sent:,} edge ends but received {received:,}.")
     total_weight = sum(part["weight"] for part in parts) / 2
@@ -190,6 +198,14 @@ def write_graph(
     if check_ids and (messages := suspect_ids(output, ids, parts)):
         info["warnings"] = messages
     return output.commit(info, parts)
+
+
+def _drop_older_work(output: Output) -> None:
+    """Start again if the first two releases left this ingest unfinished."""
+    marker = f"{output.site.work}/{_LAYOUT}"
+    if output.resumed and not output.folder.exists(marker):
+        output.folder.remove(output.site.work)
+    output.folder.write(marker, b"")
 
 
 def scan(site: Site, k: int, piece: Piece) -> Part:
@@ -213,23 +229,22 @@ def scan(site: Site, k: int, piece: Piece) -> Part:
     return {"chunks": chunks}
 
 
-def route(site: Site, c: int, chunk: Part, ids: Dictionary, weighted: bool) -> Part:
+def route(site: Site, c: int, chunk: Part, ids: Dictionary, edges: Shuffle) -> Part:
     """Send each row of a chunk, in both directions, to the partition of its source."""
     table = get_slot(site.folder, f"{site.spill}/coded/{chunk['name']}")
     positions = ids.ranks(c, chunk)
     source, target = (positions[table[name].to_numpy()] for name in ("source", "target"))
     ends = np.concatenate([source, target])
     columns = {"key": ends.astype(np.int64) << 32 | np.concatenate([target, source])}
-    if weighted:
+    if "weight" in edges.schema.names:
         given = table["weight"].to_numpy() if chunk["weighted"] else np.ones(len(source))
         columns["weight"] = np.tile(given, 2)
-    put_slots(site.folder, f"{site.spill}/routed/{c}", *sort_into(columns, ends, ids.starts))
-    return {}
+    return edges.send(c, *sort_into(columns, ends, ids.starts))
 
 
-def build(site: Site, k: int, ids: Dictionary, n_chunks: int) -> Part:
+def build(site: Site, k: int, ids: Dictionary, routed: Shuffle, inbox: Inbox) -> Part:
     """Sort what was sent to partition k, keep each edge's largest weight, and write it."""
-    table = get_slots(site.folder, (f"{site.spill}/routed/{c}" for c in range(n_chunks)), k)
+    table, _, _ = routed.receive(inbox)
     keys, weights = table["key"].to_numpy(), None
     if "weight" in table.column_names:
         order = np.argsort(keys)
@@ -277,9 +292,11 @@ def suspect_ids(output: Output, ids: Dictionary, parts: list[Part]) -> list[str]
         for id, degree in part.get("placeholders", {}).items()
     ]
     # Two spellings sort far apart, so a shuffle by their common form brings them together.
-    count = len(parts)
-    output.prepare("fold ids", _scatter, [(ids, count)] * count)
-    comparisons = output.prepare("compare ids", _compare, [(count,)] * count)
+    count, schema = len(parts), pa.schema({"id": pa.large_string()})
+    folded = Shuffle.plan(output.site, "folded", schema, count, count, int(ids.starts[-1]))
+    sent = output.prepare("fold ids", _scatter, [(ids, folded)] * count)
+    jobs = [(folded, inbox) for inbox in folded.deliver(output, sent)]
+    comparisons = output.prepare("compare ids", _compare, jobs)
     if total := sum(part["count"] for part in comparisons):
         examples = sorted(group for part in comparisons for group in part["examples"])[:_SHOWN]
         messages.append(
@@ -296,16 +313,15 @@ def _fold(ids: pa.Array) -> pa.Array:
     return pc.utf8_lower(pc.utf8_normalize(ids, "NFKD"))
 
 
-def _scatter(site: Site, k: int, dictionary: Dictionary, count: int) -> Part:
-    ids = dictionary.ids(k)
-    slots = (hash_ids(_fold(ids)) % np.uint64(count)).astype(np.int64)
-    bounds = np.r_[0, np.cumsum(np.bincount(slots, minlength=count))]
-    put_slots(site.folder, f"{site.spill}/folded/{k}", {"id": ids.take(np.argsort(slots))}, bounds)
-    return {}
+def _scatter(site: Site, k: int, dictionary: Dictionary, folded: Shuffle) -> Part:
+    ids, count = dictionary.ids(k), folded.n_receivers
+    receivers = (hash_ids(_fold(ids)) % np.uint64(count)).astype(np.int64)
+    bounds = np.r_[0, np.cumsum(np.bincount(receivers, minlength=count))]
+    return folded.send(k, {"id": ids.take(np.argsort(receivers))}, bounds)
 
 
-def _compare(site: Site, k: int, count: int) -> Part:
-    ids = flat(get_slots(site.folder, (f"{site.spill}/folded/{j}" for j in range(count)), k)["id"])
+def _compare(site: Site, k: int, folded: Shuffle, inbox: Inbox) -> Part:
+    ids = flat(folded.receive(inbox)[0]["id"])
     codes = pc.dictionary_encode(_fold(ids)).indices.to_numpy()
     sizes = np.bincount(codes)
     shared = np.flatnonzero(sizes > 1)

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from ..._flow.plan import SimulationPlan, jump_rate, plan_simulation
 from ..._flow.simulate import open_graph, source_positions
 from ..._graph.graph import mean_degree
+from ..._graph.shuffle import band_widths
 from ..._model.inputs.features import fits_driver
 from ..._runtime.cluster.memory import (
     WORKER_BASE_BYTES,
@@ -44,11 +45,46 @@ _SMOOTH_TERM_BYTES = 16  # for the two more vectors over the terms that it holds
 _SEARCH_JUMPS = (0.5, 2.0)  # the times that it simulates and orders, unless it is given flows
 
 # Nanoseconds on one core, for each item named.
-_INGESTED_ROW, _SLOT = 640, 200_000
+_INGESTED_ROW, _RELAYED_ROW = 640, 35
+_LOCAL_REQUEST, _S3_REQUEST = 30_000, 2_500_000
 _RESIDENT_JUMP, _JUMP_IN_ROUNDS = 40, 130
 _LAID_OUT_ENTRY, _LAID_OUT_FEATURE, _ORDERED_ENDPOINT = 450, 2000, 160
 _ROUND_ENDPOINT, _ROUND_ENTRY, _ROUND_TERM = 14, 80, 90
 _UNCACHED_BYTE = 3  # of the blocks, in each round
+
+
+# Ingest's requests other than for pieces: one for each whole file, and two for a task's receipt.
+_CHUNK_REQUESTS, _PARTITION_REQUESTS, _RELAY_REQUESTS = 12, 10, 3
+_CONNECTIONS = 10  # that S3's client keeps open
+
+
+class IngestWork(NamedTuple):
+    """What ingest asks of its output's store. Requests that are made together count as one wait."""
+
+    levels: int
+    tasks: int
+    requests: int
+    waits: int
+
+
+def ingest_work(edge_rows: int, chunks: int, partitions: int, remote: bool) -> IngestWork:
+    """The counts for integer ids in no order, which leave no piece of a shuffle empty."""
+    tasks = 3 * chunks + 2 * partitions
+    requests = waits = _CHUNK_REQUESTS * chunks + _PARTITION_REQUESTS * partitions
+    # The ids go to the partitions, their ranks come back, and then the edges go.
+    for senders, receivers in (chunks, partitions), (partitions, chunks), (chunks, partitions):
+        widths = band_widths(senders, receivers, 2 * edge_rows, remote)
+        writers, span = senders, receivers
+        for width in widths:
+            pieces = writers * math.ceil(span / width)
+            # A band's last relay is half empty, on average.
+            relays = senders + math.ceil(receivers / width / 2) if width > 1 else 0
+            readers = relays or receivers
+            tasks += relays
+            requests += pieces + _RELAY_REQUESTS * relays
+            waits += readers * math.ceil(pieces / readers / _CONNECTIONS) + _RELAY_REQUESTS * relays
+            writers, span = relays, width
+    return IngestWork(len(widths), tasks, requests, waits)
 
 
 class Sizes(NamedTuple):
@@ -57,6 +93,7 @@ class Sizes(NamedTuple):
     `walk_plan` is how a stored graph will be walked. `on_driver` is whether the driver runs the
     fit's passes itself. `search` is whether the fit is a fast search, and `search_jumps` has the
     expected jumps at each time that it simulates for itself. It has none if it is given flows.
+    `latency` is the seconds that a request to the store takes, or 0 on a local disk.
     """
 
     edge_rows: int
@@ -73,6 +110,7 @@ class Sizes(NamedTuple):
     on_driver: bool = False
     search: bool = False
     search_jumps: tuple[float, ...] = ()
+    latency: float = 0
 
     @property
     def n_times(self) -> int:
@@ -88,9 +126,9 @@ class Sizes(NamedTuple):
         return self.features * self.n_walks
 
     @property
-    def slots(self) -> int:
-        """In ingest's three shuffles, each chunk of the input has one for each partition."""
-        return 3 * math.ceil(self.edge_rows / 2**20) * math.ceil(self.edge_rows / 10**6)
+    def ingest(self) -> IngestWork:
+        chunks, partitions = math.ceil(self.edge_rows / 2**20), math.ceil(self.edge_rows / 10**6)
+        return ingest_work(self.edge_rows, chunks, partitions, remote=self.latency > 0)
 
     @property
     def regions(self) -> int:
@@ -164,8 +202,13 @@ def _cost(sizes: Sizes, nanoseconds: float, disk: float, worker: float, driver: 
 
 
 def _ingest(sizes: Sizes) -> Cost:
-    rows, worker = sizes.edge_rows, sizes.threads * _INGEST_TASK_BYTES
-    return _cost(sizes, _INGESTED_ROW * rows + _SLOT * sizes.slots, 36 * rows, worker, 0)
+    rows, work = sizes.edge_rows, sizes.ingest
+    nanoseconds = (
+        (_INGESTED_ROW + _RELAYED_ROW * (work.levels - 1)) * rows
+        + (_S3_REQUEST if sizes.latency else _LOCAL_REQUEST) * work.requests
+        + 1e9 * sizes.latency * work.waits
+    )
+    return _cost(sizes, nanoseconds, 36 * rows, sizes.threads * _INGEST_TASK_BYTES, 0)
 
 
 def _simulate(sizes: Sizes) -> Cost:
