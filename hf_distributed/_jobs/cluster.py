@@ -15,7 +15,12 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes, parse_bytes
 
-from .._runtime.cluster.clients import ask_for_worker, check_workers, current_client
+from .._runtime.cluster.clients import (
+    ask_for_worker,
+    check_scheduler,
+    check_workers,
+    current_client,
+)
 from .._runtime.cluster.memory import WORKER_BASE_BYTES, process_limit, release, usable
 from .._runtime.cluster.tasks import on_every_process
 from .._runtime.errors import InputError, check_integer
@@ -89,11 +94,14 @@ def open_cluster(options: ClusterFlags) -> Iterator[None]:
     """Make the cluster of `options` current. With none, work runs on this process's threads."""
     address, shape = scheduler_address(options), local_shape(options)
     if address:
-        with _join(address, options) as client, _first_worker(client):
-            check_workers(client)
-            log.info("joined %s, with %d workers", client.scheduler.address, len(client.nthreads()))
-            _release_leftovers(client)
-            yield
+        with _join(address, options) as client:
+            check_scheduler(client)  # before any wait for a worker
+            with _first_worker(client):
+                check_workers(client)
+                count = len(client.nthreads())
+                log.info("joined %s, with %d workers", client.scheduler.address, count)
+                _release_leftovers(client)
+                yield
     elif shape:
         with _start(*shape):
             yield

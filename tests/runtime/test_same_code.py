@@ -1,8 +1,11 @@
-"""A worker must run the driver's code, and a stored result outlives a release."""
+"""A cluster must run the driver's code, and a stored result outlives a release."""
 
 import importlib
+import subprocess
+import sys
 
 import pytest
+from distributed import Client
 
 import hf_distributed as hf
 from hf_distributed._cli import run
@@ -11,6 +14,17 @@ from hf_distributed._runtime.store import manifest
 from hf_distributed._runtime.version import source_digest
 
 VERSION = "hf_distributed._runtime.version"
+BARE_SCHEDULER = """
+import asyncio, distributed
+
+async def serve():
+    here = dict(host="127.0.0.1", port=0, dashboard_address="127.0.0.1:0")
+    async with distributed.Scheduler(**here) as server:
+        print(server.address, flush=True)
+        await server.finished()
+
+asyncio.run(serve())
+"""
 
 
 @pytest.fixture
@@ -48,6 +62,34 @@ def test_other_code_is_refused(client, change_a_worker, change, words, tmp_path,
     places = [str(tmp_path / name) for name in ("e.csv", "g")]
     assert run(["ingest", *places, "--scheduler", client.scheduler.address]) == 2
     assert words in " ".join(capsys.readouterr().err.split())
+    assert not (tmp_path / "g").exists()
+
+
+def test_a_scheduler_with_other_code_is_refused(tmp_path, edges, capsys):
+    def install(version):
+        package = version and type(sys)("package")
+        if package:
+            package.__version__ = version
+        sys.modules["hf_distributed"] = sys.modules[VERSION] = package
+
+    edges[["src", "dst"]].to_csv(tmp_path / "e.csv", index=False)
+    places = [str(tmp_path / name) for name in ("e.csv", "g")]
+    cases = {None: "has no ", "0.0.9": "has version 0.0.9 ", hf.__version__: "has other code "}
+    command = [sys.executable, "-c", BARE_SCHEDULER]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        try:
+            address = process.stdout.readline().decode().strip()
+            for version, words in cases.items():
+                with Client(address) as client:
+                    client.run_on_scheduler(install, version)
+                    with pytest.raises(hf.InputError, match=f"scheduler at {address} {words}"):
+                        check_workers(client)
+                assert run(["ingest", *places, "--scheduler", address]) == 2
+                *guesses, last = capsys.readouterr().err.splitlines()
+                assert last.startswith(f"error: The scheduler at {address} {words}")
+                assert all("e.csv: took the" in line for line in guesses)
+        finally:
+            process.kill()
     assert not (tmp_path / "g").exists()
 
 

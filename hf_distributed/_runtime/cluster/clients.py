@@ -1,11 +1,11 @@
-"""Finding the Dask client to submit to, and making sure that it has workers that run our code."""
+"""Finding the Dask client to submit to, and making sure that its cluster runs our code."""
 
 import importlib
 import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _LOOP_SECONDS = 60.0  # an event loop that is silent for this long is waiting for us
 _state = threading.local()
 _checked: "WeakSet[Client]" = WeakSet()
+_scheduler_checked: "WeakSet[Client]" = WeakSet()
 
 
 @contextmanager
@@ -132,32 +133,52 @@ def present_workers(client: "Client") -> dict[str, dict[str, Any]]:
         held.append(ask_for_worker(client))
 
 
+def check_scheduler(client: "Client") -> None:
+    """Compare the scheduler's version and source with ours, since it unpickles every task."""
+    if client in _scheduler_checked:
+        return
+    try:
+        answer = client.run_on_scheduler(_version_query())
+    except Exception as error:
+        answer = error
+    _refuse_other_code(f"scheduler at {client.scheduler.address}", answer)
+    _scheduler_checked.add(client)
+
+
 def check_workers(client: "Client") -> None:
-    """Compare each worker's version and source with ours, until the client has passed once."""
+    """Check the scheduler and each worker in that way, until the client has passed once."""
     if client in _checked:
         return
+    check_scheduler(client)
+    answers = client.run(_version_query(), on_error="return")
+    for worker, answer in answers.items():
+        _refuse_other_code(f"worker at {worker}", answer)
+    if answers:
+        _checked.add(client)
 
+
+def _version_query() -> Callable[[], tuple[str, str | None]]:
     # A nested function travels as code, so it runs even where this package is old or missing.
     def installed() -> tuple[str, str | None]:
         version = importlib.import_module("hf_distributed").__version__
         module = importlib.import_module("hf_distributed._runtime.version")
         return version, getattr(module, "SOURCE_DIGEST", None)
 
-    answers = client.run(installed, on_error="return")
-    for worker, answer in answers.items():
-        if isinstance(answer, ImportError):
-            has = "no"
-        elif isinstance(answer, BaseException):
-            continue  # the worker is gone, which is for the scheduler to handle
-        elif answer[0] != __version__:
-            has = f"version {answer[0]} of"
-        elif answer[1] != SOURCE_DIGEST:
-            has = f"other code under version {__version__} of"
-        else:
-            continue
-        raise InputError(
-            f"The worker at {worker} has {has} hf-distributed. Install the driver's copy of "
-            f"version {__version__} on every worker, and restart them."
-        )
-    if answers:
-        _checked.add(client)
+    return installed
+
+
+def _refuse_other_code(process: str, answer: tuple[str, str | None] | BaseException) -> None:
+    if isinstance(answer, ImportError):
+        has = "no"
+    elif isinstance(answer, BaseException):
+        return  # a worker that is gone is for the scheduler to handle, which may refuse to run code
+    elif answer[0] != __version__:
+        has = f"version {answer[0]} of"
+    elif answer[1] != SOURCE_DIGEST:
+        has = f"other code under version {__version__} of"
+    else:
+        return
+    raise InputError(
+        f"The {process} has {has} hf-distributed. Install the driver's copy of version "
+        f"{__version__} on the scheduler and on every worker, and restart them."
+    )
