@@ -1,5 +1,9 @@
 """Temporary folders go away, whichever thread lets go of them."""
 
+import json
+import logging
+import subprocess
+import sys
 import threading
 
 import dask
@@ -9,7 +13,25 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.memory import MemoryFileSystem
 
 from hf_distributed._runtime.cluster.scratch import scratch_folder
-from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._runtime.store.folder import LocalFolder, open_folder
+
+SCRIPT = """
+import json, multiprocessing, sys, threading
+import dask, fsspec
+from hf_distributed._runtime.cluster.scratch import scratch_folder
+
+fsspec.config.conf["s3"] = json.loads(sys.argv[2])
+dask.config.set({"heatflow.scratch": sys.argv[1]})
+kept, dropped = scratch_folder(), [scratch_folder()]
+for folder in (kept, *dropped):
+    folder.write("X/block", b"data")
+del folder
+child = multiprocessing.get_context("fork").Process(target=int)
+child.start(), child.join()
+print(kept.read("X/block").decode())
+thread = threading.Thread(target=dropped.clear)
+thread.start(), thread.join()
+"""
 
 
 def test_dropped_on_the_loop_of_an_object_store(monkeypatch):
@@ -28,3 +50,23 @@ def test_dropped_on_the_loop_of_an_object_store(monkeypatch):
         if "remove" in thread.name:
             thread.join()
     assert not same.exists("file")
+
+
+def test_gone_from_an_object_store_when_a_script_ends(bucket):
+    command = [sys.executable, "-W", "ignore", "-c", SCRIPT, bucket]
+    options = json.dumps(fsspec.config.conf["s3"])
+    done = subprocess.run([*command, options], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "data\n", "")
+    assert open_folder(bucket).names() == []
+
+
+def test_a_folder_that_cannot_be_removed_is_named(tmp_path, monkeypatch, caplog):
+    def refuse(folder, name):
+        raise PermissionError("read-only")
+
+    with dask.config.set({"heatflow.scratch": tmp_path}):
+        folder = scratch_folder()
+    url = folder.url
+    monkeypatch.setattr(LocalFolder, "remove", refuse)
+    del folder
+    assert any(level == logging.WARNING and url in text for _, level, text in caplog.record_tuples)
