@@ -1,4 +1,4 @@
-"""Errors that mean the input is at fault. The command line exits with status 2 on them."""
+"""Our errors, and checks of arguments. The command line exits with status 2 on bad input."""
 
 import difflib
 import inspect
@@ -16,6 +16,10 @@ class InputError(ValueError):
 
 class DamagedError(InputError):
     """A stored file is missing or does not match its checksum."""
+
+
+class StoreError(ConnectionError):
+    """A store kept failing. That says nothing of the input, nor of whether a file is there."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

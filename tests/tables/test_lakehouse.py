@@ -8,9 +8,15 @@ import fsspec
 import pandas as pd
 import pyarrow as pa
 import pytest
+from faulty_store import patience
+from fsspec.implementations.local import LocalFileSystem
 
 import hf_distributed as hf
 from hf_distributed._tables.graphs.edges import open_edges, read_edges
+
+from faulty_store import brief_pauses, endpoint, faulty_s3, store  # noqa: F401  # isort: skip
+
+# ruff: noqa: F811
 
 deltalake = pytest.importorskip("deltalake")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -126,3 +132,69 @@ def test_iceberg_and_hudi_are_refused(tmp_path, kind, mark):
     shutil.rmtree((tmp_path / "t" / mark).parent)
     (tmp_path / "t/metadata").mkdir()  # the name alone means nothing
     assert sources(tmp_path / "t/data") == [1]
+
+
+@pytest.mark.parametrize("path", ["t", "t/day=a", "t/*/*.parquet"])
+def test_a_log_that_cannot_be_read_is_an_error(table, store, bucket, path):
+    fsspec.filesystem("s3").put(str(table), f"{bucket}/t", recursive=True)
+    store.fail("AccessDenied", "_delta_log")
+    with pytest.raises(hf.InputError, match="No permission to read the log"):
+        sources(f"{bucket}/{path}")
+    store.fail("ServiceUnavailable", "_delta_log")
+    with patience(0), pytest.raises(ConnectionError):
+        sources(f"{bucket}/{path}")
+    store.fail("ServiceUnavailable", "_delta_log", times=3)
+    assert sources(f"{bucket}/{path}") == live(table, "a" if "day" in path else None)
+
+
+@pytest.mark.parametrize("mark", ["metadata/1.metadata.json", ".hoodie/hoodie.properties"])
+def test_other_marks_that_cannot_be_read(store, bucket, mark):
+    s3, folder = fsspec.filesystem("s3"), mark.split("/")[0]
+    s3.pipe_file(f"{bucket}/t/{mark}", b"{}")
+    s3.pipe_file(f"{bucket}/t/data/0.parquet", pd.DataFrame({"src": [1], "dst": [2]}).to_parquet())
+    store.fail("AccessDenied", folder)
+    with pytest.raises(hf.InputError, match=r"Iceberg|Hudi"):
+        sources(f"{bucket}/t/data")
+    store.fail("InternalError", folder)
+    with patience(0), pytest.raises(ConnectionError):
+        sources(f"{bucket}/t/data")
+    store.pick = lambda line: None if "t/data" in line else "AccessDenied"
+    assert sources(f"{bucket}/t/data") == [1]  # no right is needed above the input
+
+
+@pytest.mark.parametrize("mode", ["append", "overwrite"])
+@pytest.mark.parametrize("path", ["", "day=a", "*/*.parquet"])
+def test_a_table_is_read_at_one_version_while_it_is_written(table, path, mode, monkeypatch):
+    day, ls = "a" if "day" in path else None, LocalFileSystem.ls
+    versions = [live(table, day)]
+
+    def list_and_commit(fs, folder, **options):
+        listed = ls(fs, folder, **options)
+        if folder.endswith("day=a"):
+            write(table, 100 * len(versions), mode)
+            versions.append(live(table, day))
+        return listed
+
+    monkeypatch.setattr(LocalFileSystem, "ls", list_and_commit)
+    assert sources(table / path) in versions and len(versions) > 1
+
+
+def test_a_listing_of_the_log_that_a_writer_overtook(table, monkeypatch):
+    ls, missed = LocalFileSystem.ls, [f"{table}/_delta_log/{2:020d}.json"]
+
+    def overtaken(fs, folder, **options):
+        listed = ls(fs, folder, **options)
+        if missed and missed[0] in listed:
+            listed.remove(missed.pop())
+        return listed
+
+    monkeypatch.setattr(LocalFileSystem, "ls", overtaken)
+    assert sources(table) == live(table) and not missed
+
+
+def test_a_glob_misses_no_file_in_silence(table):
+    commit(table, {"add": {"path": "day=c/gone.parquet"}})
+    for pattern in ("*", "*/*.parquet", "**/*.parquet"):
+        with pytest.raises(hf.InputError, match="lacks 1 of its files"):
+            sources(table / pattern)
+    assert len(sources(table / "day=[ab]*/*.parquet")) == 11

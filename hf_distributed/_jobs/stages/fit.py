@@ -63,11 +63,13 @@ def check_fit(options: FitFlags) -> None:
 
 def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     graph = _open_graph(options.graph)
-    model, data = _estimator(options, graph), _open_data(options, graph)
+    model = _estimator(options, graph)
+    # Listed before they are read, so that a commit in between never makes a model seem up to date.
+    listed, places = find_files(options.responses) if options.responses else ([], [])
+    data = _open_data(options, graph)
     opened = data.opened
     folder, files, roots = open_folder(options.model), {"data": opened.files}, list(opened.roots)
     if options.responses:
-        listed, places = find_files(options.responses)
         files["responses"], roots = [file.url for file in listed], roots + places
     refuse_overlap(folder, roots + ([options.graph] if options.graph else []))
     inputs = {name: fingerprint_files(urls) for name, urls in files.items()}

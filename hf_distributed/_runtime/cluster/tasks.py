@@ -21,7 +21,7 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from ..errors import InputError
+from ..errors import InputError, StoreError
 from ..progress import Bar, log, progress, silenced
 from ..store.folder import Folder
 from .clients import (
@@ -272,12 +272,12 @@ def on_every_process(
 
 
 def check_seen(sees: Callable[[], bool], what: object) -> None:
-    """Refuse at the start if `sees` is false on a worker."""
+    """Refuse at the start if `sees` is false on a worker, or is refused there."""
     if (client := current_client()) is None:
         return
     present_workers(client)  # with none, there would be nobody to ask
     check_workers(client)
-    answers = client.run(sees, on_error="return")
+    answers = client.run(_look, sees, on_error="return")
     # A worker that is gone gives a connection error. That is for the scheduler to handle.
     if blind := [address for address, answer in answers.items() if answer is False]:
         raise InputError(
@@ -285,6 +285,18 @@ def check_seen(sees: Callable[[], bool], what: object) -> None:
             "files as the driver: use a shared file system, or a URL such as s3://, with "
             "credentials set on the workers too."
         )
+    for address, answer in answers.items():
+        if isinstance(answer, StoreError):
+            raise StoreError(f"On the worker at {address}: {answer}")
+
+
+async def _look(sees: Callable[[], bool]) -> bool:
+    try:
+        return await asyncio.to_thread(sees)  # retries must not hold up the worker's heartbeat
+    except StoreError:
+        raise
+    except Exception:  # each file system has its own errors for a missing file or a refusal
+        return False
 
 
 def check_visible(folder: Folder, probe: str) -> None:
@@ -292,16 +304,9 @@ def check_visible(folder: Folder, probe: str) -> None:
     if not folder.shared or current_client() is None:
         return
     token = uuid.uuid4().hex.encode()
-
-    def sees() -> bool:
-        try:
-            return bytes(folder.read(probe)) == token
-        except Exception:  # each file system has errors of its own
-            return False
-
     folder.write(probe, token)
     try:
-        check_seen(sees, folder)
+        check_seen(lambda: bytes(folder.read(probe)) == token, folder)
     finally:
         folder.remove(probe)
 

@@ -20,10 +20,12 @@ from typing import Any
 from ..cluster.tasks import check_seen, check_visible, run_tasks
 from ..errors import DamagedError, InputError, some
 from ..progress import log
-from ..store.backends import DRAFT
+from ..store.backends import DRAFT, exists
 from ..store.folder import Folder, LocalFolder, checksum_of
 from ..store.lock import LEASE, MARKER, exclusive
 from ..store.manifest import NAME, JsonObject, Manifest, Part, fingerprint, fits, read_manifest
+from ..store.reader import open_sparingly
+from ..store.retries import retried
 from ..store.urls import redact, resolve
 
 _GENERATION = re.compile(r"data-[0-9a-f]{16}")
@@ -69,18 +71,15 @@ def check_files_seen(files: Sequence[str]) -> None:
 
 
 def _exists(url: str) -> bool:
-    try:
-        fs, path = resolve(url)
-        return bool(fs.exists(path))
-    except Exception:  # each file system has errors of its own
-        return False
+    return exists(*resolve(url))
 
 
 def _hash_file(url: str) -> str:
     fs, path = resolve(url)
-    if tag := fs.info(path).get("ETag"):  # an object store has hashed it already
+    details = retried(fs.info, path)
+    if tag := details.get("ETag"):  # an object store has hashed it already
         return str(tag)
-    with fs.open(path, "rb") as file:
+    with open_sparingly(fs, path, details["size"] or 0) as file:
         return checksum_of(iter(partial(file.read, 2**22), b""))
 
 

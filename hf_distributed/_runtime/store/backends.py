@@ -2,33 +2,37 @@
 
 fsspec's ``rm``, ``mv``, ``copy``, ``cat``, ``get`` and ``put`` take ``*``, ``?`` and ``[`` in a
 name for a pattern, so they can act on another folder's files. Here a name is only ever a name.
+
+Its ``exists``, ``isdir``, ``isfile`` and ``find`` take a failed request for a missing file. Here a
+file is missing only if the store says so, and every request is retried while its fault may pass.
 """
 
 import asyncio
 import errno
-import io
+import inspect
 import posixpath
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from glob import has_magic
 from typing import IO, Any
 
 from fsspec import AbstractFileSystem
 from fsspec.asyn import sync
-from fsspec.spec import AbstractBufferedFile
 
+from .retries import is_passing, retried
 from .urls import is_local
 
 # These stores have real folders and a literal rename, and show a file while it is being written.
 _DISKS = {"file", "sftp", "ssh", "ftp", "smb", "hdfs", "webhdfs"}
+_FLAT = {"s3", "gs", "abfs"}  # these list a whole tree at once
+_NO_SUCH_NAME = (errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 DRAFT = re.compile(r"\.[0-9a-f]{32}\.partial")
 _DELETES_AT_ONCE = 64
 _REMOVAL_TRIES = 20
-_LEAST_FETCH = 2**16  # a smaller request takes no less time
-_MOST_AHEAD = 2**22
-_AHEAD_SHARE = 4  # a reader may fetch a quarter more than it has read since its last seek
 
 
 def _protocols(fs: AbstractFileSystem) -> set[str]:
@@ -40,34 +44,108 @@ def is_web(fs: AbstractFileSystem) -> bool:
     return bool(_protocols(fs) & {"http", "https"})
 
 
-def _is_disk(fs: AbstractFileSystem) -> bool:
+def is_disk(fs: AbstractFileSystem) -> bool:
+    """Whether `fs` has real folders, here or on a server."""
     return bool(_protocols(fs) & _DISKS)
+
+
+def details(fs: AbstractFileSystem, path: str) -> dict[str, Any] | None:
+    """What the store knows of a file or folder, or None if it says that there is none."""
+    if "\0" in path:
+        return None
+    try:
+        return dict(retried(fs.info, path))
+    except OSError as error:
+        if isinstance(error, FileNotFoundError) or error.errno in _NO_SUCH_NAME:
+            return None
+        raise
+
+
+def exists(fs: AbstractFileSystem, path: str) -> bool:
+    """Whether there is a file or a folder at `path`."""
+    return details(fs, path) is not None
+
+
+def is_file(fs: AbstractFileSystem, path: str) -> bool:
+    """Whether there is a plain file at `path`."""
+    return (details(fs, path) or {}).get("type") == "file"
+
+
+def is_folder(fs: AbstractFileSystem, path: str) -> bool:
+    """Whether there is a folder at `path`."""
+    if "s3" in _protocols(fs):  # this hides no failure, and sees a folder that has a file's name
+        return bool(retried(fs.isdir, path))
+    return not is_web(fs) and (details(fs, path) or {}).get("type") == "directory"
+
+
+def file_size(fs: AbstractFileSystem, path: str) -> int:
+    """The bytes in a file, or 0 if a web server does not tell."""
+    return int(retried(fs.size, path) or 0)
 
 
 def list_folder(fs: AbstractFileSystem, path: str) -> list[str]:
     """The paths directly inside `path`, which may be missing. A plain file lists itself."""
-    if _is_disk(fs) and not is_local(fs) and not fs.isdir(path):
-        return [path] if fs.exists(path) else []  # each protocol has its own error for these
+    if is_disk(fs) and not is_local(fs) and not is_folder(fs, path):
+        return [path] if exists(fs, path) else []  # each protocol has its own error for these
     try:
-        items = [item.rstrip("/") for item in fs.ls(path, detail=False)]
-    except FileNotFoundError:
+        items = [item.rstrip("/") for item in retried(fs.ls, path, detail=False)]
+    except FileNotFoundError:  # s3fs says so of a plain file too, if it cannot list its folder
+        return [path] if "s3" in _protocols(fs) and is_file(fs, path) else []
+    return [item for item in items if item != path or is_file(fs, path)]
+
+
+def list_details(fs: AbstractFileSystem, folder: str) -> list[dict[str, Any]]:
+    """The `details` of what is directly inside a folder, by name. A missing one has nothing."""
+    try:
+        entries = retried(fs.ls, folder, detail=True)
+    except (FileNotFoundError, NotADirectoryError):
         return []
-    return [item for item in items if item != path or fs.isfile(path)]
+    named = (entry | {"name": entry["name"].rstrip("/")} for entry in entries)
+    inside = (entry for entry in named if entry["name"] != folder.rstrip("/"))
+    return sorted(inside, key=lambda entry: entry["name"])
+
+
+def list_tree(
+    fs: AbstractFileSystem, folder: str, depth: int | None, refused: list[str]
+) -> Iterator[str]:
+    """The files and folders down to `depth` levels under `folder`. Links are not followed.
+
+    The subfolders that we have no right to list are added to `refused`.
+    """
+    if depth is None and _protocols(fs) & _FLAT:
+        yield from (path.rstrip("/") for path in retried(fs.find, folder, withdirs=True))
+        return
+    for entry in list_details(fs, folder):
+        yield entry["name"]
+        if entry["type"] == "directory" and depth != 1:
+            try:
+                yield from list_tree(fs, entry["name"], depth and depth - 1, refused)
+            except PermissionError:
+                refused.append(entry["name"])
 
 
 def remove_tree(fs: AbstractFileSystem, path: str) -> None:
     """Remove the file or folder at `path`, if there is one."""
-    if _is_disk(fs) and not is_local(fs) and not fs.isdir(path):
-        if fs.exists(path):
-            fs.rm_file(path)
-        return
     if is_local(fs):
         _remove_local(fs, path)
+    else:
+        retried(lambda path: _remove_remote(fs, path), path)
+
+
+def _remove_remote(fs: AbstractFileSystem, path: str) -> None:
+    if is_disk(fs) and not is_folder(fs, path):
+        if exists(fs, path):
+            fs.rm_file(path)
         return
     if not has_magic(path):
-        with suppress(FileNotFoundError):
+        try:
             fs.rm(path, recursive=True)  # on S3 this deletes a thousand files in a request
-        return
+        except FileNotFoundError:
+            if "s3" in _protocols(fs):
+                return
+        # Such a request succeeds even if some of its files stay. One at a time, each must answer.
+        if not exists(fs, path):
+            return
     files = fs.find(path)
     if fs.async_impl:
         for start in range(0, len(files), _DELETES_AT_ONCE):
@@ -88,7 +166,7 @@ def _remove_local(fs: AbstractFileSystem, path: str) -> None:
         try:
             fs.rm(path, recursive=True)
         except OSError as error:
-            if isinstance(error, FileNotFoundError) and not fs.exists(path):
+            if isinstance(error, FileNotFoundError) and not exists(fs, path):
                 return
             if not tries_left or error.errno not in (errno.ENOENT, errno.ENOTEMPTY):
                 raise
@@ -102,13 +180,26 @@ async def _remove_together(fs: AbstractFileSystem, files: list[str]) -> None:
             raise error
 
 
+def read_whole(fs: AbstractFileSystem, path: str) -> bytes:
+    """The content of a file, in one request."""
+    options = {"max_concurrency": 1} if "s3" in _protocols(fs) and _asks_size(fs) else {}
+    return retried(fs.cat_file, path, **options)
+
+
+@cache
+def _asks_size(s3: AbstractFileSystem) -> bool:
+    """Whether this version of s3fs first asks for a file's size, so as to fetch it in parts."""
+    return "max_concurrency" in inspect.signature(s3._cat_file).parameters
+
+
 def write_whole(fs: AbstractFileSystem, path: str, data: bytes) -> None:
     """Write a file so that a reader sees all of it or none."""
-    if _is_disk(fs):
+
+    def by_draft(path: str, data: bytes) -> None:
         with open_draft(fs, path) as file:
             file.write(data)
-    else:
-        fs.pipe_file(path, data)
+
+    retried(by_draft if is_disk(fs) else fs.pipe_file, path, data)
 
 
 def draft_of(path: str) -> str:
@@ -119,23 +210,31 @@ def draft_of(path: str) -> str:
 @contextmanager
 def open_draft(fs: AbstractFileSystem, path: str) -> Iterator[IO[bytes]]:
     """Open a file to write, which takes the name `path` only once it is whole."""
-    if _is_disk(fs):
-        _make_folder(fs, posixpath.dirname(path))
-    else:
-        fs.makedirs(posixpath.dirname(path), exist_ok=True)
+    if not is_disk(fs):
+        # An upload that fails must start again, so its content waits on this machine's disk.
+        with tempfile.NamedTemporaryFile(prefix="heatflow-") as spool:
+            yield spool.file
+            spool.flush()
+            retried(lambda path: _upload(fs, spool.name, path), path)
+        return
+    _make_folder(fs, posixpath.dirname(path))
     draft = draft_of(path)
     try:
         with fs.open(draft, "wb") as file:
             yield file
-        if _is_disk(fs):
-            fs.mv(draft, path)
-        else:
-            fs.cp_file(draft, path)
-            fs.rm_file(draft)
+        fs.mv(draft, path)
     except BaseException:
         with suppress(OSError):
             fs.rm_file(draft)
         raise
+
+
+def _upload(fs: AbstractFileSystem, source: str, path: str) -> None:
+    try:
+        fs.put_file(source, path)
+    except FileNotFoundError:  # there is no such bucket yet
+        fs.makedirs(posixpath.dirname(path), exist_ok=True)
+        fs.put_file(source, path)
 
 
 def _make_folder(fs: AbstractFileSystem, path: str) -> None:
@@ -151,64 +250,38 @@ def _make_folder(fs: AbstractFileSystem, path: str) -> None:
 def read_spans(fs: AbstractFileSystem, path: str, starts: list[int], stops: list[int]) -> list[Any]:
     """The bytes of each range of a file, and no others. A range that fails gives its error."""
     if fs.async_impl:
-        return list(fs.cat_ranges([path] * len(starts), starts, stops))
-    if not _is_disk(fs):
-        return [fs.cat_file(path, start, stop) for start, stop in zip(starts, stops, strict=True)]
-    contents = []
-    with fs.open(path, "rb", cache_type="none") as file:
-        for start, stop in zip(starts, stops, strict=True):
-            file.seek(start)
-            contents.append(file.read(stop - start))
+        return _read_together(fs, path, starts, stops)
+    spans = list(zip(starts, stops, strict=True))
+    if not is_disk(fs):
+        return [retried(fs.cat_file, path, start, stop) for start, stop in spans]
+
+    def by_seeking(path: str) -> list[bytes]:
+        with fs.open(path, "rb", cache_type="none") as file:
+            return [read_at(file, start, stop - start) for start, stop in spans]
+
+    return retried(by_seeking, path)
+
+
+def _read_together(
+    fs: AbstractFileSystem, path: str, starts: list[int], stops: list[int]
+) -> list[Any]:
+    contents: list[Any] = [None] * len(starts)
+    pending = list(range(len(starts)))
+
+    def fetch(path: str) -> None:
+        nonlocal pending
+        spans = [starts[k] for k in pending], [stops[k] for k in pending]
+        for k, item in zip(pending, fs.cat_ranges([path] * len(pending), *spans), strict=True):
+            contents[k] = item
+        failed = (k for k in pending if isinstance(contents[k], Exception))
+        if pending := [k for k in failed if is_passing(contents[k])]:
+            raise contents[pending[0]]  # only these are asked for again
+
+    retried(fetch, path)
     return contents
 
 
-@contextmanager
-def open_sparingly(fs: AbstractFileSystem, path: str, size: int) -> Iterator[Any]:
-    """Open a remote file of `size` bytes to read, fetching little more than is read."""
-    # A small file comes in one request, which a web server without ranges can answer too.
-    whole = is_web(fs) and size <= AbstractBufferedFile.DEFAULT_BLOCK_SIZE
-    with fs.open(path, "rb", **({} if whole else {"cache_type": "none"})) as file:
-        yield _ReadAhead(file) if isinstance(file, AbstractBufferedFile) and not whole else file
-
-
-class _ReadAhead(io.BufferedIOBase):
-    """Reads further ahead the longer that reading has gone straight on.
-
-    A store's own reader fetches up to 50 MiB after each seek, and Parquet is read by seeking.
-    With no buffer at all, a decompressor would make a request for every few kilobytes.
-    """
-
-    def __init__(self, file: AbstractBufferedFile) -> None:
-        self.file, self.position = file, 0
-        self.held, self.held_from, self.run_from = b"", 0, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return self.position
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self.file.seek(self.position)
-        self.position = self.file.seek(offset, whence)
-        return self.position
-
-    def read(self, size: int | None = -1) -> bytes:
-        left = max(self.file.size - self.position, 0)
-        size = left if size is None or size < 0 else min(size, left)
-        at = self.position - self.held_from
-        if not 0 <= at <= len(self.held):
-            self.held, self.held_from, self.run_from, at = b"", self.position, self.position, 0
-        data = self.held[at : at + size]
-        if missing := size - len(data):
-            ahead = min((self.position - self.run_from) // _AHEAD_SHARE, _MOST_AHEAD)
-            self.held_from = self.file.seek(self.position + len(data))
-            self.held = self.file.read(max(missing, ahead, _LEAST_FETCH))
-            data += self.held[:missing]
-        self.position += len(data)
-        return data
-
-    read1 = read
+def read_at(file: IO[bytes], start: int, size: int) -> bytes:
+    """Up to `size` bytes of an open file, from `start`."""
+    file.seek(start)
+    return file.read(size)

@@ -58,11 +58,11 @@ class Folder:
 
     def exists(self, name: str = "") -> bool:
         fs, path = self._locate(name)
-        return bool(fs.exists(path))
+        return backends.exists(fs, path)
 
     def size(self, name: str) -> int:
         fs, path = self._locate(name)
-        return int(fs.size(path))
+        return backends.file_size(fs, path)
 
     def names(self, name: str = "") -> list[str]:
         """What lies directly inside. A plain file lists itself."""
@@ -75,7 +75,7 @@ class Folder:
 
     def read(self, name: str) -> Any:
         fs, path = self._locate(name)
-        return fs.cat_file(path)
+        return backends.read_whole(fs, path)
 
     def read_ranges(self, name: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
         fs, path = self._locate(name)
@@ -310,7 +310,7 @@ def check_file(path: PathLike, what: str, suffixes: tuple[str, ...]) -> str:
     """The file's URL. The suffix is required, so that a slip cannot replace a user's data."""
     url = absolute(path)
     fs, inner = resolve(url)
-    if not inner.lower().endswith(suffixes) or fs.isdir(inner):
+    if not inner.lower().endswith(suffixes) or backends.is_folder(fs, inner):
         raise InputError(
             f"The {what} {redact(url)} must be a file whose name ends in {suffixes[0]}."
         )

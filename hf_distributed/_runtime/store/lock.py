@@ -12,10 +12,12 @@ import locket
 from ..errors import InputError
 from ..progress import log
 from .folder import Folder, LocalFolder
+from .retries import retrying_for
 
 MARKER = ".heatflow"  # marks the folder as ours, and is what a local lock locks
 LEASE = ".heatflow-lease"
 LEASE_SECONDS = 15.0
+_LOOKS = 30  # at another job's lease, within that time
 
 
 @contextmanager
@@ -59,11 +61,13 @@ class _Lease:
         self.stopped = threading.Event()
         if (seen := self._read()) is not None:
             log.info("%s is locked; waiting to see if that job is alive", folder)
-            deadline = time.monotonic() + LEASE_SECONDS
-            while time.monotonic() < deadline and (now := self._read()) is not None:
+            # Looks are counted, not seconds: while the store is down, no holder can renew.
+            for _ in range(_LOOKS):
+                time.sleep(LEASE_SECONDS / _LOOKS)
+                if (now := self._read()) is None:
+                    break
                 if now != seen:
                     raise _busy(folder)
-                time.sleep(LEASE_SECONDS / 30)
         folder.write(LEASE, self.token)
         time.sleep(LEASE_SECONDS / 50)  # of two that start together, the later write wins
         self.confirm()
@@ -82,7 +86,8 @@ class _Lease:
 
     def _renew(self) -> None:
         while not self.stopped.wait(LEASE_SECONDS / 8):
-            with suppress(Exception):  # if the lease is lost meanwhile, `confirm` says so
+            # A late write could replace a rival's lease. If ours is lost, `confirm` says so.
+            with suppress(Exception), retrying_for(0):
                 if self._held():
                     self.folder.write(LEASE, self.token + uuid.uuid4().hex.encode())
 
@@ -93,6 +98,7 @@ class _Lease:
     def release(self) -> None:
         self.stopped.set()
         self.thread.join()
-        with suppress(OSError):  # an unreleased lease goes stale by itself
+        # An unreleased lease goes stale by itself.
+        with suppress(OSError), retrying_for(LEASE_SECONDS / 2):
             if self._held():
                 self.folder.remove(LEASE)

@@ -139,14 +139,16 @@ def _well_formed(content: JsonObject) -> bool:
 
 
 def _read_json(folder: Folder) -> Any:
-    if not folder.exists(NAME):
+    try:
+        size = folder.size(NAME)
+    except (FileNotFoundError, NotADirectoryError):
         if not folder.exists():
-            raise FileNotFoundError(f"{folder} does not exist.")
+            raise FileNotFoundError(f"{folder} does not exist.") from None
         raise InputError(
             f"{folder} has no {NAME}, so it is not a finished graph, flows or model. Ingest an "
             "edge list first; if a run was interrupted, repeat it to resume."
-        )
-    if folder.size(NAME) > MAX_MANIFEST_BYTES:
+        ) from None
+    if size > MAX_MANIFEST_BYTES:
         raise InputError(f"{folder}/{NAME} is over the limit of {MAX_MANIFEST_BYTES:,} bytes.")
     try:
         return json.loads(bytes(folder.read(NAME)))

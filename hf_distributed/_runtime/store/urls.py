@@ -7,7 +7,7 @@ import fsspec
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from ..errors import InputError
+from ..errors import InputError, StoreError
 
 PathLike = str | os.PathLike[str]
 
@@ -64,7 +64,8 @@ def _open_store(url: str) -> tuple[AbstractFileSystem, str]:
     except Exception as error:
         if type(error).__module__.partition(".")[0] != "paramiko":
             raise
-        raise ConnectionError(
+        refused = type(error).__name__.endswith(("AuthenticationException", "AuthenticationType"))
+        raise (ConnectionError if refused else StoreError)(
             f"Cannot connect to {redact(url)}: {redact(error)}. Check the address and the login."
         ) from None
     fs.invalidate_cache()

@@ -5,12 +5,14 @@ import glob
 import gzip
 import lzma
 import os
+import posixpath
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 from urllib.parse import unquote
 
@@ -18,11 +20,13 @@ import pyarrow as pa
 from fsspec import AbstractFileSystem
 from fsspec.utils import glob_translate
 
-from ..._runtime.errors import InputError, some
-from ..._runtime.store.backends import is_web, open_sparingly
+from ..._runtime.errors import InputError, some, warn
+from ..._runtime.store import backends
+from ..._runtime.store.reader import open_sparingly
+from ..._runtime.store.retries import retried
 from ..._runtime.store.urls import PathLike, absolute, is_local, redact, relocate, resolve
 from ..user_types import TableLike
-from .lakehouse import VersionedTables, hidden
+from .lakehouse import Listing, VersionedTables, hidden
 
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -79,31 +83,39 @@ def _expand(given: PathLike, tables: VersionedTables) -> tuple[list[str], list[F
     def url_of(inner: str) -> str:
         return url if inner == path else inner if is_local(fs) else relocate(url, inner)
 
-    seen: list[str] = []
-    if literal := fs.exists(path):
-        base, matches = path.rstrip("/") + "/", [path]
+    listing = _search(fs, path, given)
+    if listing.whole and not listing.folders:
+        tables.warn_if_replaced(fs, url, path)
+        return [url], [File(url, listing.sizes[path])]
+    while (current := tables.current(fs, url, listing)) is None:
+        listing = _search(fs, path, given)
+    files = [
+        File(url_of(file), listing.sizes[file], _keys(file.removeprefix(f"{listing.base}/")))
+        for file in current
+    ]
+    named = listing.folders.union(current)
+    return [url_of(match) for match in listing.matches if match in named], files
+
+
+def _search(fs: AbstractFileSystem, path: str, given: PathLike) -> Listing:
+    """List what a path or a glob stands for."""
+    if backends.exists(fs, path):
+        listing = Listing(path.rstrip("/"), [path], [], covers=None)
     else:
-        base, matches, seen = match_glob(fs, path)
-        matches = [match for match in matches if not hidden(match.removeprefix(base))]
-    if not matches:
+        listing = _match_glob(fs, path)
+    if not listing.matches:
         raise FileNotFoundError(f"No such file or folder: {redact(given)}")
-    sizes: dict[str, int] = {}
-    folders = set()
-    for match in matches:
-        if not is_web(fs) and fs.isdir(match):
-            folders.add(match)
-            sizes.update(_walk(fs, match, seen))
+    for match in listing.matches:
+        if is_local(fs) and not os.path.lexists(match):
+            continue  # a writer's temporary file, which has been renamed since
+        if backends.is_folder(fs, match):
+            listing.folders.add(match)
+            listing.sizes.update(_walk(fs, match, listing.seen))
         elif is_local(fs) and not os.path.isfile(match):
             raise InputError(f"{match} is a pipe or a device. Save its data to a file first.")
         else:
-            sizes[match] = fs.size(match) or 0
-    if literal and not folders:
-        tables.warn_if_replaced(fs, url, path)
-        return [url], [File(url, sizes[path])]
-    current = tables.current(fs, url, base[:-1], list(sizes), seen, whole=literal)
-    files = [File(url_of(file), sizes[file], _keys(file.removeprefix(base))) for file in current]
-    named = folders.union(current)
-    return [url_of(match) for match in matches if match in named], files
+            listing.sizes[match] = backends.file_size(fs, match)
+    return listing
 
 
 def _walk(
@@ -112,16 +124,16 @@ def _walk(
     """The data files under `folder`, with their sizes. Every path met is added to `seen`."""
     if depth > 32:
         raise InputError(f"The folders at {redact(folder)} nest without end. Remove the link.")
-    for entry in sorted(fs.ls(folder, detail=True), key=lambda entry: entry["name"]):
-        inner = entry["name"].rstrip("/")
+    for entry in backends.list_details(fs, folder):
+        inner = entry["name"]
         seen.append(inner)
-        if hidden(inner.rpartition("/")[2]) or inner == folder.rstrip("/"):
+        if hidden(inner.rpartition("/")[2]):
             continue
         linked = entry.get("islink") or entry["type"] == "link"
-        if entry["type"] == "directory" or (linked and fs.isdir(inner)):
+        if entry["type"] == "directory" or (linked and backends.is_folder(fs, inner)):
             yield from _walk(fs, inner, seen, depth + 1)
         else:
-            yield inner, fs.size(inner) if linked else entry["size"]
+            yield inner, backends.file_size(fs, inner) if linked else entry["size"]
 
 
 def _keys(relative: str) -> tuple[tuple[str, str], ...]:
@@ -135,7 +147,7 @@ def open_raw(file: File) -> Iterator[Any]:
     """Open the stored bytes. Damage found while they are read becomes an `InputError`."""
     fs, path = resolve(file.url)
     try:
-        with open(path, "rb") if is_local(fs) else open_sparingly(fs, path, file.size) as raw:
+        with open_sparingly(fs, path, file.size) as raw:
             yield raw
     except FileNotFoundError:
         raise FileNotFoundError(f"No such file: {file.name}") from None
@@ -188,23 +200,42 @@ def _only_member(file: File, raw: Any) -> Any:
     )
 
 
-def match_glob(fs: AbstractFileSystem, pattern: str) -> tuple[str, list[str], list[str]]:
-    """The folder at which the wildcards start, the paths that match, and all that were seen.
+def _match_glob(fs: AbstractFileSystem, pattern: str) -> Listing:
+    """The paths that match, under the folder at which the wildcards start.
 
     A name that exists as written stands for itself: in ``run[1]/*.csv`` the brackets are a pattern
     only if there is no folder called ``run[1]``.
     """
     base, names = "", pattern.split("/")
-    while len(names) > 1 and (not glob.has_magic(names[0]) or fs.isdir(base + names[0])):
+    while len(names) > 1 and (
+        not glob.has_magic(names[0]) or backends.is_folder(fs, base + names[0])
+    ):
         base += names.pop(0) + "/"
-    if not any(map(glob.has_magic, names)):
-        return base, [], []
-    if is_web(fs):
-        return base, sorted(fs.glob(pattern)), []
-    depth = None if any("**" in name for name in names) else len(names)
-    seen = sorted(path.rstrip("/") for path in fs.find(base, maxdepth=depth, withdirs=True))
+    seen: list[str] = []
+    refused: list[str] = []
+    candidates = []
+    if backends.is_web(fs) and any(map(glob.has_magic, names)):
+        candidates = sorted(retried(fs.glob, pattern))
+    elif any(map(glob.has_magic, names)):
+        depth = None if any("**" in name for name in names) else len(names)
+        candidates = seen = sorted(backends.list_tree(fs, base, depth, refused))
     present = {path.rpartition("/")[2] for path in seen}
-    wanted = "/".join(glob.escape(name) if name in present else name for name in names)
-    matches = re.compile(glob_translate(wanted)).match
-    inside = (path for path in seen if path.startswith(base))
-    return base, [path for path in inside if matches(path.removeprefix(base))], seen
+    names = [glob.escape(name) if name in present else name for name in names]
+    wanted = _matcher(names)
+
+    def taken(path: str, test: Callable[[str], object]) -> bool:
+        relative = path.removeprefix(base)
+        return path.startswith(base) and not hidden(relative) and bool(test(relative))
+
+    def covers(relative: str) -> bool:
+        return any(map(wanted, accumulate(relative.split("/"), posixpath.join)))
+
+    for folder in refused:
+        if any(taken(folder, _matcher(names[:count])) for count in range(1, len(names))):
+            warn(f"No permission to list {redact(folder)}, so any files in it are left out.")
+    test = bool if backends.is_web(fs) else wanted  # a web server's links are matched already
+    return Listing(base[:-1], [path for path in candidates if taken(path, test)], seen, covers)
+
+
+def _matcher(names: list[str]) -> Callable[[str], object]:
+    return re.compile(glob_translate("/".join(names))).match

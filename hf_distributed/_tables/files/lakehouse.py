@@ -2,6 +2,9 @@
 
 A Delta table's log is read through fsspec, so it needs no credentials or libraries beyond those of
 the data. A table whose rows are not simply those of its live files is refused.
+
+A writer adds its files and then commits, so only a listing that is made after the log was read is
+sure to have every file of that version.
 """
 
 import json
@@ -10,8 +13,9 @@ import posixpath
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import unquote
 
@@ -20,7 +24,7 @@ import pyarrow.parquet as pq
 from fsspec import AbstractFileSystem
 
 from ..._runtime.errors import InputError
-from ..._runtime.store.backends import is_web
+from ..._runtime.store.backends import is_folder, is_web, list_folder, read_whole
 from ..._runtime.store.urls import is_local, redact, relocate
 
 LOG = "_delta_log"
@@ -28,6 +32,7 @@ LOG = "_delta_log"
 _COMMIT = re.compile(r"(\d{20})\.json")
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet")
 _READER_VERSION = 3
+_LOG_READINGS = 3
 _ACTIONS = ("add", "metaData", "protocol", "sidecar")
 # These features change no row by being declared. The first two are refused where they are in use.
 _FEATURES = {
@@ -48,10 +53,36 @@ class _Unreadable(Exception):
     """Says what the table has that keeps us from knowing its rows."""
 
 
+class _Gap(Exception):
+    """A commit is missing from the log, or from a listing that a writer overtook."""
+
+
+@dataclass
+class Listing:
+    """What the search for one path or glob found under the folder `base`."""
+
+    base: str
+    matches: list[str]
+    seen: list[str]  # every path that it met on its way
+    covers: Callable[[str], bool] | None  # whether a glob takes this file, given relative to `base`
+    folders: set[str] = field(default_factory=set)  # those among the matches
+    sizes: dict[str, int] = field(default_factory=dict)  # of the data files
+
+    @property
+    def whole(self) -> bool:
+        """Whether it took all of `base`, which may also be a single file."""
+        return self.covers is None
+
+
 def live_files(fs: AbstractFileSystem, root: str, shown: str) -> set[str]:
     """The paths of the files in the latest version of the table at `root`, called `shown`."""
     try:
-        return {f"{root}/{path}" for path in _replay(_actions(fs, f"{root}/{LOG}"))}
+        return {f"{root}/{path}" for path in _latest(fs, f"{root}/{LOG}")}
+    except PermissionError:
+        raise InputError(
+            f"No permission to read the log of the Delta table {shown}, which says what its rows "
+            f"are. Allow reading and listing {LOG}."
+        ) from None
     except _Unreadable as error:
         cause = str(error)
     except (ValueError, KeyError, TypeError, AttributeError, pa.ArrowException):
@@ -62,11 +93,19 @@ def live_files(fs: AbstractFileSystem, root: str, shown: str) -> set[str]:
     )
 
 
+def _latest(fs: AbstractFileSystem, log: str) -> list[str]:
+    for _ in range(_LOG_READINGS):
+        # A writer may add commits while they are listed, and clear old ones away afterwards.
+        with suppress(_Gap, FileNotFoundError):
+            return _replay(_actions(fs, log))
+    raise _Unreadable("a log that lacks some commits, or has checkpoints of a newer kind")
+
+
 def _actions(fs: AbstractFileSystem, log: str) -> Iterator[list[Action]]:
     """The newest whole checkpoint, and then each later commit."""
     commits: dict[int, str] = {}
     checkpoints: dict[tuple[int, int], list[str]] = defaultdict(list)
-    for path in fs.ls(log, detail=False):
+    for path in list_folder(fs, log):
         name = path.rpartition("/")[2]
         if match := _COMMIT.fullmatch(name):
             commits[int(match[1])] = path
@@ -76,14 +115,14 @@ def _actions(fs: AbstractFileSystem, log: str) -> Iterator[list[Action]]:
     newest = max(whole, default=(-1, 0))
     later = range(newest[0] + 1, max(commits, default=-1) + 1)
     if any(version not in commits for version in later):
-        raise _Unreadable("a log that lacks some commits, or has checkpoints of a newer kind")
+        raise _Gap
     for path in checkpoints[newest]:
-        file = pq.ParquetFile(pa.BufferReader(fs.cat_file(path)))
+        file = pq.ParquetFile(pa.BufferReader(read_whole(fs, path)))
         columns = [name for name in _ACTIONS if name in file.schema_arrow.names]
         for batch in file.iter_batches(columns=columns, use_threads=False):
             yield batch.to_pylist()
     for version in later:
-        yield [json.loads(line) for line in fs.cat_file(commits[version]).splitlines() if line]
+        yield [json.loads(line) for line in read_whole(fs, commits[version]).splitlines() if line]
 
 
 def _replay(commits: Iterator[list[Action]]) -> list[str]:
@@ -129,21 +168,14 @@ class VersionedTables:
         self._live: dict[tuple[int, str], set[str]] = {}
         self._warned = False
 
-    def current(
-        self,
-        fs: AbstractFileSystem,
-        url: str,
-        base: str,
-        files: list[str],
-        seen: Iterable[str],
-        whole: bool,
-    ) -> list[str]:
-        """Those of `files` that hold current rows. Refuses if that cannot be told.
+    def current(self, fs: AbstractFileSystem, url: str, listing: Listing) -> list[str] | None:
+        """The files of the listing of `url` that hold current rows. Refuses if that cannot be told.
 
-        The search for `url` found them under the folder `base`, and met the paths `seen` on its
-        way. `whole` says that it took the whole folder.
+        None means that the listing may be older than a log, and must be made again.
         """
-        below = {path for path in seen if posixpath.basename(path) in MARKS}
+        base, files, whole = listing.base, list(listing.sizes), listing.whole
+        below = {path for path in listing.seen if posixpath.basename(path) in MARKS}
+        read_before = set(self._live)
         real = self._real(fs, base)
         paths = {file: real + file[len(base) :] for file in files}
         for mark in sorted({real + path[len(base) :] for path in below} | self._above(fs, real)):
@@ -162,7 +194,11 @@ class VersionedTables:
                     "Export it as plain Parquet, or pass the list of its current files."
                 )
             live = self._live_files(fs, root, shown)
-            if whole and (lost := {p for p in live if _within(real, p)} - set(inside.values())):
+            unlisted = (path for path in live.difference(inside.values()) if _within(real, path))
+            covers = listing.covers or bool
+            if lost := {path for path in unlisted if covers(path[len(real) + 1 :])}:
+                if (id(fs), root) not in read_before:
+                    return None
                 raise InputError(
                     f"The Delta table {shown} lacks {len(lost):,} of its files, such as "
                     f"{min(lost).removeprefix(root + '/')}. Copy or export it again."
@@ -209,18 +245,36 @@ class VersionedTables:
     def _is_mark(self, fs: AbstractFileSystem, mark: str) -> bool:
         key = id(fs), mark
         if key not in self._marked:
-            self._marked[key] = False
-            with suppress(OSError):  # we may have no right to look above the input
-                self._marked[key] = fs.isdir(mark) and (
-                    MARKS[posixpath.basename(mark)] != "Iceberg"
-                    or any(map(_ICEBERG_METADATA.search, fs.ls(mark, detail=False)))
-                )
+            self._marked[key] = _is_mark(fs, mark)
         return self._marked[key]
 
     def _live_files(self, fs: AbstractFileSystem, root: str, shown: str) -> set[str]:
         if (id(fs), root) not in self._live:
             self._live[id(fs), root] = live_files(fs, root, shown)
         return self._live[id(fs), root]
+
+
+def _is_mark(fs: AbstractFileSystem, mark: str) -> bool:
+    """Whether the folder `mark` exists and makes a table of its parent."""
+    root, name = posixpath.split(mark)
+    iceberg = MARKS[name] == "Iceberg"
+    try:
+        return is_folder(fs, mark) and (
+            not iceberg or any(map(_ICEBERG_METADATA.search, list_folder(fs, mark)))
+        )
+    except PermissionError:
+        try:
+            names = {posixpath.basename(path) for path in list_folder(fs, root)}
+        except PermissionError:  # we need no right to look above the input
+            return False
+        if not iceberg:
+            return name in names
+        if names >= {name, "data"}:  # alone, so common a name is no sign of a table
+            raise InputError(
+                f"No permission to list {redact(mark)}, which would tell if its folder is a table "
+                "of Iceberg. Allow that, or pass the list of the files to read."
+            ) from None
+        return False
 
 
 def hidden(relative: str) -> bool:

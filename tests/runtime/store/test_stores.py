@@ -17,8 +17,8 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import hf_distributed as hf
 from hf_distributed._runtime.store import lock
-from hf_distributed._runtime.store.backends import open_sparingly
 from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._runtime.store.reader import open_sparingly
 from hf_distributed._runtime.store.urls import contains, redact, resolve
 from hf_distributed._tables.files.find import find_files
 from hf_distributed._tables.graphs.edges import open_edges, read_edges
