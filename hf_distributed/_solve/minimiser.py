@@ -28,6 +28,10 @@ _BLUR_STEPS = (1.0, 10.0)  # how much more tightly a coefficient must be held, a
 Until = Callable[[Report], bool]  # sees each report of one solve, and says whether to stop there
 
 
+class Overflowed(InputError):
+    """A solve whose objective is no longer finite."""
+
+
 @dataclass(frozen=True)
 class Solution:
     """`gap` bounds ``F(point) - min F``. `history` has the iterations and the gap at each report.
@@ -136,7 +140,7 @@ class Minimiser:
         with progress("fit") as bar:
             for report in self.solver.descend(goal, start):
                 if not np.isfinite(report.value):
-                    raise InputError("The fit overflowed. Rescale X, y or the offset.")
+                    raise Overflowed("The fit overflowed. Rescale X, y or the offset.")
                 bound = max(bound, report.bound)
                 history.append((report.n_iter, gap := _gap(report.value, bound)))
                 values.append(report.value)

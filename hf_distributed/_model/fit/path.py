@@ -158,7 +158,7 @@ class Path:
             )
             done = history[-1][0] if history else 0
             history += [(done + n_iter, gap) for n_iter, gap in solution.history]
-            stopped = until is not None and solution.n_iter < settings.max_iter
+            stopped = until is not None and alpha > 0 and solution.n_iter < settings.max_iter
             ran_out |= not (solution.converged or stopped)
             converged = solution.converged and not ran_out
             stages.append(solution.warm)

@@ -82,7 +82,15 @@ class FastSearch:
             if plain and on_graph:
                 plain = self._at_scaling_of(on_graph, plain)
             finalists = self.line.finish([probe for probe in (plain, on_graph) if probe])
-        return self._tried(finalists)
+        return self._tried(self._earned(finalists))
+
+    def _earned(self, finalists: list[Probe]) -> list[Probe]:
+        """One fold has no error over the folds, so there the graph's lead is judged by its rows."""
+        if len(finalists) < 2 or len(self.folded.folds) > 1 or self.folded.scorer is not None:
+            return finalists
+        plain, on_graph = finalists
+        earned = self.line.lead(on_graph, plain) >= on_graph.error_of_lead(plain) / 2
+        return finalists if earned else [plain]
 
     def _candidate(self, t: float, l1_ratio: float, smoothness: float, power: float) -> Candidate:
         return replace(
@@ -101,9 +109,16 @@ class FastSearch:
         ridge = lasso = None
         if self.plain:
             ridge = line.tune(self._candidate(0.0, 0.0, 0.0, power), None)
-            if line.lead(scaled := self._step_power(ridge), ridge) > _UNITS_GAIN:
+            scaled = self._step_power(ridge)
+            if self.scales and not power and line.has_wild_units(ridge.candidate):
+                # The loss is then flat in the power, so no step leads there.
+                standardised = line.tune(_with_power(ridge.candidate, 1.0), None)
+                scaled = min(scaled, standardised, key=lambda probe: probe.badness)
+            if line.lead(scaled, ridge) > _UNITS_GAIN:
                 ridge, power = scaled, scaled.candidate.scale_power or 0.0
-            lasso = line.tune(self._candidate(0.0, 1.0, 0.0, power), None, _NEAR)
+            lasso = ridge  # if the user has fixed `l1_ratio`, the two are one family
+            if self.fixed.l1_ratio == 1:
+                lasso = line.tune(self._candidate(0.0, 1.0, 0.0, power), None, _NEAR)
         families = [probe for probe in (ridge, lasso) if probe is not None]
         for t in self.times[:1]:
             pair = self._candidate(t, 1.0, 0.9, power), self._candidate(t, 0.0, 0.99, power)

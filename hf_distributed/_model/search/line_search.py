@@ -1,6 +1,7 @@
 """The fast search's moves: along alpha for one candidate, and from a candidate to its neighbour."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _GAIN_PER_LOG_ODDS = 0.15  # the most that a correction of the training loss is 
 _BARELY_FITTED, _NOT_FITTED = 0.9, 0.995  # shares of the training loss that are left
 _INTERPOLATING = 0.03  # of the held-out loss: a training loss under this has nothing left to give
 _OVERFITTED = 0.3  # of the held-out loss: under this, the first stride goes to a larger alpha
+_EXACT = 1e-10  # of the all-zero model's loss, under which only rounding is left
+_WILD_UNITS = 5.0  # the columns' root mean square spread, over their mean spread
 _SPARSE_START = 0.1  # of alpha_max
 _ROUGH_ALPHA_MAX = 1e-2
 _CORRECTIONS = 2  # of a neighbour's alpha
@@ -123,6 +126,13 @@ class LineSearch:
         ]
         return float(np.mean(strengths)) if strengths else 1.0
 
+    def has_wild_units(self, candidate: Candidate) -> bool:
+        """Whether a few columns dwarf the others, which an unscaled fit then never reaches."""
+        squares, spreads, ones = (
+            self._even_ridge(replace(candidate, scale_power=power)) for power in (0.0, 0.5, 1.0)
+        )
+        return bool(np.sqrt(squares * ones) > _WILD_UNITS * spreads)
+
     def bracket(self, candidate: Candidate, hope: float = np.inf) -> Probe:
         """Move alpha until the best has a worse one on each side, and try the point between.
 
@@ -181,7 +191,8 @@ class LineSearch:
 
     def _interpolates(self, probe: Probe, share: float) -> bool:
         """Whether the training loss is under this share of the held-out loss."""
-        return probe.mean.training_loss * self.null_loss < share * probe.mean.loss
+        left = probe.mean.training_loss
+        return left < _EXACT or left * self.null_loss < share * probe.mean.loss
 
     def _try_between(self, lower: Probe, best: Probe, higher: Probe, hope: float) -> None:
         three = lower, best, higher

@@ -6,7 +6,7 @@ Each probe knows the one that it started from, and is a function of that one's c
 So coefficients that are gone, after a kill or to spare memory, can be made again exactly.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from ..._runtime.cluster.tasks import run_tasks
 from ..._runtime.progress import Bar
 from ..._solve.blocks.executor import Executor
 from ..._solve.blocks.roles import PerFeature
+from ..._solve.minimiser import Overflowed
 from ..._solve.objective.problem import Point, Problem
 from ..._solve.solvers.goal import COLD_FLOOR
 from ..fit.checkpoints import Checkpoints
@@ -175,8 +176,12 @@ class Prober:
 
     def _fit(self, probe: Probe, folds: range) -> list[tuple[Step, np.ndarray]]:
         for k in folds:  # this may repeat earlier probes, so it comes before the paths are made
-            if (parent := probe.origins[k].parent) is not None:
-                self._coefficients_of(parent, k)
+            missing, parent = [], probe.origins[k].parent
+            while parent is not None and not self._has(parent, k):
+                missing.append(parent)
+                parent = parent.origins[k].parent
+            for ancestor in reversed(missing):
+                self._fit(ancestor, range(k, k + 1))
         jobs = [(probe, self.path(probe.candidate, k)) for k in folds]
         if jobs[0][1].problems[0].executor.whole is None:  # each spreads its own passes
             return [self._fit_fold(*job) for job in jobs]
@@ -192,19 +197,26 @@ class Prober:
         for which, solver in enumerate(path.paths):
             watch = partial(ProbeWatcher, self.all_folds, k, which, far, probe.patient)
             course = Course(starts[which], floor, watch, PROBE_LOOK)
-            fits.append(solver.fit(probe.alpha, False, probe.tol, course))
+            try:
+                fits.append(solver.fit(probe.alpha, False, probe.tol, course))
+            except Overflowed:  # the search chose this alpha, so it counts as fitting nothing
+                problem = solver.problem
+                fits.append(replace(Fit.at(problem, problem.zero()), objective=problem.null.value))
         fields = [[fit.problem.coef(point) for point in fit.stages] for fit in fits]
         self._coefficients[probe, k] = _Coefficients(problems[0].executor, fields)
         return path.assess(fits)
 
     def _coefficients_of(self, probe: Probe, k: int) -> _Coefficients:
         """Those in hand; failing that, those of a checkpoint; failing that, by probing again."""
+        if not self._has(probe, k):
+            self._fit(probe, range(k, k + 1))
+        return self._coefficients[probe, k]
+
+    def _has(self, probe: Probe, k: int) -> bool:
         placed = self.all_folds.training[k].placed.get(probe.candidate.t)
         kept = self._coefficients.get((probe, k))
         in_hand = kept is not None and placed is not None and kept.executor is placed.executor
-        if not (in_hand or self._load(probe, k)):
-            self._fit(probe, range(k, k + 1))
-        return self._coefficients[probe, k]
+        return in_hand or self._load(probe, k)
 
     def _by_name(self, probe: Probe, folds: range) -> dict[str, Sharded]:
         named = {}

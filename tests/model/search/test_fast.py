@@ -24,6 +24,7 @@ from hf_distributed._model.search.folds import Fold
 from hf_distributed._model.search.probes import Prober
 from hf_distributed._runtime.stage.output import Site
 from hf_distributed._runtime.store.folder import open_folder
+from hf_distributed._solve.minimiser import Minimiser, Overflowed
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "error::RuntimeWarning", "ignore:The columns of X have no names"
@@ -110,6 +111,42 @@ def test_sparse_columns_in_different_units_are_scaled():
     model = fast(A).fit(X @ units, y)
     assert model.best_params_["scale_power"] == 1
     assert model.score(X_new @ units, y_new) > 0.8
+
+
+def test_one_column_in_a_huge_unit_does_not_hide_the_others():
+    A, *parts = communities(1000, 60)
+    for k in (0, 2):
+        z = np.random.default_rng(k).normal(size=len(parts[k + 1]))
+        parts[k] = sp.hstack([1e6 * z[:, None], parts[k][:, 1:]], format="csr")
+        parts[k + 1] = parts[k + 1] + 3 * z
+    model = fast(A).fit(*parts[:2])
+    assert np.mean((model.predict(parts[2]) - parts[3]) ** 2) < 0.8
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_fixed_ridge_stays_a_ridge(seed):
+    model = fast(adjacency(), l1_ratio=0.0, ts=[0]).fit(*wide_sample("squared", seed))
+    assert set(model.cv_results_["l1_ratio"]) == {0}
+
+
+def test_a_probe_that_overflows_does_not_end_the_search(monkeypatch):
+    solve, weakest = Minimiser.solve, 0.05
+
+    def diverging(self, alpha, *arguments, **options):
+        if alpha < weakest:
+            raise Overflowed("The fit overflowed.")
+        return solve(self, alpha, *arguments, **options)
+
+    monkeypatch.setattr(Minimiser, "solve", diverging)
+    model = fast(adjacency(), ts=[0], standardize=False).fit(X, Y)
+    assert model.cv_results_["alpha"].min() < weakest <= model.alpha_ and model.score(X, Y) > 0.5
+
+
+def test_a_long_line_of_probes_is_made_again_without_recursion():
+    fixed = {"ts": [0], "l1_ratio": 0.5, "standardize": False, "one_se": True}
+    split = [(np.arange(40), np.arange(40, 60))]
+    model = fast(adjacency(), alphas=np.geomspace(100, 0.01, 1000), cv=split, **fixed).fit(X, Y)
+    assert len(model.cv_results_) > 300 and model.coef_.any()
 
 
 def test_fits_with_the_graph_and_without_it_both_reach_the_scaling_that_suits(monkeypatch):
