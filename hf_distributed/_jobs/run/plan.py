@@ -38,10 +38,11 @@ _PACKED_SAVING = 1.4  # of an endpoint's four bytes, once the features are order
 _ROUNDS, _ALPHA_ROUNDS = 20, 6  # of a usual fit, and of finding its default alpha
 
 # A fast search of a large problem.
-_PROBES, _PROBE_ROUNDS = 25, 1  # and the work of starting and scoring one, in rounds
-_SMOOTH_ROUNDS, _GRAPHLESS_ROUNDS, _FINAL_ROUNDS = 200, 40, 100
-_SMOOTH_COST = 1.4  # of a round with smoothness, in plain rounds
+_PROBES, _PROBE_ROUNDS = 20, 1  # and the work of starting and scoring one, in rounds
+_SMOOTH_ROUNDS, _GRAPHLESS_ROUNDS, _FINAL_ROUNDS = 135, 35, 50
+_SMOOTH_COST = 0.6  # in rounds of a default fit, since most of the walks are short
 _SMOOTH_TERM_BYTES = 16  # for the two more vectors over the terms that it holds
+_SEARCH_DISK_BYTES = 950  # for each term: what the probes keep in scratch, and the checkpoints
 _SEARCH_JUMPS = (0.5, 2.0)  # the times that it simulates and orders, unless it is given flows
 
 # Nanoseconds on one core, for each item named.
@@ -239,6 +240,7 @@ def _fit(sizes: Sizes) -> Cost:
         # Ordered blocks lie beside the shuffle that made them, and later beside the solver's state.
         state = sizes.n_times * kept + max(sizes.block_bytes, state)
     disk = max(44 * entries, 24 * entries + 32 * features + state)
+    disk += _SEARCH_DISK_BYTES * terms if sizes.search else 0
     driver = _SAMPLE_BYTES * sizes.samples + terms / 8
     if sizes.on_driver:
         driver += _FEATURE_BYTES * max(terms, features) + min(kept, driver_memory())
