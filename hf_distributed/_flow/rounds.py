@@ -22,7 +22,7 @@ from .._runtime.cluster.memory import held, release
 from .._runtime.cluster.tasks import on_every_process, worker_threads
 from .._runtime.stage.output import Output, Site
 from .._runtime.store.manifest import Part
-from .._runtime.store.spill import get_slot, put_slots
+from .._runtime.store.spill import get_slot, put_slots, read_together
 from .jumps import JumpTable
 from .plan import BATCH_WALKERS, FETCH_BYTES
 from .shards import Chunk, put_endpoints
@@ -163,17 +163,20 @@ def _launch(
 
 
 def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
-    tables, count = [], 0
-    for at, (name, slot, rows) in enumerate(slots, 1):
-        tables.append(get_slot(site.folder, name, slot))
+    first, count = 0, 0
+    for at, (_, _, rows) in enumerate(slots, 1):
         count += rows
         if at == len(slots) or count + slots[at][2] > BATCH_WALKERS:
             key, vertex, left, index = (
                 np.concatenate([chunk.to_numpy() for chunk in column.chunks])
-                for column in pa.concat_tables(tables).columns
+                for column in pa.concat_tables(_read(site, slots[first:at])).columns
             )
-            tables, count = [], 0
+            first, count = at, 0
             yield Walkers(key, vertex, left), index, None
+
+
+def _read(site: Site, slots: list[Slot]) -> list[pa.Table]:
+    return read_together(site.folder, lambda slot: get_slot(site.folder, *slot[:2]), slots)
 
 
 def _spill(
@@ -200,8 +203,7 @@ def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slo
     if sum(count for _, _, count in slots) != last - first:
         raise site.folder.damaged(site.spill, f"has lost walks of shard {k}")
     endpoints, drafted = np.empty(last - first, np.int32), 0
-    for name, slot, _ in slots:
-        table = get_slot(site.folder, name, slot)
+    for table in _read(site, slots):
         if "index" in table.column_names:
             endpoints[table["index"].to_numpy() - first] = table["vertex"].to_numpy()
         else:

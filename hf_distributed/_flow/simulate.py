@@ -17,7 +17,7 @@ from .._graph.graph import (
     vertex_table,
 )
 from .._graph.hashing import hash_ids
-from .._graph.ingest import refuse_overlap
+from .._graph.ingest import drop_older_work, refuse_overlap
 from .._graph.oracle import Adapter, Oracle
 from .._graph.vertex_table import put_vertices
 from .._runtime.cluster.memory import held, release, worker_memory
@@ -240,6 +240,7 @@ def simulate_remote(
     width = max(walk.n_walks, SHARD_ENDPOINTS // _SHARD_SOURCES)
     bounds = shard_bounds(len(sources), width, n_shards)
     runs = [flat(sources.take(np.arange(low, high))) for low, high in bounds]
+    drop_older_work(output)
     chunks = output.prepare("walk", _walk, [(oracle, walk, run) for run in runs])
     n_ranges = -(-sum(chunk["ids"] for chunk in chunks) // SHARD_ENDPOINTS)
     ids = build_dictionary(output, chunks, n_ranges)

@@ -156,7 +156,7 @@ def _hash_piece(piece: Piece) -> list[str]:
 def write_graph(
     output: Output, opened: EdgeInput, n_partitions: int | None, check_ids: bool = False
 ) -> Manifest:
-    _drop_older_work(output)
+    drop_older_work(output)
     scanned = output.prepare("read edges", scan, [(p,) for p in opened.pieces])
     chunks = [chunk for part in scanned for chunk in part["chunks"]]
     if not chunks:
@@ -200,8 +200,8 @@ def write_graph(
     return output.commit(info, parts)
 
 
-def _drop_older_work(output: Output) -> None:
-    """Start again if the first two releases left this ingest unfinished."""
+def drop_older_work(output: Output) -> None:
+    """Start again if the first two releases left this stage unfinished, in their layout."""
     marker = f"{output.site.work}/{_LAYOUT}"
     if output.resumed and not output.folder.exists(marker):
         output.folder.remove(output.site.work)
