@@ -22,7 +22,7 @@ from .._runtime.cluster.memory import held, release
 from .._runtime.cluster.tasks import on_every_process, worker_threads
 from .._runtime.stage.output import Output, Site
 from .._runtime.store.manifest import Part
-from .._runtime.store.spill import get_slot, put_slots, read_together
+from .._runtime.store.spill import get_slot, put_slots, read_concurrently
 from .jumps import JumpTable
 from .plan import BATCH_WALKERS, FETCH_BYTES
 from .shards import Chunk, put_endpoints
@@ -176,7 +176,7 @@ def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray
 
 
 def _read(site: Site, slots: list[Slot]) -> list[pa.Table]:
-    return read_together(site.folder, lambda slot: get_slot(site.folder, *slot[:2]), slots)
+    return read_concurrently(site.folder, lambda slot: get_slot(site.folder, *slot[:2]), slots)
 
 
 def _spill(

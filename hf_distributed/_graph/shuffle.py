@@ -19,7 +19,7 @@ import pyarrow as pa
 from .._runtime.stage.output import Output, Site
 from .._runtime.store.folder import checksum
 from .._runtime.store.manifest import Part
-from .._runtime.store.spill import is_remote, read_together
+from .._runtime.store.spill import is_remote, read_concurrently
 
 Inbox = np.ndarray  # a row of (file, start, stop) for each piece that one task reads
 
@@ -138,7 +138,7 @@ class Shuffle:
             body = pa.py_buffer(data[_HEAD_BYTES + size + -size % 8 :])
             return pa.ipc.read_record_batch(body, self.schema), runs
 
-        pieces = read_together(folder, read, inbox.tolist())
+        pieces = read_concurrently(folder, read, inbox.tolist())
         runs = np.concatenate([np.empty((0, 3), np.int64), *(runs for _, runs in pieces)])
         return pa.Table.from_batches([batch for batch, _ in pieces], self.schema), runs
 

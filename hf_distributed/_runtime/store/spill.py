@@ -34,7 +34,7 @@ def is_remote(folder: Folder) -> bool:
     return folder.shared and not isinstance(folder, LocalFolder)
 
 
-def read_together(
+def read_concurrently(
     folder: Folder, read: Callable[[Item], Content], items: Sequence[Item]
 ) -> list[Content]:
     """``[read(item) for item in items]``, with many requests under way if `folder` gains by it."""
@@ -86,7 +86,7 @@ def get_slot(folder: Folder, name: str, slot: int | None = None) -> pa.Table:
 
 def get_slots(folder: Folder, names: Iterable[str], slot: int) -> pa.Table:
     """The same slot of several files, end to end."""
-    tables = read_together(folder, lambda name: get_slot(folder, name, slot), list(names))
+    tables = read_concurrently(folder, lambda name: get_slot(folder, name, slot), list(names))
     return pa.concat_tables(tables)
 
 

@@ -16,7 +16,7 @@ from ..._runtime.cluster.memory import worker_memory
 from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import get_slots, put_slots, read_together
+from ..._runtime.store.spill import get_slots, put_slots, read_concurrently
 from ..blocks.columns import Columns
 from ..blocks.executor import Block, HeldShard, Lane, Source
 from ..blocks.heat_rows import HeatRows, length_order
@@ -268,7 +268,7 @@ def _read(folder: Folder, name: str, slot: int, n_samples: int) -> _Batch:
 def _build(
     folder: Folder, names: list[str], slot: int, n_samples: int
 ) -> list[tuple[Block, Shelved]]:
-    parts = read_together(folder, lambda name: _read(folder, name, slot, n_samples), names)
+    parts = read_concurrently(folder, lambda name: _read(folder, name, slot, n_samples), names)
     parts = [part for part in parts if len(part.origins)]
     if not parts:
         return []
