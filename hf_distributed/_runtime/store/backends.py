@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from glob import has_magic
+from operator import itemgetter
 from typing import IO, Any
 
 from fsspec import AbstractFileSystem
@@ -94,15 +95,15 @@ def list_folder(fs: AbstractFileSystem, path: str) -> list[str]:
     return [item for item in items if item != path or is_file(fs, path)]
 
 
-def list_details(fs: AbstractFileSystem, folder: str) -> list[dict[str, Any]]:
-    """The `details` of what is directly inside a folder, by name. A missing one has nothing."""
+def list_details(fs: AbstractFileSystem, folder: str) -> list[tuple[str, dict[str, Any]]]:
+    """The path and `details` of each thing directly inside a folder, which may be missing."""
     try:
         entries = retried(fs.ls, folder, detail=True)
     except (FileNotFoundError, NotADirectoryError):
         return []
-    named = (entry | {"name": entry["name"].rstrip("/")} for entry in entries)
-    inside = (entry for entry in named if entry["name"] != folder.rstrip("/"))
-    return sorted(inside, key=lambda entry: entry["name"])
+    itself = folder.rstrip("/")
+    inside = [(name, entry) for entry in entries if (name := entry["name"].rstrip("/")) != itself]
+    return sorted(inside, key=itemgetter(0))
 
 
 def list_tree(
@@ -115,13 +116,13 @@ def list_tree(
     if depth is None and _protocols(fs) & _FLAT:
         yield from (path.rstrip("/") for path in retried(fs.find, folder, withdirs=True))
         return
-    for entry in list_details(fs, folder):
-        yield entry["name"]
+    for path, entry in list_details(fs, folder):
+        yield path
         if entry["type"] == "directory" and depth != 1:
             try:
-                yield from list_tree(fs, entry["name"], depth and depth - 1, refused)
+                yield from list_tree(fs, path, depth and depth - 1, refused)
             except PermissionError:
-                refused.append(entry["name"])
+                refused.append(path)
 
 
 def remove_tree(fs: AbstractFileSystem, path: str) -> None:
@@ -212,10 +213,10 @@ def open_draft(fs: AbstractFileSystem, path: str) -> Iterator[IO[bytes]]:
     """Open a file to write, which takes the name `path` only once it is whole."""
     if not is_disk(fs):
         # An upload that fails must start again, so its content waits on this machine's disk.
-        with tempfile.NamedTemporaryFile(prefix="heatflow-") as spool:
-            yield spool.file
-            spool.flush()
-            retried(lambda path: _upload(fs, spool.name, path), path)
+        with tempfile.TemporaryDirectory(prefix="heatflow-") as folder:
+            with open(f"{folder}/draft", "wb") as file:
+                yield file
+            retried(lambda path: _upload(fs, f"{folder}/draft", path), path)
         return
     _make_folder(fs, posixpath.dirname(path))
     draft = draft_of(path)

@@ -106,15 +106,15 @@ def _search(fs: AbstractFileSystem, path: str, given: PathLike) -> Listing:
     if not listing.matches:
         raise FileNotFoundError(f"No such file or folder: {redact(given)}")
     for match in listing.matches:
-        if is_local(fs) and not os.path.lexists(match):
-            continue  # a writer's temporary file, which has been renamed since
-        if backends.is_folder(fs, match):
+        if is_local(fs) and os.path.isfile(match):
+            listing.sizes[match] = os.path.getsize(match)
+        elif backends.is_folder(fs, match):
             listing.folders.add(match)
             listing.sizes.update(_walk(fs, match, listing.seen))
-        elif is_local(fs) and not os.path.isfile(match):
-            raise InputError(f"{match} is a pipe or a device. Save its data to a file first.")
-        else:
+        elif not is_local(fs):
             listing.sizes[match] = backends.file_size(fs, match)
+        elif os.path.lexists(match):  # if not, it was a writer's temporary file
+            raise InputError(f"{match} is a pipe or a device. Save its data to a file first.")
     return listing
 
 
@@ -124,8 +124,7 @@ def _walk(
     """The data files under `folder`, with their sizes. Every path met is added to `seen`."""
     if depth > 32:
         raise InputError(f"The folders at {redact(folder)} nest without end. Remove the link.")
-    for entry in backends.list_details(fs, folder):
-        inner = entry["name"]
+    for inner, entry in backends.list_details(fs, folder):
         seen.append(inner)
         if hidden(inner.rpartition("/")[2]):
             continue

@@ -20,7 +20,7 @@ from hf_distributed._runtime.store import lock
 from hf_distributed._runtime.store.folder import open_folder
 from hf_distributed._runtime.store.reader import open_sparingly
 from hf_distributed._runtime.store.urls import contains, redact, resolve
-from hf_distributed._tables.files.find import find_files
+from hf_distributed._tables.files.find import find_files, open_raw
 from hf_distributed._tables.graphs.edges import open_edges, read_edges
 from hf_distributed._tables.rows.write import write_table
 
@@ -180,6 +180,21 @@ def test_sftp_writers_share_new_folders_and_a_failed_login_is_explained(sftp):
     with pytest.raises(ConnectionError, match="login") as caught:
         open_folder(sftp.replace("hush", "mistyped"))
     assert "mistyped" not in str(caught.value)
+
+
+def test_a_lost_sftp_session_is_neither_damage_nor_absence(sftp):
+    folder = open_folder(sftp)
+    folder.write("e.csv", bytes(200_000))
+    (file,), _ = find_files(f"{sftp}/e.csv")
+    fs, _ = resolve(sftp)
+    try:
+        with pytest.raises(ConnectionError, match="lost its connection"), open_raw(file) as raw:
+            fs.client.close()
+            raw.read()
+        with pytest.raises(ConnectionError, match="lost its connection"):
+            folder.exists("e.csv")
+    finally:
+        fs.clear_instance_cache()
 
 
 @pytest.fixture
