@@ -1,7 +1,7 @@
 # Each target sets up the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test lint test-install test-spark test-netns accuracy speed
+.PHONY: demo test lint test-install test-spark test-netns accuracy speed honesty
 
 demo: .venv/ready
 	.venv/bin/heatflow demo
@@ -23,6 +23,9 @@ test-spark: .venv-dev/ready
 	.venv-dev/bin/pytest -m spark
 
 accuracy speed: .venv-dev/ready .venv-peers/ready
+	.venv-dev/bin/python benchmarks/$@.py $(PARTS)
+
+honesty: .venv-dev/ready
 	.venv-dev/bin/python benchmarks/$@.py $(PARTS)
 
 .venv/ready: pyproject.toml

@@ -124,7 +124,7 @@ class _AtOnePoint(HeatFlowModel):
             As for `fit`. The estimator is left as it is.
         alphas : int or array-like, default 30
             The values, or how many, spaced evenly in logarithm from `alpha_max` to a thousandth
-            of it.
+            of it. A feature whose `penalty_factor` is tiny does not raise the first value.
 
         Returns
         -------

@@ -155,3 +155,25 @@ def test_a_damaged_spill_is_made_anew(tmp_path, edges):
     with pytest.raises(hf.InputError, match="routed/0"):
         hf.ingest(edges, tmp_path / "g")
     assert hf.ingest(edges, tmp_path / "g")._content == hf.ingest(edges, tmp_path / "h")._content
+
+
+class Ring:
+    fingerprint = "a ring of twenty"
+
+    def edges_from(self, ids):
+        return [(vertex, (vertex + step) % 20) for vertex in ids for step in (1, -1)]
+
+
+def test_an_oracles_walks_that_an_older_release_left_are_started_again(tmp_path):
+    def run(name):
+        return hf.simulate(Ring(), tmp_path / name, sources=list(range(20)), n_walks=3).endpoints()
+
+    with disk(lambda _, name: "/merged/" in name), pytest.raises(OSError, match="space"):
+        run("f")
+    (marker,) = tmp_path.glob("f/*/_work/layout-*")
+    marker.unlink()
+    receipts = list(marker.parent.glob("spill/done/cut-ids*"))
+    for receipt in receipts:  # as those releases wrote them
+        receipt.write_text("[{}]" if receipt.stem == "cut-ids" else "{}")
+    assert receipts
+    assert_array_equal(run("f"), run("whole"))
