@@ -207,7 +207,7 @@ class Flows(Handle):
         folder = graph_folder(graph) if graph else _beside(self._folder, str(relative))
         try:
             graph = read_graph(folder)
-        except (InputError, OSError):
+        except (InputError, FileNotFoundError, PermissionError):
             return None
         if content_hash(graph) != self._manifest.inputs.get("graph"):
             raise InputError(

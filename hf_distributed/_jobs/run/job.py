@@ -18,6 +18,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin
 from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.progress import log
 from ..._runtime.stage.output import before_writing, fingerprint_files
+from ..._runtime.store.backends import file_size, is_file, read_whole
 from ..._runtime.store.folder import open_folder
 from ..._runtime.store.manifest import fits
 from ..._runtime.store.urls import absolute, contains, redact, resolve
@@ -56,11 +57,11 @@ def read_job(path: str) -> Job:
 
 def _parse(path: str) -> dict[str, object]:
     fs, inner = resolve(path)
-    if not fs.isfile(inner):
+    if not is_file(fs, inner):
         raise FileNotFoundError(f"No such file: {path}")
-    if fs.size(inner) > _MAX_BYTES:
+    if file_size(fs, inner) > _MAX_BYTES:
         raise InputError(f"{path} is over {_MAX_BYTES:,} bytes, so it is not a job file.")
-    data = fs.cat_file(inner)
+    data = read_whole(fs, inner)
     try:
         utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
         return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
@@ -240,7 +241,7 @@ def _last_report(job: Job) -> Facts:
     folder = open_folder(job.output)
     if REPORT not in folder.names():
         return {}
-    with suppress(OSError, ValueError):
+    with suppress(FileNotFoundError, IsADirectoryError, ValueError):
         report = json.loads(bytes(folder.read(REPORT)))
         if fits(report, {"versions": {"hf-distributed": str}, "stages": dict}):
             return dict(report)
@@ -282,7 +283,7 @@ def _predict(options: PredictFlags, last: Facts, note: Callable[[], None]) -> Fa
 
     key, (fs, path) = predict_key(options), resolve(options.out)
     shape = {"kind": str, "path": str, "n_samples": int, "inputs": (key,), "content": str}
-    if fits(last, shape) and fs.isfile(path) and last["content"] == _content(options.out):
+    if fits(last, shape) and is_file(fs, path) and last["content"] == _content(options.out):
         return {name: last[name] for name in shape} | {"path": redact(options.out)}
     note()
     facts = STAGES["predict"].run(options, overwrite=True)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from ..._runtime.errors import InputError
-from ..._runtime.store.backends import open_draft
+from ..._runtime.store.backends import is_folder, open_draft
 from ..._runtime.store.urls import PathLike, redact, resolve
 from .ids import decoded, is_text
 
@@ -23,7 +23,7 @@ def write_table(batches: Iterable[pa.Table], url: PathLike) -> None:
     extension = posixpath.splitext(path)[1].lower()
     if extension not in (".csv", ".parquet"):
         raise InputError(f"The output {redact(url)} must end in .csv or .parquet.")
-    if fs.isdir(path):
+    if is_folder(fs, path):
         raise InputError(f"The output {redact(url)} is a folder. Name a file.")
     with ExitStack() as stack:
         try:
