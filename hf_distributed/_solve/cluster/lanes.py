@@ -18,6 +18,7 @@ from typing import Any, Concatenate, cast
 import numpy as np
 
 from ..._runtime.cluster.memory import cached, driver_memory, release, worker_memory
+from ..._runtime.cluster.retainer import Retainer
 from ..._runtime.cluster.tasks import call_directly, on_every_process, run_tasks, worker_threads
 from ..._runtime.store.folder import Folder
 from ..blocks.columns import Columns
@@ -123,7 +124,7 @@ class Lanes:
         self.trash: list[str] = []  # shelves that the next tasks are to clear
         self.threads, self.looked = worker_threads(), time.monotonic()
         self.seconds: dict[str, float] = {}  # that each kind of pass took last time
-        self.scheduled = -np.inf
+        self.scheduled, self.retainer = -np.inf, Retainer()
         self._share_out()
 
     def _share_out(self) -> None:
@@ -173,6 +174,8 @@ class Lanes:
         self._look()
         workers = list(dict.fromkeys(self.threads))
         homes = [workers[k % len(workers)] for k in range(len(jobs))]
+        if self.scratch is not None:
+            self.retainer.keep(dict.fromkeys(homes))
         start, results = time.monotonic(), None
         short = self.seconds.get(label, np.inf) < _SHORT_SECONDS
         if self.scratch is not None and short and start < self.scheduled + _TASK_SECONDS:
@@ -270,6 +273,7 @@ class Lanes:
         return [Deferred(np.asarray, (piece,), block.n_features, shelf) for piece, block in pairs]
 
     def release(self) -> None:
+        self.retainer.keep([])
         on_every_process(release, self.job, local=self.scratch is None)
 
     def close(self) -> None:
