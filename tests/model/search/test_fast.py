@@ -165,6 +165,16 @@ def test_many_samples_need_only_one_fold():
     assert fast(A).fit(X, y).cv_loss_.shape[2] == 1
 
 
+def test_on_one_fold_the_graph_must_lead_by_more_than_chance():
+    split, passed_over = [(np.arange(40), np.arange(40, 60))], 0
+    for seed in range(12):
+        order = np.random.default_rng(seed).permutation(18)
+        model = fast(adjacency()[order][:, order], cv=split, standardize=False)
+        losses = model.fit(*wide_sample("squared", seed)).cv_results_.groupby("t")["mean_loss"]
+        passed_over += model.t_ == 0 and losses.min().idxmin() > 0
+    assert passed_over
+
+
 def test_a_close_race_gets_more_folds():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(4000, 18))

@@ -234,3 +234,24 @@ def test_the_status_when_a_worker_first_looks(
         assert run([*line, "--scheduler", cluster.scheduler_address]) == status
     last = capsys.readouterr().err.splitlines()[-1]
     assert ("cannot see" in last, "still fails" in last) == (status == 2, status == 1)
+
+
+def test_a_graph_that_cannot_be_read_does_not_pass_for_a_missing_one(store, bucket):
+    graph = hf.ingest(pd.read_csv(io.BytesIO(EDGES)), f"{bucket}/g")
+    flows = hf.simulate(graph, f"{bucket}/f", n_walks=2)
+    store.fail("InternalError", "/g/manifest")
+    with patience(0), pytest.raises(StoreError):  # or stale flows would go unnoticed
+        flows._graph()
+
+
+@pytest.mark.parametrize("name", ["job.toml", "report.json"])
+def test_a_job_file_or_report_that_cannot_be_read_is_no_bad_input(store, bucket, name):
+    folder = open_folder(bucket)
+    folder.write("e.csv", EDGES)
+    folder.write(
+        "job.toml", f'output = "{bucket}/out"\n[ingest]\nedges = "{bucket}/e.csv"'.encode()
+    )
+    assert run(["run", f"{bucket}/job.toml"]) == 0
+    store.pick = lambda line: "InternalError" if line.startswith("GET") and name in line else None
+    with patience(0):
+        assert run(["run", f"{bucket}/job.toml"]) == 1
