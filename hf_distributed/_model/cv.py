@@ -84,7 +84,7 @@ class Searching(HeatFlowModel):
             given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
             given |= {"cv": self.cv} if are_fold_numbers(self.cv) else {}
             plain, samples = self._data(X, options.settings.seed, **given)
-            fast = self.search == "fast"  # its first fold alone must be like the rest
+            fast = self._searches_fast()  # its first fold alone must be like the rest
             folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples, unsort=fast)
             folds = needed_folds(folds) if fast else folds
             data = plain.with_graph(ts or [None])

@@ -19,7 +19,7 @@ from ..._runtime.cluster.scratch import Parcel, scratch_folder
 from ..._runtime.cluster.tasks import Opaque, run_tasks
 from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import get_slot, put_slots, read_concurrently
+from ..._runtime.store.spill import get_slot_of_each, put_slots
 from ..._tables.features.long import LongInput, only_samples
 from ..._tables.features.matrices import LabelledMatrix, MatrixInput
 from ..._tables.features.transposed import TransposedInput, read_labels, read_values
@@ -319,8 +319,6 @@ def _spill(folder: Folder, k: int, piece: Piece, keep: np.ndarray, bounds: list[
 
 
 def read_run(run: SpilledRun) -> Iterator[np.ndarray]:
-    slots = read_concurrently(
-        run.folder, lambda name: get_slot(run.folder, name, run.slot), run.spills
-    )
+    slots = get_slot_of_each(run.folder, run.spills, run.slot)
     parts = [slot["value"].to_numpy() for slot in slots]
     yield check_matrix(np.hstack([part.reshape(run.n_samples, -1) for part in parts]))

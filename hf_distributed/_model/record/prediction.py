@@ -18,7 +18,7 @@ from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.errors import InputError, some, suggestion, warn
 from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import get_slot, put_slots, read_concurrently
+from ..._runtime.store.spill import get_slot_of_each, put_slots
 from ..._tables.features.long import read_long
 from ..._tables.rows.ids import same_type
 from ..._tables.rows.pieces import Piece
@@ -271,7 +271,7 @@ def _spill(folder: Folder, k: int, piece: Piece, n_buckets: int) -> list[str]:
 
 
 def _compare_bucket(folder: Folder, spills: list[str], bucket: int) -> None:
-    slots = read_concurrently(folder, lambda name: get_slot(folder, name, bucket), spills)
+    slots = get_slot_of_each(folder, spills, bucket)
     _compare([(flat(slot["sample"]), flat(slot["feature"])) for slot in slots])
 
 

@@ -84,10 +84,14 @@ def get_slot(folder: Folder, name: str, slot: int | None = None) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
 
 
+def get_slot_of_each(folder: Folder, names: Iterable[str], slot: int) -> list[pa.Table]:
+    """The same slot of several files."""
+    return read_concurrently(folder, lambda name: get_slot(folder, name, slot), list(names))
+
+
 def get_slots(folder: Folder, names: Iterable[str], slot: int) -> pa.Table:
     """The same slot of several files, end to end."""
-    tables = read_concurrently(folder, lambda name: get_slot(folder, name, slot), list(names))
-    return pa.concat_tables(tables)
+    return pa.concat_tables(get_slot_of_each(folder, names, slot))
 
 
 def _only_slot(folder: Folder, name: str) -> memoryview:
