@@ -15,7 +15,8 @@ import scipy.sparse as sp
 
 from .._graph.graph import Graph
 from .._graph.hashing import hash_ids
-from .._graph.ingest import graph_in_memory, write_graph
+from .._graph.ingest import graph_in_memory
+from .._graph.write import write_graph
 from .._runtime.cluster.memory import worker_memory
 from .._runtime.cluster.tasks import current_client, run_tasks, worker_threads
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some

@@ -17,9 +17,10 @@ from .._graph.graph import (
     vertex_table,
 )
 from .._graph.hashing import hash_ids
-from .._graph.ingest import drop_older_work, refuse_overlap
+from .._graph.ingest import refuse_overlap
 from .._graph.oracle import Adapter, Oracle
 from .._graph.vertex_table import put_vertices
+from .._graph.write import drop_older_work
 from .._runtime.cluster.memory import held, release, worker_memory
 from .._runtime.cluster.tasks import check_seen, on_every_process
 from .._runtime.errors import InputError, check_integer, some

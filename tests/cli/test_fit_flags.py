@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hf_distributed as hf
 from hf_distributed._jobs.flags import FitFlags
 from hf_distributed._jobs.run.job import read_job
-from hf_distributed._jobs.stages.fit import make_estimator
+from hf_distributed._jobs.stages.estimator import make_estimator
 from hf_distributed._model.base import fitted_record
 
 ESTIMATORS = [getattr(hf, name) for name in hf.__all__ if name.startswith("HeatFlow")]
