@@ -69,6 +69,9 @@ class DataFlags(TextFlags):
     sample: str | None = _flag("COLUMN", "DATA's column of sample ids.")
     feature: str | None = _flag("COLUMN", "DATA's column of feature ids, unless it is wide.")
     value: str | None = _flag("COLUMN", "A long table's column of values.")
+    repeats: str | None = _flag(
+        "KIND", "sum, max or once, for a sample and feature that have several rows."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +92,8 @@ class IngestFlags(TextFlags):
         "COLUMN", "The column or attribute of the weights. By default, none."
     )
     vertices: str | None = _flag("FILE", "Ids to keep as vertices even if no edge names them.")
+    names: str | None = _flag("FILE", "Each id and its name, by which the vertex is then known.")
+    bipartite: bool = _flag(None, "The two columns hold ids of two kinds.", False)
     partitions: int | None = _flag("N", "By default, one for each million edges.")
 
 
@@ -131,6 +136,7 @@ class FitFlags(DataFlags, WalkFlags):
     groups: str | None = _flag("COLUMN", "Samples of one group stay in one fold or half.")
     sample_weight: str | None = _flag("COLUMN", "The weights of the samples.")
     offset: str | None = _flag("COLUMN", "A known part of the linear predictor.")
+    start_from: str | None = _flag("PATH", "An earlier model, at which the fit or search begins.")
     stability: int | None = _flag("N", "Also record how often N half-samples select each feature.")
     search: str | None = _parameter(
         "search", "KIND", "fast or auto chooses the whole penalty; paper, alpha and time."
