@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from multiprocessing import resource_tracker
@@ -22,6 +22,8 @@ from .._runtime.cluster.clients import (
     current_client,
 )
 from .._runtime.cluster.memory import WORKER_BASE_BYTES, process_limit, release, usable
+from .._runtime.cluster.scratch import clear_leftovers, scratch_near
+from .._runtime.cluster.scratch import scratch_at as scratch_at
 from .._runtime.cluster.tasks import on_every_process
 from .._runtime.errors import InputError, check_integer
 from .._runtime.progress import log
@@ -207,7 +209,11 @@ def joined() -> bool:
     return client is not None and client.cluster is None
 
 
-def scratch_at(url: str) -> AbstractContextManager:
-    """A context in which temporary files go to `url`, unless the user has chosen a place."""
-    chosen = dask.config.get("heatflow.scratch", None)
-    return dask.config.set({"heatflow.scratch": chosen or url})
+@contextmanager
+def scratch_for(options: object) -> Iterator[None]:
+    """Let a stage put temporary files beside its graph, its model, its output or its data."""
+    roles = ("graph", "model", "out", "data")
+    with scratch_near(*(getattr(options, role, None) for role in roles)):
+        if joined():
+            clear_leftovers()
+        yield
