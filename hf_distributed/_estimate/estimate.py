@@ -18,6 +18,7 @@ from .._graph.hashing import hash_ids
 from .._graph.ingest import graph_in_memory
 from .._graph.write import write_graph
 from .._runtime.cluster.memory import worker_memory
+from .._runtime.cluster.scratch import scratch_near
 from .._runtime.cluster.tasks import current_client, run_tasks, worker_threads
 from .._runtime.errors import InputError, check_choice, check_integer, check_number, some
 from .._runtime.stage.output import open_output
@@ -183,10 +184,12 @@ def estimate_graph(
     Graph
         Unweighted. Its vertex ids are X's column names, or else ``0 .. n_features - 1``.
     """
-    X, names = as_matrix(X)
+    given = X
+    X, names = as_matrix(given)
     rule = _check_rule(len(names), quantile, n_neighbors, covariance)
     ids = _vertex_ids(names)
-    data = _standardize(X, names, rule, None)
+    with scratch_near(path, given):
+        data = _standardize(X, names, rule, None)
     if path is None:
         return graph_in_memory(_edge_table(data, rule, ids), vertices=ids)
     folder = open_folder(path)

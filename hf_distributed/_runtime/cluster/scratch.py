@@ -195,6 +195,7 @@ def _remove(folder: Folder, within: Folder | None = None) -> None:
 def _remove_remote() -> None:
     for url, owner in _remote.copy().items():
         if owner == os.getpid():
+            _remote.pop(url, None)  # so that no finalizer starts on it meanwhile
             _remove(open_folder(url))
 
 
