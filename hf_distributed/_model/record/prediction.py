@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,9 @@ from ..inputs.long_table import LongTable, repeated_cell
 from ..inputs.rows import Rows, Side
 from .coefficients import Coefficients
 
+if TYPE_CHECKING:
+    from .fitted import Fitted
+
 T = TypeVar("T")
 
 _MOST_GATHERED = 2**21  # rows of a long table that are scored by one reading of the coefficients
@@ -55,6 +58,10 @@ class Linear:
     named: bool
     owner: str
     added: range | None = None
+
+    @classmethod
+    def of(cls, record: "Fitted") -> "Linear":
+        return cls(record.coefficients, record.named, record.estimator, record.added)
 
     @cached_property
     def ids(self) -> pa.Array:
