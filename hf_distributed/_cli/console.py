@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 import shutil
 import sys
 import time
@@ -11,16 +10,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from .._runtime.text import shown, wrapped
+from typer.core import TyperGroup
 
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+from .._runtime.text import printable, shown, wrapped
 
 
 def _write(line: str, stream: TextIO) -> None:
     from .._runtime.store.urls import redact
 
     # A user's name must neither steer the terminal nor fail in its encoding.
-    line = _CONTROLS.sub(lambda control: repr(control[0])[1:-1], redact(line))
+    line = printable(redact(line))
     encoding = stream.encoding or "utf-8"
     print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
@@ -33,11 +32,34 @@ def complain(line: str) -> None:
     _write(line, sys.stderr)
 
 
+class Commands(TyperGroup):
+    """Typer prints a usage error itself, with the arguments, which may be a glob's file names."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        with _printable_usage_errors():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        with _printable_usage_errors():
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _printable_usage_errors() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # Their class is Click's or Typer's own, depending on Typer's version.
+        if hasattr(error, "format_message") and hasattr(error, "message"):
+            error.message = "\n".join(map(printable, error.message.split("\n")))
+        raise
+
+
 class _Lines(logging.Handler):
     """Shows each message once, as a table may be opened twice. Logs in a file get the time."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, level: int = logging.NOTSET) -> None:
+        super().__init__(level)
         self.seen: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -61,11 +83,14 @@ def logging_to_stderr() -> Iterator[None]:
     for logger in loggers:
         logger.setLevel(levels[logger.name])
         logger.addHandler(handler)
+    # Another library's warning would otherwise reach the terminal unescaped.
+    last_resort, logging.lastResort = logging.lastResort, _Lines(logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: loggers[0].warning("%s", message)
             yield
     finally:
+        logging.lastResort = last_resort
         for logger, level in zip(loggers, before, strict=True):
             logger.setLevel(level)
             logger.removeHandler(handler)

@@ -38,8 +38,8 @@ def html_summary(title: str, facts: Mapping[str, object]) -> str:
     """A small table of facts, with every value escaped."""
     rows = "".join(
         f'<tr><th style="text-align:left">{html.escape(name)}</th>'
-        f'<td style="text-align:left">{html.escape(shown(value))}</td></tr>'
+        f'<td style="text-align:left">{html.escape(printable(shown(value)))}</td></tr>'
         for name, value in facts.items()
     )
-    caption = f'<caption style="text-align:left"><b>{html.escape(title)}</b></caption>'
+    caption = f'<caption style="text-align:left"><b>{html.escape(printable(title))}</b></caption>'
     return f"<table>{caption}{rows}</table>"
