@@ -185,8 +185,8 @@ def networkx_parts(graph: "nx.Graph", weight: object) -> list[TablePart]:
         ) from None
     if len(ids.unique()) < len(ids):
         raise InputError("The graph has nodes such as 1 and '1' that are one id. Rename them.")
-    weights = None if weight is None else edge_weights(graph.edges(data=True), weight)
-    return indexed_parts(ids, node_pairs(graph), weights)
+    weights = None if weight is None else _edge_weights(graph.edges(data=True), weight)
+    return indexed_parts(ids, _node_pairs(graph), weights)
 
 
 def igraph_parts(graph: GraphLike, weight: object) -> list[TablePart]:
@@ -196,11 +196,11 @@ def igraph_parts(graph: GraphLike, weight: object) -> list[TablePart]:
     if len(ids.unique()) < len(ids):
         raise InputError("The graph has two vertices with one name. Rename them.")
     edges = ((ids[e.source].as_py(), ids[e.target].as_py(), e.attributes()) for e in graph.es)
-    weights = None if weight is None else edge_weights(edges, weight)
+    weights = None if weight is None else _edge_weights(edges, weight)
     return indexed_parts(ids, np.array(graph.get_edgelist(), np.int64).reshape(-1, 2), weights)
 
 
-def node_pairs(graph: "nx.Graph") -> np.ndarray:
+def _node_pairs(graph: "nx.Graph") -> np.ndarray:
     """For each edge of a NetworkX graph, the positions of its two nodes."""
     position = {node: i for i, node in enumerate(graph)}
     ends = np.fromiter((position[node] for edge in graph.edges() for node in edge), np.int64)
@@ -217,12 +217,13 @@ def indexed_parts(ids: pa.Array, ends: np.ndarray, weights: np.ndarray | None) -
     return table_parts(edges, "the graph's edges") + table_parts(nodes, "the graph's nodes")
 
 
-def edge_weights(edges: Iterable[tuple[object, object, Mapping]], name: object) -> np.ndarray:
+def _edge_weights(edges: Iterable[tuple[object, object, Mapping]], name: object) -> np.ndarray:
     """The attribute `name` of each edge, which comes as its two ends and its attributes."""
-    return np.fromiter((_weight(*edge, name) for edge in edges), float)
+    return np.fromiter((edge_weight(*edge, name) for edge in edges), float)
 
 
-def _weight(source: object, target: object, data: Mapping, name: object) -> float:
+def edge_weight(source: object, target: object, data: Mapping, name: object) -> float:
+    """The attribute `name` among one edge's `data`, which must be fit to be a weight."""
     try:
         value = float(data[name])
     except (KeyError, TypeError, ValueError, OverflowError):
@@ -230,8 +231,9 @@ def _weight(source: object, target: object, data: Mapping, name: object) -> floa
     if not 0 <= value < np.inf:
         has = f"{name}={data[name]!r:.80}" if name in data else f"only [{some(data)}]"
         raise InputError(
-            f"The edge ({source!r}, {target!r}) needs a finite {name!r} of at least 0, and "
-            f"has {has}.{'' if name in data else suggestion(name, data)}"
+            f"The edge ({source!r:.80}, {target!r:.80}) needs a finite {name!r} of at least 0, and "
+            f"has {has}.{'' if name in data else suggestion(name, data)} Give it one, or leave out "
+            "weight= (--weight) for an unweighted graph."
         )
     return value
 
