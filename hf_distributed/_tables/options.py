@@ -1,6 +1,7 @@
 """What a user can say about a text file, in place of our guesses."""
 
 import codecs
+import re
 from dataclasses import dataclass
 
 from .._runtime.errors import InputError, check_choice, check_integer
@@ -13,7 +14,20 @@ _SEPARATOR_NAMES = {
     "whitespace": " ",
     "comma": ",",
     "semicolon": ";",
+    "ctrl-a": "\x01",
+    "soh": "\x01",
 }
+_ESCAPES = ((r"(?:\\+[xu]|0x|u\+)([0-9a-f]{1,4})", 16), (r"\\+([0-7]{1,3})", 8))
+
+
+def _separator(spelt: str) -> str:
+    """The separator that a name, an escape such as \\001, or a control such as ^A stands for."""
+    for escape, base in _ESCAPES:
+        if code := re.fullmatch(escape, spelt, re.IGNORECASE):
+            return chr(int(code[1], base))
+    if re.fullmatch(r"\^[A-Z]", spelt):
+        return chr(ord(spelt[1]) - ord("@"))
+    return _SEPARATOR_NAMES.get(spelt.lower(), spelt)
 
 
 @dataclass(frozen=True)
@@ -28,10 +42,13 @@ class TextOptions:
 
     def __post_init__(self) -> None:
         if self.sep is not None:
-            sep = _SEPARATOR_NAMES.get(str(self.sep), str(self.sep))
-            if len(sep) != 1 or not sep.isascii() or sep.isalnum() or sep in '"\r\n\0':
+            sep = _separator(str(self.sep))
+            # Several marks are taken as they are, so those of a regular expression are refused.
+            plain = re.fullmatch(r'[^a-zA-Z0-9"\r\n\0]|[-:;,|~^#@$%&=<>/!]{2,8}', sep)
+            if not plain or not sep.isascii():
                 raise InputError(
-                    f"sep= (--sep) must be one punctuation mark, 'tab' or 'space', not {sep!r}."
+                    "sep= (--sep) must be one punctuation mark, a run of them such as '::', an "
+                    f"escape such as '\\x01', 'tab' or 'space', not {self.sep!r}."
                 )
             object.__setattr__(self, "sep", sep)
         if self.header is not None and not isinstance(self.header, bool):

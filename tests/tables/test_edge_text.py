@@ -211,7 +211,7 @@ def test_options_replace_the_guesses(edges, put):
 
 @pytest.mark.parametrize(
     "option",
-    [{"sep": "::"}, {"header": 0}, {"encoding": "hex"}, {"decimal": ";"}, {"skip_rows": -1}],
+    [{"sep": "ab"}, {"header": 0}, {"encoding": "hex"}, {"decimal": ";"}, {"skip_rows": -1}],
 )
 def test_bad_options(option):
     with pytest.raises(InputError, match="--"):

@@ -26,15 +26,9 @@ from ..._runtime.store.reader import open_sparingly
 from ..._runtime.store.retries import retried
 from ..._runtime.store.urls import PathLike, absolute, is_local, redact, relocate, resolve
 from ..user_types import TableLike
+from .compression import compression_of, open_hadoop
 from .lakehouse import Listing, VersionedTables, hidden
 
-_COMPRESSIONS = {
-    "gzip": rb"\x1f\x8b",
-    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "xz": rb"\xfd7zXZ\x00",
-    "zstd": rb"\x28\xb5\x2f\xfd",
-    "zip": rb"PK(\x03\x04|\x05\x06)",
-}
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -163,6 +157,11 @@ def open_raw(file: File) -> Iterator[Any]:
 def damaged(file: File, error: Exception) -> InputError:
     """The error for a file that its own format's decoder rejects."""
     cause = redact(error).strip()[:200]
+    if "requires too much memory" in cause:
+        return InputError(
+            f"{file.name} is zstd with a window beyond the limit of 128 MiB. Unpack it with "
+            "`zstd -d --long=31`, or pack it again with `zstd -dc --long=31 FILE | zstd -o NEW`."
+        )
     return InputError(f"{file.name} is cut off or damaged ({cause}). Copy or export it again.")
 
 
@@ -170,16 +169,17 @@ def damaged(file: File, error: Exception) -> InputError:
 def open_bytes(file: File) -> Iterator[tuple[Any, bool]]:
     """Open the content of a file, and say whether it is being decompressed."""
     with open_raw(file) as raw, ExitStack() as stack:
-        magic = raw.read(10)
+        kind = compression_of(file.url.lower(), raw.read(10))
         raw.seek(0)
-        kind = next((k for k, mark in _COMPRESSIONS.items() if re.match(mark, magic)), None)
         stream: Any = raw
         if kind == "zip":
             stream = _only_member(file, raw)
-        elif kind == "zstd":
-            stream = pa.CompressedInputStream(raw, "zstd")
-        elif kind:
+        elif kind in ("zstd", "lz4"):
+            stream = pa.CompressedInputStream(raw, kind)
+        elif kind in ("gzip", "bz2", "xz"):
             stream = {"gzip": gzip, "bz2": bz2, "xz": lzma}[kind].open(raw)
+        elif kind:
+            stream = open_hadoop(file.name, raw, kind)
         yield stack.enter_context(stream), kind is not None
 
 

@@ -1,6 +1,7 @@
 """Telling what a file is, and how its text is encoded, from its first bytes."""
 
 import codecs
+import json
 import re
 import zipfile
 from contextlib import suppress
@@ -13,17 +14,42 @@ from .find import File, open_bytes, open_raw
 _EXPORT = "Export the table as CSV or Parquet."
 _EDGES = "Export its edges as CSV or GraphML."
 _LOAD = "Load it with {} and pass the graph, or export an edge list as CSV."
+_JSON = (
+    "Export the table as CSV or Parquet, or with one object on each line, as `jq -c '.[]'` writes "
+    "a list of them."
+)
+_TURTLE = (
+    "Convert it with `rapper -i turtle -o ntriples`, and pass source=0, target=2 (--source 0 "
+    "--target 2)."
+)
 _RESAVE = "Save it as .xlsx or CSV."
 _METIS = (
     "a METIS graph. Convert it with networkit.readGraph(path, networkit.Format.METIS) and "
     "networkit.writeGraph(graph, out, networkit.Format.EdgeListSpaceOne)."
 )
 
+_NEWICK = (
+    "a Newick or NEXUS tree. Load it with Bio.Phylo.read, and pass the graph "
+    "networkx.relabel_nodes(Bio.Phylo.to_networkx(tree), lambda c: c.name or str(id(c)))."
+)
+_VOWPAL = (
+    "in Vowpal Wabbit's format. Make a long table of it with `awk 'BEGIN {print \"sample feature "
+    'value"} {sub(/^[^|]*/, ""); gsub(/[|][^ ]*/, ""); for (i = 1; i <= NF; i++) print NR, '
+    '(split($i, p, ":") > 1 ? p[1] " " p[2] : $i " 1")}\' FILE`, and its --responses with `awk '
+    "'BEGIN {print \"sample label\"} {print NR, $1}' FILE`. These ignore namespaces and "
+    "importance weights."
+)
+
 _BINARY_KINDS = ((rb"\x93NUMPY", "npy"), (rb"\x89HDF", "h5ad"))
 _BINARY = (
     (rb"\xd0\xcf\x11\xe0", f"an old (.xls) or password-protected Excel workbook. {_RESAVE}"),
     (rb"ARROW1\0|FEA1\0", f"an Arrow or Feather file. {_EXPORT}"),
-    (rb"Obj\x01|ORC[\x00-\x1f].*\x00", f"an Avro or ORC file. {_EXPORT}"),
+    (rb"Obj\x01", f"an Avro file. {_EXPORT}"),
+    (rb"SEQ[\x04-\x06].{1,2}org\.|RCF\x01\0", f"a Hadoop SequenceFile or RCFile. {_EXPORT}"),
+    (rb"\x89LZO\0", "compressed with LZO. Unpack it with `lzop -d`."),
+    (rb"\xff\x06\0\0sNaPpY|\x82SNAPPY\0", "Snappy, but not Hadoop's. Unpack it with `snzip -d`."),
+    (rb"\x02\x21\x4c\x18", "in LZ4's legacy format. Unpack it with `lz4 -d`."),
+    (rb"\x1f\x9d|7z\xbc\xaf|Rar!\x1a", "a .Z, 7z or RAR archive. Unpack it with `7z x`."),
     (rb"SQLite format 3", f"a SQLite database. {_EXPORT}"),
     (rb"\x80[\x02-\x05]", f"a pickle, which is never loaded. {_EXPORT}"),
     (rb"RD[XA][23]\n|X\n\0\0", f"an R data file. {_EXPORT}"),
@@ -52,7 +78,9 @@ _TEXT = (
         r"(strict )?(di)?graph( [^\n{]*)?\s\{\s",
         "Graphviz DOT. " + _LOAD.format("networkx.nx_pydot"),
     ),
-    (r'(\[\s*)?\{\s*"[^"\n]*"\s*:|\[\s*\[', f"JSON. {_EXPORT}"),
+    (r'(\[\s*)?\{\s*"[^"\n]*"\s*:|\[\s*\[', f"JSON, but not JSON Lines. {_JSON}"),
+    (r"#nexus\s|(\[&[ru]\]\s*)?\((\s*\(|[^()]*,\s*\()[^;]*?\)[^;()]*;\s*($|\()", _NEWICK),
+    (r"(#[^\n]*\n\s*)*(@prefix|prefix) [\w-]*: *<", f"RDF in Turtle. {_TURTLE}"),
     (r"nodedef>|dl\s+n\s*=", f"a GDF or UCINET file. {_EXPORT}"),
     (r"(c( [^\n]*)?\n)*p (edge|sp|col|max) +\d+ +\d+", f"a DIMACS file. {_EXPORT}"),
     (r"(#[^\n]*\n)*leda\.graph", "a LEDA graph. " + _LOAD.format("networkx.read_leda")),
@@ -68,6 +96,8 @@ _EXTENSION_KINDS = {"sif": "sif", "gmt": "gmt", "svm": "libsvm", "libsvm": "libs
 _EXTENSIONS = {
     "metis": _METIS,
     "adjlist": "an adjacency list. " + _LOAD.format("networkx.read_adjlist"),
+    "vw": _VOWPAL,
+    **dict.fromkeys(("nwk", "newick", "nhx", "treefile"), _NEWICK),
     "lgl": "an LGL graph. " + _LOAD.format("igraph.Graph.Read_Lgl"),
     "g6": "graph6. " + _LOAD.format("networkx.read_graph6"),
     "s6": "sparse6. " + _LOAD.format("networkx.read_sparse6"),
@@ -76,6 +106,8 @@ _EXTENSIONS = {
 _START_CHARACTERS = 2**14
 _FIRST_LINES = 20
 _LIBSVM_ROW = re.compile(r"\s*[-+]?[\d.][-+\d.,eE]*+(\s++(qid|\d++):[^\s:]++)*+\s*(#.*)?")
+_LIBSVM_PAIR = re.compile(r"[^#]*\s\d+:")
+_VOWPAL_ROW = re.compile(r"[-+\d.]++(?: [-+\d.]++){0,2}+ (?:'?[^\s|]+ ?)?\|(\S*) +(\S.*)")
 _GMT_ROW = re.compile(r"[^\t]+\t(na|https?://[^\t]+)\t", re.IGNORECASE)
 HEAD_BYTES = 2**18
 
@@ -114,18 +146,60 @@ def text_kind(file: File, text: str, whole: bool) -> str:
     for mark, kind in _TEXT_KINDS:
         if re.match(mark, start, re.DOTALL):
             return kind
+    if _is_json_lines(file, text):
+        return "jsonl"
     for mark, what in _TEXT:
         if re.match(mark, start, re.DOTALL):
             raise InputError(f"{file.name} is {what}")
     if not start and file.url.endswith(".parquet"):
         raise InputError(f"{file.name} is empty, so its export failed. Export it again.")
-    ending = re.search(r"\.(\w+)(\.(gz|bz2|xz|zst|zstd|zip|txt|tsv))*$", file.url.lower())
-    extension = ending[1] if ending else ""
+    extension = extension_of(file)
     if extension in _EXTENSIONS:
         raise InputError(f"{file.name} is {_EXTENSIONS[extension]}")
     if _is_metis(text, whole, named=extension == "graph"):
         raise InputError(f"{file.name} is {_METIS}")
+    if _is_vowpal(text):
+        raise InputError(f"{file.name} is {_VOWPAL}")
+    if re.fullmatch(r"\([^;()]*,[^;()]*\)[^;()]*;\s*|\(\([^\n]*\):[\d.]+,[^\n]*", start):
+        raise InputError(f"{file.name} is {_NEWICK}")
     return _EXTENSION_KINDS.get(extension) or _kind_of_rows(text)
+
+
+def extension_of(file: File) -> str:
+    """The ending that names a file's format, before any that name its compression."""
+    packed = "gz|bz2|xz|zst|zstd|zip|lz4|snappy|deflate|txt|tsv"
+    ending = re.search(rf"\.(\w+)(\.({packed}))*$", file.url.lower())
+    return ending[1] if ending else ""
+
+
+def _is_json_lines(file: File, text: str) -> bool:
+    first, _, rest = text.lstrip().partition("\n")
+    if not first.startswith("{"):
+        return False
+    if extension_of(file) in ("jsonl", "ndjson") and first.strip() != "{":
+        return True
+    try:
+        record = json.loads(first)
+    except (ValueError, RecursionError):
+        return False
+    if rest.strip():
+        return rest.lstrip().startswith("{")
+    # One line may be a whole document, such as a graph's nodes and links.
+    return "/part-" in file.url or not any(isinstance(v, list | dict) for v in record.values())
+
+
+def _is_vowpal(text: str) -> bool:
+    """Rows of `label |namespace feature:value ...`, as against cells with bars between them."""
+    lines = _uncommented(text.split("\n", _FIRST_LINES)[:_FIRST_LINES])
+    rows = [row for line in lines if (row := _VOWPAL_ROW.fullmatch(line))]
+    if not rows or len(rows) < len(lines):
+        return False
+    spaces = {row[1] for row in rows}
+    if "" in spaces:
+        return any(re.match(r"[^|]*\w:[-\d.]+ +[^\s|]+:[-\d.]", row[2]) for row in rows)
+    labels = {line.split()[0] for line in lines}
+    valued = any(re.search(r"[^\W\d]\w*:[-\d.]+( |$)", row[2]) for row in rows)
+    return len(spaces) == 1 and (valued or (len(rows) > 1 and labels <= {"0", "1", "-1", "+1"}))
 
 
 def count_titles(text: str, marks: str) -> int:
@@ -138,7 +212,7 @@ def count_titles(text: str, marks: str) -> int:
 def _kind_of_rows(text: str) -> str:
     lines = text.split("\n", _FIRST_LINES)[:_FIRST_LINES]
     rows = _uncommented(lines[count_titles(text, ":") :])
-    if any(row.count(":") > 1 for row in rows) and all(map(_LIBSVM_ROW.fullmatch, rows)):
+    if any(map(_LIBSVM_PAIR.match, rows)) and all(map(_LIBSVM_ROW.fullmatch, rows)):
         return "libsvm"
     lines = _uncommented(lines[count_titles(text, "\t") :])
     several_genes = any(line.rstrip().count("\t") > 3 for line in lines)
@@ -173,13 +247,21 @@ class Head:
     """The start of a file: whole lines of `text`, unless it is binary."""
 
     file: File
-    kind: str  # "text" if it is delimited, "parquet", or a kind from `signatures`
+    kind: str  # "text" if it is delimited, and otherwise the format
     text: str = ""
     encoding: str = "utf-8"
     seekable: bool = False  # whether a reader can start at any line feed
     whole: bool = True  # whether `text` is all of the file
     notes: tuple[str, ...] = ()
     content: bytes | None = field(default=None, repr=False)  # text that stands in for the file
+
+    @property
+    def delimited(self) -> bool:
+        """Whether it can be read as a table of text. LIBSVM with one pair in each row can."""
+        if self.kind == "libsvm" and extension_of(self.file) not in _EXTENSION_KINDS:
+            lines = self.text.split("\n", _FIRST_LINES)[:_FIRST_LINES]
+            return all(line.count(":") <= 1 for line in _uncommented(lines))
+        return self.kind in ("text", "excel", "gct", "geo")
 
 
 def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
@@ -195,9 +277,9 @@ def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
                     raise InputError(f"{file.name} is Parquet inside an archive. Unpack it.")
                 return Head(file, "parquet")
         data += stream.read(HEAD_BYTES)
-        if kind := binary_kind(file, data):
-            if compressed and kind == "h5ad":
-                raise InputError(f"{file.name} is HDF5 inside an archive. Unpack it.")
+        if kind := binary_kind(file, data) or _orc_kind(file, data):
+            if compressed and (form := {"h5ad": "HDF5", "orc": "ORC"}.get(kind)):
+                raise InputError(f"{file.name} is {form} inside an archive. Unpack it.")
             return Head(file, kind)
         # Very wide tables need more, to show a few rows.
         while (more := stream.read(len(data) or 1)) and len(data) < 2 * MAX_LINE_BYTES:
@@ -228,6 +310,17 @@ def read_head(file: File, encoding: str | None, skip_rows: int = 0) -> Head:
     notes = (f"took the encoding to be {chosen}.",) if guessed else ()
     kind = text_kind(file, text, not more)
     return Head(file, kind, text, chosen, seekable, not more, notes)
+
+
+def _orc_kind(file: File, data: bytes) -> str | None:
+    """An ORC file's fourth byte can be anything, so it is known by its last bytes or its name."""
+    if not data.startswith(b"ORC"):
+        return None
+    with open_raw(file) as raw:
+        raw.seek(max(file.size - 8, 0))
+        ended = raw.read(7).endswith(b"\x03ORC")
+    cut_off = re.match(rb"ORC[\0-\x1f].*\0", data[:512], re.DOTALL)
+    return "orc" if ended or cut_off or extension_of(file) == "orc" else None
 
 
 def _members(file: File) -> list[str]:

@@ -131,10 +131,11 @@ class TextPart:
         data = to_offsets(lines)[0]
         text = (_squeeze(data) if dialect.sep == " " else data).tobytes()
         quoted = b'"' in text
-        if quoted and f'{dialect.sep} "'.encode() in text:
+        long_sep = len(dialect.sep) > 1  # which Arrow's CSV reader does not take
+        if quoted and (long_sep or f'{dialect.sep} "'.encode() in text):
             return None
         spare = range(dialect.n_columns, dialect.width)
-        parse = _split_wide if len(wanted) > _WIDE and not quoted else _read_csv
+        parse = _split_wide if long_sep or (len(wanted) > _WIDE and not quoted) else _read_csv
         columns = parse(text, dialect, [*wanted, *spare])
         if columns is None or len(columns[0]) != len(lines):
             return None

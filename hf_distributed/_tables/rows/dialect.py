@@ -27,6 +27,7 @@ PADDING = " \t\xa0\u200b\u202f\u3000"
 NO_SEP = "\x1f"  # for a file of one column
 # In order of precedence: a comma is likelier to occur within a cell than a tab is.
 SEP_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_RARE_SEP_NAMES = {"\x01": "Hive's \\x01", "::": "double colons"}
 _GEO_BEGIN = re.compile(r'\s*"?!series_matrix_table_begin', re.IGNORECASE)
 _GEO_END = "!series_matrix_table_end"
 _BLANK = ' \t\n,;"\xa0'
@@ -83,7 +84,7 @@ def sniff(
     if sep is None:
         sep = guess_separator(name, [line for _, line in lines], least)
         if sep != NO_SEP:
-            notes.append(f"took the cells to be separated by {SEP_NAMES[sep]}.")
+            notes.append(f"took the cells to be separated by {(SEP_NAMES | _RARE_SEP_NAMES)[sep]}.")
     top, width, rows = _grid(name, lines, sep, titles=options.skip_rows is None)
     number, line = lines[top]
     comment = next((text for n, text in reversed(comments) if n < number), "")
@@ -251,6 +252,8 @@ def split(line: str, sep: str) -> list[str]:
     line = line.strip(" \t\n") if sep == " " else line.rstrip("\n")
     if '"' not in line:
         cells = re.split("[ \t]+", line) if sep == " " else line.split(sep)
+    elif len(sep) > 1:
+        cells = [cell.replace(NO_SEP, sep) for cell in split(line.replace(sep, NO_SEP), NO_SEP)]
     else:
         line = line.replace("\t", " ") if sep == " " else line
         try:
@@ -268,6 +271,8 @@ def usual_width(widths: Sequence[int]) -> int:
 
 def guess_separator(name: str, lines: Sequence[str], least: int) -> str:
     """The separator that cuts `lines` most evenly. With `least` 1, there may be none."""
+    if all("\x01" in line for line in _body(lines)[:20]):
+        return "\x01"
     scores = {}
     for sep in SEP_NAMES:
         if not any(sep in line for line in lines):
@@ -281,6 +286,11 @@ def guess_separator(name: str, lines: Sequence[str], least: int) -> str:
             scores[sep] = (0, 0)  # so that the short rows are the ones reported
     if " " in scores:
         _weigh_spaces(name, scores, [split(line, " ") for line in _body(lines)], least)
+    # Double colons are also found within ids, as in Gene::7157, so they are a last resort.
+    numbered = all(re.match(r"\d+::", line) for line in _body(lines))
+    uneven = all(share < 1 for share, _ in scores.values())
+    if (numbered and uneven) or (least > 1 and not scores and "::" in lines[-1]):
+        return "::"
     return max(scores, key=lambda sep: scores[sep], default=NO_SEP)
 
 

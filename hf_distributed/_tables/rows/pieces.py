@@ -4,6 +4,7 @@ A *part* is a stretch of one file or frame. A *piece* is the parts that one task
 takes them one *block* of rows at a time, which bounds its memory.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -95,6 +96,13 @@ def block_rows(n_columns: int) -> int:
 def rows_from(name: str, first: int) -> Callable[[int], str]:
     """Name the rows of a block that has `first` rows before it. Rows count from 1."""
     return lambda row: f"{redact(name)}, row {first + row + 1}"
+
+
+def folder_value(key: str | None) -> pa.Scalar:
+    """A hive folder's value. A name has no type, so a canonical integer is taken as one."""
+    if key and re.fullmatch(r"0|-?[1-9][0-9]{0,18}", key) and -(2**63) <= int(key) < 2**63:
+        return pa.scalar(int(key))
+    return pa.scalar(key, pa.string())
 
 
 def announce(name: str, notes: Iterable[str]) -> list[str]:

@@ -22,7 +22,9 @@ from .dialect import Dialect, Frame, Sniffed, sniff, sniff_framed
 from .excel import SHEET_SEP, read_sheet
 from .frames import frame_names, frame_pieces, is_frame, native_frame, saved_index
 from .headers import HeaderRule, Row
+from .json_lines import JsonFile, read_json_lines
 from .lines import Span, spans
+from .orc import OrcFile, read_orc
 from .parquet import Footer, read_footer
 from .pieces import TablePart, pack
 from .values import guess_decimal
@@ -69,7 +71,7 @@ class Table:
     others: list[Head] = field(default_factory=list)  # files that are not tables
     framed: Frame | None = None  # set by a format that has the features in its rows
     _frame: TableLike = None
-    _members: list[_Text | Footer] = field(default_factory=list)
+    _members: list[_Text | Footer | OrcFile | JsonFile] = field(default_factory=list)
 
     def ordinary(self) -> list[int]:
         """The columns that hold data of their own."""
@@ -140,16 +142,17 @@ class Table:
     def _parts(self, names: tuple[str, ...], numeric: list[str]) -> Iterator[TablePart]:
         decimal = self.options.decimal
         for member in self._members:
-            file = member.file if isinstance(member, Footer) else member.spans[0].file
+            file = member.spans[0].file if isinstance(member, _Text) else member.file
             file_names = member.names + [key for key, _ in file.keys if key not in member.names]
             position = {name: i for i, name in enumerate(file_names)}
-            if missing := [name for name in names if name not in position]:
+            missing = [name for name in names if name not in position]
+            if missing and not isinstance(member, JsonFile):
                 raise InputError(
                     f"{file.name} has no column {some(missing)}, unlike the files before it. Its "
                     f"columns are {some(file_names, 8)}. Name only files that belong together."
                 )
             _refuse_repeats(file.name, file_names, names)
-            if isinstance(member, Footer):
+            if not isinstance(member, _Text):
                 yield from member.parts(names)
                 continue
             if self.options.decimal is None:
@@ -172,6 +175,15 @@ class Table:
         if any(footer.group_rows):
             same = footer.names == self.names  # one list for all the parts of a wide table
             self._members.append(replace(footer, names=self.names) if same else footer)
+
+    def _add_typed(self, member: OrcFile | JsonFile) -> None:
+        filled = isinstance(member, JsonFile) or member.n_rows > 0
+        if not self._members and (filled or not self.names):
+            self.names = member.names
+        elif isinstance(member, JsonFile) and isinstance(self._members[0], JsonFile):
+            self.names = list(dict.fromkeys(self.names + member.names))
+        if filled:
+            self._members.append(member)
 
     def _add_text(self, head: Head, rule: HeaderRule, least: int) -> None:
         def known_header(first: Row, rest: Sequence[Row]) -> bool | None:
@@ -232,7 +244,9 @@ def open_table(source: TableLike, options: TextOptions, rule: HeaderRule, least:
         for start in _look_at(files, lambda file: _start(file, options)):
             if isinstance(start, Footer):
                 table._add_parquet(start)
-            elif start.kind in ("text", "excel", "gct", "geo"):
+            elif not isinstance(start, Head):
+                table._add_typed(start)
+            elif start.delimited:
                 table._add_text(start, rule, least)
             else:
                 table.others.append(start)
@@ -260,10 +274,14 @@ def require_columns(table: Table) -> None:
         raise InputError(f"{table.label} is empty. Export it again.")
 
 
-def _start(file: File, options: TextOptions) -> Head | Footer:
+def _start(file: File, options: TextOptions) -> Head | Footer | OrcFile | JsonFile:
     head = read_head(file, options.encoding, options.skip_rows or 0)
     if head.kind == "excel":
         return read_sheet(file, options.decimal or ".")
+    if head.kind == "orc":
+        return read_orc(file)
+    if head.kind == "jsonl":
+        return read_json_lines(head, options.skip_rows or 0)
     return read_footer(file) if head.kind == "parquet" else head
 
 
