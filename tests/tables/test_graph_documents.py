@@ -255,6 +255,8 @@ def test_limits(case):
         ("documents.MAX_DOCUMENT_NODES", graphml()),
         ("network.MAX_DOCUMENT_NODES", graphml(AB + BC)),
         ("network.MAX_DOCUMENT_EDGES", PAJEK),
+        ("pajek.MAX_DOCUMENT_EDGES", PAJEK),
+        ("pajek.MAX_DOCUMENT_EDGES", "*Vertices 3\n*Arcslist\n1 2 3\n"),
         ("pajek.MAX_DOCUMENT_ITEM_BYTES", PAJEK),
         ("gml.MAX_DOCUMENT_ITEM_BYTES", PATHS["gml exponents"]),
         ("markup.MAX_DOCUMENT_ITEM_BYTES", None),

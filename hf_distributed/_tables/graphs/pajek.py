@@ -8,11 +8,12 @@ import io
 import re
 
 from ..._runtime.errors import InputError, warn
-from ..._runtime.limits import MAX_DOCUMENT_ITEM_BYTES, MAX_PAJEK_VERTICES
+from ..._runtime.limits import MAX_DOCUMENT_EDGES, MAX_DOCUMENT_ITEM_BYTES, MAX_PAJEK_VERTICES
 from .network import Network, past_limit, unescaped
 from .objects import edge_weight
 
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
+_EDGES = re.compile(rb"(?i)\n\*(?:edges|arcs)(list)?[^\n]*+([^*]*+)")
 _SECTIONS = ("*network", "*vertices", "*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # A project file also describes the vertices, in parts that have a *Vertices row of their own.
 _IGNORED = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
@@ -94,10 +95,21 @@ def _weight(words: list[str]) -> float:
     return 1.0 if words[2][0].isalpha() or words[2][0] == "[" else float(words[2])
 
 
+def _usual_edges(content: bytes) -> int:
+    """How many edges are written in the usual way. Parsing up to the limit would take a minute."""
+    return sum(
+        content.count(b"%b%d" % (b" " if section[1] else b"\n", digit), *section.span(2))
+        for section in _EDGES.finditer(content)
+        for digit in range(1, 10)
+    )
+
+
 def read_pajek(name: str, content: bytes, weight: object) -> Network:
     """The network in UTF-8 `content`, or the first of a project's. Its nodes have no ids."""
     if weight not in (None, "weight"):
         raise InputError(f"The edges of {name} have only a 'weight'. Pass --weight weight.")
+    if len(content) > 2 * MAX_DOCUMENT_EDGES and _usual_edges(content) > MAX_DOCUMENT_EDGES:
+        raise InputError(f"{name}: {past_limit(MAX_DOCUMENT_EDGES, 'edges')}")
     reader, number, ignoring = _Reader(weight), 0, False
     try:
         for number, row in enumerate(io.BytesIO(content), 1):
