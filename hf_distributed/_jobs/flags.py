@@ -232,3 +232,6 @@ class PlanFlags(WalkFlags):
     samples: int | None = _flag("N", "Rows of X. By default, a tenth of the features.")
     entries: int | None = _flag("N", "Entries stored in X. By default, ten a feature.")
     search: str | None = _flag("KIND", "fast, to forecast that search. By default, a single fit.")
+    latency: float | None = _flag(
+        "SECONDS", "What a request to the store takes. By default, 0.03 if GRAPH is a URL, else 0."
+    )
