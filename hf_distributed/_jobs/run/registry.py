@@ -38,8 +38,11 @@ class Stage(Generic[F]):
 
     def run(self, given: F, overwrite: bool) -> "Facts":
         """Do what is left to do, and return the facts of the result."""
+        from ..cluster import scratch_for
+
         _, run = self.load()
-        return run(given, overwrite)
+        with scratch_for(given):
+            return run(given, overwrite)
 
 
 def _ingest() -> Functions[IngestFlags]:

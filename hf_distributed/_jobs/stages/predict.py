@@ -1,9 +1,7 @@
 """The stage that applies a stored model to a table, and streams the result to a file."""
 
-import posixpath
 import warnings
 from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -36,7 +34,6 @@ from ..._tables.rows.ids import as_ids
 from ..._tables.rows.pieces import Piece
 from ..._tables.rows.table import Table, open_table
 from ..._tables.rows.write import write_table
-from ..cluster import joined, scratch_at
 from ..describe import Facts
 from ..flags import PredictFlags, text_options
 from ..inputs.joining import id_columns, open_second, read_by_sample, strings
@@ -273,8 +270,7 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
         if not sum(rows):
             raise InputError(f"{options.data} has no rows.")
 
-    with scratch_at(posixpath.dirname(absolute(options.out))) if joined() else nullcontext():
-        write_table(tables(), options.out)
+    write_table(tables(), options.out)
     return {"kind": "predictions", "path": redact(absolute(options.out)), "n_samples": sum(rows)}
 
 
