@@ -6,16 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from dask.utils import format_bytes
 
-from .._graph.graph import Graph, mean_degree, oracle_of
+from .._graph.graph import Graph, graph_folder, mean_degree, oracle_of
 from .._runtime import limits
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
+from .._runtime.stage.overlap import MOST_AT_ONCE
 from .._runtime.store.folder import Folder, LocalFolder
+from .._runtime.store.spill import is_remote
 from .shards import SHARD_ENDPOINTS
 from .walks import LAPLACIANS, Walk
 
 FETCH_BYTES = 256  # fetching one jump's neighbours costs as much as loading this many bytes
 BATCH_WALKERS = 2**20
 _WALKER_BYTES = 96  # a walker, its sorted copy and its spill, while its task runs
+BATCH_BYTES = BATCH_WALKERS * _WALKER_BYTES
 _SPILL_BYTES = 28  # the most that a waiting walker takes in storage
 
 
@@ -101,6 +104,8 @@ def plan_simulation(
             f"has {format_bytes(room)} to spare. Raise --memory-limit, use fewer threads a "
             "worker, or ingest again with more partitions."
         )
+    if is_remote(graph_folder(graph)):  # leave room to overlap batches, where that costs little
+        share -= min((MOST_AT_ONCE - 1) * task, (share - largest) // 8)
     regions = _regions(sizes, share)
     needed = threads * (task + largest + int(np.add.reduceat(sizes, regions[:-1]).max()))
     return SimulationPlan("rounds", jumps, stored, walks * (2 * _SPILL_BYTES + 4), needed, regions)

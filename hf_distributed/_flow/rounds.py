@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,20 +19,22 @@ import pyarrow as pa
 from .._graph.buckets import sort_into
 from .._graph.graph import Graph, content_hash, oracle_of, vertex_table
 from .._graph.hashing import hash_ids
-from .._runtime.cluster.memory import held, release
+from .._runtime.cluster.memory import held, release, worker_memory
 from .._runtime.cluster.tasks import on_every_process, worker_threads
 from .._runtime.stage.output import Output, Site
+from .._runtime.stage.overlap import jobs_at_once, overlapped
 from .._runtime.store.manifest import Part
-from .._runtime.store.spill import get_slot, put_slots, read_concurrently
+from .._runtime.store.pool import writing_together
+from .._runtime.store.spill import Place, get_slot, is_concurrent, put_slots, read_concurrently
 from .jumps import JumpTable
-from .plan import BATCH_WALKERS, FETCH_BYTES
-from .shards import Chunk, put_endpoints
+from .plan import BATCH_BYTES, BATCH_WALKERS, FETCH_BYTES
+from .shards import Chunk, put_endpoints, shard_bytes
 from .walks import Walk, Walkers
 
 _TASK_WALKERS = 2**25  # loading a region is slow, so a task takes this many walkers if it can
 _BANDS = 32  # walkers are sorted into this many ranges of vertices, which helps the CPU's cache
 
-Slot = tuple[str, int, int]  # a spill file, a slot of it, and how many walkers are there
+Slot = tuple[str, Place, int]  # a spill file, a slot of it, and how many walkers are there
 Launch = tuple[Chunk, int, int]  # a shard's sources, its number, and how many walkers they start
 Work = list[Any]  # for one region: launches in the first round, and slots in the later ones
 
@@ -45,6 +48,7 @@ class _Course:
     regions: list[int]
     shard_starts: np.ndarray  # walks are numbered in the order in which shards store them
     spare: int  # the bytes that other jobs may keep on a worker
+    at_once: int  # the batches that a task overlaps
 
     @property
     def region_starts(self) -> np.ndarray:
@@ -70,7 +74,12 @@ def walk_in_rounds(
         output.folder.remove(output.site.spill)
         (schedule,) = output.prepare("plan rounds", _remember, [(wish,)])
     starts = np.cumsum([0] + [len(chunk) * walk.n_walks for chunk in chunks])
-    course = _Course(graph, walk, schedule["regions"], starts, spare)
+    at_once = 1
+    if is_concurrent(output.folder):  # the plan has counted one batch for each thread
+        threads = worker_memory()[1]
+        at_once = jobs_at_once(spare + threads * BATCH_BYTES, threads, BATCH_BYTES)
+        spare -= (at_once - 1) * threads * BATCH_BYTES
+    course = _Course(graph, walk, schedule["regions"], starts, spare, at_once)
 
     waiting: dict[int, Work] = defaultdict(list)
     for k in schedule["todo"]:
@@ -83,7 +92,8 @@ def walk_in_rounds(
             jobs = [(course, number, *job) for job in _share_out(waiting, schedule["threads"])]
             if number % 2:  # to begin with the region that the workers still hold
                 jobs.reverse()
-            results = output.prepare(f"walk round {number}", _visit_region, jobs)
+            # Jobs do not overlap, since each would hold a region.
+            results = output.prepare(f"walk round {number}", _visit_region, jobs, math.inf)
             cleaner.submit(output.folder.remove, f"{output.site.spill}/waiting-{number - 1}")
             waiting = defaultdict(list)
             for result in results:
@@ -94,7 +104,7 @@ def walk_in_rounds(
     # The regions have served, and a worker that kept one would have little room for the shards.
     on_every_process(release, content_hash(graph), local=not output.folder.shared)
     last = [(course, chunk, ended[k]) for k, chunk in enumerate(chunks)]
-    return output.produce("write shards", _assemble, last)
+    return output.produce("write shards", _assemble, last, shard_bytes(chunks, walk.n_walks))
 
 
 def _remember(site: Site, k: int, schedule: Part) -> Part:
@@ -125,54 +135,73 @@ def _visit_region(
     lists = (
         None if few else held(job, key, lambda: JumpTable.of(oracle.span(low, high)), course.spare)
     )
-    result: Part = {"waiting": [], "ended": []}
-    batches = _gather(site, items) if number else _launch(course, items)
-    for b, (walkers, index, draft) in enumerate(batches):
+
+    def advance(b: int, batch: Any) -> Part:
+        walkers, index, draft = _gather(site, batch) if number else _launch(course, *batch)
         if lists is None:
             walk.finish(oracle, walkers)
         else:
             walk.within(lists, int(oracle.starts[low]), walkers)
-        going = walkers.left > 0
-        name = f"{site.spill}/waiting-{number}/{k}-{b}"
-        columns = walkers._asdict() | {"index": index}
-        result["waiting"] += _spill(site, name, columns, "vertex", course.region_starts, going)
-        name = f"{site.spill}/ended-{number}/{k}-{b}"
-        if draft is None:
-            columns = {"index": index, "vertex": walkers.vertex}
-            result["ended"] += _spill(site, name, columns, "index", course.shard_starts, ~going)
-        else:
-            # In the first round the walks are still in the shard's order, so they need no index.
-            # The endpoints of those that go on are overwritten when the shard is assembled.
-            put_slots(site.folder, name, {"vertex": walkers.vertex})
-            result["ended"].append([draft, name, 0, len(index) - int(np.count_nonzero(going))])
-    return result
+        with writing_together():
+            return _put_walkers(site, course, f"{number}/{k}-{b}", walkers, index, draft)
+
+    batches = _batches(items) if number else _first_batches(items, walk.n_walks)
+    results = overlapped(advance, list(enumerate(batches)), course.at_once)
+    return {kind: [s for result in results for s in result[kind]] for kind in ("waiting", "ended")}
+
+
+def _put_walkers(
+    site: Site, course: _Course, name: str, walkers: Walkers, index: np.ndarray, draft: int | None
+) -> Part:
+    """Spill a batch: for the regions in which its walkers go on, and the shards of the others."""
+    going, columns = walkers.left > 0, walkers._asdict() | {"index": index}
+    file = f"{site.spill}/waiting-{name}"
+    waiting = _spill(site, file, columns, "vertex", course.region_starts, going)
+    file = f"{site.spill}/ended-{name}"
+    if draft is None:
+        columns = {"index": index, "vertex": walkers.vertex}
+        ended = _spill(site, file, columns, "index", course.shard_starts, ~going)
+    else:
+        # In the first round the walks are still in the shard's order, so they need no index.
+        # The endpoints of those that go on are overwritten when the shard is assembled.
+        (place,) = put_slots(site.folder, file, {"vertex": walkers.vertex})
+        ended = [[draft, file, place, len(index) - int(np.count_nonzero(going))]]
+    return {"waiting": waiting, "ended": ended}
+
+
+def _first_batches(launches: list[Launch], n_walks: int) -> Iterator[tuple[Chunk, int, int]]:
+    """Each batch's sources, their shard, and how many of that shard's sources come before."""
+    step = max(BATCH_WALKERS // n_walks, 1)
+    for chunk, k, _ in launches:
+        for at in range(0, len(chunk), step):
+            yield Chunk(chunk.where[at : at + step]), k, at
 
 
 def _launch(
-    course: _Course, items: list[Launch]
-) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
-    n_walks = course.walk.n_walks
+    course: _Course, chunk: Chunk, k: int, at: int
+) -> tuple[Walkers, np.ndarray, int | None]:
     kind = np.uint32 if course.shard_starts[-1] < 2**32 else np.int64
-    for chunk, k, _ in items:
-        hashes, positions = hash_ids(chunk.ids(vertex_table(course.graph))), chunk.positions
-        step = max(BATCH_WALKERS // n_walks, 1)
-        for at in range(0, len(chunk), step):
-            walkers = course.walk.start(hashes[at : at + step], positions[at : at + step])
-            first = course.shard_starts[k] + at * n_walks
-            yield walkers, np.arange(first, first + len(walkers.key), dtype=kind), k
+    walkers = course.walk.start(hash_ids(chunk.ids(vertex_table(course.graph))), chunk.positions)
+    first = course.shard_starts[k] + at * course.walk.n_walks
+    return walkers, np.arange(first, first + len(walkers.key), dtype=kind), k
 
 
-def _gather(site: Site, slots: list[Slot]) -> Iterator[tuple[Walkers, np.ndarray, int | None]]:
+def _batches(slots: list[Slot]) -> Iterator[list[Slot]]:
+    """Runs of slots that hold a batch of walkers, or fewer."""
     first, count = 0, 0
     for at, (_, _, rows) in enumerate(slots, 1):
         count += rows
         if at == len(slots) or count + slots[at][2] > BATCH_WALKERS:
-            key, vertex, left, index = (
-                np.concatenate([chunk.to_numpy() for chunk in column.chunks])
-                for column in pa.concat_tables(_read(site, slots[first:at])).columns
-            )
+            yield slots[first:at]
             first, count = at, 0
-            yield Walkers(key, vertex, left), index, None
+
+
+def _gather(site: Site, slots: list[Slot]) -> tuple[Walkers, np.ndarray, int | None]:
+    key, vertex, left, index = (
+        np.concatenate([chunk.to_numpy() for chunk in column.chunks])
+        for column in pa.concat_tables(_read(site, slots)).columns
+    )
+    return Walkers(key, vertex, left), index, None
 
 
 def _read(site: Site, slots: list[Slot]) -> list[pa.Table]:
@@ -186,16 +215,18 @@ def _spill(
     by: str,
     starts: np.ndarray,
     keep: np.ndarray,
-) -> list[list[int | str]]:
+) -> list[list[Any]]:
     """Write the kept rows, a slot for each range of `starts` that their column `by` falls in."""
     bands = np.linspace(0, starts[-1], _BANDS if by == "vertex" else 0).astype(np.int64)
     bands = np.union1d(starts, bands)
     rows, bounds = sort_into(columns, columns[by], bands, keep)
     bounds = bounds[np.searchsorted(bands, starts)]
-    places = np.flatnonzero(np.diff(bounds))
-    if len(places):
-        put_slots(site.folder, name, rows, np.r_[bounds[places], bounds[-1]])
-    return [[int(k), name, slot, int(bounds[k + 1] - bounds[k])] for slot, k in enumerate(places)]
+    filled = np.flatnonzero(np.diff(bounds))
+    if not len(filled):
+        return []
+    places = put_slots(site.folder, name, rows, np.r_[bounds[filled], bounds[-1]])
+    counts = np.diff(bounds)[filled].tolist()
+    return [[k, name, *slot] for k, *slot in zip(filled.tolist(), places, counts, strict=True)]
 
 
 def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slot]) -> Part:
@@ -203,7 +234,7 @@ def _assemble(site: Site, k: int, course: _Course, chunk: Chunk, slots: list[Slo
     if sum(count for _, _, count in slots) != last - first:
         raise site.folder.damaged(site.spill, f"has lost walks of shard {k}")
     endpoints, drafted = np.empty(last - first, np.int32), 0
-    for table in _read(site, slots):
+    for table in chain.from_iterable(_read(site, batch) for batch in _batches(slots)):
         if "index" in table.column_names:
             endpoints[table["index"].to_numpy() - first] = table["vertex"].to_numpy()
         else:

@@ -42,6 +42,11 @@ def shard_bounds(n_sources: int, n_walks: int, n_shards: int | None) -> list[tup
     return [(k * n_sources // count, (k + 1) * n_sources // count) for k in range(count)]
 
 
+def shard_bytes(chunks: list[Chunk], n_walks: int) -> int:
+    """About the memory that it takes to make and upload the largest of these shards."""
+    return max(map(len, chunks)) * (24 * n_walks + 64) + 2**24
+
+
 def check_shard_size(n_sources: int, n_walks: int, n_shards: int | None) -> None:
     """Refuse a number of shards at which one would not fit in a Parquet page."""
     least = -(-n_sources // (MAX_SHARD_ENDPOINTS // max(n_walks, 1)))

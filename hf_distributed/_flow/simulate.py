@@ -1,5 +1,6 @@
 """From a graph to stored endpoint shards."""
 
+import math
 import uuid
 from collections.abc import Iterable
 
@@ -36,7 +37,14 @@ from .flows import Flows, relative_location
 from .jumps import JumpTable
 from .plan import check_space, make_walk, plan_simulation
 from .rounds import walk_in_rounds
-from .shards import SHARD_ENDPOINTS, Chunk, check_shard_size, put_endpoints, shard_bounds
+from .shards import (
+    SHARD_ENDPOINTS,
+    Chunk,
+    check_shard_size,
+    put_endpoints,
+    shard_bounds,
+    shard_bytes,
+)
 from .walks import Walk
 
 _BATCH_WALKERS = 2**15  # their state stays in the processor's cache
@@ -191,9 +199,10 @@ def _write_shards(output: Output, graph: Graph, walk: Walk, chunks: list[Chunk])
         if plan.strategy == "exact":
             return output.produce("exact kernel", _exact_shard, [(graph, walk, chunks[0])])
         resident = plan.strategy == "resident"
-        return output.produce(
-            "walk", _walk_shard, [(graph, walk, c, resident, spare) for c in chunks]
-        )
+        jobs = [(graph, walk, chunk, resident, spare) for chunk in chunks]
+        # A job that fetches its lists has many requests under way by itself.
+        job_bytes = shard_bytes(chunks, walk.n_walks) if resident else math.inf
+        return output.produce("walk", _walk_shard, jobs, job_bytes, spare)
     finally:
         on_every_process(release, content_hash(graph), local=not (shared and plan.regions))
 
@@ -242,7 +251,8 @@ def simulate_remote(
     bounds = shard_bounds(len(sources), width, n_shards)
     runs = [flat(sources.take(np.arange(low, high))) for low, high in bounds]
     drop_older_work(output)
-    chunks = output.prepare("walk", _walk, [(oracle, walk, run) for run in runs])
+    # The jobs do not overlap, since a user's oracle may not be safe on several threads.
+    chunks = output.prepare("walk", _walk, [(oracle, walk, run) for run in runs], math.inf)
     n_ranges = -(-sum(chunk["ids"] for chunk in chunks) // SHARD_ENDPOINTS)
     ids = build_dictionary(output, chunks, n_ranges)
     jobs = [(ids, len(chunks), *shard) for shard in zip(chunks, runs, strict=True)]

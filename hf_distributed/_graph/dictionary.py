@@ -17,7 +17,7 @@ from .._runtime.jit import kernel
 from .._runtime.stage.output import Output, Site
 from .._runtime.store.manifest import Part
 from .._runtime.store.spill import get_slot, put_slots
-from .shuffle import Inbox, Shuffle
+from .shuffle import Inbox, Shuffle, bytes_to_sort
 
 Id = int | str  # the ids of one graph are all integers, or all strings
 ID_TYPES = {"integer": pa.int64(), "string": pa.large_string()}
@@ -174,10 +174,11 @@ def build_dictionary(output: Output, chunks: list[Part], n_ranges: int) -> Dicti
     cut = Shuffle.plan(site, "cut", id_schema, n_chunks, n_ranges, n_ids)
     replies = Shuffle.plan(site, "ranks", rank_schema, n_ranges, n_chunks, n_ids)
     sent = output.prepare("cut ids", _cut, [(cut, chunk["name"], kind, fences) for chunk in chunks])
-    output.folder.remove(f"{site.spill}/distinct")
-    jobs = [(cut, inbox, replies) for inbox in cut.deliver(output, sent)]
-    merged = output.prepare("merge ids", _merge, jobs)
-    cut.remove()
+    output.discard(f"{site.spill}/distinct")
+    inboxes = cut.deliver(output, sent)
+    jobs = [(cut, inbox, replies) for inbox in inboxes]
+    merged = output.prepare("merge ids", _merge, jobs, bytes_to_sort(inboxes))
+    cut.discard(output)
     for chunk, inbox in zip(chunks, replies.deliver(output, merged), strict=True):
         chunk["inbox"] = inbox
     return Dictionary(site, kind, np.cumsum([0] + [part["ids"] for part in merged]), replies)

@@ -6,6 +6,7 @@ that list. So one vertex can be fetched and verified in two small reads.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -15,11 +16,13 @@ from .._runtime.stage.output import Site
 from .._runtime.store.folder import Folder
 from .._runtime.store.manifest import Part
 from .._runtime.store.parquet import get_columns, get_rows, put_columns
+from .._runtime.store.spill import read_ahead
 from .hashing import hash_ids, hash_rows, hash_sum
 from .oracle import Neighborhoods
 from .vertex_table import put_vertices
 
 _LOW = 2**32 - 1
+_AHEAD_BYTES = 48 * 2**20  # of partitions on their way from a store, before a task has its walkers
 _MAX_BYTES = 2**31 - 2**20  # of one Parquet page
 
 
@@ -83,9 +86,11 @@ class StoredOracle:
         offsets = np.zeros(rows[-1] + 1, np.int64)
         targets = np.empty(edges[-1], np.int32)
         weights = np.empty(edges[-1] if self.weighted else 0)
+        entries = [files[role] for files in self.files[low:high] for role in ("index", "edges")]
+        at_once = 2 * _AHEAD_BYTES // max(int(self.sizes()[low:high].max(initial=0)), 1)
+        loaded = read_ahead(self.folder, partial(get_columns, self.folder), entries, at_once)
         for k, files in enumerate(self.files[low:high]):
-            local = get_columns(self.folder, files["index"])["entry"] >> 32
-            columns = get_columns(self.folder, files["edges"])
+            local, columns = next(loaded)["entry"] >> 32, next(loaded)
             self._check_bounds(files, local, columns["target"], rows[k + 1] - rows[k] + 1)
             offsets[rows[k] : rows[k + 1] + 1] = local + edges[k]
             targets[edges[k] : edges[k + 1]] = columns["target"]

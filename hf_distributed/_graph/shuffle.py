@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._runtime.stage.output import Output, Site
+from .._runtime.stage.overlap import JOB_BYTES
 from .._runtime.store.folder import checksum
 from .._runtime.store.manifest import Part
 from .._runtime.store.spill import is_remote, read_concurrently
@@ -24,8 +25,8 @@ from .._runtime.store.spill import is_remote, read_concurrently
 Inbox = np.ndarray  # a row of (file, start, stop) for each piece that one task reads
 
 # Below this many rows, a piece's request costs more than passing its rows through a relay.
-_LOCAL_PIECE_ROWS, _REMOTE_PIECE_ROWS = 2**13, 2**16
-_LEAST_PIECES, _MOST_PIECES = 16, 256  # the range of the limit on the pieces in a file
+_LOCAL_PIECE_ROWS, _REMOTE_PIECE_ROWS = 2**10, 2**16
+_LEAST_PIECES, _MOST_PIECES = 16, 1280  # the range of the limit on the pieces in a file
 _SENDER, _RECEIVER, _ROWS = range(3)
 _HEAD_BYTES, _RUN_BYTES = 16, 12
 
@@ -80,8 +81,10 @@ class Shuffle:
                 for inbox in self._inboxes(level - 1, sent)
                 for share in _shares(inbox, room)
             ]
-            sent = output.prepare(f"relay {self.name} {level}", _relay, jobs)
-            output.folder.remove(self._stem(level - 1))
+            sent = output.prepare(
+                f"relay {self.name} {level}", _relay, jobs, max(JOB_BYTES, 5 * room)
+            )
+            output.discard(self._stem(level - 1))
         return self._inboxes(len(self.widths) - 1, sent)
 
     def receive(self, inbox: Inbox) -> tuple[pa.Table, np.ndarray, np.ndarray]:
@@ -89,9 +92,9 @@ class Shuffle:
         table, runs = self._read(len(self.widths) - 1, inbox)
         return table, runs[:, _SENDER], runs[:, _ROWS]
 
-    def remove(self) -> None:
+    def discard(self, output: Output) -> None:
         """Delete the files, once every receiver has finished."""
-        self.site.folder.remove(self._stem(len(self.widths) - 1))
+        output.discard(self._stem(len(self.widths) - 1))
 
     def _stem(self, level: int) -> str:
         return f"{self.site.spill}/{self.name}" + (f"-{level}" if level else "")
@@ -141,6 +144,11 @@ class Shuffle:
         pieces = read_concurrently(folder, read, inbox.tolist())
         runs = np.concatenate([np.empty((0, 3), np.int64), *(runs for _, runs in pieces)])
         return pa.Table.from_batches([batch for batch, _ in pieces], self.schema), runs
+
+
+def bytes_to_sort(inboxes: Sequence[Inbox]) -> int:
+    """About the most memory that one receiver takes, which is more if there are few of them."""
+    return max([JOB_BYTES, *(10 * int(np.sum(inbox[:, 2] - inbox[:, 1])) for inbox in inboxes)])
 
 
 def _shares(inbox: Inbox, room: int) -> Iterator[Inbox]:

@@ -2,8 +2,9 @@
 
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +14,13 @@ import pyarrow.parquet as pq
 from .._runtime.store.folder import Entry, Folder, checksum
 from .._runtime.store.manifest import fits
 from .._runtime.store.parquet import get_table, to_parquet
+from .._runtime.store.spill import read_ahead
 from .dictionary import ID_TYPES, convert, cuts, factorize, flat, id_type
 
+T = TypeVar("T")
+
 _GROUP_ROWS = 8192
+_FILES_AT_ONCE = 8
 
 
 def put_vertices(folder: Folder, name: str, positions: np.ndarray, ids: pa.Array) -> Entry:
@@ -67,37 +72,42 @@ class VertexTable:
     def __len__(self) -> int:
         return int(self.starts[-1])
 
+    def _each(self, read: Callable[[int], T], files: Iterable[int]) -> Iterator[T]:
+        return read_ahead(self.folder, read, list(files), _FILES_AT_ONCE)
+
     def ids(self) -> pa.Array:
-        return self._join([self._read(entry, None) for entry in self.entries])
+        files = range(len(self.entries))
+        return self._join(list(self._each(lambda k: self._read(self.entries[k], None), files)))
+
+    def _positions_in(self, k: int) -> np.ndarray:
+        return np.asarray(get_table(self.folder, self.entries[k], ["position"])[0].to_numpy())
 
     def positions(self) -> np.ndarray:
         """The graph position of every row."""
-        columns = [get_table(self.folder, e, ["position"])[0].to_numpy() for e in self.entries]
+        columns = self._each(self._positions_in, range(len(self.entries)))
         return np.concatenate([np.empty(0, np.int32), *columns]).astype(np.int64)
 
     def positions_at(self, ranks: np.ndarray) -> np.ndarray:
         """The graph positions at ascending `ranks`."""
         bounds, picked = np.searchsorted(ranks, self.starts), np.empty(len(ranks), np.int64)
-        for k in np.flatnonzero(np.diff(bounds)):
+        files = np.flatnonzero(np.diff(bounds))
+        for k, positions in zip(files, self._each(self._positions_in, files), strict=True):
             run = slice(bounds[k], bounds[k + 1])
-            positions = get_table(self.folder, self.entries[k], ["position"])[0].to_numpy()
             picked[run] = positions[ranks[run] - self.starts[k]]
         return picked
 
     def take(self, ranks: np.ndarray) -> pa.Array:
         """The ids at ascending `ranks`."""
         bounds = np.searchsorted(ranks, self.starts)
-        arrays = []
-        for k in np.flatnonzero(np.diff(bounds)):
+
+        def take_from(k: int) -> pa.Array:
             entry, rows = self.entries[k], ranks[bounds[k] : bounds[k + 1]] - self.starts[k]
             if entry["consecutive"]:
-                arrays.append(pa.array(rows.astype(np.int64) + entry["first"]))
-            else:
-                groups, slot = np.unique(rows // _GROUP_ROWS, return_inverse=True)
-                arrays.append(
-                    self._read(entry, groups).take(slot * _GROUP_ROWS + rows % _GROUP_ROWS)
-                )
-        return self._join(arrays)
+                return pa.array(rows.astype(np.int64) + entry["first"])
+            groups, slot = np.unique(rows // _GROUP_ROWS, return_inverse=True)
+            return self._read(entry, groups).take(slot * _GROUP_ROWS + rows % _GROUP_ROWS)
+
+        return self._join(list(self._each(take_from, np.flatnonzero(np.diff(bounds)))))
 
     def find(self, ids: pa.Array) -> np.ndarray:
         """The rank of each id, or -1 if it is absent."""
@@ -105,8 +115,11 @@ class VertexTable:
         wanted, codes = factorize(ids.drop_null())
         ranks = np.full(len(wanted), -1, np.int64)
         bounds = np.r_[cuts(wanted, [entry["first"] for entry in self.entries]), len(wanted)]
-        for k in np.flatnonzero(np.diff(bounds)):
-            rows = self._find_in(self.entries[k], wanted[bounds[k] : bounds[k + 1]])
+        files = np.flatnonzero(np.diff(bounds))
+        found = self._each(
+            lambda k: self._find_in(self.entries[k], wanted[bounds[k] : bounds[k + 1]]), files
+        )
+        for k, rows in zip(files, found, strict=True):
             ranks[bounds[k] : bounds[k + 1]] = np.where(rows < 0, -1, rows + self.starts[k])
         id_ranks = np.full(len(ids), -1, np.int64)
         id_ranks[ids.is_valid().to_numpy(zero_copy_only=False)] = ranks[codes]

@@ -18,7 +18,7 @@ from .buckets import sort_into
 from .dictionary import Dictionary, build_dictionary, code_chunk, flat, id_type
 from .hashing import hash_ids
 from .partitions import put_partition
-from .shuffle import Inbox, Shuffle
+from .shuffle import Inbox, Shuffle, bytes_to_sort
 
 _PARTITION_IDS = 2_000_000  # about 150 MB while a partition is sorted
 _MARKS = pa.array(["-", "--", "---", "\u2013", "\u2014", ".", "?", "\\n", "n/a", "#n/a", "<na>"])
@@ -51,10 +51,11 @@ def write_graph(
         columns["weight"] = pa.float64()
     edges = Shuffle.plan(output.site, "routed", pa.schema(columns), len(chunks), n_partitions, sent)
     routed = output.prepare("route edges", route, [(c, ids, edges) for c in chunks])
-    output.folder.remove(f"{output.site.spill}/coded")
-    ids.replies.remove()
-    jobs = [(ids, edges, inbox) for inbox in edges.deliver(output, routed)]
-    parts = output.produce("write partitions", build, jobs)
+    output.discard(f"{output.site.spill}/coded")
+    ids.replies.discard(output)
+    inboxes = edges.deliver(output, routed)
+    jobs = [(ids, edges, inbox) for inbox in inboxes]
+    parts = output.produce("write partitions", build, jobs, bytes_to_sort(inboxes))
 
     received = sum(part["received"] for part in parts)
     if sent != received:

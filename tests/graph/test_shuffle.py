@@ -85,8 +85,9 @@ def test_the_receipts_of_an_older_release_are_refused():
 
 @pytest.mark.parametrize("remote", [False, True])
 def test_levels_are_added_only_as_they_are_needed(remote):
-    levels = [len(band_widths(n, n, n * 2**21, remote)) for n in (1, 10, 100, 1000, 100_000)]
-    assert levels == ([1, 1, 2, 2, 4] if remote else [1, 1, 1, 2, 3])
+    sizes = (1, 10, 100, 1000, 2000, 100_000)
+    levels = [len(band_widths(n, n, n * 2**21, remote)) for n in sizes]
+    assert levels == ([1, 1, 2, 2, 3, 4] if remote else [1, 1, 1, 1, 2, 2])
     assert band_widths(3, 100_000, 10, remote) == band_widths(100_000, 3, 10, remote) == (1,)
 
 

@@ -10,6 +10,7 @@ import json
 import posixpath
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -21,15 +22,19 @@ from ..cluster.tasks import check_seen, check_visible, run_tasks
 from ..errors import DamagedError, InputError, some
 from ..progress import log
 from ..store.backends import DRAFT, exists
-from ..store.folder import Folder, LocalFolder, checksum_of
+from ..store.folder import Folder, LocalFolder, checksum_of, open_folder
 from ..store.lock import LEASE, MARKER, exclusive
 from ..store.manifest import NAME, JsonObject, Manifest, Part, fingerprint, fits, read_manifest
+from ..store.pool import writing_together
 from ..store.reader import open_sparingly
 from ..store.retries import retried
+from ..store.spill import is_concurrent
 from ..store.urls import redact, resolve
+from .overlap import JOB_BYTES, run_overlapped
 
 _GENERATION = re.compile(r"data-[0-9a-f]{16}")
 _INPUTS = "inputs.txt"  # each input file's hash; only messages read it
+_HASHED_BYTES = 2**22  # of an input file, at a time
 _watcher: ContextVar[Callable[[Folder], None]] = ContextVar("watcher", default=lambda folder: None)
 
 
@@ -54,7 +59,11 @@ def fingerprint_files(files: Sequence[str], local: bool = False) -> str:
     """A hash of the files' contents, in order. Times do not count, nor do most names."""
     if not local:
         check_files_seen(files)
-    hashes = run_tasks("fingerprint input", _hash_file, [(file,) for file in files], local=local)
+    jobs = [(file,) for file in files]
+    if files and is_concurrent(store := open_folder(files[0])) and not local:
+        hashes = run_overlapped("fingerprint input", _hash_file, jobs, store, _HASHED_BYTES)
+    else:
+        hashes = run_tasks("fingerprint input", _hash_file, jobs, local=local)
     # A Hive folder's name, such as src=7, is the value of a column.
     columns = [re.findall(r"(?<=/)[^/=]+=[^/]*(?=/)", file) for file in files]
     overall = FilesFingerprint(fingerprint([hashes, columns]))
@@ -80,7 +89,7 @@ def _hash_file(url: str) -> str:
     if tag := details.get("ETag"):  # an object store has hashed it already
         return str(tag)
     with open_sparingly(fs, path, details["size"] or 0) as file:
-        return checksum_of(iter(partial(file.read, 2**22), b""))
+        return checksum_of(iter(partial(file.read, _HASHED_BYTES), b""))
 
 
 @dataclass(frozen=True)
@@ -111,6 +120,7 @@ class Output:
         self.site = Site(folder, f"data-{recipe.key}")
         self.confirm: Callable[[], None] = lambda: None
         self.resumed = False
+        self.cleaner, self.removals = ThreadPoolExecutor(1, "heatflow-cleaner"), list[Future]()
         self.previous = self._previous(overwrite)
         same = self.previous is not None and self.previous.key == recipe.key
         self.known = self.previous.parts if self.previous and same else []
@@ -165,29 +175,51 @@ class Output:
         stray = _GENERATION.fullmatch(name) and self.folder.names(name) in ([], ["_work"])
         return name in (LEASE, self.site.data) or bool(stray or DRAFT.fullmatch(name))
 
-    def prepare(self, label: str, task: Callable[..., Part], jobs: Sequence[tuple]) -> list[Part]:
+    def prepare(
+        self,
+        label: str,
+        task: Callable[..., Part],
+        jobs: Sequence[tuple],
+        job_bytes: float = JOB_BYTES,
+    ) -> list[Part]:
         """Run `task(site, k, *jobs[k])` for a step whose files are spills.
 
-        A finished step is not looked at again, so later steps may delete its files.
+        A finished step is not looked at again, so later steps may delete its files. On an object
+        store a worker overlaps as many jobs as it has room for, at `job_bytes` each.
         """
         stem = f"{self.site.spill}/done/{label.replace(' ', '-')}"
-        if (parts := _receipt(self.folder, f"{stem}.json")) is None:
-            parts = self._run(label, task, jobs, stem, [])
+        if not self.resumed or (parts := _receipt(self.folder, f"{stem}.json")) is None:
+            parts = self._run(label, task, jobs, stem, [], job_bytes, None)
             self.folder.write(f"{stem}.json", json.dumps(parts).encode())
         return list(parts)
 
-    def produce(self, label: str, task: Callable[..., Part], jobs: Sequence[tuple]) -> list[Part]:
+    def produce(
+        self,
+        label: str,
+        task: Callable[..., Part],
+        jobs: Sequence[tuple],
+        job_bytes: float = JOB_BYTES,
+        room: float | None = None,
+    ) -> list[Part]:
         """Run `task(site, k, *jobs[k])` for each part of the result that is not whole yet."""
-        return self._run(label, task, jobs, f"{self.site.work}/done/part", self.known)
+        stem = f"{self.site.work}/done/part"
+        return self._run(label, task, jobs, stem, self.known, job_bytes, room)
+
+    def discard(self, name: str) -> None:
+        """Remove spills that have served. On an object store, the next step does not wait."""
+        if is_concurrent(self.folder):
+            self.removals.append(self.cleaner.submit(self.folder.remove, name))
+        else:  # a disk may need the space
+            self.folder.remove(name)
 
     def pending(self, n_parts: int) -> list[int]:
         """The parts that `produce` would have to make."""
-        if not self.known and not self.folder.exists(self.site.work):
+        if not self.known and not (self.resumed and self.folder.exists(self.site.work)):
             return list(range(n_parts))
         stem = f"{self.site.work}/done/part"
         known: Sequence[Part | None] = self.known or [None] * n_parts
         jobs = [(self.folder, f"{stem}-{k}.json", known[k]) for k in range(n_parts)]
-        parts = run_tasks("verify", _whole, jobs, local=not self.folder.shared)
+        parts = run_overlapped("verify", _whole, jobs, self.folder)
         return [k for k, part in enumerate(parts) if part is None]
 
     def _run(
@@ -197,6 +229,8 @@ class Output:
         jobs: Sequence[tuple],
         stem: str,
         known: list[Part],
+        job_bytes: float,
+        room: float | None,
     ) -> list[Part]:
         calls = [
             (task, self.site, f"{stem}-{k}.json", known[k] if k < len(known) else None, k, *job)
@@ -204,7 +238,7 @@ class Output:
         ]
         if isinstance(self.folder, LocalFolder) and not self.folder.exists(MARKER):
             self.folder.write(MARKER, b"")  # tasks look for it, and a scratch folder has none
-        results = run_tasks(label, _once, calls, local=not self.folder.shared)
+        results = run_overlapped(label, _once, calls, self.folder, job_bytes, room)
         if kept := sum(reused for _, reused in results):
             log.info("%s: kept %d of %d finished parts", label, kept, len(jobs))
         return [part for part, _ in results]
@@ -218,6 +252,7 @@ class Output:
         self.finished = replace(self.recipe, info=info, parts=parts)
         self.finished.write(self.folder)
         self.sweep()
+        wait(self.removals)  # whatever they failed to remove goes now
         self.folder.remove(self.site.work)  # last, as it shows that there is cleaning left to do
         return self.finished
 
@@ -278,6 +313,8 @@ def open_output(
                 confirm()
                 output.abandon()
             raise
+        finally:
+            wait(output.removals)  # the next job to hold the folder may write those names again
 
 
 @contextmanager
@@ -293,9 +330,10 @@ def before_writing(watcher: Callable[[Folder], None]) -> Iterator[None]:
 def find_faults(folder: Folder, manifest: Manifest) -> list[str]:
     """A message for each file of `manifest` that is missing or damaged."""
     jobs = [(folder, part) for part in manifest.parts]
-    reports = run_tasks(
-        "verify", _faults, jobs, local=not folder.shared or manifest.kind == "model"
-    )
+    if manifest.kind == "model":
+        reports = run_tasks("verify", _faults, jobs, local=True)
+    else:
+        reports = run_overlapped("verify", _faults, jobs, folder)
     return [fault for faults in reports for fault in faults]
 
 
@@ -328,7 +366,8 @@ def _once(
             f"A worker cannot see {site.folder}. Give every worker the same files as the driver, "
             "and repeat the call to resume."
         )
-    part = task(site, *job)
+    with writing_together():
+        part = task(site, *job)
     site.folder.write(receipt, json.dumps(part).encode())
     return part, False
 

@@ -32,7 +32,7 @@ _DISKS = {"file", "sftp", "ssh", "ftp", "smb", "hdfs", "webhdfs"}
 _FLAT = {"s3", "gs", "abfs"}  # these list a whole tree at once
 _NO_SUCH_NAME = (errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 DRAFT = re.compile(r"\.[0-9a-f]{32}\.partial")
-_DELETES_AT_ONCE = 64
+_DELETES_AT_ONCE, _KEYS_A_REQUEST = 64, 1000
 _REMOVAL_TRIES = 20
 
 
@@ -138,15 +138,15 @@ def _remove_remote(fs: AbstractFileSystem, path: str) -> None:
         if exists(fs, path):
             fs.rm_file(path)
         return
-    if not has_magic(path):
-        try:
-            fs.rm(path, recursive=True)  # on S3 this deletes a thousand files in a request
-        except FileNotFoundError:
-            if "s3" in _protocols(fs):
-                return
-        # Such a request succeeds even if some of its files stay. One at a time, each must answer.
+    if "s3" in _protocols(fs) and "/" in path:
+        if _remove_keys(fs, path):
+            return
+    elif not has_magic(path):
+        with suppress(FileNotFoundError):
+            fs.rm(path, recursive=True)
         if not exists(fs, path):
             return
+    # A request for many files succeeds even if some of them stay. One at a time, each must answer.
     files = fs.find(path)
     if fs.async_impl:
         for start in range(0, len(files), _DELETES_AT_ONCE):
@@ -159,6 +159,28 @@ def _remove_remote(fs: AbstractFileSystem, path: str) -> None:
         # Most object stores have no folders. Those that do remove an empty one as a file.
         with suppress(OSError):
             (fs.rm_file if fs.async_impl else fs.rmdir)(folder)
+
+
+def _remove_keys(s3: AbstractFileSystem, path: str) -> bool:
+    """Remove a file or folder in two requests for each thousand files. Returns whether all went."""
+    bucket, key = path.split("/", 1)
+    keys, page = [key], {}
+    while True:
+        try:
+            listing = s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{key}/", **page)
+        except FileNotFoundError:  # there is no such bucket
+            return True
+        keys += (item["Key"] for item in listing.get("Contents", ()))
+        if not listing.get("IsTruncated"):
+            break
+        page = {"ContinuationToken": listing["NextContinuationToken"]}
+    keys.reverse()  # a store that has real folders removes one only after its files
+    for start in range(0, len(keys), _KEYS_A_REQUEST):
+        batch = {"Objects": [{"Key": name} for name in keys[start : start + _KEYS_A_REQUEST]]}
+        reply = s3.call_s3("delete_objects", Bucket=bucket, Delete=batch | {"Quiet": True})
+        if reply.get("Errors"):
+            return False
+    return True
 
 
 def _remove_local(fs: AbstractFileSystem, path: str) -> None:

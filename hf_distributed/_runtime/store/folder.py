@@ -7,6 +7,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import repeat
 from operator import sub
 from typing import IO, Any
@@ -17,6 +18,7 @@ from fsspec import AbstractFileSystem
 
 from ..errors import DamagedError, InputError
 from . import backends
+from .pool import finish_writes, start_write
 from .urls import PathLike, absolute, is_local, redact, resolve
 
 Entry = dict[str, Any]  # a file's path, size and checksum, and where its raw columns lie
@@ -53,6 +55,10 @@ class Folder:
         return redact(self.url)
 
     def _locate(self, name: str) -> tuple[AbstractFileSystem, str]:
+        finish_writes()  # a request must see what its own thread has written
+        return self._address(name)
+
+    def _address(self, name: str) -> tuple[AbstractFileSystem, str]:
         fs, root = resolve(self.url)
         return fs, f"{root.rstrip('/')}/{name}".rstrip("/")
 
@@ -92,7 +98,12 @@ class Folder:
 
     def write(self, name: str, *buffers: Any) -> None:
         """Write a file so that a reader sees all of it or none."""
-        backends.write_whole(*self._locate(name), b"".join(buffers))
+        fs, path = self._address(name)
+        write = partial(backends.write_whole, fs, path, b"".join(buffers))
+        if fs.async_impl:
+            start_write(write)
+        else:
+            write()
 
     def remove(self, name: str) -> None:
         backends.remove_tree(*self._locate(name))

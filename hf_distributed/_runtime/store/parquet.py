@@ -6,13 +6,14 @@ it with no decoding, or fetch just the bytes of a few rows.
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .folder import Entry, Folder
+from .spill import read_concurrently
 
 
 def put_columns(
@@ -90,9 +91,9 @@ def get_rows(
     low, high, owners = starts[opens], stops[np.r_[opens[1:], True]], files[opens]
     origins = np.array([entry["raw"][column]["offset"] for entry in entries])[owners]
     first, last = ((origins + edge * dtype.itemsize).tolist() for edge in (low, high))
-    data = []
-    for a, b in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(owners)]):
-        data += folder.get_ranges(entries[owners[a]]["path"], first[a:b], last[a:b])
+    cuts = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(owners)]
+    asked = [(entries[owners[a]]["path"], first[a:b], last[a:b]) for a, b in pairwise(cuts)]
+    data = chain.from_iterable(read_concurrently(folder, lambda at: folder.get_ranges(*at), asked))
     shift = (np.cumsum(high - low) - high)[np.cumsum(opens) - 1]
     return np.frombuffer(b"".join(data), dtype)[ranges(starts + shift, stops - starts)]
 

@@ -5,11 +5,9 @@ A reader fetches its own slot alone, so the bytes read equal the bytes written. 
 a process remembers the part of the table that it has read, so a further slot takes one request.
 """
 
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -18,14 +16,15 @@ import pyarrow as pa
 
 from ..errors import DamagedError
 from .folder import Folder, LocalFolder, checksum
+from .pool import in_order
 from .urls import resolve
 
 Item = TypeVar("Item")
 Content = TypeVar("Content")
+Place = Sequence[int]  # a slot's row in its file's table
 
 _ROW_BYTES = 24
 _PAGE_ROWS, _KEPT_PAGES = 128, 4096  # of the files' tables, 12 MiB in all
-_REQUESTS_AT_ONCE = 32
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
@@ -34,20 +33,24 @@ def is_remote(folder: Folder) -> bool:
     return folder.shared and not isinstance(folder, LocalFolder)
 
 
+def is_concurrent(folder: Folder) -> bool:
+    """Whether `folder` gains by having many requests under way."""
+    # A store that is not asynchronous, such as SFTP, would open a connection for each thread.
+    return is_remote(folder) and bool(resolve(folder.url)[0].async_impl)
+
+
+def read_ahead(
+    folder: Folder, read: Callable[[Item], Content], items: Sequence[Item], at_once: int
+) -> Iterator[Content]:
+    """``map(read, items)``, with up to `at_once` requests under way if `folder` gains by it."""
+    return in_order(read, items, at_once if len(items) > 1 and is_concurrent(folder) else 1)
+
+
 def read_concurrently(
     folder: Folder, read: Callable[[Item], Content], items: Sequence[Item]
 ) -> list[Content]:
     """``[read(item) for item in items]``, with many requests under way if `folder` gains by it."""
-    # A store that is not asynchronous, such as SFTP, would open a connection for each thread.
-    if len(items) > 1 and is_remote(folder) and resolve(folder.url)[0].async_impl:
-        return list(_readers(os.getpid()).map(read, items))
-    return [read(item) for item in items]
-
-
-@cache
-def _readers(process: int) -> ThreadPoolExecutor:
-    """Each process has its own, since threads do not survive a fork."""
-    return ThreadPoolExecutor(_REQUESTS_AT_ONCE, "heatflow-read")
+    return list(read_ahead(folder, read, items, len(items)))
 
 
 def put_slots(
@@ -55,14 +58,18 @@ def put_slots(
     name: str,
     columns: Mapping[str, np.ndarray | pa.Array],
     bounds: np.ndarray | None = None,
-) -> None:
-    """Write rows ``bounds[k]:bounds[k + 1]`` of `columns` as slot k; with no bounds, as slot 0."""
+) -> list[Place]:
+    """Write rows ``bounds[k]:bounds[k + 1]`` of `columns` as slot k; with no bounds, as slot 0.
+
+    A reader that is given a slot's place, which this returns, need not look in the table.
+    """
     batch = pa.record_batch(dict(columns))
     cuts = [0, batch.num_rows] if bounds is None else bounds.tolist()
     # A stream is its schema and then its rows. A large shuffle has a million slots, and
     # opening a stream writer for each would take longer than writing them.
     head, pool = batch.schema.serialize(), pa.system_memory_pool()
-    index, at = [], _ROW_BYTES * (len(cuts) - 1)
+    index: list[Place] = []
+    at = _ROW_BYTES * (len(cuts) - 1)
     buffers: list[pa.Buffer | bytes] = []
     for slot, (low, high) in enumerate(pairwise(cuts)):
         rows, ending = batch.slice(low, high - low).serialize(pool), _ending(slot)
@@ -71,6 +78,7 @@ def put_slots(
         buffers += head, rows, ending
         at = stop
     folder.write(name, np.array(index, "<u8").tobytes(), *buffers)
+    return index
 
 
 def _ending(slot: int) -> bytes:
@@ -78,9 +86,9 @@ def _ending(slot: int) -> bytes:
     return _END_OF_STREAM + slot.to_bytes(8, "little")
 
 
-def get_slot(folder: Folder, name: str, slot: int | None = None) -> pa.Table:
-    """Read and verify one slot or, with no `slot`, a file that has only one."""
-    data = _only_slot(folder, name) if slot is None else _slot(folder, name, int(slot))
+def get_slot(folder: Folder, name: str, slot: int | Place | None = None) -> pa.Table:
+    """Read and verify a slot by its number or place. With no `slot`, the file has only one."""
+    data = _only_slot(folder, name) if slot is None else _slot(folder, name, slot)
     return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
 
 
@@ -102,10 +110,13 @@ def _only_slot(folder: Folder, name: str) -> memoryview:
     return _verified(folder, name, file[:_ROW_BYTES], lambda start, stop: file[start:stop])
 
 
-def _slot(folder: Folder, name: str, slot: int) -> bytes:
+def _slot(folder: Folder, name: str, slot: int | Place) -> bytes:
     def fetch(start: int, stop: int) -> bytes:
         return folder.get_ranges(name, [start], [stop])[0]
 
+    if isinstance(slot, Sequence):
+        return _verified(folder, name, np.array(slot, "<u8").tobytes(), fetch)
+    slot = int(slot)
     if is_remote(folder):
         # The file may have been written anew, so a remembered row is only a guess at the place.
         with suppress(DamagedError, FileNotFoundError):

@@ -5,9 +5,11 @@ import re
 
 import fsspec
 from fsspec import AbstractFileSystem
+from fsspec.config import apply_config
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError, StoreError
+from .pool import REQUESTS_AT_ONCE
 
 PathLike = str | os.PathLike[str]
 
@@ -57,7 +59,12 @@ def _open_store(url: str) -> tuple[AbstractFileSystem, str]:
         raise ValueError('"::" joins chained URLs, so choose a name without it')
     # Another process may have written since the last listing. Object stores take an option for
     # that. Others break under it, or pass it on to a library that does not know it.
-    if fsspec.get_filesystem_class(protocol).async_impl:
+    kind = fsspec.get_filesystem_class(protocol)
+    if protocol in ("s3", "s3a"):  # its client keeps ten connections, unless it is told otherwise
+        given = apply_config(kind, {}).get("config_kwargs") or {}
+        settings = {"max_pool_connections": REQUESTS_AT_ONCE} | given
+        return fsspec.core.url_to_fs(url, use_listings_cache=False, config_kwargs=settings)
+    if kind.async_impl:
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
     try:
         fs, path = fsspec.core.url_to_fs(url)
