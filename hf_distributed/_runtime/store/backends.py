@@ -164,7 +164,7 @@ def _remove_remote(fs: AbstractFileSystem, path: str) -> None:
 def _remove_keys(s3: AbstractFileSystem, path: str) -> bool:
     """Remove a file or folder in two requests for each thousand files. Returns whether all went."""
     bucket, key = path.split("/", 1)
-    keys, page = [key], {}
+    keys, page = [key], dict[str, str]()
     while True:
         try:
             listing = s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{key}/", **page)
