@@ -15,7 +15,7 @@ from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.progress import log
 from ..._solve.blocks.columns import Columns
 from ..._solve.blocks.executor import Source
-from ..._tables.features.wide import SideColumn, read_columns
+from ..._tables.features.wide import SideColumn, read_answered
 from ..flags import FitFlags
 from .joining import open_second, strings
 from .loading import LoadedData
@@ -47,8 +47,9 @@ def with_covariates(
                 f"--unpenalized names {name!r}, which is neither a feature of {options.data} nor a "
                 f"column of {table.label}.{suggestion(name, known)}"
             )
-    read = read_columns(table, [SideColumn(name, "unpenalized", "numbers") for name in names])
-    values = np.column_stack([column.to_numpy() for column in read.columns])[loaded.second_rows]
+    sides = [SideColumn(name, "unpenalized", "numbers") for name in names]
+    read = read_answered(table, [*sides, *targets])[0].columns[: len(sides)]
+    values = np.column_stack([column.to_numpy() for column in read])[loaded.second_rows]
     log.info("%s: took the covariates %s.", table.label, some(names))
     widened = _Widened(features, np.asarray(check_matrix(values)), names)
     held = isinstance(features, Matrix)

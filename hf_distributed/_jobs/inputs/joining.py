@@ -1,23 +1,22 @@
 """Joining a table of features to a second file, such as the responses, on the sample ids."""
 
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
 
 from ..._graph.dictionary import flat
+from ..._model.inputs.features import Counts
 from ..._model.inputs.ids import look_up
-from ..._runtime.errors import InputError, some
+from ..._runtime.errors import InputError, some, warn
 from ..._runtime.progress import log
-from ..._tables.features.wide import SideColumn, open_named, read_columns
+from ..._tables.features.wide import SideColumn, open_named, read_answered, read_columns
 from ..._tables.options import TextOptions
 from ..._tables.rows.headers import is_id_name, is_number, is_serial, skeleton
-from ..._tables.rows.ids import as_ids
+from ..._tables.rows.ids import as_ids, same_type
 from ..._tables.rows.table import Table
 from ..flags import TextFlags
 
@@ -26,26 +25,27 @@ _SHOWN = 6
 _COMPARED = 100_000  # unmatched ids, when looking for other spellings
 
 
-class Counts(TypedDict):
-    """How many samples were in both files, only in the data, and only in the responses."""
-
-    matched: int
-    without_response: int
-    without_features: int
-
-
 @dataclass(frozen=True)
 class BySample:
-    """A second file, such as the responses: the sample ids in its column `key`, and its values."""
+    """A second file, such as the responses: the sample ids in its column `key`, and its values.
+
+    The samples whose response is empty are not among `ids`, but in `blank`.
+    """
 
     file: str
     key: str
     ids: pa.Array
     columns: list[np.ndarray]
     names: list[str]  # of the columns, if the file has a header
+    blank: pa.Array
+
+    @property
+    def listed(self) -> pa.Array:
+        """The `ids`, and then the `blank` ones."""
+        return pa.concat_arrays(same_type([self.ids, self.blank])) if len(self.blank) else self.ids
 
     def has(self, ids: pa.Array) -> np.ndarray:
-        return look_up(ids, self.ids) >= 0
+        return look_up(ids, self.listed) >= 0
 
 
 def strings(cells: Sequence[str]) -> pa.Array:
@@ -103,11 +103,17 @@ def read_by_sample(
             (name for name in names if len(names) > 1 and _meets(table, name, seen)), names[0]
         )
         log.info("%s: took the sample ids from column %r.", table.label, key)
-    read = read_columns(table, [SideColumn(key, "id", "labels"), *sides])
+    read, blank = read_answered(table, [SideColumn(key, "id", "labels"), *sides])
     ids = as_ids(read.column(0))
-    refuse_repeats(ids, table.label, f" in its column {key!r}")
+    # A row with neither an id nor a response is no sample.
+    blank = [part.filter(~part.is_null(nan_is_null=True).to_numpy(False)) for part in blank]
+    blank = [as_ids(part.filter(np.asarray(part.cast(pa.string())) != "")) for part in blank]
     columns = [flat(column).to_numpy(zero_copy_only=False) for column in read.columns[1:]]
-    return BySample(table.label, key, ids, columns, read.column_names[1:] if table.named else [])
+    names = read.column_names[1:] if table.named else []
+    left_out = pa.concat_arrays(same_type([ids[:0], *blank]))
+    second = BySample(table.label, key, ids, columns, names, left_out)
+    refuse_repeats(second.listed, table.label, f" in its column {key!r}")
+    return second
 
 
 def _meets(table: Table, name: str, seen: pa.Array) -> bool:
@@ -124,8 +130,9 @@ def refuse_repeats(ids: pa.Array, label: str, where: str = "") -> None:
     if len(counts) < len(ids):
         repeated = counts.field("values").filter(np.asarray(counts.field("counts")) > 1)
         raise InputError(
-            f"{label} repeats the samples {some(repeated[:_SHOWN].to_pylist())}{where}. Give each "
-            "one row, or name the column of ids with --id."
+            f"{label} repeats the samples {some(repeated[:_SHOWN].to_pylist())}{where}. Name the "
+            "column of ids with --id, or give each one row. If DATA has a row for each event, name "
+            "its columns with --sample and --feature."
         )
 
 
@@ -135,16 +142,29 @@ def join(ids: pa.Array, second: BySample, label: str) -> tuple[np.ndarray, Count
     rows = look_up(ids, second.ids)
     used = np.zeros(len(second.ids), bool)
     used[rows[rows >= 0]] = True
-    return rows, count_matches(ids.filter(rows < 0), used, second, label, absent_is_zero=False)
+    strays = ids.filter(rows < 0)
+    strays = strays.filter(look_up(strays, second.blank) < 0)
+    return rows, count_matches(strays, used, second, label, absent_is_zero=False)
 
 
 def count_matches(
-    strays: pa.Array, used: np.ndarray, second: BySample, label: str, absent_is_zero: bool
+    strays: pa.Array,
+    used: np.ndarray,
+    second: BySample,
+    label: str,
+    absent_is_zero: bool,
+    n_strays: int | None = None,
 ) -> Counts:
-    """Count and report the samples that are only in the data (`strays`), or only in `second`."""
+    """Count and report the samples that are only in the data (`strays`), or only in `second`.
+
+    If `n_strays` is given, `strays` are just the first of that many.
+    """
     unused, matched = second.ids.filter(~used), int(used.sum())
-    ours, theirs = (some(ids[:_SHOWN].to_pylist()) for ids in (strays, unused))
+    n_strays = len(strays) if n_strays is None else n_strays
+    ours, theirs, blank = (some(ids[:_SHOWN].to_pylist()) for ids in (strays, unused, second.blank))
     hint = _other_spelling(strays, unused)
+    if not matched and not n_strays:
+        raise InputError(f"Every sample of {label} has an empty response in {second.file}.")
     if not matched:
         raise InputError(
             f"No sample of {label} is in {second.file}. The first has {ours}, and the second has "
@@ -152,14 +172,21 @@ def count_matches(
             "--sample, or say how the data is laid out with --layout."
         )
     lost = []
-    if len(strays):
-        lost.append(f"{len(strays):,} in {label} with no response ({ours})")
+    if n_strays:
+        lost.append(f"{n_strays:,} in {label} with no response ({ours})")
+    if len(second.blank):
+        lost.append(f"{len(second.blank):,} in {second.file} with an empty response ({blank})")
     if len(unused) and not absent_is_zero:
         lost.append(f"{len(unused):,} in {second.file} with no features ({theirs})")
     if lost:
-        message = f"{matched:,} samples matched. Left out: {' and '.join(lost)}.{hint}"
-        warnings.warn(message, UserWarning, stacklevel=2)
-    return Counts(matched=matched, without_response=len(strays), without_features=len(unused))
+        warn(f"{matched:,} samples matched. Left out: {' and '.join(lost)}.{hint}")
+    if absent_is_zero and len(unused) > matched:  # as when a day's log is missing
+        warn(
+            f"{len(unused):,} of the {len(used):,} samples in {second.file} have no row in {label} "
+            f"({theirs}). They are kept, with every feature 0.{hint}"
+        )
+    n_left_out = n_strays + len(second.blank)
+    return Counts(matched=matched, without_response=n_left_out, without_features=len(unused))
 
 
 def _other_spelling(ours: pa.Array, theirs: pa.Array) -> str:

@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import dask
 import numpy as np
@@ -11,22 +12,22 @@ import pandas as pd
 import pyarrow as pa
 
 from ..._graph.dictionary import flat
-from ..._model.inputs.features import Features, Matrix, RowChunks, Run, check_matrix
+from ..._model.inputs.features import Counts, Features, Matrix, RowChunks, Run, check_matrix
 from ..._model.inputs.ids import IdTest, look_up
-from ..._model.inputs.long_table import LongFeatures, LongTable
+from ..._model.inputs.long_table import LongFeatures, code_entries
 from ..._runtime.cluster.memory import driver_memory
-from ..._runtime.cluster.scratch import Parcel, scratch_folder
+from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import Opaque, run_tasks
-from ..._runtime.errors import InputError, some, suggestion
+from ..._runtime.errors import InputError, some, suggestion, warn
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slot_of_each, put_slots
-from ..._tables.features.long import LongInput, only_samples
+from ..._tables.features.long import LongInput
 from ..._tables.features.matrices import LabelledMatrix, MatrixInput
 from ..._tables.features.transposed import TransposedInput, read_labels, read_values
 from ..._tables.features.wide import SideColumn, WideInput, read_wide, stack_sides
-from ..._tables.rows.ids import as_ids, block_ids, text_ids
+from ..._tables.rows.ids import as_ids, text_ids
 from ..._tables.rows.pieces import Piece, piece_rows
-from .joining import BySample, Counts, count_matches, join, open_second, read_by_sample, strings
+from .joining import BySample, count_matches, join, open_second, read_by_sample, strings
 from .open import Data, Request, feature_ids
 
 _HELD_BYTES = 32  # for each entry of X, with the copies that a fit makes
@@ -37,7 +38,8 @@ class LoadedData:
     """The features, and the other columns that were asked for, such as the response.
 
     If those came from a second file, `counts` says how many samples the two files shared, and
-    `second_rows` has each sample's row there. `ids` name the samples, if the files do.
+    `second_rows` has each sample's place among the rows there that have a response.
+    `ids` name the samples, if the files do.
     """
 
     features: Features
@@ -76,22 +78,23 @@ def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Loa
     most = driver_memory() // _HELD_BYTES // max(len(opened.pieces), 1)
     jobs = [(piece, most, responses is not None) for piece in opened.pieces]
     by_piece = run_tasks("read table", _scan, jobs)
-    rows = [count for count, _, _ in by_piece]
+    rows, n_blank = [scan.rows for scan in by_piece], sum(scan.n_blank for scan in by_piece)
     if not sum(rows):
-        raise InputError(f"{label} has no rows.")
-    sides = stack_sides([side for _, sides, _ in by_piece for side in sides], label)
+        raise InputError(f"{label} has no rows{' with a response' if n_blank else ''}.")
+    sides = stack_sides([side for scan in by_piece for side in scan.sides], label)
     if responses is None:
         ids = None
         if "id" in sides.column_names:
             ids, sides = text_ids(flat(sides["id"]), label), sides.drop_columns("id")
-        keep, counts, second_rows = np.ones(sum(rows), bool), None, None
+        keep, second_rows = np.ones(sum(rows), bool), None
+        counts = count_blank(sum(rows), n_blank, label)
         columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
     else:
         keep, columns, counts, second_rows = _joined(flat(sides.column(0)), responses, label)
         ids = responses.ids.take(second_rows)
     names = strings(opened.feature_names)
-    if all(kept is not None for _, _, kept in by_piece):
-        X = np.concatenate([matrix for _, _, kept in by_piece for matrix in kept or ()])
+    if all(scan.kept is not None for scan in by_piece):
+        X = np.concatenate([matrix for scan in by_piece for matrix in scan.kept or ()])
         X = X if keep.all() else X[keep]
         _warn_of_total(X, "row")
         return LoadedData(Matrix(X, names), columns, counts, second_rows, ids)
@@ -102,11 +105,28 @@ def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> Loa
     return LoadedData(_in_chunks(_kept_rows, runs, sizes, names), columns, counts, second_rows, ids)
 
 
-def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list | None]:
-    """A piece's number of rows, its ids and any side columns, and its matrices if they fit."""
-    rows, sides = 0, []
+def count_blank(n_kept: int, n_blank: int, label: str) -> Counts | None:
+    """Count and report the rows of DATA whose own response is empty, if there are any."""
+    if not n_blank:
+        return None
+    warn(f"{n_kept:,} samples have a response. Left out: {n_blank:,} in {label} with none.")
+    return Counts(matched=n_kept, without_response=n_blank, without_features=0)
+
+
+class _Scan(NamedTuple):
+    """A piece's rows with and without a response, its ids and sides, and any small matrices."""
+
+    rows: int
+    n_blank: int
+    sides: list[pa.Table]
+    kept: list[np.ndarray] | None
+
+
+def _scan(piece: Piece, most: int, ids: bool) -> _Scan:
+    rows, n_blank, sides = 0, 0, []
     kept: list[np.ndarray] | None = []
     for batch in read_wide(piece):
+        n_blank += batch.n_blank
         if not len(batch.X):
             continue
         rows += len(batch.X)
@@ -119,7 +139,7 @@ def _scan(piece: Piece, most: int, ids: bool) -> tuple[int, list[pa.Table], list
             kept.append(check_matrix(batch.X))
         else:
             kept = None
-    return rows, sides, kept
+    return _Scan(rows, n_blank, sides, kept)
 
 
 def _kept_rows(run: Opaque) -> Iterator[np.ndarray]:
@@ -186,35 +206,14 @@ def _read_transposed(
 
 
 def _read_long(opened: LongInput, label: str, responses: BySample) -> LoadedData:
-    known = Parcel({"id": responses.ids})
-    by_piece = run_tasks(
-        "match samples", _long_samples, [(piece, known) for piece in opened.pieces]
-    )
-    used = np.zeros(len(responses.ids), bool)
-    for bits, _ in by_piece:
-        used |= np.unpackbits(bits, count=len(used)).astype(bool)
-    strays = pa.concat_arrays([strings([]), *(ids for _, ids in by_piece)]).unique()
-    if not used.any() and not len(strays):
-        raise InputError("The long table has no rows.")
+    known, count = responses.listed, len(responses.ids)
+    coded = code_entries(opened, known, np.arange(len(known)) < count)
     # A long table leaves out its zeros, so a sample with no rows is all zeros.
-    counts = count_matches(strays, used, responses, label, absent_is_zero=True)
-    table = LongTable(only_samples(opened, known) if len(strays) else opened)
-    features = LongFeatures(table, responses.ids)
-    return LoadedData(
-        features, responses.columns, counts, np.arange(len(responses.ids)), responses.ids
+    counts = count_matches(
+        coded.strays, coded.used[:count], responses, label, True, n_strays=coded.n_strays
     )
-
-
-def _long_samples(piece: Piece, known: Parcel) -> tuple[np.ndarray, pa.Array]:
-    """A bit for each known sample that the piece names, and the other samples that it names."""
-    ids = flat(known.open()["id"])
-    used, strays = np.zeros(len(ids), bool), [strings([])]
-    for block in piece.blocks():
-        named = block_ids(block, 0).unique()
-        rows = look_up(named, ids)
-        used[rows[rows >= 0]] = True
-        strays.append(named.filter(rows < 0).cast(pa.large_string()))
-    return np.packbits(used), pa.concat_arrays(strays).unique()
+    features = LongFeatures(coded, responses.ids)
+    return LoadedData(features, responses.columns, counts, np.arange(count), responses.ids)
 
 
 def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
@@ -222,6 +221,13 @@ def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
     names = feature_ids(matrix.labels, request.options.feature, request.features, label)
     ids = sample_ids(matrix, request.id)
     if request.responses is None:
+        targets = [side.name for side in request.sides if side.option in ("response", "event")]
+        blank = matrix.columns.filter(targets).isna().any(axis=1).to_numpy()
+        if blank.any() and not blank.all():
+            rows = np.flatnonzero(~blank)
+            counts = count_blank(len(rows), int(blank.sum()), label)
+            matrix, X = replace(matrix, columns=matrix.columns.iloc[rows]), X[rows]
+            ids = None if ids is None else ids.take(rows)
         columns = [sample_column(matrix, side, label) for side in request.sides]
     else:
         second = open_second(request.responses, [request.id, *request.side_names], request.options)
@@ -252,7 +258,7 @@ def sample_column(matrix: LabelledMatrix, side: SideColumn, label: str) -> np.nd
     if (gaps := column.isna().to_numpy()).any():
         raise InputError(
             f"{label}: {side.name!r} is missing for {gaps.sum():,} samples, such as "
-            f"{some(known.index[gaps], 3)}. Drop them, or list the others in --responses FILE."
+            f"{some(known.index[gaps], 3)}. Fill it in, or give it in --responses FILE."
         )
     values = pd.Series(column.tolist()).to_numpy()  # plain values, whatever pandas kept them as
     if side.holds == "numbers" and values.dtype.kind not in "biuf":

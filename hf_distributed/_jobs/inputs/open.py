@@ -17,17 +17,18 @@ from ..._model.inputs.ids import IdTest
 from ..._model.record.fitted import Fitted
 from ..._runtime.errors import InputError, check_choice, some, suggestion
 from ..._runtime.progress import log
-from ..._tables.features.long import LongInput, long_columns, open_long
+from ..._tables.features.long import LongInput, open_cells, open_long
 from ..._tables.features.matrices import MatrixInput, open_matrix
+from ..._tables.features.repeats import check_repeats
+from ..._tables.features.roles import ROLES, find_roles, names_ids
 from ..._tables.features.transposed import TransposedInput, open_transposed
 from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide, read_columns
-from ..._tables.rows.headers import is_id_name, is_number, long_header
+from ..._tables.rows.headers import is_id_name, is_number
 from ..._tables.rows.ids import as_ids
-from ..._tables.rows.table import Table, open_table
+from ..._tables.rows.table import Table
 from ..flags import LAYOUTS, DataFlags, PredictFlags, text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
 
-ROLES = ("sample", "feature", "value")  # of a long table's columns
 _CLEAR = 2  # times the evidence that one layout needs over the other
 _SECOND_FILE = "go in a second file: pass --responses FILE."
 
@@ -56,23 +57,43 @@ def names_long(names: Sequence[str]) -> bool:
     return {"feature", "value"} <= {name.casefold() for name in names}
 
 
+def _says_long(options: DataFlags) -> bool:
+    return options.layout == "long" or bool(options.value or options.repeats)
+
+
 def as_long(
     data: str, options: DataFlags, features: IdTest | None
 ) -> tuple[Table, list[int]] | None:
-    """DATA and its columns of samples, features and values, unless it cannot be a long table."""
-    said = options.layout == "long" or bool(options.value)
+    """DATA and its columns of samples, features and any values, unless it is no long table."""
+    said = _says_long(options)
     try:
-        table = open_table(data, text_options(options), long_header)
+        table = open_cells(data, text_options(options))
         said = said or names_long(table.names)
         # Guessing the columns adds a note to the table, so a copy is used in case it is not long.
-        columns = long_columns(
-            replace(table, notes=[]), options.sample, options.feature, options.value
-        )
+        roles = find_roles(replace(table, notes=[]), options.sample, options.feature, options.value)
     except InputError:
         if said:
             raise
         return None
-    return (table, columns) if said or not _unlike_long(table, columns, features) else None
+    if said or (options.sample and options.feature):
+        return table, roles.columns
+    if _unlike_long(table, roles.columns, features):
+        return None
+    return (
+        (table, roles.columns) if roles.plain or _is_log(table, roles.columns, features) else None
+    )
+
+
+def _is_log(table: Table, columns: list[int], features: IdTest | None) -> bool:
+    """Whether a table that is not just three columns shows that it is no wide or transposed one."""
+    rows, name = table.peek(columns[:2]), table.names[columns[1]]
+    named = [feature for _, feature in rows]
+    if len({sample for sample, _ in rows}) < len(rows) or not any(map(is_number, named)):
+        return True
+    if features is None:
+        return names_ids(name)
+    is_feature = table.named and share([name], features)
+    return not is_feature and (names_ids(name) or share(named, features) > 0.5)
 
 
 def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:
@@ -103,10 +124,11 @@ def samples_elsewhere(table: Table, columns: list[int], samples: IdTest) -> bool
     if not rows or (table.named and share(table.names[1:], samples)):
         return bool(rows)
     first = [row[0] for row in rows]
-    if len(rows[0]) > 3 and share([row[3] for row in rows], samples) > share(first, samples):
+    indexed = len(rows[0]) > len(columns)
+    if indexed and share([row[-1] for row in rows], samples) > share(first, samples):
         return True
     top = [table.names[i] for i in columns] if table.named else rows[0]
-    numbered = all(map(str.isdigit, top[1:3])) and not is_number(top[0])
+    numbered = all(map(str.isdigit, top[1 : len(columns)])) and not is_number(top[0])
     return numbered and len(set(first)) == len(first) and not share(top[:1], samples)
 
 
@@ -144,7 +166,7 @@ def layout_for_model(
     names, knows = table.names, model.coefficients.knows
     across = int(knows(strings(names)).sum())
     complete = across == model.n_features and table.named
-    if options.value or (not complete and (names_long(names) or fitted_roles)):
+    if _says_long(options) or (not complete and (names_long(names) or fitted_roles)):
         return "long"
     long = None if complete else as_long(options.data, options, knows)
     if long and (options.sample or options.feature or options.offsets):
@@ -273,36 +295,47 @@ def open_data(request: Request) -> Data:
     """Open DATA, and read the responses if they have a file of their own."""
     options, text = request.options, text_options(request.options)
     layout = given_layout(options.layout)
+    if check_repeats(options.repeats) and layout not in (None, "long"):
+        raise InputError(f"--repeats is for a long table, not a {layout} one. Leave it out.")
     if matrix := open_matrix(request.data, text):
         _check_matrix(matrix, request)
         return Data(request, matrix)
     if request.responses is None:
         return Data(request, _open_alone(request, layout))
     second = open_second(request.responses, [request.id, *request.side_names], options)
-    if layout in (None, "long") and (long := as_long(request.data, options, request.features)):
-        table, columns = long
-        seen = strings([row[0] for row in table.peek(columns[:1])])
-        likely = [table.names[columns[0]]] if table.named else []
-        responses = read_by_sample(second, request.sides, request.id, likely, seen)
-        said = layout or options.value or names_long(table.names)
-        if said or not samples_elsewhere(table, columns, responses.has):
-            return Data(
-                request,
-                open_long(
-                    table, sample=options.sample, feature=options.feature, value=options.value
-                ),
-                responses,
-            )
+    if layout in (None, "long") and (long := _open_long(request, second)):
+        return long
     names = [request.id, options.sample, options.feature, *(second.names if second.named else ())]
     table = open_named(request.data, names, text)
     return _open_joined(request, table, second, layout)
 
 
+def _open_long(request: Request, second: Table) -> Data | None:
+    options = request.options
+    if not (long := as_long(request.data, options, request.features)):
+        return None
+    table, columns = long
+    names = [table.names[i] for i in columns[:2]] if table.named else []
+    seen = strings([row[0] for row in table.peek(columns[:1])])
+    responses = read_by_sample(second, request.sides, request.id, names[:1], seen)
+    sample, feature = options.sample, options.feature
+    said = _says_long(options) or names_long(table.names) or (sample and feature)
+    if not said and samples_elsewhere(table, columns, responses.has):
+        return None
+    # In `item,user`, it is the responses' header that shows which of the two are the samples.
+    if not (sample or feature or names_long(table.names)) and [responses.key] == names[1:]:
+        feature, sample = names
+    opened = open_long(
+        table, sample=sample, feature=feature, value=options.value, repeats=options.repeats
+    )
+    return Data(request, opened, responses)
+
+
 def _check_matrix(matrix: MatrixInput, request: Request) -> None:
-    if request.options.layout or request.options.value or request.options.sample:
+    if request.options.layout or request.options.sample or _says_long(request.options):
         raise InputError(
-            f"The format of {request.data} fixes its layout. Leave out --layout, --sample and "
-            "--value."
+            f"The format of {request.data} fixes its layout. Leave out --layout, --sample, "
+            "--value and --repeats."
         )
     if matrix.kind == "libsvm" and request.responses:
         raise InputError(
@@ -317,7 +350,7 @@ def _open_alone(request: Request, layout: str | None) -> WideInput | TransposedI
     options = request.options
     long_hint = f"A long table's responses {_SECOND_FILE}"
     transposed_hint = f"Where the features are in the rows, the responses {_SECOND_FILE}"
-    if layout == "long" or options.value:
+    if _says_long(options):
         raise InputError(long_hint if request.sides else "A long table gives no correlations.")
     table = open_named(request.data, [request.id, *request.side_names], text_options(options))
     if table.framed or layout == "transposed":

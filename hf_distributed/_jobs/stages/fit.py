@@ -29,6 +29,7 @@ from ..._runtime.store.folder import LocalFolder, open_folder
 from ..._solve.objective.losses import LOSSES
 from ..._tables.features.long import LongInput
 from ..._tables.features.matrices import LABEL, MatrixInput, open_matrix
+from ..._tables.features.roles import NO_VALUE
 from ..._tables.features.transposed import TransposedInput
 from ..._tables.features.wide import SideColumn, WideInput
 from ..._tables.files.find import find_files
@@ -41,6 +42,7 @@ from ..inputs.open import Data, Request, UnclearLayout, open_data
 from .estimator import make_estimator, match_names
 
 _COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")
+_LATER_FLAGS = ("layout", "event", "groups", "stability", "repeats")
 _LAYOUTS = {
     WideInput: "wide",
     TransposedInput: "transposed",
@@ -75,7 +77,10 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     parameters = {"loss": options.loss} | stored_parameters(model.get_params(deep=False)) | columns
     parameters |= asdict(text_options(options))
     # These are left out unless given, so that models stored without them stay up to date.
-    later = {name: getattr(options, name) for name in ("layout", "event", "groups", "stability")}
+    later = {name: getattr(options, name) for name in _LATER_FLAGS}
+    reading = opened.reading if isinstance(opened, LongInput) else None
+    if reading and reading["value"] is None:  # the releases took a log's times for its values
+        later["value"] = NO_VALUE
     parameters |= {name: value for name, value in later.items() if value is not None}
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
         if not output.finished:
@@ -86,6 +91,8 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
             layout = _LAYOUTS[type(opened)]
             notes: Facts = {"columns": columns, "long": layout == "long", "layout": layout}
             notes["samples"] = loaded.counts
+            if reading:
+                notes["reading"] = reading
             if covariates:
                 notes["covariates"] = covariates
             write_model(output, record, model.get_params(deep=False), notes)

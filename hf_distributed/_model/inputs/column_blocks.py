@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,13 +13,10 @@ from ..._runtime.stage.output import Site
 from ..._runtime.store.folder import Entry, Folder
 from ..._runtime.store.spill import get_slots, put_slots
 from ..._solve.blocks.columns import Columns
+from .repeats import combine_cells
 from .sharded import Sharded, put_shard
 
 Entries = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # rows, columns and values
-
-
-class RepeatedEntry(Exception):
-    """A cell of X is given twice. The arguments are its row and its column's place."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +49,13 @@ def store_blocks(
     n_samples: int,
     place: Sharded,
     bounds: Sequence[int],
+    repeats: str | None = None,
 ) -> list[StoredColumns]:
     """Store the columns whose places are ``bounds[k]:bounds[k + 1]`` as block k.
 
     ``read(*piece)`` yields the entries of X, in any order. `place` has each column's place.
+    All the entries of a cell meet in one block, where they are combined by the rule `repeats`. A
+    `RepeatedEntry` has a place for its column.
     """
     if place.folder is None:  # so that it does not travel with every task
         place = Sharded([put_shard(site.folder, place.whole(), site.spill)])
@@ -64,7 +65,8 @@ def store_blocks(
         names = [name for sent in run_tasks("route features", _route, jobs) for name in sent]
     finally:
         on_every_process(release)
-    jobs = [(site, k, names, n_samples, *edges[k : k + 2].tolist()) for k in range(len(edges) - 1)]
+    spans = enumerate(pairwise(edges.tolist()))
+    jobs = [(site, k, names, n_samples, low, high, repeats) for k, (low, high) in spans]
     blocks = run_tasks("write column blocks", _build, jobs)
     on_every_process(release)
     site.folder.remove(site.spill)
@@ -97,16 +99,15 @@ def _route(
 
 
 def _build(
-    site: Site, k: int, names: list[str], n_samples: int, low: int, high: int
+    site: Site, k: int, names: list[str], n_samples: int, low: int, high: int, repeats: str | None
 ) -> StoredColumns:
     rows, places, values = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
     if names:
         rows, places, values = (c.to_numpy() for c in get_slots(site.folder, names, k).columns)
     X = sp.csc_array((values, (rows, places - low)), (n_samples, high - low))
-    if X.nnz < len(values):
-        cells, counts = np.unique(places.astype(np.int64) << 32 | rows, return_counts=True)
-        cell = int(cells[counts.argmax()])
-        raise RepeatedEntry(cell & (2**32 - 1), cell >> 32)
+    if X.nnz < len(values) and repeats != "sum":  # SciPy has summed them
+        rows, places, values = combine_cells(rows, places, values, repeats)
+        X = sp.csc_array((values, (rows, places - low)), X.shape)
     dense = 3 * X.nnz > 2 * n_samples * (high - low)
     return store(
         site.folder, f"{site.data}/columns/{k}", Columns.of(X.toarray("F") if dense else X)

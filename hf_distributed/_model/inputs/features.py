@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import dask
 import numpy as np
@@ -23,6 +23,7 @@ from ..._runtime.stage.output import Site
 from ..._runtime.store.folder import Folder
 from ..._solve.blocks.columns import Columns
 from ..._solve.blocks.executor import Source
+from ..._tables.features.long import Reading
 from ..._tables.user_types import FeaturesLike, SideLike
 from .column_blocks import Entries, StoredColumns, store, store_blocks
 from .containers import open_features, unmasked
@@ -48,6 +49,14 @@ _ENTRY_BYTES = 16  # of X or P, with the copies that a fit makes
 _USUAL_WALKS = 32
 
 
+class Counts(TypedDict):
+    """How many samples have both features and a response, and how many lack each."""
+
+    matched: int
+    without_response: int
+    without_features: int
+
+
 class Features(ABC):
     """X, wherever it is held. `names` are integers or strings, or None if its columns have none."""
 
@@ -59,6 +68,8 @@ class Features(ABC):
     matrix_rows: np.ndarray | None = None  # the rows of `matrix` that are in use, if not all
     bare = False  # whether the names are a frame's default ones, such as 0, 1, 2 ...
     long = False  # whether it is a long table, whose features are only those that have a row
+    reading: Reading | None = None  # how a long or nested table was read
+    join: Counts | None = None  # if samples were left out for want of a response
     n_beside = 0  # how many of the last columns came from another file
 
     @property

@@ -2,31 +2,36 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
 from ..._graph.dictionary import Dictionary, build_dictionary, code_chunk, factorize, flat
 from ..._runtime.cluster.scratch import Parcel, scratch_folder
+from ..._runtime.cluster.tasks import run_tasks
 from ..._runtime.errors import InputError, some
 from ..._runtime.stage.output import Output, Site
 from ..._runtime.store.manifest import Manifest, Part
 from ..._runtime.store.spill import get_slot, put_slots
-from ..._tables.features.long import LongInput, open_long, read_long
-from ..._tables.options import GUESS
+from ..._tables.features.long import LongInput, Reading, open_long, read_long
+from ..._tables.features.repeats import check_repeats
+from ..._tables.rows.ids import same_type
 from ..._tables.rows.pieces import Piece
 from ..._tables.user_types import TableLike
-from .column_blocks import Entries, RepeatedEntry, StoredColumns, store_blocks
+from .column_blocks import Entries, StoredColumns, store_blocks
 from .features import Features
 from .ids import look_up
 from .ordering import Ordering
+from .repeats import RepeatedEntry, combine_cells, repeated_cell
 from .sharded import Sharded, StoredShard
 
 _RANGE_ENTRIES = 2_000_000
+_KEPT_STRAYS = 100_000
 
 
 class LongTable:
-    """A feature matrix in long form, which need not fit in memory.
+    """A feature matrix in long form, such as an event log, which need not fit in memory.
 
     Pass it as X. Cells with no row are 0. The model's features are the distinct feature ids, and
     under `all_vertices` the graph's vertices too, in sorted order. Give `y` as a pandas Series
@@ -38,10 +43,17 @@ class LongTable:
     data : path, glob or data frame
         Parquet or delimited text, or a pandas or Dask frame.
     sample, feature, value : str or int, optional
-        The three columns. By default, those so named, or else the table's columns in order.
+        The three columns. By default, those so named, or else the table's columns in order. A
+        column of times is passed over. With no column of values, or with ``value="none"``, each
+        row counts 1.
+    repeats : {"sum", "max", "once"}, optional
+        How to combine the rows of one sample and feature, which by default are refused. "once"
+        keeps one of them, and needs their values to be equal. A prediction takes the columns and
+        the rule of the fit, unless others are given.
     """
 
     __module__ = "hf_distributed"  # the path by which a pickle names it
+    _repeats: str | None = None  # for older pickles
 
     def __init__(
         self,
@@ -49,11 +61,83 @@ class LongTable:
         sample: str | int | None = None,
         feature: str | int | None = None,
         value: str | int | None = None,
+        repeats: str | None = None,
     ) -> None:
         self._data, self._columns = data, {"sample": sample, "feature": feature, "value": value}
+        self._repeats = check_repeats(repeats)
 
-    def _open(self) -> LongInput:
-        return open_long(self._data, **self._columns, options=GUESS)
+    def _open(self, like: Reading | None = None) -> LongInput:
+        sample, feature, value = self._columns.values()
+        return open_long(
+            self._data,
+            sample=sample,
+            feature=feature,
+            value=value,
+            repeats=self._repeats,
+            like=like,
+        )
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A long table's entries in scratch, with each sample's row in place of its id.
+
+    `used` marks the known samples that have entries. The others that the table names are *strays*,
+    of which only the first are here.
+    """
+
+    output: Output
+    chunks: list[Part]
+    reading: Reading
+    used: np.ndarray
+    strays: pa.Array
+    n_strays: int
+
+
+def code_entries(opened: LongInput, known: pa.Array, wanted: np.ndarray | None = None) -> Coded:
+    """Read a long table once, and keep the entries of the `known` samples that are `wanted`."""
+    output, aside = _scratch_output(), _scratch_output()
+    parcel = Parcel(
+        {"id": known, "wanted": np.ones(len(known), bool) if wanted is None else wanted}
+    )
+    jobs = [
+        (output.site, aside.site, k, piece, parcel, opened.repeats)
+        for k, piece in enumerate(opened.pieces)
+    ]
+    chunks, stray_chunks, bits = [], [], np.packbits(np.zeros(len(known), bool))
+    for kept, left_out, seen in run_tasks("read features", _scan, jobs):
+        chunks += kept
+        stray_chunks += left_out
+        bits |= seen
+    if not (bits.any() or stray_chunks):
+        raise InputError("The long table has no rows.")
+    strays, n_strays = known[:0], 0
+    if stray_chunks:  # most of a log's samples may have no response, so no process counts them all
+        ids = sorted_ids(_merge(aside, stray_chunks))
+        strays, n_strays = ids.head(_KEPT_STRAYS), len(ids)
+    used = np.unpackbits(bits, count=len(known)).astype(bool)
+    return Coded(output, chunks, opened.reading, used, strays, n_strays)
+
+
+def _scratch_output() -> Output:
+    return Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False)
+
+
+def _merge(output: Output, chunks: list[Part]) -> Dictionary:
+    return build_dictionary(output, chunks, -(-sum(c["ids"] for c in chunks) // _RANGE_ENTRIES))
+
+
+def _of_every_sample(table: LongTable, samples: pa.Array, wanted: np.ndarray | None) -> Coded:
+    coded = code_entries(table._open(), samples, wanted)
+    if coded.n_strays:
+        raise InputError(
+            f"The samples {some(coded.strays[:6].to_pylist())} have features but no response. The "
+            f"responses are for {some(samples[:6].to_pylist())}. Give y as a pandas Series indexed "
+            "by sample id. To leave samples out, give them NaN, as y.reindex(all_ids) does."
+        )
+    if not coded.chunks:
+        raise InputError("No sample of the long table has a response.")
+    return coded
 
 
 class LongFeatures(Features):
@@ -61,19 +145,17 @@ class LongFeatures(Features):
 
     long = True
 
-    def __init__(self, table: LongTable, samples: pa.Array) -> None:
+    def __init__(
+        self, table: LongTable | Coded, samples: pa.Array, wanted: np.ndarray | None = None
+    ) -> None:
+        """The entries of the `samples` that are not `wanted` are passed over."""
         self.samples, self.n_samples = samples, len(samples)
         self.rows: Parcel | None = None  # each sample's row, or -1, if some are left out
-        output = Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False)
-        parcel = Parcel({"id": samples})
-        jobs = [(piece, parcel) for piece in table._open().pieces]
-        scanned = output.prepare("read features", _scan, jobs)
-        self.chunks = [chunk for part in scanned for chunk in part["chunks"]]
+        coded = table if isinstance(table, Coded) else _of_every_sample(table, samples, wanted)
+        self.chunks, self.reading, self.used = coded.chunks, coded.reading, coded.used
+        self.repeats = coded.reading["repeats"]
         self.n_entries = sum(chunk["ids"] for chunk in self.chunks)
-        if not self.n_entries:
-            raise InputError("The long table has no rows.")
-        n_ranges = -(-self.n_entries // _RANGE_ENTRIES)
-        self.dictionary = build_dictionary(output, self.chunks, n_ranges)
+        self.dictionary = _merge(coded.output, self.chunks)
         self.n_features = int(self.dictionary.starts[-1])
 
     @property
@@ -96,15 +178,14 @@ class LongFeatures(Features):
 
     def blocks(self, ordering: Ordering, bounds: Sequence[int]) -> list[StoredColumns]:
         jobs = [(self.dictionary, c, chunk, self.rows) for c, chunk in enumerate(self.chunks)]
+        site, place = Site(scratch_folder(), "X"), ordering.place
         try:
-            return store_blocks(
-                Site(scratch_folder(), "X"), _entries, jobs, self.n_samples, ordering.place, bounds
-            )
+            return store_blocks(site, _entries, jobs, self.n_samples, place, bounds, self.repeats)
         except RepeatedEntry as repeat:
             shards = zip(ordering.place, ordering.place.starts, strict=False)
             column = np.concatenate([np.flatnonzero(at == repeat.args[1]) + k for at, k in shards])
             sample, feature = self.samples[repeat.args[0]], self.name_shards.take(column)[0]
-            raise repeated_cell(sample, feature) from None
+            raise repeated_cell(sample, feature, self.repeats) from None
 
 
 def sorted_ids(dictionary: Dictionary) -> Sharded:
@@ -113,31 +194,38 @@ def sorted_ids(dictionary: Dictionary) -> Sharded:
     return Sharded([StoredShard(folder, name, size, ids=True) for name, size in files], folder)
 
 
-def repeated_cell(sample: pa.Scalar, feature: pa.Scalar) -> InputError:
-    return InputError(
-        f"The long table has more than one row for sample {sample.as_py()!r} and feature "
-        f"{feature.as_py()!r}. Sum or drop the repeats."
-    )
-
-
-def _scan(site: Site, k: int, piece: Piece, samples: Parcel) -> Part:
-    known, chunks = flat(samples.open()["id"]), []
-    for b, batch in enumerate(read_long(piece)):
-        if not len(batch.value):
+def _scan(
+    site: Site, aside: Site, k: int, piece: Piece, samples: Parcel, repeats: str | None
+) -> tuple[list[Part], list[Part], np.ndarray]:
+    """A piece's chunks of entries, any chunk of strays, and a bit for each sample in it."""
+    known, wanted = (flat(column) for column in samples.open().columns)
+    wanted = np.r_[np.asarray(wanted), False]  # the last is for a stray, whose row is -1
+    used, chunks, strays = np.zeros(len(wanted), bool), [], []
+    for b, (ids, features, values) in enumerate(read_long(piece)):
+        distinct, codes = factorize(ids)
+        places = look_up(distinct, known)
+        used[places] = True
+        if (places < 0).any():
+            strays.append(distinct.filter(places < 0))
+        rows = places[codes]
+        if not wanted[places].all():
+            kept = wanted[rows]
+            rows, features, values = rows[kept], features.filter(kept), values[kept]
+        if not len(rows):
             continue
-        distinct, codes = factorize(batch.sample)
-        rows = look_up(distinct, known)
-        if (rows < 0).any():
-            raise InputError(
-                f"The samples {some(distinct.filter(rows < 0)[:6].to_pylist())} have features but "
-                f"no response. The responses are for {some(known[:6].to_pylist())}. In Python, "
-                "give y as a pandas Series indexed by sample id."
-            )
-        features, chunk = code_chunk(site, f"{k}-{b}", batch.feature)
-        columns = {"row": rows[codes], "code": features, "value": batch.value}
-        put_slots(site.folder, f"{site.spill}/coded/{chunk['name']}", columns)
+        if repeats is not None:  # so that a pair with a million events does not swamp one block
+            names, columns = factorize(features)
+            try:
+                rows, columns, values = combine_cells(rows, columns, values, repeats)
+            except RepeatedEntry as repeat:
+                raise repeated_cell(known[repeat.args[0]], names[repeat.args[1]], repeats) from None
+            features = names.take(columns)
+        columns, chunk = code_chunk(site, f"{k}-{b}", features)
+        entries = {"row": rows, "code": columns, "value": values}
+        put_slots(site.folder, f"{site.spill}/coded/{chunk['name']}", entries)
         chunks.append(chunk)
-    return {"chunks": chunks}
+    left_out = [code_chunk(aside, str(k), pa.concat_arrays(same_type(strays)))[1]] if strays else []
+    return chunks, left_out, np.packbits(used[:-1])
 
 
 def _entries(dictionary: Dictionary, c: int, chunk: Part, renumbered: Parcel | None) -> Entries:

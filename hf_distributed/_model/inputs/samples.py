@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..._runtime.errors import InputError
+from ..._runtime.errors import InputError, some, warn
 from ..._runtime.limits import MAX_SAMPLES
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
 from .dask_input import read_sides
-from .features import Features, read_features
+from .features import Counts, Features, read_features
 from .long_table import LongFeatures, LongTable
 from .rows import by_response, line_up
 
@@ -43,13 +43,31 @@ def read_data(
     features: Features
     if isinstance(X, LongTable):
         ids, sides = by_response(read_sides(given))
-        features = LongFeatures(X, as_ids(ids))
+        features, sides = _read_long(X, ids, sides)
     else:
         features, rows, unordered = read_features(X, given)
         sides = line_up(rows, unordered)
     if features.n_samples > MAX_SAMPLES:
         raise InputError(f"X has {features.n_samples:,} samples; the limit is {MAX_SAMPLES:,}.")
     return features, check_samples(sides, features.n_samples, read_y)
+
+
+def _read_long(
+    table: LongTable, ids: pd.Index, sides: dict[str, SideLike]
+) -> tuple[Features, dict[str, SideLike]]:
+    """A long table's features, and its sides with no weight on the samples whose y is missing."""
+    weights = per_sample("sample_weight", sides["sample_weight"], len(ids), 1.0)
+    blank = np.asarray(pd.isna(np.asarray(sides["y"]))).reshape(len(ids), -1).any(axis=1)
+    if not (blank := blank & (weights > 0)).any():
+        return LongFeatures(table, as_ids(ids)), sides
+    features = LongFeatures(table, as_ids(ids), ~blank)
+    features.join = Counts(
+        matched=int((features.used & ~blank).sum()),
+        without_response=int(blank.sum()),
+        without_features=int((~features.used & ~blank).sum()),
+    )
+    warn(f"Left out: {blank.sum():,} samples with no response ({some(ids[blank])}).")
+    return features, sides | {"sample_weight": np.where(blank, 0.0, weights)}
 
 
 def check_samples(
@@ -61,7 +79,7 @@ def check_samples(
         raise InputError("sample_weight must not be negative.")
     if not (kept := weights > 0).any():
         raise InputError("Every sample weight is zero. At least one must be positive.")
-    raw_y = _overwritten(sides["y"], kept)
+    raw_y = _unboxed(_overwritten(sides["y"], kept))
     y = read_y(raw_y)
     if len(y) != count:
         raise InputError(f"X has {count:,} samples but y has {len(y):,}.")
@@ -69,6 +87,15 @@ def check_samples(
         raise InputError(f"y contains NaN or a missing value, first in row {missing.argmax()}.")
     offset = per_sample("offset", _overwritten(sides["offset"], kept), count, 0.0)
     return Samples(y[kept], weights[kept], offset[kept], kept, sides, raw_y)
+
+
+def _unboxed(y: SideLike) -> SideLike:
+    """Booleans and numbers in their own types, where pandas has left them as objects."""
+    if isinstance(y, pd.Series | pd.DataFrame):
+        return y.infer_objects()
+    if isinstance(y, np.ndarray | pd.Index | pd.Categorical) and y.ndim and y.dtype.kind == "O":
+        return pd.Series(np.ravel(y), dtype=object).infer_objects().to_numpy().reshape(y.shape)
+    return y
 
 
 def _overwritten(values: SideLike, kept: np.ndarray) -> SideLike:

@@ -1,35 +1,50 @@
-"""Long tables: a row for each sample, feature and value."""
+"""Long tables and event logs: a row for each sample and feature, with or without a value."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from ..._runtime.cluster.scratch import Parcel
 from ..._runtime.errors import InputError, some
 from ..options import GUESS, TextOptions
-from ..rows.headers import long_header
 from ..rows.ids import block_ids
 from ..rows.pieces import Input, Piece, announce
-from ..rows.table import Table, open_table, require_columns
+from ..rows.table import Table, open_table
 from ..rows.values import block_floats
 from ..user_types import TableLike
+from .repeats import check_repeats
+from .roles import NO_VALUE, ROLES, find_roles, log_header
+
+# How a table was read: the name of each role's column, and the rule for "repeats". The "value"
+# is None if there was no such column, and `NO_VALUE` if the user said to use none.
+Reading = dict[str, str | None]
+_ADVICE = f" Name the column of values with value= (--value), or pass --value {NO_VALUE}."
 
 
 @dataclass(frozen=True)
 class LongInput(Input):
     """An opened long table."""
 
+    reading: Reading
+
+    @property
+    def repeats(self) -> str | None:
+        return self.reading["repeats"]
+
 
 class LongBatch(NamedTuple):
-    """Some cells of the feature matrix. Each column of ids is int64 or large_string."""
+    """Some entries of the feature matrix. Each column of ids is int64 or large_string."""
 
     sample: pa.Array
     feature: pa.Array
     value: np.ndarray
+
+
+def open_cells(data: TableLike, options: TextOptions = GUESS) -> Table:
+    """Open a table that may be long."""
+    return open_table(data, options, log_header)
 
 
 def open_long(
@@ -38,53 +53,69 @@ def open_long(
     sample: str | int | None = None,
     feature: str | int | None = None,
     value: str | int | None = None,
+    repeats: str | None = None,
+    like: Reading | None = None,
     options: TextOptions = GUESS,
 ) -> LongInput:
-    """Plan the reading of a long table. Columns not given go by their names, then their order."""
+    """Plan the reading of a long table.
+
+    What is not given is `like` an earlier reading, or else goes by the columns' names and order.
+    """
     if isinstance(data, LongInput):
         return data
-    table = open_table(data, options, long_header)
-    columns = long_columns(table, sample, feature, value)
-    pieces = table.pieces(columns, columns[2:])
-    return LongInput(pieces, table.files, table.roots, announce(table.label, table.notes))
+    table, earlier = open_cells(data, options), like or {}
+    given = {"sample": sample, "feature": feature, "value": value}
+    used = {table.names[table.find(c, r)] for r, c in given.items() if c not in (None, NO_VALUE)}
+    usable = {*table.names, NO_VALUE} - used
+    for role in ROLES:
+        if given[role] is None and earlier.get(role) in usable:
+            given[role] = earlier[role]
+    roles = find_roles(table, given["sample"], given["feature"], given["value"])
+    if roles.doubt:
+        raise InputError(roles.doubt)
+    names = [table.names[i] for i in roles.columns]
+    reading: Reading = {
+        "sample": names[0],
+        "feature": names[1],
+        "value": NO_VALUE if given["value"] == NO_VALUE else None,
+        "repeats": check_repeats(repeats or earlier.get("repeats")),
+    }
+    if roles.value is not None:
+        reading["value"] = names[2]
+    if given["value"] is None and "value" in earlier:
+        _check_values(table, reading["value"], earlier["value"])
+    pieces = table.pieces(roles.columns, roles.columns[2:])
+    return LongInput(pieces, table.files, table.roots, announce(table.label, table.notes), reading)
 
 
 def long_columns(table: Table, sample: object, feature: object, value: object) -> list[int]:
-    """The positions of the three columns of a long table."""
-    require_columns(table)
-    given = {"sample": sample, "feature": feature, "value": value}
-    positions = {role: table.find(name, role) for role, name in given.items() if name is not None}
-    if len(set(positions.values())) < len(positions):
-        raise InputError("sample, feature and value must be different columns.")
-    for i, name in enumerate(table.names):
-        if name.strip().lower() in given and i not in positions.values():
-            positions.setdefault(name.strip().lower(), i)
-    if left := [role for role in given if role not in positions]:
-        free = [i for i in table.ordinary() if i not in positions.values()]
-        if len(free) != len(left):
-            flags = ", ".join(f"{role}= (--{role})" for role in left)
-            raise InputError(
-                f"A long table has the columns sample, feature and value, and {table.label} has "
-                f"{some(table.names, 8)}. Name them with {flags}."
-            )
-        positions.update(zip(left, free, strict=True))
-        taken = ", ".join(f"{table.names[positions[role]]!r} as the {role}" for role in left)
-        table.notes.append(f"took column {taken}.")
-    return [positions[role] for role in given]
+    """The positions of the columns of samples, features and any values."""
+    return find_roles(table, sample, feature, value).columns
 
 
-def only_samples(opened: LongInput, samples: Parcel) -> LongInput:
-    """The rows of a long table in files whose sample is in the column "id" of `samples`."""
-    return replace(opened, pieces=[Piece(piece.parts, samples) for piece in opened.pieces])
+def older_reading(columns: Mapping[str, object]) -> Reading:
+    """The reading of a fit that kept only its flags. Its long table had values."""
+    named: Reading = {role: str(columns[role]) for role in ROLES if columns.get(role) is not None}
+    return {"value": "value"} | named
+
+
+def _check_values(table: Table, column: str | None, fitted: str | None) -> None:
+    if column is None and fitted is not None:
+        raise InputError(
+            f"The model was fitted on values, and {table.label} has only {some(table.names, 8)}."
+            f"{_ADVICE}"
+        )
+    if column is not None and fitted is None:
+        raise InputError(
+            f"The model counted each row as 1, and {table.label} has a column {column!r}.{_ADVICE}"
+        )
 
 
 def read_long(piece: Piece) -> Iterator[LongBatch]:
-    """Read one piece of a `LongInput`."""
-    kept = None if piece.plan is None else piece.plan.open()["id"].cast(pa.large_string())
+    """Read one piece of a `LongInput`. Repeats are left as they are."""
     for block in piece.blocks():
-        sample, feature, value = block_ids(block, 0), block_ids(block, 1), block_floats(block, [2])
-        if kept is None:
-            yield LongBatch(sample, feature, value[:, 0])
+        sample, feature = block_ids(block, 0), block_ids(block, 1)
+        if len(block.columns) == 2:
+            yield LongBatch(sample, feature, np.ones(len(sample)))
         else:
-            rows = np.asarray(pc.is_in(sample.cast(pa.large_string()), kept))
-            yield LongBatch(sample.filter(rows), feature.filter(rows), value[rows, 0])
+            yield LongBatch(sample, feature, block_floats(block, [2], _ADVICE)[:, 0])

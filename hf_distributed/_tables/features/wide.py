@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import dask
@@ -18,6 +18,11 @@ from ..rows.pieces import Input, Piece, RowBlock, announce
 from ..rows.table import Table, open_table, require_columns
 from ..rows.values import block_floats
 from ..user_types import TableLike
+
+# How R, pandas, Excel and databases write a gap. Words such as "none" and "?" may be classes.
+_NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N")
+# For each response's column in a block, the labels that mean a gap, or None if it holds numbers.
+Gaps = dict[int, tuple[str, ...] | None]
 
 
 @dataclass(frozen=True)
@@ -41,21 +46,67 @@ def open_named(data: TableLike, names: Sequence[object], options: TextOptions = 
 
 def read_columns(data: TableLike, sides: Sequence[SideColumn]) -> pa.Table:
     """Read some columns of a small table whole. They must have no gaps."""
+    return read_answered(data, sides, leave_out=False)[0]
+
+
+def read_answered(
+    data: TableLike, sides: Sequence[SideColumn], leave_out: bool = True
+) -> tuple[pa.Table, list[pa.Array]]:
+    """Like `read_columns` for the rows that have a response, and then the others' first cells."""
     table = open_named(data, [side.name for side in sides])
     columns, kinds = find_sides(table, sides)
+    gaps = response_gaps(table, sides) if leave_out else {}
     pieces = table.pieces(
         columns, [i for i, k in zip(columns, kinds, strict=True) if k != "stored"]
     )
     announce(table.label, table.notes)
-    names = [str(k) for k in range(len(sides))]
-    parts = [
-        pa.table([read_side(block, i, kind) for i, kind in enumerate(kinds)], names)
-        for piece in dask.compute(*pieces)
-        for block in piece.blocks()
-    ]
+    names, parts, blank = [str(k) for k in range(len(sides))], [], []
+    for piece in dask.compute(*pieces):
+        for whole in piece.blocks():
+            block, left_out = answered(whole, gaps)
+            if left_out.any():
+                blank.append(decoded(whole.columns[0]).filter(left_out))
+            if not left_out.all():
+                parts.append(pa.table([read_side(block, i, k) for i, k in enumerate(kinds)], names))
     if not parts:
-        raise InputError(f"{table.label} has no rows.")
-    return stack_sides(parts, table.label).rename_columns([table.names[i] for i in columns])
+        raise InputError(f"{table.label} has no rows{' with a response' if blank else ''}.")
+    read = stack_sides(parts, table.label).rename_columns([table.names[i] for i in columns])
+    return read, blank
+
+
+def response_gaps(table: Table, sides: Sequence[SideColumn], first: int = 0) -> Gaps:
+    """The gaps of the responses among `sides`, which a block has from its column `first` on."""
+    gaps: Gaps = {}
+    for k, (side, column, kind) in enumerate(zip(sides, *find_sides(table, sides), strict=True)):
+        if side.option not in ("response", "event"):
+            continue
+        labels = set(table.sample(column)) - {""}
+        if kind != "stored":
+            gaps[first + k] = None
+        elif len(labels) > 1 and all(re.fullmatch("[A-Z]{2}", label) for label in labels):
+            gaps[first + k] = ("",)  # NA is then North America, or Namibia
+        else:
+            gaps[first + k] = _NO_LABEL
+    return gaps
+
+
+def answered(block: RowBlock, gaps: Gaps) -> tuple[RowBlock, np.ndarray]:
+    """The rows of a block that have every response, and a mask of those that do not."""
+    blank = np.zeros(len(block.columns[0]), bool)
+    for column, words in gaps.items():
+        array = decoded(block.columns[column])
+        blank |= np.asarray(array.is_null(nan_is_null=True))
+        if is_text(array.type):
+            text = array.cast(pa.large_string())
+            if words is None:
+                text, words = pc.utf8_lower(text), (*MISSING, "<na>")
+            listed = pa.array(words if block.text else [""], text.type)
+            blank |= np.asarray(pc.is_in(text, listed))
+    if not blank.any():
+        return block, blank
+    rows = np.flatnonzero(~blank)
+    columns = [column.take(rows) for column in block.columns]
+    return replace(block, columns=columns, locate=lambda row: block.locate(int(rows[row]))), blank
 
 
 def stack_sides(tables: Sequence[pa.Table], label: str) -> pa.Table:
@@ -77,12 +128,24 @@ def find_sides(table: Table, sides: Sequence[SideColumn]) -> tuple[list[int], li
 def _kind(table: Table, column: int) -> str:
     """What a column of text holds. It is settled once, so that all batches agree."""
     cells = [cell for cell in table.sample(column) if cell.lower() not in MISSING]
+    if table.rows and not cells:
+        cells = _first_present(table, column)
     if cells and all(cell.lower() in ("true", "false") for cell in cells):
         return "boolean"
     # Two classes are labels, even if the common one is written as a number.
     if not is_numeric(cells) or (len(set(cells)) <= 2 and not all(map(is_number, cells))):
         return "stored"
     return "integer" if all(re.fullmatch(r"[-+]?\d+", cell) for cell in cells) else "float"
+
+
+def _first_present(table: Table, column: int) -> list[str]:
+    """The first cells that are not gaps, in a table that starts with rows that have no response."""
+    for piece in table.pieces([column], []):
+        for block in piece.blocks():
+            cells = map(str, block.columns[0].drop_null().unique()[:1000].to_pylist())
+            if filled := [cell for cell in cells if cell.lower() not in MISSING]:
+                return filled
+    return []
 
 
 def read_side(block: RowBlock, column: int, kind: str) -> pa.Array:
@@ -120,11 +183,15 @@ class WideInput(Input):
 
 
 class WideBatch(NamedTuple):
-    """Some samples. `X` is finite float64, and `sides` has each side column in its own type."""
+    """Some samples. `X` is finite float64, and `sides` has each side column in its own type.
+
+    `n_blank` more rows were left out, as they have no response.
+    """
 
     ids: pa.Array | None
     X: np.ndarray
     sides: list[pa.Array]
+    n_blank: int = 0
 
 
 @dataclass(frozen=True)
@@ -134,6 +201,7 @@ class _Plan:
     n_features: int
     kinds: tuple[str, ...]  # of the side columns
     has_id: bool
+    gaps: Gaps
 
 
 def open_wide(
@@ -172,7 +240,7 @@ def open_wide(
         ids = [i for i, n in enumerate(table.names) if n in table.index and i not in used][:1]
         table.notes += [f"took the index column {table.names[i]!r} as the ids." for i in ids]
     numeric = columns + [i for i, kind in zip(extras, kinds, strict=True) if kind != "stored"]
-    plan = _Plan(len(columns), tuple(kinds), bool(ids))
+    plan = _Plan(len(columns), tuple(kinds), bool(ids), response_gaps(table, sides, len(columns)))
     pieces = table.pieces(columns + extras + ids, numeric, plan)
     return WideInput(
         pieces,
@@ -187,14 +255,22 @@ def open_wide(
 def read_wide(piece: Piece) -> Iterator[WideBatch]:
     """Read one piece of a `WideInput`."""
     plan: _Plan = piece.plan
-    advice = " Drop the column, or encode it as numbers."
+    advice = (
+        " If each row is an event, name its columns with --sample and --feature, and give the "
+        "responses in --responses FILE. If the column is a feature, encode it as numbers."
+    )
     if not plan.has_id:
-        advice = " If this column names the samples, pass it as id= (--id); otherwise drop it."
-    for block in piece.blocks():
+        advice = f" If this column names the samples, pass it as id= (--id).{advice}"
+    for whole in piece.blocks():
+        block, blank = answered(whole, plan.gaps)
+        if blank.all():
+            yield WideBatch(None, np.empty((0, plan.n_features)), [], len(blank))
+            continue
         yield WideBatch(
             present(block, len(block.columns) - 1) if plan.has_id else None,
             block_floats(block, range(plan.n_features), advice),
             [read_side(block, i, kind) for i, kind in enumerate(plan.kinds, plan.n_features)],
+            int(blank.sum()),
         )
 
 

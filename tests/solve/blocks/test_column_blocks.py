@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_distributed._model.inputs.column_blocks import RepeatedEntry, store_blocks
+from hf_distributed._model.inputs.column_blocks import store_blocks
+from hf_distributed._model.inputs.repeats import RepeatedEntry
 from hf_distributed._model.inputs.sharded import Sharded
 from hf_distributed._runtime.cluster.scratch import scratch_folder
 from hf_distributed._runtime.stage.output import Site
