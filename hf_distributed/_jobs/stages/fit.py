@@ -22,6 +22,7 @@ from ..._model.record.fitted import Fitted
 from ..._model.record.parameters import stored_parameters
 from ..._model.record.storage import write_model
 from ..._model.stability import stability
+from ..._runtime.cluster.scratch import scratch_at
 from ..._runtime.cluster.tasks import check_visible
 from ..._runtime.errors import InputError, check_integer, some
 from ..._runtime.stage.output import Output, fingerprint_files, open_output
@@ -33,7 +34,7 @@ from ..._tables.features.roles import NO_VALUE
 from ..._tables.features.transposed import TransposedInput
 from ..._tables.features.wide import SideColumn, WideInput
 from ..._tables.files.find import find_files
-from ..cluster import joined, scratch_at
+from ..cluster import joined
 from ..describe import Facts, describe
 from ..flags import DataFlags, EstimateGraphFlags, FitFlags, TextFlags, text_options
 from ..inputs.covariates import with_covariates
