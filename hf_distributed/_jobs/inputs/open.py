@@ -360,7 +360,7 @@ def _open_alone(request: Request, layout: str | None) -> WideInput | TransposedI
     if options.sample or options.feature:
         raise InputError(f"--sample and --feature are for data whose responses {_SECOND_FILE}")
     try:
-        return open_wide(table, id=request.id, sides=request.sides)
+        return open_wide(table, id=request.id, sides=request.sides, leave_out=True)
     except InputError as error:
         if names_long(table.names):
             raise InputError(f"{error} {long_hint}") from None

@@ -211,11 +211,13 @@ def open_wide(
     sides: Sequence[SideColumn] = (),
     features: Sequence[str] | None = None,
     ignored: Collection[str] = (),
+    leave_out: bool = False,
     options: TextOptions = GUESS,
 ) -> WideInput:
     """Plan the reading of a table. Without `id`, an index saved with it serves as the id.
 
-    Without `features`, every other column is one, unless its name is `ignored`.
+    Without `features`, every other column is one, unless its name is `ignored`. A row with no
+    response is refused, unless `leave_out` is set.
     """
     features = None if features is None else [str(name) for name in features]
     table = open_named(data, [id, *(side.name for side in sides), *(features or ())], options)
@@ -240,7 +242,8 @@ def open_wide(
         ids = [i for i, n in enumerate(table.names) if n in table.index and i not in used][:1]
         table.notes += [f"took the index column {table.names[i]!r} as the ids." for i in ids]
     numeric = columns + [i for i, kind in zip(extras, kinds, strict=True) if kind != "stored"]
-    plan = _Plan(len(columns), tuple(kinds), bool(ids), response_gaps(table, sides, len(columns)))
+    gaps = response_gaps(table, sides, len(columns)) if leave_out else {}
+    plan = _Plan(len(columns), tuple(kinds), bool(ids), gaps)
     pieces = table.pieces(columns + extras + ids, numeric, plan)
     return WideInput(
         pieces,
