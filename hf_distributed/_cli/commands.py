@@ -19,9 +19,19 @@ from .._jobs.flags import (
 from .._jobs.run.registry import STAGES, StageFlags
 from .._runtime.errors import DamagedError
 from .._runtime.version import __version__
-from .console import complain, say, say_answers, say_facts, say_json, say_largest, say_result
+from .console import (
+    Commands,
+    complain,
+    say,
+    say_answers,
+    say_facts,
+    say_json,
+    say_largest,
+    say_result,
+)
 
 app = typer.Typer(
+    cls=Commands,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

@@ -29,6 +29,11 @@ def test_results_and_errors(heatflow, flows, table):
     assert_escaped(summary._repr_html_())
 
 
+def test_usage_errors(heatflow):
+    for line in (f"info model {NAME}", f"info --{NAME}", f"--{NAME}", NAME):
+        assert_escaped(heatflow(line, 2).err)
+
+
 def test_logs_and_warnings(capsys, monkeypatch):
     foreign = logging.getLogger("another library")
     monkeypatch.setattr(foreign, "propagate", False)  # pytest listens at the root
