@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pyarrow as pa
@@ -37,8 +38,6 @@ def document_parts(head: Head, weight: object) -> tuple[list[TablePart], list[st
     try:
         network = _read(head, weight)
         key, ids = _vertex_ids(head, network)
-        network.positions.clear()
-        network.labels.clear()
         ends = np.frombuffer(network.ends, np.intc).reshape(-1, 2)
         if ids.type != pa.int64():  # each edge gets a copy of its two ids
             size = pc.binary_length(ids).to_numpy().astype(np.int32)[ends].sum(dtype=np.int64)
@@ -87,42 +86,46 @@ def _content(head: Head) -> bytes:
 
 def _vertex_ids(head: Head, network: Network) -> tuple[str, pa.Array]:
     """The nodes' names or labels where the file's ids only number them, and otherwise those ids."""
-    name, nodes = head.file.name, list(network.positions)
+    name, nodes, labels = head.file.name, network.positions, network.labels
     keys = ["name", "label"] if head.kind == "graphml" else ["label", "name"]
-    labels = network.labels
     if head.kind == "pajek":
-        numbers = pa.array(np.arange(1, len(labels["label"]) + 1))
-        return _first_distinct(name, {"label": labels["label"]}) or ("number", numbers)
-    if head.kind == "gml":
+        keys = ["label"]
+    elif head.kind == "gml":
         pairs = zip(labels["label"], nodes, strict=True)
         if all(labels["name"]) and all(label == str(node) for label, node in pairs):
             keys.remove("label")  # it only repeats the number
-    numbered = head.kind == "gml" or network.from_cytoscape or _only_count(nodes)
-    if numbered and (chosen := _first_distinct(name, {key: labels[key] for key in keys})):
+    elif not (network.from_cytoscape or _only_count(nodes)):
+        keys = []
+    own, columns = _as_text(nodes), {key: _as_text(labels[key]) for key in keys}
+    # Python's objects take most of the memory, and Arrow's tables of distinct ids need it next.
+    nodes.clear()
+    labels.clear()
+    if chosen := _first_distinct(name, columns):
         return chosen
-    ids = text_ids(_as_text(nodes), name)
+    if head.kind == "pajek":
+        return "number", pa.array(np.arange(1, len(columns["label"]) + 1))
+    ids = text_ids(own, name)
     if len(ids.unique()) < len(ids):
         raise InputError(f"{name} has two nodes with one id. Rename them.")
     return "id", ids
 
 
-def _only_count(nodes: list) -> bool:
+def _only_count(nodes: Collection) -> bool:
     """Whether the ids are such as 0, 1, 2 or n1, n2, n3, in any order."""
     matches = map(_SERIAL.fullmatch, nodes)
     numbers = np.sort(np.fromiter((int(match[1]) if match else -1 for match in matches), np.int64))
     return any(np.array_equal(numbers, np.arange(len(nodes)) + first) for first in (0, 1))
 
 
-def _as_text(values: list) -> pa.Array:
+def _as_text(values: Collection) -> pa.Array:
     words = ("" if value is None else str(value).strip() for value in values)
     return pa.array(words, pa.large_string(), size=len(values))
 
 
-def _first_distinct(name: str, columns: dict[str, list]) -> tuple[str, pa.Array] | None:
+def _first_distinct(name: str, columns: dict[str, pa.Array]) -> tuple[str, pa.Array] | None:
     """The first of `columns` that tells all the nodes apart."""
     faults = []
-    for key, column in columns.items():
-        labels = _as_text(column)
+    for key, labels in columns.items():
         words, counts = labels.filter(pc.not_equal(labels, "")).value_counts().flatten()
         if len(words) == len(labels):
             return key, text_ids(labels, name)

@@ -34,7 +34,7 @@ class _Reader:
     def __init__(self, weight: object) -> None:
         self.network = Network(weight)
         self.open: list[tuple[str, dict[str, Any]]] = [("file", {})]
-        self.declared: set[object] = set()
+        self.undeclared: set[object] = set()  # the nodes that only edges have named so far
         self.has_graph = False
 
     def start(self, key: bytes) -> None:
@@ -57,13 +57,16 @@ class _Reader:
         kind, values = self.open.pop()
         if kind == "file":
             raise InputError(f"this is not valid GML: a ] closes no list. {_MEND}")
+        known = self.network.positions
         try:
             if kind == "edge":
-                self.network.add_edge(values.pop("source"), values.pop("target"), values)
+                ends = values.pop("source"), values.pop("target")
+                self.undeclared.update(node for node in ends if node not in known)
+                self.network.add_edge(*ends, values)
             elif kind == "node":
-                if values["id"] in self.declared:
+                if values["id"] in known and values["id"] not in self.undeclared:
                     raise InputError(f"two nodes have the id {values['id']!r:.80}. Renumber one.")
-                self.declared.add(values["id"])
+                self.undeclared.discard(values["id"])
                 self.network.add_node(values["id"], values)
         except KeyError as key:
             raise InputError(f"this {kind} has no {key}. Add it, or delete the {kind}.") from None
@@ -91,12 +94,12 @@ def read_gml(name: str, content: bytes, weight: object) -> Network:
         row = content.count(b"\n", 0, item.end() - 1) + 1
         problem = error if isinstance(error, InputError) else f"a &#...; is no character. {_MEND}"
         raise InputError(f"{name}, row {row}: {problem}") from None
-    for node in reader.network.positions:
-        if node not in reader.declared:
-            raise InputError(
-                f"{name} has an edge to {node!r:.80}, and no node with that id. Add the node, or "
-                "delete the edge."
-            )
+    if reader.undeclared:
+        node = min(reader.undeclared, key=str)
+        raise InputError(
+            f"{name} has an edge to {node!r:.80}, and no node with that id. Add the node, or "
+            "delete the edge."
+        )
     return reader.network
 
 
