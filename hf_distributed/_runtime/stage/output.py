@@ -111,8 +111,11 @@ class Site:
 class Output:
     """A result being written. `finished` is its manifest if there is nothing left to do."""
 
-    def __init__(self, folder: Folder, recipe: Manifest, overwrite: bool) -> None:
-        self.folder = folder
+    def __init__(
+        self, folder: Folder, recipe: Manifest, overwrite: bool, *, new: bool = False
+    ) -> None:
+        """A `new` folder is known to be empty, as one in scratch is."""
+        self.folder, self.found = folder, [] if new else folder.names()
         # A manifest travels to tasks, so it keeps no list of input files.
         self.listed = {k: v for k, v in recipe.inputs.items() if isinstance(v, FilesFingerprint)}
         plain = {name: str(value) for name, value in self.listed.items()}
@@ -130,7 +133,7 @@ class Output:
         self.finished = self.previous if whole else None
 
     def _previous(self, overwrite: bool) -> Manifest | None:
-        names = self.folder.names()
+        names = self.found
         self.resumed = self.site.data in names
         ours = MARKER in names or all(map(self._left_by_us, names))
         if NAME not in names:
@@ -262,6 +265,7 @@ class Output:
         assert manifest is not None
         with suppress(OSError, InputError), exclusive(self.folder) as self.confirm:
             if read_manifest(self.folder) == manifest:
+                self.found = self.folder.names()
                 return self.commit(info, manifest.parts)
         return manifest
 
@@ -269,7 +273,7 @@ class Output:
         """Remove the subfolders of recipes that are neither stored nor being written."""
         current = self.finished or self.previous
         keep = {self.site.data, f"data-{current.key}" if current else None}
-        for name in self.folder.names():
+        for name in self.found:  # nobody else has written here since
             if _GENERATION.fullmatch(name) and name not in keep:
                 self.folder.remove(name)
 

@@ -86,13 +86,41 @@ def file_size(fs: AbstractFileSystem, path: str) -> int:
 
 def list_folder(fs: AbstractFileSystem, path: str) -> list[str]:
     """The paths directly inside `path`, which may be missing. A plain file lists itself."""
+    if "s3" in _protocols(fs) and "/" in path.rstrip("/"):
+        return retried(lambda path: _list_keys(fs, path), path.rstrip("/"))
     if is_disk(fs) and not is_local(fs) and not is_folder(fs, path):
         return [path] if exists(fs, path) else []  # each protocol has its own error for these
     try:
         items = [item.rstrip("/") for item in retried(fs.ls, path, detail=False)]
-    except FileNotFoundError:  # s3fs says so of a plain file too, if it cannot list its folder
-        return [path] if "s3" in _protocols(fs) and is_file(fs, path) else []
+    except FileNotFoundError:
+        return []
     return [item for item in items if item != path or is_file(fs, path)]
+
+
+def _list_keys(s3: AbstractFileSystem, path: str) -> list[str]:
+    """If the folder is missing, s3fs would list all of its parent, which may be huge."""
+    bucket, key = path.split("/", 1)
+    if keys := _keys_under(s3, bucket, key, Delimiter="/"):
+        return sorted({f"{bucket}/{name}".rstrip("/") for name in keys} - {path})
+    try:
+        s3.call_s3("head_object", Bucket=bucket, Key=key)
+    except FileNotFoundError:
+        return []
+    return [path]
+
+
+def _keys_under(s3: AbstractFileSystem, bucket: str, folder: str, **query: str) -> list[str]:
+    keys: list[str] = []
+    while True:
+        try:
+            page = s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{folder}/", **query)
+        except FileNotFoundError:  # there is no such bucket
+            return []
+        keys += (item["Key"] for item in page.get("Contents", ()))
+        keys += (item["Prefix"] for item in page.get("CommonPrefixes", ()))
+        if not page.get("IsTruncated"):
+            return keys
+        query["ContinuationToken"] = page["NextContinuationToken"]
 
 
 def list_details(fs: AbstractFileSystem, folder: str) -> list[tuple[str, dict[str, Any]]]:
@@ -164,22 +192,14 @@ def _remove_remote(fs: AbstractFileSystem, path: str) -> None:
 def _remove_keys(s3: AbstractFileSystem, path: str) -> bool:
     """Remove a file or folder in two requests for each thousand files. Returns whether all went."""
     bucket, key = path.split("/", 1)
-    keys, page = [key], dict[str, str]()
-    while True:
-        try:
-            listing = s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{key}/", **page)
-        except FileNotFoundError:  # there is no such bucket
-            return True
-        keys += (item["Key"] for item in listing.get("Contents", ()))
-        if not listing.get("IsTruncated"):
-            break
-        page = {"ContinuationToken": listing["NextContinuationToken"]}
-    keys.reverse()  # a store that has real folders removes one only after its files
+    # A store that has real folders removes one only after its files.
+    keys = [*reversed(_keys_under(s3, bucket, key)), key]
     for start in range(0, len(keys), _KEYS_A_REQUEST):
         batch = {"Objects": [{"Key": name} for name in keys[start : start + _KEYS_A_REQUEST]]}
-        reply = s3.call_s3("delete_objects", Bucket=bucket, Delete=batch | {"Quiet": True})
-        if reply.get("Errors"):
-            return False
+        with suppress(FileNotFoundError):  # there is no such bucket
+            reply = s3.call_s3("delete_objects", Bucket=bucket, Delete=batch | {"Quiet": True})
+            if reply.get("Errors"):
+                return False
     return True
 
 

@@ -11,7 +11,10 @@ import numpy as np
 from ..errors import DamagedError, InputError
 from ..limits import MAX_MANIFEST_BYTES
 from ..version import __version__
+from .backends import is_web
 from .folder import Entry, Folder, checksum
+from .spill import is_concurrent
+from .urls import resolve
 
 JsonObject = dict[str, Any]  # each key has a type of its own, which `fits` checks
 NAME = "manifest.json"
@@ -139,8 +142,12 @@ def _well_formed(content: JsonObject) -> bool:
 
 
 def _read_json(folder: Folder) -> Any:
+    data = None
     try:
-        size = folder.size(NAME)
+        if is_concurrent(folder) and not is_web(resolve(folder.url)[0]):  # in one request
+            size = len(data := folder.read_ranges(NAME, [0], [MAX_MANIFEST_BYTES + 1])[0])
+        else:
+            size = folder.size(NAME)
     except (FileNotFoundError, NotADirectoryError):
         if not folder.exists():
             raise FileNotFoundError(f"{folder} does not exist.") from None
@@ -151,7 +158,7 @@ def _read_json(folder: Folder) -> Any:
     if size > MAX_MANIFEST_BYTES:
         raise InputError(f"{folder}/{NAME} is over the limit of {MAX_MANIFEST_BYTES:,} bytes.")
     try:
-        return json.loads(bytes(folder.read(NAME)))
+        return json.loads(bytes(folder.read(NAME) if data is None else data))
     except (ValueError, RecursionError, IsADirectoryError):
         raise DamagedError(
             f"{folder}/{NAME} is not valid JSON. Repeat the call that made the folder."

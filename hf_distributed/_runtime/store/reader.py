@@ -2,13 +2,15 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import IO, Any
 
 from fsspec import AbstractFileSystem
 from fsspec.spec import AbstractBufferedFile
 
 from .backends import is_disk, is_web, read_at
+from .memo import remembered
 from .retries import retried
 from .urls import is_local
 
@@ -26,9 +28,12 @@ def open_sparingly(fs: AbstractFileSystem, path: str, size: int) -> Iterator[Any
         return
     # A small file comes in one request, which a web server without ranges can answer too.
     whole = is_web(fs) and size <= AbstractBufferedFile.DEFAULT_BLOCK_SIZE
-    with retried(fs.open, path, "rb", **({} if whole else {"cache_type": "none"})) as file:
+    opener = partial(retried, fs.open, path, "rb", **({} if whole else {"cache_type": "none"}))
+    # An object store's open file holds no connection, only the size and the version that it saw.
+    keeps = fs.async_impl and not is_web(fs)
+    with nullcontext(remembered((fs, path), opener)) if keeps else opener() as file:
         if isinstance(file, AbstractBufferedFile) and file.size is not None:
-            reader = _ReadAhead(file, path, file.size)
+            reader = _ReadAhead(file, path, file.size, keeps)
         elif is_disk(fs):
             reader = _ReadAhead(file, path, size)
         else:  # it is in memory, in a cache, or a stream of unknown length
@@ -48,8 +53,9 @@ class _ReadAhead(io.BufferedIOBase):
     With no buffer at all, a decompressor would make a request for every few kilobytes.
     """
 
-    def __init__(self, file: IO[bytes], path: str, size: int) -> None:
+    def __init__(self, file: IO[bytes], path: str, size: int, keeps: bool = False) -> None:
         self.file, self.path, self.size, self.position = file, path, size, 0
+        self.keeps = keeps  # whether its short reads, such as of a footer, may be remembered
         self.held, self.held_from, self.run_from = b"", 0, 0
         self.failure: Exception | None = None
 
@@ -88,8 +94,10 @@ class _ReadAhead(io.BufferedIOBase):
     def _fetch(self, start: int, size: int) -> None:
         if self.failure is not None:
             raise self.failure
+        fetch = partial(retried, lambda _: read_at(self.file, start, size), self.path)
+        short = self.keeps and size <= _LEAST_FETCH
         try:
-            self.held = retried(lambda _: read_at(self.file, start, size), self.path)
+            self.held = remembered((id(self.file), start, size), fetch) if short else fetch()
         except Exception as error:
             self.failure = error
             raise
