@@ -1,6 +1,7 @@
 """The tasks that turn pieces of an edge list into a graph's partitions."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -30,7 +31,11 @@ _LAYOUT = "layout-2"  # marks unfinished work whose temporary files this release
 
 
 def write_graph(
-    output: Output, opened: EdgeInput, n_partitions: int | None, check_ids: bool = False
+    output: Output,
+    opened: EdgeInput,
+    n_partitions: int | None,
+    check_ids: bool = False,
+    number_ids: Callable[[Output, list[Part], int], Dictionary] = build_dictionary,
 ) -> Manifest:
     drop_older_work(output)
     scanned = output.prepare("read edges", scan, [(p,) for p in opened.pieces])
@@ -41,7 +46,7 @@ def write_graph(
             "vertices with vertices= (--vertices)."
         )
     n_partitions = n_partitions or math.ceil(sum(c["ids"] for c in chunks) / _PARTITION_IDS)
-    ids = build_dictionary(output, chunks, n_partitions)
+    ids = number_ids(output, chunks, n_partitions)
     if ids.starts[-1] > MAX_VERTICES:
         raise InputError(
             f"The graph has {ids.starts[-1]:,} vertices; the limit is {MAX_VERTICES:,}."
