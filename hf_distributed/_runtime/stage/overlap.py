@@ -17,6 +17,7 @@ from ..cluster.memory import worker_memory
 from ..cluster.tasks import run_tasks, worker_threads
 from ..progress import silenced
 from ..store.folder import Folder
+from ..store.pool import writing_together
 from ..store.spill import is_concurrent
 
 T = TypeVar("T")
@@ -72,8 +73,12 @@ def _can_group(jobs: Sequence[tuple]) -> bool:
 def _run_group(
     task: Callable[..., T], at_once: int, own: list[dict[int, Any]], *common: Any
 ) -> list[T]:
+    def together(*job: Any) -> T:
+        with writing_together():
+            return task(*job)
+
     jobs = [tuple(job.get(at, value) for at, value in enumerate(common)) for job in own]
-    return overlapped(task, jobs, at_once)
+    return overlapped(together, jobs, at_once)
 
 
 def overlapped(task: Callable[..., T], jobs: Sequence[tuple], at_once: int) -> list[T]:
