@@ -1,7 +1,7 @@
 # Each target sets up the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test lint test-install test-spark test-netns accuracy speed honesty
+.PHONY: demo test lint test-install test-spark test-netns test-slurm test-image accuracy speed honesty
 
 demo: .venv/ready
 	.venv/bin/heatflow demo
@@ -15,7 +15,7 @@ lint: .venv-dev/ready
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports
 
-test-install test-netns: test-%: .venv-dev/ready
+test-install test-netns test-slurm test-image: test-%: .venv-dev/ready
 	.venv-dev/bin/pytest -m $*
 
 test-spark: .venv-dev/ready

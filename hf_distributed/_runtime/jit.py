@@ -1,20 +1,60 @@
 """Compiling kernels with numba."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import caching, cgutils, types
 from numba.extending import intrinsic
+
+_COMPILED = "HEATFLOW_COMPILED"  # names a cache that numba filled earlier, as in an image
+
+
+class _Locator(caching.UserProvidedCacheLocator):
+    """Finds a kernel in that cache. numba's own would pass over a folder that it cannot write."""
+
+    def __init__(self, function: Callable[..., Any], file: str) -> None:
+        super().__init__(function, file)
+        inner = self.get_suitable_cache_subpath(file)
+        self._cache_path = os.path.join(os.environ[_COMPILED], inner)
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
+        return cls(function, file)
+
+
+class _Loader(caching.CompileResultCacheImpl):
+    _locator_classes = [_Locator]  # noqa: RUF012
+
+
+class _Precompiled(caching.FunctionCache):
+    """What that cache lacks for this source, these types and this processor is left to `usual`."""
+
+    _impl_class = _Loader
+
+    def __init__(self, function: Callable[..., Any], usual: Any) -> None:
+        super().__init__(function)
+        self.usual = usual
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        return found or self.usual.load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        self.usual.save_overload(signature, compiled)
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    if os.environ.get(_COMPILED) and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        compiled._cache = _Precompiled(function, compiled._cache)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:
