@@ -6,7 +6,8 @@
 #SBATCH --mem=8G
 #SBATCH --time=08:00:00
 #SBATCH --requeue
+#SBATCH --open-mode=append
 set -euo pipefail
 
-# This allocation holds the scheduler and the driver. A requeued job resumes.
+# This allocation holds the scheduler and the driver. A requeued job resumes, and adds to its log.
 exec python deploy/slurm/run_job.py "$@"

@@ -20,6 +20,8 @@ def main() -> int:
     parser.add_argument("--walltime", default="08:00:00")
     parser.add_argument("--queue", help="the partition")
     asked = parser.parse_args()
+    # SLURM cancels a job with this signal, which would otherwise leave the key and the workers.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
     # Other users reach these nodes, so the cluster admits only holders of a new key.
     with tempfile.TemporaryDirectory(prefix=".heatflow-", dir=Path.cwd()) as private:

@@ -23,7 +23,6 @@ from .._runtime.cluster.clients import (
 )
 from .._runtime.cluster.memory import WORKER_BASE_BYTES, process_limit, release, usable
 from .._runtime.cluster.scratch import clear_leftovers, scratch_near
-from .._runtime.cluster.scratch import scratch_at as scratch_at
 from .._runtime.cluster.tasks import on_every_process
 from .._runtime.errors import InputError, check_integer
 from .._runtime.progress import log
