@@ -30,5 +30,9 @@ services:
 
   job:
     <<: *node
+    # The shell fills {date} in the job's paths with DATE, or else with today's date.
+    entrypoint: [sh, -c, 'exec "$$@" --set "date=$${DATE:-$$(date -u +%F)}"', sh]
+    environment: [DATE]
+    restart: "no" # bad input (status 2) and a rejected model (3) will not mend themselves
     command: [heatflow, run, /data/job.toml, --scheduler, "tcp://scheduler:8786"]
     depends_on: [scheduler, worker]

@@ -1,6 +1,6 @@
 #!/bin/bash
 # From the project's root, with its environment active:
-#   sbatch deploy/slurm/heatflow.sbatch JOB.toml --jobs 8 --queue compute
+#   sbatch deploy/slurm/heatflow.sbatch JOB.toml --set date=$(date -u +%F) --jobs 8 --queue compute
 #SBATCH --job-name=heatflow
 #SBATCH --cpus-per-task=2
 #SBATCH --mem=8G
@@ -9,5 +9,6 @@
 #SBATCH --open-mode=append
 set -euo pipefail
 
-# This allocation holds the scheduler and the driver. A requeued job resumes, and adds to its log.
+# This allocation holds the scheduler and the driver. A requeued job resumes with the same date, and
+# adds to its log. No exit status requeues it, so bad input (2) and a rejected model (3) are final.
 exec python deploy/slurm/run_job.py "$@"

@@ -19,6 +19,7 @@ def main() -> int:
     parser.add_argument("--memory", default="16GiB", help="for each worker")
     parser.add_argument("--walltime", default="08:00:00")
     parser.add_argument("--queue", help="the partition")
+    parser.add_argument("--set", action="append", default=[], help="NAME=VALUE, for the paths")
     asked = parser.parse_args()
     # SLURM cancels a job with this signal, which would otherwise leave the key and the workers.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -41,6 +42,7 @@ def main() -> int:
         ) as cluster:
             cluster.scale(jobs=asked.jobs)
             command = [sys.executable, "-m", "hf_distributed", "run", asked.job]
+            command += [f"--set={setting}" for setting in asked.set]
             command += ["--scheduler", cluster.scheduler_address]
             driver = subprocess.Popen([*command, "--tls-ca-file", pem, "--tls-cert", pem])
             # Outlive the driver, so that the workers' jobs are cancelled.
