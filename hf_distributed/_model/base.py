@@ -1,6 +1,7 @@
 """What all the estimators share: their parameters, the steps of a fit, and its record."""
 
 from collections.abc import Collection
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self, cast
 
@@ -13,6 +14,8 @@ from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
 from .._runtime.stage.output import Site
+from .._runtime.store.manifest import JsonObject
+from .._runtime.store.urls import PathLike, is_path
 from .._solve.objective.penalty import Penalty
 from .._solve.solvers.goal import SOLVERS, Settings
 from .._tables.user_types import FeaturesLike, GraphLike, SideLike
@@ -26,6 +29,7 @@ from .fit.training import Response, TrainingData, check_graph_options
 from .inputs.ordering import Column, Factors
 from .inputs.samples import Samples, read_data
 from .parameter_checks import LearningRate, check_flag, check_penalty, check_schedule, check_seed
+from .record.earlier import Earlier
 from .record.fitted import Fitted
 from .record.search import Candidate, SearchRecord
 from .record.storage import check_unsaved, record_from_attributes, record_from_plain, to_plain
@@ -64,7 +68,9 @@ class HeatFlowModel(Results):
     learning_rate: LearningRate | None = None
     block_size: int | None = None
     random_state: int | np.random.RandomState | None = 0
+    start_from: "HeatFlowModel | PathLike | None" = None
 
+    _kind = "regression"  # as in `Fitted.kind`
     _site = cast(Site | None, None)  # where a job lets this fit keep checkpoints
     _unsaved = cast(tuple[str, ...] | None, ())  # of a loaded model: see `Fitted.unsaved`
 
@@ -101,6 +107,11 @@ class HeatFlowModel(Results):
     def _options(self) -> FitOptions:
         """Check the parameters that need no data."""
         self._penalty()
+        if not (isinstance(self.start_from, HeatFlowModel | None) or is_path(self.start_from)):
+            raise InputError(
+                "start_from must be a fitted heat-flow estimator or the path of a stored one, not "
+                f"a {type(self.start_from).__name__}."
+            )
         for name in ("fit_intercept", "standardize", "threshold", "refit"):
             check_flag(name, getattr(self, name))
         if self.all_vertices is not None:
@@ -116,6 +127,38 @@ class HeatFlowModel(Results):
         rounds = check_integer("n_reweights", self.n_reweights, 0, _MOST_REWEIGHTS)
         settings = Settings(tol, most, solver, size, schedule, seed)
         return FitOptions(settings, rounds, bool(self.threshold), bool(self.refit))
+
+    def _earlier(self) -> Earlier | None:
+        """Open `start_from`."""
+        self._options()
+        if (model := self.start_from) is None:
+            return None
+        if not isinstance(model, HeatFlowModel):
+            earlier = Earlier.at(model)
+        elif model.__sklearn_is_fitted__():
+            earlier = Earlier(fitted_record(model), model.get_params(deep=False))
+            if isinstance(
+                model.start_from, HeatFlowModel
+            ):  # or each night would hold all before it
+                self.start_from = model._alone()
+        else:
+            raise InputError("The model of start_from is not fitted. Fit it, or leave it out.")
+        if earlier.record.kind != self._kind:
+            raise InputError(
+                f"start_from is a {earlier.record.kind} model, so it cannot start a {self._kind} "
+                "model. Leave it out."
+            )
+        return earlier
+
+    def _with(self, inherited: JsonObject | None) -> Self:
+        """A shallow copy, with the parameters that an earlier model filled in."""
+        filled = copy(self)
+        filled.__dict__.update(inherited or {})
+        return filled
+
+    def _alone(self) -> Self:
+        """A fitted model that has what the earlier model filled in, in place of that model."""
+        return self._with((self._fitted.inherited or {}) | {"start_from": None})
 
     def _data(self, X: FeaturesLike, seed: int, **given: SideLike) -> tuple[TrainingData, Samples]:
         """Check the arguments of `fit` against each other, and against the graph."""
@@ -158,13 +201,16 @@ class HeatFlowModel(Results):
         candidate: Candidate,
         start: np.ndarray | Courses | None = None,
         search: SearchRecord | None = None,
+        inherited: JsonObject | None = None,
     ) -> Self:
         """Fit all the data, and keep the record. After an error the last record is still kept."""
         record, data, f = fit_at(
             type(self).__name__, data, options, alpha, candidate, start, search, self._checkpoints
         )
         unsaved = self._unsaved if self.graph is None else ()
-        record = replace(record, unsaved=unsaved, added=data.design.matched.added)
+        record = replace(
+            record, unsaved=unsaved, added=data.design.matched.added, inherited=inherited or None
+        )
         self._keep(self._completed(record, data, f))
         return self
 
@@ -184,6 +230,20 @@ class HeatFlowModel(Results):
         if record.unsaved != self._unsaved:
             self._unsaved = record.unsaved
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, as for any scikit-learn estimator.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            It changes nothing, since the model of `start_from` is data and not a part to tune.
+
+        Returns
+        -------
+        dict
+        """
+        return cast(dict[str, Any], super().get_params(deep=False))
+
     def set_params(self, **params: object) -> Self:
         """Set parameters, as for any scikit-learn estimator.
 
@@ -201,17 +261,21 @@ class HeatFlowModel(Results):
         return cast(Self, super().set_params(**params))
 
     def __sklearn_clone__(self) -> Self:
-        copy = cast(Self, super().__sklearn_clone__())
+        bare = self._with({"start_from": None})  # a clone of the earlier model would be unfitted
+        clone = cast(Self, super(HeatFlowModel, bare).__sklearn_clone__())
+        clone.start_from = self.start_from
         if self._unsaved != ():
-            copy._unsaved = self._unsaved
-        return copy
+            clone._unsaved = self._unsaved
+        return clone
 
     def __copy__(self) -> Self:
-        copy = object.__new__(type(self))
-        copy.__dict__.update(self.__dict__)  # pickling would read every shard of the record
-        return copy
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)  # pickling would read every shard of the record
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
+        if self.__sklearn_is_fitted__() and isinstance(self.start_from, HeatFlowModel):
+            return self._alone().__getstate__()
         state = dict(super().__getstate__())
         state.pop("_site", None)  # the checkpoints belong to the job that is running
         if "_fitted" in state:

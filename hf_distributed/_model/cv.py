@@ -31,12 +31,20 @@ from .search.appraisal import loss_errors
 from .search.fast import FastSearch, needed_folds
 from .search.folds import Folded, Runner, Tried, fold_data
 from .search.held_out import check_folds, complete, refit_folds
+from .search.opening import Opening, Setting
 from .search.scoring import Scorer
 from .search.splits import Splits, are_fold_numbers, make_folds
 from .search.tallies import Tallier
 from .survival import Survival, breslow
 
 SELECTIONS = ("two-means", "held-out")
+# What each search chooses, and so does not take as fixed from an earlier model.
+_SHAPE = ("balance", "l1_ratio", "smoothness")
+_CHOSEN = {
+    "paper": (),
+    "auto": _SHAPE,
+    "fast": (*_SHAPE, "n_reweights", "standardize", "scale_power"),
+}
 _FEW_ALPHAS = 10
 _STEEP_EDGE = 0.05  # a last step that gains this share of the loss shows a grid that is too short
 
@@ -78,31 +86,40 @@ class Searching(HeatFlowModel):
         -------
         self
         """
-        options, automatic = self._options(), self.search != "paper"
+        earlier = self._earlier()
+        inherited = {} if earlier is None else earlier.filling(self.get_params())
+        for name in _CHOSEN[self.search]:
+            inherited.pop(name, None)
+        options, automatic = self._with(inherited)._options(), self.search != "paper"
         ts, alphas = self._grids()
         with one_blas_thread(), ExitStack() as stack:
             given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
             given |= {"cv": self.cv} if are_fold_numbers(self.cv) else {}
-            plain, samples = self._data(X, options.settings.seed, **given)
+            plain, samples = self._with(inherited)._data(X, options.settings.seed, **given)
             fast = self._searches_fast()  # its first fold alone must be like the rest
             folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples, unsort=fast)
             folds = needed_folds(folds) if fast else folds
             data = plain.with_graph(ts or [None])
             jumps = auto.JUMPS if automatic else paper.JUMPS
             ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
+            filled, opening = self._with(inherited), None
+            if earlier is not None:
+                opening = Opening.of(earlier, filled.get_params(), len(samples.kept))
+                any_time = self.ts is None and data.design.given is None
+                opening = opening.within(filled._penalty(), ts, any_time)
             training = fold_data(data, folds, ts)
             for part in (data, *training):
                 stack.enter_context(closing(part))
-            data, *training = (self._with_threshold(part, alphas) for part in (data, *training))
+            data, *training = (filled._with_threshold(part, alphas) for part in (data, *training))
             by_loss = self.selection == "held-out" if self.selection else automatic
             # Held-out selection comes after the search, so the search must not threshold or refit.
             searched = replace(options, threshold=False, refit=False) if by_loss else options
             tallier = Tallier(data, folds, check_groups(samples))
             folded = Folded(data, folds, training, searched, self._scorer(), tallier)
-            search = self._search_fast if fast else self._search_paths
-            record, courses = search(folded, ts, alphas, by_loss, _sample_ids(X, samples))
+            search = filled._search_fast if fast else filled._search_paths
+            record, courses = search(folded, ts, alphas, by_loss, _sample_ids(X, samples), opening)
             alpha = record.alphas[record.best]
-            return self._fit_at(data, options, alpha, record.chosen, courses, record)
+            return self._fit_at(data, options, alpha, record.chosen, courses, record, inherited)
 
     def held_out_predictions(self) -> pd.DataFrame:
         """What the chosen penalty predicted for each sample, in each fold that held it out.
@@ -159,15 +176,27 @@ class Searching(HeatFlowModel):
         alphas: int | np.ndarray,
         by_loss: bool,
         ids: pd.Index,
+        opening: Opening | None,
     ) -> tuple[SearchRecord, None]:
         """Fit whole paths on every fold. The final fit then starts afresh."""
-        checkpoints, penalty = self._checkpoints("folds"), self._penalty()
-        runner = Runner(folded, folded.whole.small)
-        if self.search == "auto":
-            tried = auto.auto_search(folded, runner, ts, penalty, _listed(alphas), checkpoints)
-        else:
-            candidates = [Candidate(t, penalty) for t in ts]
-            tried = paper.paper_search(folded, runner, candidates, alphas, checkpoints)
+        runner, penalty = Runner(folded, folded.whole.small), self._penalty()
+
+        def follow(settings: list[Setting], short: bool) -> Tried:
+            checkpoints = self._checkpoints(_stem("folds", opening, short))
+            if self.search == "auto":
+                earlier = [Candidate(one.t, one.penalty) for one, _ in settings]
+                return auto.auto_search(
+                    folded, runner, ts, penalty, _listed(alphas), checkpoints, earlier, short
+                )
+            times = [one.t for one, _ in settings]
+            times = times if short else [*ts, *(t for t in times if t not in ts)]
+            candidates = [Candidate(t, penalty) for t in times]
+            return paper.paper_search(folded, runner, candidates, alphas, checkpoints)
+
+        tried = None
+        if opening is not None and opening.loss is not None and np.ndim(alphas) < 2:
+            tried = opening.if_it_holds(follow(opening.settings, True), folded)
+        tried = tried or follow([] if opening is None else [opening.incumbent], False)
         record = self._choose(folded, tried)
         checked, count = refit_folds(folded, runner, record, by_loss)
         return complete(folded, replace(record, n_selected=count), tried, checked, ids), None
@@ -179,11 +208,17 @@ class Searching(HeatFlowModel):
         alphas: int | np.ndarray,
         by_loss: bool,
         ids: pd.Index,
+        opening: Opening | None,
     ) -> tuple[SearchRecord, Courses]:
         """Probe on as few folds as will do. The final fit goes on from the chosen probe."""
-        checkpoints = self._checkpoints("search")
-        search = FastSearch(folded, ts, self._penalty(), _listed(alphas), checkpoints)
-        tried, folded = search.run(), search.folded
+        new_search, tried = partial(FastSearch, folded, ts, self._penalty(), _listed(alphas)), None
+        if opening is not None and opening.loss is not None:
+            search = new_search(self._checkpoints(_stem("search", opening, True)))
+            tried = opening.if_it_holds(search.run_short(opening), search.folded)
+        if tried is None:
+            search = new_search(self._checkpoints(_stem("search", opening, False)))
+            tried = search.run(opening)
+        folded = search.folded
         record = self._choose(folded, tried)
         fitted = [search.fits(record.best, k) for k in range(len(folded.folds))]
         checked, count = check_folds(fitted, record, by_loss)
@@ -196,6 +231,7 @@ class Searching(HeatFlowModel):
         record = SearchRecord(
             tried.candidates, tried.alphas, tried.losses, weights, scores, method=self.search
         )
+        record = replace(record, n_short=tried.n_short)
         if self.search == "fast" and tried.tallies is not None:  # it may have only one fold
             record = replace(record, errors=loss_errors(folded, record, tried.tallies))
         if tried.pseudo_count_losses is None or scores is not None:
@@ -237,6 +273,11 @@ class Searching(HeatFlowModel):
             if record.added is not None:
                 self.best_params_["all_vertices"] = True
             self.cv_results_: pd.DataFrame = search.table()
+
+
+def _stem(name: str, opening: Opening | None, short: bool) -> str:
+    """What a search's checkpoints are called."""
+    return name if opening is None else f"{name}-{'short' if short else 'full'}-{opening.key}"
 
 
 def _sample_ids(X: FeaturesLike, samples: Samples) -> pd.Index:

@@ -119,7 +119,12 @@ balance : bool, default False
     block_size : int, optional
         For "cd": how many random coordinates of a shard step from one point. By default, 1.
     random_state : int, default 0
-        Seeds the walks and the order of the blocks.""",
+        Seeds the walks and the order of the blocks.
+    start_from : fitted estimator or path, optional
+        An earlier model. Its coefficients are matched by feature id, and start the fit. Its
+        penalty fills in the parameters that are at their defaults: `alpha`, `t`, `balance`,
+        `l1_ratio`, `smoothness`, `n_reweights`, the scaling, `all_vertices` and the walks. A search
+        takes only the penalty, and starts there.""",
     "attributes": """\
 coef_ : ndarray
         In the units and column order of X. Shapes are as in scikit-learn's linear models. Under

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Self, cast
+from functools import partial
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,17 +13,21 @@ from sklearn.utils import Bunch
 from .._graph.dictionary import to_numpy
 from .._runtime.cluster.tasks import one_blas_thread
 from .._runtime.errors import InputError, check_integer, check_number
-from .._runtime.progress import progress
+from .._runtime.progress import log, progress
+from .._runtime.store.manifest import JsonObject
+from .._solve.objective.penalty import Penalty
 from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel
 from .documentation import documented
 from .fit.final import finish, warn_unless_converged
 from .fit.huber import Thresholds
-from .fit.path import FitOptions, Path, alpha_grid, first_alpha
+from .fit.path import Courses, FitOptions, Path, alpha_grid, first_alpha
 from .fit.selection import select, union
+from .fit.start import courses_from
 from .fit.training import TrainingData
 from .outcomes import Classification, Regression
 from .record.coefficients import Coefficients
+from .record.earlier import Earlier
 from .record.search import Candidate
 from .survival import Survival
 
@@ -34,6 +39,17 @@ def check_alphas(alphas: ArrayLike) -> int | np.ndarray:
     if not (values := list(cast(Iterable[float], alphas))):
         raise InputError("alphas is empty. Give some values, or how many to try.")
     return -np.sort([-check_number("Each of alphas", alpha) for alpha in values])
+
+
+class _Prepared(NamedTuple):
+    """The checked arguments of a fit. `inherited` has the parameters that `earlier` filled in."""
+
+    data: TrainingData
+    options: FitOptions
+    t: float
+    penalty: Penalty
+    earlier: Earlier | None
+    inherited: JsonObject
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -62,33 +78,47 @@ class _AtOnePoint(HeatFlowModel):
         offset : array-like of shape (n_samples,), optional
             A known part of the linear predictor, such as the logarithm of an exposure.
         coef_init : array-like, optional
-            Where to start, shaped like `coef_`.
+            Where to start, shaped like `coef_`. It takes the place of `start_from`'s coefficients.
 
         Returns
         -------
         self
         """
         alpha = None if self.alpha is None else check_number("alpha", self.alpha)
-        with self._prepared(X, y, sample_weight, offset) as (data, options, t):
+        with self._prepared(X, y, sample_weight, offset) as prepared:
+            data, options, t, penalty, earlier, inherited = prepared
+            alpha, start = inherited.get("alpha", alpha), cast(np.ndarray | Courses | None, None)
             if coef_init is not None:
                 shape = data.response.n_rows, data.design.features.n_features
-                coef_init = np.atleast_2d(np.asarray(coef_init, float))
-                if coef_init.shape != shape or not np.isfinite(coef_init).all():
+                start = np.atleast_2d(np.asarray(coef_init, float))
+                if start.shape != shape or not np.isfinite(start).all():
                     raise InputError(f"coef_init must be finite and shaped like coef_: {shape}.")
-            return self._fit_at(data, options, alpha, Candidate(t, self._penalty()), coef_init)
+            elif earlier is not None:
+                start = partial(courses_from, earlier, data)
+            return self._fit_at(data, options, alpha, Candidate(t, penalty), start, None, inherited)
 
     @contextmanager
     def _prepared(
         self, X: FeaturesLike, y: SideLike, sample_weight: SideLike, offset: SideLike
-    ) -> Iterator[tuple[TrainingData, FitOptions, float]]:
+    ) -> Iterator[_Prepared]:
         if self.t is not None:
             check_number("t", self.t)
-        options = self._options()
+        earlier = self._earlier()
+        inherited = {} if earlier is None else earlier.filling(self.get_params())
+        filled = self._with(inherited)
+        options = filled._options()
         with one_blas_thread():
             seed = options.settings.seed
-            data, _ = self._data(X, seed, y=y, sample_weight=sample_weight, offset=offset)
-            with closing(data.with_graph([self.t])) as data:
-                yield data, options, data.design.time(self.t)
+            data, _ = filled._data(X, seed, y=y, sample_weight=sample_weight, offset=offset)
+            if (flows := data.design.given) is not None:  # they have their own walks and time
+                for name in ("n_walks", "laplacian"):
+                    inherited.pop(name, None)
+                if inherited.get("t", 0) not in (0, flows.t):
+                    log.info("fit: t=%g, as in the flows, and not %g", flows.t, inherited.pop("t"))
+            t = inherited.get("t", self.t)
+            with closing(data.with_graph([t])) as data:
+                t = data.design.time(t)
+                yield _Prepared(data, options, t, filled._penalty(), earlier, inherited)
 
     def alpha_max(
         self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
@@ -105,8 +135,8 @@ class _AtOnePoint(HeatFlowModel):
         float
             Infinity for a pure ridge, which never makes a coefficient zero.
         """
-        with self._prepared(X, y, sample_weight, offset) as (data, _, t):
-            return first_alpha(data.problems(t, self._penalty()))
+        with self._prepared(X, y, sample_weight, offset) as prepared:
+            return first_alpha(prepared.data.problems(prepared.t, prepared.penalty))
 
     def path(
         self,
@@ -133,9 +163,8 @@ class _AtOnePoint(HeatFlowModel):
             first axis along the alphas; and the ids of the ``features``.
         """
         alphas = check_alphas(alphas)
-        with self._prepared(X, y, sample_weight, offset) as (data, options, t):
-            thresholds, penalty = Thresholds(data), self._penalty()
-            problems = data.problems(t, penalty)
+        with self._prepared(X, y, sample_weight, offset) as (data, options, t, penalty, _, _):
+            thresholds, problems = Thresholds(data), data.problems(t, penalty)
             grid, steps = alpha_grid(alphas, problems), []
             paths = [Path(problem, options) for problem in problems]
             ids = data.feature_ids()

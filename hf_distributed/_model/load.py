@@ -3,16 +3,13 @@
 from typing import Any
 
 from .._flow.flows import open_stored
-from .._runtime.errors import InputError
 from .._runtime.store.folder import Folder
-from .._runtime.store.manifest import NAME, Manifest
+from .._runtime.store.manifest import Manifest
 from .._runtime.store.urls import PathLike
 from .base import HeatFlowModel
 from .cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurvivalCV, Searching
 from .estimators import HeatFlowClassifier, HeatFlowRegressor, HeatFlowSurvival
-from .outcomes import Classification
-from .record.storage import read_model
-from .survival import Survival
+from .record.storage import read_model, refusing_nonsense
 
 _ESTIMATORS: dict[str, type[HeatFlowModel]] = {
     estimator.__name__: estimator
@@ -43,21 +40,11 @@ def load(path: PathLike) -> Any:
 
 
 def open_model(folder: Folder, manifest: Manifest) -> HeatFlowModel:
-    try:
+    with refusing_nonsense(folder):
         estimator = _ESTIMATORS[manifest.info["estimator"]]
         record, parameters = read_model(folder, manifest)
         model = estimator(**parameters)
-        if (record.kind, record.search is not None) != (_kind(model), isinstance(model, Searching)):
+        if (record.kind, record.search is not None) != (model._kind, isinstance(model, Searching)):
             raise ValueError("The record is of another estimator.")
         model._keep(record)
         return model
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, OverflowError, NotImplementedError):
-        raise folder.damaged(NAME, "does not describe a model") from None
-
-
-def _kind(model: HeatFlowModel) -> str:
-    if isinstance(model, Classification):
-        return "classification"
-    return "survival" if isinstance(model, Survival) else "regression"

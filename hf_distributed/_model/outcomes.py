@@ -139,6 +139,8 @@ class Classification(ClassifierMixin, HeatFlowModel):
     class_weight: dict[Any, float] | str | None = None
     multi_class: str = "ovr"
 
+    _kind = "classification"
+
     def _read_y(self, y: SideLike) -> np.ndarray:
         return np.asarray(column_or_1d(y, warn=True))
 

@@ -81,7 +81,9 @@ def stability(
     if not model.__sklearn_is_fitted__():
         grouped = {"groups": groups} if isinstance(model, Searching) else {}
         model = clone(model).fit(X, y, sample_weight, offset, **grouped)
-    record, options = fitted_record(model), model._options()
+    # The halves start from zero, since an earlier model has seen the rows that each leaves out.
+    record, model = fitted_record(model), model._alone()
+    options = model._options()
     if model.graph is None and record.flows is None and (record.t > 0 or record.added is not None):
         raise InputError(
             "A loaded model has no graph to fit the halves on. Give it back with "

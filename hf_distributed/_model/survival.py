@@ -25,6 +25,8 @@ class Survival(HeatFlowModel):
 
     event_value: str | float | None = None
 
+    _kind = "survival"
+
     def _has_intercept(self) -> bool:
         return True  # the baseline hazard absorbs any constant, as an intercept would
 

@@ -1,7 +1,9 @@
 """From the flags of a fit to its estimator."""
 
-from collections.abc import Collection
-from contextlib import suppress
+import posixpath
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import fields
 from typing import Any
 
@@ -16,11 +18,16 @@ from ..._model.cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurv
 from ..._model.estimators import HeatFlowClassifier, HeatFlowRegressor, HeatFlowSurvival
 from ..._model.outcomes import REGRESSION_LOSSES
 from ..._runtime.errors import InputError, check_choice, check_integer, check_number, some
+from ..._runtime.progress import log
+from ..._runtime.store.folder import open_folder
+from ..._runtime.store.manifest import NAME
+from ..._runtime.store.urls import redact
 from ..._solve.objective.losses import LOSSES, Huber
 from ..flags import FitFlags
 from .graphs import walk_of
 
 _SEARCH_ONLY = {item.name for item in fields(Searching)} - {i.name for i in fields(HeatFlowModel)}
+_may_be_first: ContextVar[str | None] = ContextVar("may_be_first", default=None)
 
 
 def make_estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowModel:
@@ -44,9 +51,44 @@ def make_estimator(options: FitFlags, graph: Graph | Flows | None) -> HeatFlowMo
     if LOSSES[options.loss].relative_rows:
         parameters["multi_class"] = options.loss
     parameters |= _walk_parameters(options, graph) | _point(options, searches)
-    model = kind(graph, random_state=options.seed, **parameters)
+    model = kind(graph, random_state=options.seed, start_from=options.start_from, **parameters)
     check_parameters(model)
     return model
+
+
+@contextmanager
+def may_be_first(path: str) -> Iterator[None]:
+    """Let a fit start from zero if it is to start from `path`, and no model is there yet."""
+    token = _may_be_first.set(path)
+    try:
+        yield
+    finally:
+        _may_be_first.reset(token)
+
+
+def earlier_model(options: FitFlags) -> str | None:
+    """The path to start from. A model that starts from itself has none the first time."""
+    if options.start_from is None:
+        return None
+    folder, paths = open_folder(options.start_from), (options.model, _may_be_first.get())
+    if any(path and open_folder(path).url == folder.url for path in paths) and not folder.exists(
+        NAME
+    ):
+        log.info("fit: %s holds no model yet, so the fit starts from zero", folder)
+        return None
+    return options.start_from
+
+
+def start_in_recipe(options: FitFlags) -> dict[str, str]:
+    """Where the earlier model is, as seen from the new one, so that the two can move together.
+
+    Its content is no part of the recipe, or replacing it would make a finished model stale.
+    """
+    if options.start_from is None:
+        return {}
+    earlier, model = (redact(open_folder(path).url) for path in (options.start_from, options.model))
+    alike = earlier.rpartition("://")[0] == model.rpartition("://")[0]
+    return {"start_from": posixpath.relpath(earlier, model) if alike else earlier}
 
 
 def _kind(loss: str, searches: bool) -> type[HeatFlowModel]:

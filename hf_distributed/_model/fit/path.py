@@ -52,7 +52,9 @@ class Course:
     look_every: int = 2**31  # rounds, at most, between two reports to a watcher
 
 
-Courses = Callable[[list[Problem]], list[Course]]  # a course for each problem of one data set
+Courses = Callable[
+    [list[Problem]], Sequence[Course | None]
+]  # a course for each problem of one data set
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from ..inputs.samples import Samples, check_samples, per_sample
 from .coefficients import Coefficients
 from .communities import community_table, label_cohesive, label_communities
 from .fields import in_file, in_manifest
+from .parameters import INHERITED
 from .prediction import Linear
 from .search import SearchRecord
 
@@ -137,6 +138,10 @@ class Fitted:
         lambda ends: list_of(COUNT)(ends) and len(ends) == 2,
         write=lambda columns: [columns.start, columns.stop],
         read=lambda ends: range(*ends),
+    )
+    # The parameters that `start_from` filled in.
+    inherited: dict[str, Any] | None = in_manifest(
+        lambda filled: isinstance(filled, dict) and filled.keys() <= INHERITED.keys()
     )
     # The last three are not stored. A fit at t=0 has no flows, and keeps the other two instead.
     flows: Flows | None = None

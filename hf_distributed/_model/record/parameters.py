@@ -26,22 +26,38 @@ _LATER_DEFAULTS = {
     "scale_power": 1.0,
     "all_vertices": None,
 }
+# What `start_from` can fill in, each with the value that counts as unset.
+INHERITED: JsonObject = {
+    "alpha": None,
+    "t": None,
+    "balance": False,
+    "l1_ratio": 1.0,
+    "smoothness": 0.0,
+    "n_reweights": 0,
+    "standardize": True,
+    "scale_power": 1.0,
+    "all_vertices": None,
+    "n_walks": 32,
+    "laplacian": "random-walk",
+}
 _MOST_FACTORS = 1_000_000  # more would swell the manifest, and predictions do not need them
 
 
 def stored_parameters(parameters: Parameters) -> JsonObject:
-    """The parameters that JSON can hold. Graphs, splitters and functions are left out."""
+    """The parameters that JSON can hold. Graphs, splitters, functions and starts are left out."""
     kept = {}
     for name, value in parameters.items():
+        if name in ("graph", "start_from"):
+            continue
         if name == "class_weight" and isinstance(value, dict):
             value = list(value.items())  # JSON would turn the labels into strings
         if name == "penalty_factor" and value is not None:
             value = _stored_factors(value)
         try:
-            plain = json.loads(json.dumps(None if name == "graph" else value, default=_plain))
+            plain = json.loads(json.dumps(value, default=_plain))
         except (AttributeError, TypeError):
             continue
-        if name != "graph" and (name not in _LATER_DEFAULTS or plain != _LATER_DEFAULTS[name]):
+        if name not in _LATER_DEFAULTS or plain != _LATER_DEFAULTS[name]:
             kept[name] = plain
     return kept
 

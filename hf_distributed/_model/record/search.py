@@ -237,6 +237,7 @@ class SearchRecord:
     errors: np.ndarray | None = _errors_field()
     paired_errors: np.ndarray | None = _errors_field()
     stopped_at_budget: bool | None = in_manifest(bool)  # whether the final fit did, uncertified
+    n_short: int | None = in_manifest(COUNT)  # short searches in a row, ending in this one
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

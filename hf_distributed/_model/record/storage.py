@@ -1,6 +1,7 @@
 """Storing a fitted model's record and reading it back: as a folder, or as a pickle's plain data."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, fields, is_dataclass, replace
 from functools import cache
 from types import UnionType
@@ -16,6 +17,7 @@ from ..._runtime.stage.output import Output, open_output
 from ..._runtime.store.folder import Folder, checksum_of, open_folder
 from ..._runtime.store.manifest import (
     COUNT,
+    NAME,
     JsonObject,
     Manifest,
     amount,
@@ -41,13 +43,18 @@ _field_types = cache(get_type_hints)
 
 def save_model(record: Fitted, parameters: Parameters, path: PathLike, overwrite: bool) -> None:
     """Store a model. A hash of its content stands for its input, so saving it twice is harmless."""
-    stored = stored_parameters(parameters)
+    stored = _as_fitted(record, parameters)
     coding = [] if record.event_coding is None else [record.event_coding]
     content = checksum_of(_content(record))
     inputs = {"model": fingerprint([content, _identity(record, stored), *coding])}
     with open_output(open_folder(path), "model", stored, inputs, overwrite) as output:
         if not output.finished:
             write_model(output, record, parameters)
+
+
+def _as_fitted(record: Fitted, parameters: Parameters) -> JsonObject:
+    """The parameters to store. What an earlier model filled in takes the place of that model."""
+    return stored_parameters({**parameters, **(record.inherited or {})})
 
 
 def _content(record: Fitted) -> Iterator[np.ndarray]:
@@ -100,7 +107,7 @@ def write_model(
     notes: JsonObject | None = None,
 ) -> None:
     """Write a model and commit it. `notes` are kept in the manifest."""
-    info = _identity(record, stored_parameters(parameters)) | (notes or {})
+    info = _identity(record, _as_fitted(record, parameters)) | (notes or {})
     info["penalty"] = asdict(record.penalty)
     info["unsaved"] = _unsaved(record, parameters)
     info |= manifest_keys(record)
@@ -158,6 +165,17 @@ def check_unsaved(unsaved: tuple[str, ...] | None, parameters: Parameters) -> No
             f"This model was loaded, and its {some(others)} could not be saved, so the defaults "
             "are used. Give them again with set_params."
         )
+
+
+@contextmanager
+def refusing_nonsense(folder: Folder) -> Iterator[None]:
+    """Report as damage whatever goes wrong in making sense of a stored model."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, OverflowError, NotImplementedError):
+        raise folder.damaged(NAME, "does not describe a model") from None
 
 
 def read_model(folder: Folder, manifest: Manifest) -> tuple[Fitted, Parameters]:

@@ -4,6 +4,7 @@ It first tries a fixed set of candidates, and then the neighbours of the best of
 candidate's folds go down a path together, until their held-out loss has turned.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -103,8 +104,13 @@ def auto_search(
     fixed: Penalty,
     alphas: np.ndarray | None,
     checkpoints: Checkpoints | None,
+    earlier: Sequence[Candidate] = (),
+    short: bool = False,
 ) -> Tried:
-    """`fixed` holds the user's penalty, whose settings are kept where they are not the defaults."""
+    """`fixed` holds the user's penalty, whose settings are kept where they are not the defaults.
+
+    The `earlier` candidates are tried too, and a `short` search tries no others.
+    """
     ts = sorted(set(ts))
     (unit,) = runner.map("measure the data", _coefficient_unit, [()])
     ratios = [1.0, *(unit / (unit + part) for part in _RIDGE_PARTS), 0.0]
@@ -117,8 +123,8 @@ def auto_search(
         values = steps[..., 1] + steps[..., -1] if folded.scorer is None else -steps[..., 2]
         return float(np.nanmin(np.average(values, axis=1, weights=weights)))
 
-    wanted = space.first()
-    for _ in range(1 + _REFINEMENTS):
+    wanted = list(earlier) if short else [*space.first(), *earlier]
+    for _ in range(1 if short else 1 + _REFINEMENTS):
         fresh = [candidate for candidate in dict.fromkeys(wanted) if candidate not in results]
         fresh.sort(key=lambda c: -c.t)  # the slowest first, and each time's together
         jobs = [(candidate, alphas, checkpoints) for candidate in fresh]

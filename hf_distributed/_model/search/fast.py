@@ -19,6 +19,7 @@ from ..record.search import Candidate
 from .auto import SMOOTHNESS, candidate_within
 from .folds import Fold, Folded, FoldPath, Tried
 from .line_search import LineSearch
+from .opening import Opening, Setting
 from .probes import Probe, Prober, tabulate
 from .watchers import FINAL_LOOK, FinalWatcher
 
@@ -72,7 +73,7 @@ class FastSearch:
         """The folds that are in use."""
         return self.prober.folded
 
-    def run(self) -> Tried:
+    def run(self, opening: Opening | None = None) -> Tried:
         with progress("search") as self.prober.bar:
             families = self._families()
             while self._is_close(families):
@@ -82,7 +83,38 @@ class FastSearch:
             if plain and on_graph:
                 plain = self._at_scaling_of(on_graph, plain)
             finalists = self.line.finish([probe for probe in (plain, on_graph) if probe])
+            if opening is not None:
+                finalists = [self._or_incumbent(probe, opening.incumbent) for probe in finalists]
         return self._tried(self._earned(finalists))
+
+    def run_short(self, opening: Opening) -> Tried:
+        """Tune only the incumbent and its rival."""
+        with progress("search") as self.prober.bar:
+            finalists: list[Probe] = []
+            for setting in opening.settings:
+                finalists.append(self._probe(setting, finalists[0] if finalists else None))
+            finalists = self.line.finish(finalists)
+            while self._is_close(finalists):
+                finalists = self.line.add_fold(finalists, _NEAR)
+        return self._tried(self._earned(finalists))
+
+    def _own(self, earlier: Candidate) -> Candidate:
+        """An earlier model's candidate, without the settings that this search may not choose."""
+        return replace(
+            earlier,
+            n_reweights=(earlier.n_reweights or 0) if self.reweights else None,
+            scale_power=earlier.scale_power if self.scales else None,
+        )
+
+    def _probe(self, setting: Setting, kin: Probe | None) -> Probe:
+        return self.line.start(self._own(setting.candidate), kin, setting.alpha)
+
+    def _or_incumbent(self, finalist: Probe, incumbent: Setting) -> Probe:
+        """The better of the two, if both use the graph or neither does."""
+        if bool(finalist.candidate.t) != bool(incumbent.candidate.t):
+            return finalist
+        rival = self.line.bracket(self._probe(incumbent, finalist).candidate, 0.0)
+        return rival if self.line.lead(rival, finalist) > self.line.least_gain else finalist
 
     def _earned(self, finalists: list[Probe]) -> list[Probe]:
         """One fold has no error over the folds, so there the graph's lead is judged by its rows."""
@@ -140,7 +172,7 @@ class FastSearch:
 
     @property
     def _noise(self) -> float:
-        return float(sum(fold.worth for fold in self.folded.folds) ** -0.5)
+        return self.folded.noise
 
     def _best_plain(self, families: list[Probe]) -> Probe | None:
         """The best fit without the graph. The verdict on the graph needs the elastic net too."""

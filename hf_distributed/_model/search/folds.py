@@ -53,6 +53,11 @@ class Folded:
     def fold_weights(self) -> list[float]:
         return [self.held_weights(k).sum() for k in range(len(self.folds))]
 
+    @property
+    def noise(self) -> float:
+        """One over the root of the held-out rows. A loss's error is about this share of it."""
+        return float(sum(fold.worth for fold in self.folds) ** -0.5)
+
     def held_loss(self, k: int, f: Sequence[np.ndarray]) -> float:
         """The mean loss on fold k's held-out rows, given each problem's linear predictors."""
         weights = self.training[k].weights, self.held_weights(k)
@@ -185,3 +190,4 @@ class Tried(NamedTuple):
     objectives: np.ndarray | None = None  # each fit's, as a share of the all-zero model's
     pseudo_count_losses: np.ndarray | None = None  # each fit's `Step.pseudo_count_loss`
     finalists: list[int] | None = None  # the rows to choose among, if not all
+    n_short: int | None = None  # as in a `SearchRecord`
