@@ -16,6 +16,7 @@ from ..record.coefficients import Coefficients, folder_for
 from ..record.communities import find_links
 from ..record.fitted import Certificate, Coverage, Fitted
 from ..record.search import Candidate, SearchRecord
+from ..record.training_notes import TrainingNotes
 from .checkpoints import Checkpoints
 from .huber import Thresholds
 from .path import Courses, Fit, FitOptions, Path, coef_of, default_alpha
@@ -82,6 +83,7 @@ def fit_at(
         search=search,
         huber_delta=loss.delta if isinstance(loss := problems[0].loss, Huber) else None,
         coverage=_measure_coverage(data),
+        training=_training_notes(data, f),
         flows=flows or design.given,
         graph=lasso_graph,
         positions=None if lasso_graph is None else design.ranks,
@@ -131,6 +133,14 @@ def warn_unless_converged(fits: list[Fit], max_iter: int) -> None:
             f"{short[0].gap:.2g}, where tol asks for {short[0].target:.2g}. Raise max_iter or tol.",
             ConvergenceWarning,
         )
+
+
+def _training_notes(data: TrainingData, f: np.ndarray) -> TrainingNotes:
+    design = data.design
+    covariates, shifts = design.covariates
+    shifts = shifts + (design.means[design.free] if len(design.means) else 0)
+    zeros = np.isclose(covariates, -shifts, rtol=1e-12, atol=0)
+    return TrainingNotes.of(f, data.response.losses[0].y, data.offset, design.free, zeros)
 
 
 def _measure_coverage(data: TrainingData) -> Coverage:

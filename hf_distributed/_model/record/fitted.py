@@ -29,6 +29,7 @@ from .fields import in_file, in_manifest
 from .parameters import INHERITED
 from .prediction import Linear
 from .search import SearchRecord
+from .training_notes import NOTES, TrainingNotes
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,9 @@ class Fitted:
     )
     coverage: Coverage | None = in_manifest(
         COVERAGE, write=asdict, read=lambda counts: Coverage(**counts)
+    )
+    training: TrainingNotes | None = in_manifest(
+        NOTES, write=asdict, read=lambda notes: TrainingNotes(**notes)
     )
     # The samples that a join on their ids kept and dropped.
     join: dict[str, int] | None = in_manifest(or_null(JOIN), key="samples")
@@ -241,7 +245,7 @@ class Fitted:
 
     @property
     def _linear(self) -> Linear:
-        return Linear(self.coefficients, self.named, self.estimator, self.added)
+        return Linear.of(self)
 
     def predictions(self, scores: np.ndarray) -> np.ndarray:
         return predictions(self.loss, self.classes, scores)
