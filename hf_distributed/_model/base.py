@@ -28,6 +28,7 @@ from .fit.path import Courses, FitOptions
 from .fit.training import Response, TrainingData, check_graph_options
 from .inputs.ordering import Column, Factors
 from .inputs.samples import Samples, read_data
+from .nearby import with_scratch_nearby
 from .parameter_checks import LearningRate, check_flag, check_penalty, check_schedule, check_seed
 from .record.earlier import Earlier
 from .record.fitted import Fitted
@@ -301,6 +302,7 @@ class HeatFlowModel(Results):
         return to_numpy(self._fitted.ids.cast(pa.large_string()))
 
     @property
+    @with_scratch_nearby
     def flows_(self) -> Flows | None:
         """The flows of the fit. None for a loaded model, and for the lasso with no graph."""
         if not self.__sklearn_is_fitted__():
@@ -312,6 +314,7 @@ class HeatFlowModel(Results):
             self._fitted = replace(record, flows=flows)
         return self._fitted.flows
 
+    @with_scratch_nearby
     def _scores_for(
         self, X: FeaturesLike, y: SideLike, sample_weight: SideLike, offset: SideLike
     ) -> tuple[np.ndarray, Samples]:

@@ -23,6 +23,7 @@ from .fit.huber import Thresholds, at_widest
 from .fit.path import Courses, FitOptions
 from .fit.training import TrainingData
 from .inputs.samples import Samples, check_groups
+from .nearby import with_scratch_nearby
 from .outcomes import Classification, Regression
 from .record.fitted import Fitted
 from .record.search import SEARCHES, Candidate, SearchRecord
@@ -61,6 +62,7 @@ class Searching(HeatFlowModel):
     scoring: str | Callable[..., float] | None = None
     selection: str | None = None
 
+    @with_scratch_nearby
     def fit(
         self,
         X: FeaturesLike,

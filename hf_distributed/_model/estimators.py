@@ -25,6 +25,7 @@ from .fit.path import Courses, FitOptions, Path, alpha_grid, first_alpha
 from .fit.selection import select, union
 from .fit.start import courses_from
 from .fit.training import TrainingData
+from .nearby import with_scratch_nearby
 from .outcomes import Classification, Regression
 from .record.coefficients import Coefficients
 from .record.earlier import Earlier
@@ -57,6 +58,7 @@ class _AtOnePoint(HeatFlowModel):
     alpha: float | None = None
     t: float | None = None
 
+    @with_scratch_nearby
     def fit(
         self,
         X: FeaturesLike,
@@ -120,6 +122,7 @@ class _AtOnePoint(HeatFlowModel):
                 t = data.design.time(t)
                 yield _Prepared(data, options, t, filled._penalty(), earlier, inherited)
 
+    @with_scratch_nearby
     def alpha_max(
         self, X: FeaturesLike, y: SideLike, sample_weight: SideLike = None, offset: SideLike = None
     ) -> float:
@@ -138,6 +141,7 @@ class _AtOnePoint(HeatFlowModel):
         with self._prepared(X, y, sample_weight, offset) as prepared:
             return first_alpha(prepared.data.problems(prepared.t, prepared.penalty))
 
+    @with_scratch_nearby
     def path(
         self,
         X: FeaturesLike,

@@ -9,6 +9,7 @@ from .._runtime.store.urls import PathLike
 from .base import HeatFlowModel
 from .cv import HeatFlowClassifierCV, HeatFlowRegressorCV, HeatFlowSurvivalCV, Searching
 from .estimators import HeatFlowClassifier, HeatFlowRegressor, HeatFlowSurvival
+from .nearby import loaded_from
 from .record.storage import read_model, refusing_nonsense
 
 _ESTIMATORS: dict[str, type[HeatFlowModel]] = {
@@ -47,4 +48,5 @@ def open_model(folder: Folder, manifest: Manifest) -> HeatFlowModel:
         if (record.kind, record.search is not None) != (model._kind, isinstance(model, Searching)):
             raise ValueError("The record is of another estimator.")
         model._keep(record)
+        loaded_from[model] = folder
         return model

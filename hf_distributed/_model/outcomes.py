@@ -21,6 +21,7 @@ from .._tables.user_types import FeaturesLike, SideLike
 from .base import HeatFlowModel, fitted_record
 from .fit.training import Response, TrainingData
 from .inputs.samples import Samples, per_sample
+from .nearby import with_scratch_nearby
 from .record.fitted import Fitted, log_probabilities
 
 # The predictions for a long table come in pandas, so that they carry their sample ids.
@@ -173,6 +174,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         strata = rows[0] if len(rows) == 1 else rows.argmax(axis=0)
         return Response(losses, y, weights, classes, strata)
 
+    @with_scratch_nearby
     def decision_function(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The log-odds of the second class or, with several, each class's linear predictor.
 
@@ -188,6 +190,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         scores, index = fitted_record(self).scores(X, offset)
         return indexed(scores[:, 0] if scores.shape[1] == 1 else scores, index, self.classes_)
 
+    @with_scratch_nearby
     def predict_proba(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The probability of each class, in the order of `classes_`.
 
@@ -203,6 +206,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         scores, index = fitted_record(self).scores(X, offset)
         return indexed(self._fitted.probabilities(scores), index, self.classes_)
 
+    @with_scratch_nearby
     def predict_log_proba(self, X: FeaturesLike, offset: SideLike = None) -> Predictions:
         """The logarithm of `predict_proba`, which stays finite where that rounds to 0.
 
@@ -254,6 +258,7 @@ class Classification(ClassifierMixin, HeatFlowModel):
         return float(accuracy_score(samples.y, predicted, sample_weight=samples.weights))
 
 
+@with_scratch_nearby
 def predict(model: HeatFlowModel, X: FeaturesLike, offset: SideLike) -> Predictions:
     record = fitted_record(model)
     scores, index = record.scores(X, offset)

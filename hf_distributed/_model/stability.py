@@ -19,6 +19,7 @@ from .fit.path import FitOptions, Path
 from .fit.selection import select, union
 from .fit.training import TrainingData
 from .inputs.samples import check_groups
+from .nearby import with_scratch_nearby
 from .record.search import Candidate
 from .search.folds import Runner
 from .search.splits import make_halves
@@ -36,6 +37,7 @@ class _Choice(NamedTuple):
     n_selected: int | None
 
 
+@with_scratch_nearby
 def stability(
     model: HeatFlowModel,
     X: FeaturesLike,

@@ -14,6 +14,7 @@ from .base import HeatFlowModel, fitted_record
 from .fit.training import Response, TrainingData
 from .inputs.events import event_coding, in_days, read_events
 from .inputs.samples import Samples
+from .nearby import with_scratch_nearby
 from .outcomes import Predictions, predict
 from .record.fitted import Baseline, Fitted
 from .search.concordance import concordance
@@ -84,6 +85,7 @@ class Survival(HeatFlowModel):
         """
         return predict(self, X, offset)
 
+    @with_scratch_nearby
     def predict_survival_function(
         self, X: FeaturesLike, times: ArrayLike | None = None, offset: SideLike = None
     ) -> pd.DataFrame:
