@@ -16,11 +16,10 @@ from hf_distributed._cli import run
 from hf_distributed._jobs import cluster as joining
 from hf_distributed._jobs.flags import ClusterFlags
 from hf_distributed._runtime.cluster import clients, memory
-from hf_distributed._runtime.cluster.retainer import Retainer
+from hf_distributed._runtime.cluster.retainer import retain
 from hf_distributed._runtime.cluster.tasks import check_seen, run_tasks, worker_threads
 from hf_distributed._runtime.stage.output import Site, _once
 from hf_distributed._runtime.store.folder import open_folder
-from hf_distributed._solve.cluster.lanes import Lanes
 
 GIB = 2**30
 HERE = {
@@ -60,17 +59,23 @@ def test_workers_yet_to_come_are_asked(adaptive, question):
             assert found == (memory.usable(worker.memory_manager.memory_limit), 1)
 
 
+_left = []
+
+
+def _leave():
+    _left.append(clients.this_worker().address)
+
+
 def test_retained_workers_stay_and_still_run_tasks_until_they_are_let_go():
     with LocalCluster(n_workers=2, **HERE) as cluster, Client(cluster):
-        retainer, both = Retainer(), worker_threads()
-        retainer.keep(both)
-        assert run_tasks("negate", operator.neg, [(1,), (2,)], workers=both) == [-1, -2]
+        retained = retain(both := worker_threads(), _leave)
+        assert run_tasks("negate", operator.neg, [(1,), (2,)]) == [-1, -2]
         cluster.adapt(minimum=0, maximum=2, interval="20ms", wait_count=2)
         time.sleep(0.5)
         assert worker_threads() == both
-        retainer.keep(both[:1])
-        eventually(lambda: list(cluster.scheduler.workers) == both[:1])
-        del retainer  # as when an error ends the fit
+        retained.pop()
+        eventually(lambda: list(cluster.scheduler.workers) == both[:1] == [*{*both} - {*_left}])
+        del retained  # as when an error ends the fit
         eventually(lambda: not cluster.scheduler.workers)
 
 
@@ -79,16 +84,6 @@ def eventually(holds):
     while not holds():
         assert time.monotonic() < deadline
         time.sleep(0.02)
-
-
-def test_a_fit_retains_its_workers_from_its_first_pass_until_it_is_closed(tmp_path):
-    with LocalCluster(n_workers=1, **HERE) as cluster, Client(cluster):
-        lanes = Lanes([], 1, 1, open_folder(tmp_path))
-        lanes._run("negate", operator.neg, [(1,)])
-        (worker,) = cluster.scheduler.workers.values()
-        eventually(lambda: worker.long_running)
-        lanes.close()
-        eventually(lambda: not cluster.scheduler.tasks)
 
 
 def test_a_command_gives_up_on_a_cluster_that_never_grows(monkeypatch, capsys, graph, tmp_path):

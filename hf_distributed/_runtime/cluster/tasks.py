@@ -1,20 +1,14 @@
-"""Running tasks on the current Dask client, or else on this process's threads.
-
-Scheduling a task costs the driver about 9 ms, which is more than a short pass of a fit takes. A
-*direct call* costs a quarter of that. It waits for one of the worker's own threads, as a task does,
-but Dask will not repeat it elsewhere. So after any failure the caller runs the jobs as tasks.
-"""
+"""Running tasks on the current Dask client, or else on this process's threads."""
 
 import asyncio
-import logging
 import operator
 import pickle
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures as threads
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import dask
 from dask.delayed import Delayed
@@ -22,7 +16,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError, StoreError
-from ..progress import Bar, log, progress, silenced
+from ..progress import Bar, progress, silenced
 from ..store.folder import Folder
 from .clients import (
     as_task,
@@ -31,20 +25,13 @@ from .clients import (
     default_client,
     inside_task,
     present_workers,
-    working_for,
 )
 from .memory import reuse_freed_memory
 
-if TYPE_CHECKING:
-    from distributed import Worker
-
-
 T = TypeVar("T")
 
-_STRANDED_SECONDS = 3.0  # before the first look for tasks that wait for a lost worker
 _BATCH_TASKS = 256
 _MANY_TASKS = 32
-_PATIENCE_SECONDS = 10.0  # a worker this slow is busy or frozen, and the scheduler should step in
 
 
 def worker_threads() -> list[str | None]:
@@ -62,18 +49,16 @@ def run_tasks(
     jobs: Sequence[tuple],
     *,
     local: bool = False,
-    workers: Sequence[str | None] | None = None,
 ) -> list[T]:
     """Return ``[task(*job) for job in jobs]``, computed in parallel.
 
     An argument that is a Dask `Delayed` is computed first. `local` keeps the tasks in this
-    process, and `workers` names the worker that each would best run on. An error or an
-    interrupt cancels the tasks that remain.
+    process. An error or an interrupt cancels the tasks that remain.
     """
     client = None if local else current_client()
     with progress(label, len(jobs)) as bar:
         if client is not None:
-            return _on_cluster(client, label, task, jobs, workers, bar)
+            return _on_cluster(client, label, task, jobs, bar)
         if any(isinstance(argument, Delayed) for job in jobs for argument in job):
             lazy = [_delay(label, task, job) for job in jobs]
             _refuse_persisted(lazy)
@@ -149,36 +134,23 @@ def _delay(label: str, task: Callable[..., Any], job: tuple) -> Delayed:
 
 
 def _on_cluster(
-    client: Any,
-    label: str,
-    task: Callable[..., T],
-    jobs: Sequence[tuple],
-    workers: Sequence[str | None] | None,
-    bar: Bar,
+    client: Any, label: str, task: Callable[..., T], jobs: Sequence[tuple], bar: Bar
 ) -> list[T]:
-    def submit(job: tuple, home: str | None) -> Any:
-        place = {"workers": [home], "allow_other_workers": True} if home else {}
-        return client.submit(Call(task, job), key=_key(label), **place)
+    from distributed import as_completed
 
     check_workers(client)
     futures: list[Any] = []
-    homes = list(workers or [None] * len(jobs))
     try:
         if any(isinstance(argument, Delayed) for job in jobs for argument in job):
             futures += client.compute([_delay(label, task, job) for job in jobs])
-        elif any(homes):
-            futures += (submit(job, home) for job, home in zip(jobs, homes, strict=True))
         else:
             futures += _submit_together(client, label, task, jobs)
-        waiting, patience = set(futures), _STRANDED_SECONDS if any(homes) else None
-        while (results := _gather(client, futures, waiting, bar, patience)) is None:
-            for k in _stranded(client, futures, homes):
-                waiting.discard(futures[k])
-                futures[k].cancel()
-                futures[k], homes[k] = submit(jobs[k], None), None
-                waiting.add(futures[k])
-            patience = patience and 2 * patience
-        return results
+        for future in as_completed(futures, loop=client.loop):
+            if future.status in ("error", "cancelled"):
+                future.result()
+            bar.advance()
+        # This waits too, if a worker is lost between the end of its task and now.
+        return list(client.gather(futures, direct=False))
     except BaseException:
         with suppress(Exception):  # the cluster may be what failed
             client.cancel(futures)
@@ -199,48 +171,6 @@ def _submit_together(client: Any, label: str, task: Callable, jobs: Sequence[tup
     calls, name = [Call(task, job) for job in jobs], _key(label)
     keys = [(name, k) for k in range(len(calls))]
     return list(client.map(operator.call, calls, key=keys, pure=False, batch_size=_BATCH_TASKS))
-
-
-def _gather(
-    client: Any, futures: list[Any], waiting: set[Any], bar: Bar, patience: float | None
-) -> list[Any] | None:
-    """The results, or None if they take over `patience` seconds. Ended tasks leave `waiting`."""
-    from distributed import as_completed
-
-    ending = as_completed(list(waiting), loop=client.loop, timeout=patience)
-    while True:
-        try:
-            future = next(ending, None)
-        except TimeoutError:
-            return None
-        if future is None:
-            break
-        if future.status in ("error", "cancelled"):
-            future.result()
-        waiting.remove(future)
-        bar.advance()
-    # This waits too, if a worker is lost between the end of its task and now.
-    gathering = partial(client.gather, futures, direct=False, asynchronous=True)
-    try:
-        return list(client.sync(gathering, callback_timeout=patience))
-    except TimeoutError:
-        if patience is None or any(future.status == "error" for future in futures):
-            raise
-        return None
-
-
-def _stranded(client: Any, futures: list[Any], homes: list[str | None]) -> list[int]:
-    """The tasks whose preferred worker is gone, and that no other has taken.
-
-    If no worker was left at that moment, Dask waits for that very address and ignores new ones.
-    """
-    running = client.processing()
-    taken = {key for keys in running.values() for key in keys}
-    return [
-        k
-        for k, (future, home) in enumerate(zip(futures, homes, strict=True))
-        if home and home not in running and not future.done() and future.key not in taken
-    ]
 
 
 def _on_threads(task: Callable[..., T], jobs: Sequence[tuple], bar: Bar) -> list[T]:
@@ -321,47 +251,3 @@ def one_blas_thread() -> Iterator[None]:
     """Dask supplies the threads, and BLAS's own only slow down matrices as small as ours."""
     with nullcontext() if inside_task() else _libraries().limit(limits=1, user_api="blas"):
         yield
-
-
-def call_directly(
-    task: Callable[..., T], jobs: Sequence[tuple], workers: Sequence[str | None]
-) -> list[T] | None:
-    """``task(*job)`` for each job on its worker, or None if any of them gave no result."""
-    if (client := current_client()) is None:
-        return None
-    shares: dict[str | None, list[Call]] = {}
-    for worker, job in zip(workers, jobs, strict=True):
-        shares.setdefault(worker, []).append(Call(task, job))
-
-    async def send() -> list:
-        calls = [
-            client.run(_run_share, share, workers=[worker], asynchronous=True)
-            for worker, share in shares.items()
-        ]
-        return await asyncio.gather(*calls, return_exceptions=True)
-
-    try:
-        answers = client.sync(send, callback_timeout=_PATIENCE_SECONDS)
-    except TimeoutError as error:
-        answers = [error]
-    if errors := [answer for answer in answers if isinstance(answer, BaseException)]:
-        log.debug("a direct call failed, and will run as a task: %r", errors[0])
-        return None
-    results = {worker: iter(answer[worker]) for worker, answer in zip(shares, answers, strict=True)}
-    return [next(results[worker]) for worker in workers]
-
-
-async def _run_share(calls: list[Call], dask_worker: "Worker") -> list:
-    def run(call: Call) -> object:
-        with working_for(dask_worker):
-            return call()
-
-    logging.getLogger("distributed.worker").addFilter(_is_news)
-    loop = asyncio.get_running_loop()
-    running = [loop.run_in_executor(dask_worker.executor, run, call) for call in calls]
-    return await asyncio.gather(*running)
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """A worker logs every direct call, and a fit makes dozens of them in a second."""
-    return record.args != (_run_share.__name__,)

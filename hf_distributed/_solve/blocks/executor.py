@@ -146,6 +146,9 @@ class Executor(Protocol):
     def spread(self, values: np.ndarray) -> np.ndarray:
         """An array over the features, as a field that stays with the lanes."""
 
+    def places(self) -> np.ndarray:
+        """A field over the features: each one's place among the blocks that were given."""
+
     def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
         """A field over the features, as a loader for each block that was given, in their order.
 
@@ -153,7 +156,7 @@ class Executor(Protocol):
         """
 
     def rebalance(self) -> None:
-        """Follow the cluster's size. No exchange between lanes and owners may be under way."""
+        """Follow the cluster's size."""
 
     def release(self) -> None:
         """Free the blocks that other processes cache. The fields stay, and passes can go on."""
@@ -221,6 +224,9 @@ class InProcess:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         return values
+
+    def places(self) -> np.ndarray:
+        return np.arange(self.n_features)
 
     def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
         return [HeldShard(values[..., at]) for at in self.lane.places]

@@ -1,23 +1,18 @@
-"""How long arrays pass between the driver, the lanes and the owners.
+"""Arrays that a fit puts on a *shelf*, such as blocks that it has made and checkpoints.
 
-An array is put on a *shelf*, which is a folder in scratch storage, or this process's memory when
-the tasks are its own threads. Only small descriptions travel through Dask. So a task whose worker
-dies simply runs again elsewhere, and the scheduler never holds a vector.
+A shelf is a folder in scratch storage, or this process's memory when the lanes are its own threads.
+Only a small description of each array travels through Dask.
 """
 
-import hashlib
-import pickle
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, Generic, get_args, get_type_hints
+from typing import Any, Generic
 
 import numpy as np
 
 from ..._runtime.store.folder import Entry, Folder
 from ..blocks.executor import Loaded
-from ..blocks.roles import Role
 
 _INLINE_BYTES = 2**14  # an array this small is quicker to send with its task
 
@@ -63,29 +58,6 @@ class Shelf:
 
 
 @dataclass(frozen=True)
-class Parked:
-    """An object that every pass needs, kept out of the tasks.
-
-    Dask remembers its last thousand messages, so a task that is sent every pass must be small.
-    The digest travels with the task, so nothing but what the driver wrote is ever unpickled.
-    """
-
-    piece: Shelved
-    digest: bytes
-
-    @classmethod
-    def of(cls, shelf: Shelf, value: object) -> "Parked":
-        data = pickle.dumps(value)
-        return cls(shelf.put(np.frombuffer(data, np.uint8)), hashlib.sha256(data).digest())
-
-    def load(self) -> Any:
-        data = self.piece.load().tobytes()
-        if hashlib.sha256(data).digest() != self.digest:
-            raise OSError("A file in the scratch folder was changed during the fit.")
-        return pickle.loads(data)
-
-
-@dataclass(frozen=True)
 class Joined:
     """An argument made of parts of some pieces, end to end along the last axis."""
 
@@ -105,22 +77,6 @@ class Joined:
 
 
 @dataclass(frozen=True)
-class Summed:
-    """An owner's sum of what the lanes sent it. Each piece has the places that it adds to."""
-
-    parts: Sequence[tuple[Shelved, Shelved | None]]
-    length: int
-
-    def load(self) -> np.ndarray:
-        total = np.empty(0)
-        for k, (piece, places) in enumerate(self.parts):
-            part = piece.load()
-            total = total if k else np.zeros((*part.shape[:-1], self.length), part.dtype)
-            total[..., slice(None) if places is None else places.load()] += part
-        return total
-
-
-@dataclass(frozen=True)
 class Deferred(Generic[Loaded]):
     """The source that loads as ``build(*arguments)``, with any shelved arguments loaded first."""
 
@@ -130,7 +86,7 @@ class Deferred(Generic[Loaded]):
     shelf: Shelf | None = None  # which lasts as long as something refers to it
 
     def load(self) -> Loaded:
-        return self.build(*load_leaves(self.arguments))
+        return self.build(*(x.load() if isinstance(x, Shelved) else x for x in self.arguments))
 
 
 def map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
@@ -139,30 +95,3 @@ def map_leaves(change: Callable[[Any], Any], value: Any) -> Any:
         return change(value)
     items = [map_leaves(change, item) for item in value]
     return value._make(items) if hasattr(value, "_make") else tuple(items)
-
-
-def load_leaves(value: Any) -> Any:
-    return map_leaves(lambda x: x.load() if isinstance(x, Shelved | Joined | Summed) else x, value)
-
-
-def map_results(
-    change: Callable[[Role | None, list[Any]], Any], function: Callable, results: list[Any]
-) -> Any:
-    """Combine a pass's results, by calling `change` with each field's role and values."""
-
-    def combine(role: Role | None, values: list[Any]) -> Any:
-        if role is not None or not hasattr(values[0], "_fields"):
-            return change(role, values)
-        kind: Any = type(values[0])
-        roles, fields = _roles(kind).values(), map(list, zip(*values, strict=True))
-        return kind._make(map(combine, roles, fields))
-
-    return combine(_roles(function)["return"], results)
-
-
-@cache
-def _roles(annotated: Callable) -> dict[str, Role | None]:
-    return {
-        name: next((mark for mark in get_args(hint) if isinstance(mark, Role)), None)
-        for name, hint in get_type_hints(annotated, include_extras=True).items()
-    }

@@ -1,6 +1,6 @@
 """Lanes that take the features in an order of their own, which makes their passes quicker.
 
-Only `collect`, `spread` and `in_blocks` know of it. To a pass, one order is as good as another.
+Only the methods that move a field in or out know of it. To a pass, any order is as good.
 """
 
 import uuid
@@ -18,13 +18,14 @@ from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slots, put_slots, read_concurrently
 from ..blocks.columns import Columns
-from ..blocks.executor import Block, HeldShard, Lane, Source
+from ..blocks.executor import Block, Lane, Source
 from ..blocks.heat_rows import HeatRows, length_order
 from ..blocks.roles import ForLanes, Listed, PerFeature
 from .exchange import Deferred, Shelf, Shelved
 from .label_propagation import Buckets, WalkedRows, group, with_homes
-from .lanes import Each, Lanes
+from .lanes import Lanes
 from .sharing import shelve_packed
+from .station import Each
 
 # Ordering by community costs about three rounds. It pays once the lanes' vectors over the terms
 # together outgrow the processor's cache, provided that X does not far outweigh the endpoints.
@@ -79,17 +80,19 @@ class Reordered(Lanes):
     def spread(self, values: np.ndarray) -> np.ndarray:
         return super().spread(values.take(_joined(self.origins), -1))
 
-    def in_blocks(self, values: np.ndarray) -> list[Source[np.ndarray]]:
-        spans = list(pairwise(self.old_bounds.tolist()))
-        if self.scratch is None:  # the field is in this process already
-            whole = self.collect(values)
-            return [HeldShard(whole[..., low:high]) for low, high in spans]
+    def places(self) -> np.ndarray:
+        return self.over_features(_old_places, Each.of(self._origins_by_lane()))
+
+    def _given_spans(self) -> list[tuple[int, int]]:
+        return list(pairwise(self.old_bounds.tolist()))
+
+    def _shelved_blocks(self, values: np.ndarray, shelf: Shelf) -> list[Source[np.ndarray]]:
         origins = Each.of(self._origins_by_lane())
-        sent = self.over_features(_send_back, values, origins, self.old_bounds, self.scratch)
+        sent = self.over_features(_send_back, values, origins, self.old_bounds, shelf)
         names, n_rows = [name for name, _ in sent], sent[0][1]
         return [
-            Deferred(_returned, (self.scratch, names, k, high - low, n_rows), high - low)
-            for k, (low, high) in enumerate(spans)
+            Deferred(_returned, (self.scratch, names, k, high - low, n_rows), high - low, shelf)
+            for k, (low, high) in enumerate(self._given_spans())
         ]
 
 
@@ -104,24 +107,29 @@ def _joined(origins: Sequence[Shelved | range]) -> np.ndarray:
     )
 
 
+def _old_places(lane: Lane, origins: list[Shelved | range]) -> PerFeature:
+    return _joined(origins).astype(np.int64)
+
+
 def _send_back(
     lane: Lane,
     values: PerFeature,
     origins: list[Shelved | range],
     bounds: np.ndarray,
-    folder: Folder,
+    shelf: Shelf,
 ) -> Listed:
+    assert shelf.folder is not None
     # Sorting one word that holds both the old place and the new one is fastest.
     keys = _joined(origins).astype(np.int64) << 32
     keys |= np.arange(len(keys), dtype=np.uint32)
     keys.sort()
-    cuts, name = np.searchsorted(keys, bounds << 32), f"passes/{uuid.uuid4().hex}/returned"
+    cuts, name = np.searchsorted(keys, bounds << 32), f"{shelf.stem}/{uuid.uuid4().hex}"
     places = (keys >> 32).astype(np.uint32) - np.repeat(
         bounds[:-1].astype(np.uint32), np.diff(cuts)
     )
     keys &= 2**32 - 1
     rows = {str(k): row[keys] for k, row in enumerate(np.atleast_2d(values))}
-    put_slots(folder, name, {"place": places} | rows, cuts)
+    put_slots(shelf.folder, name, {"place": places} | rows, cuts)
     return [(name, len(values) if values.ndim > 1 else None)]
 
 

@@ -1,7 +1,7 @@
 """Sharing the blocks out among lanes, and the terms among owners, within the memory there is."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,44 @@ from .exchange import Deferred, Shelf, Shelved
 _BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
 _OWNER_TERMS = 2**20  # at about 100 bytes a term, an owner then needs less than a lane
 _OWN_NUMBERS = 0.6  # a lane that heats more than this share of the terms uses everyone's numbers
+_FIELD_BYTES = 150  # for each vertex, in the fields that a round uses
+
+
+class Run(NamedTuple):
+    """A lane's blocks, from number `first`. `terms` has those that they heat, or None for all."""
+
+    blocks: list[Block]
+    first: int
+    n_terms: int
+    terms: Shelved | None = None
+
+
+class Budgets(NamedTuple):
+    """The lanes that a worker runs at once, and the bytes that it keeps of blocks and of fields."""
+
+    lanes: int
+    blocks: int
+    fields: float
+
+
+class Layout(NamedTuple):
+    """Lane k has ``runs[k]``, and owner k the terms ``owners[k]:owners[k + 1]``."""
+
+    runs: list[Run]
+    owners: list[int]
+    n_samples: int
+    budgets: Budgets
+
+    @property
+    def bounds(self) -> list[int]:
+        """Where each lane's features start."""
+        sizes = (sum(block.n_features for block in run.blocks) for run in self.runs)
+        return list(accumulate(sizes, initial=0))
+
+
+def dealt(count: int, n_workers: int, seat: int) -> range:
+    """One worker's share of so many lanes or owners. Those next to each other stay together."""
+    return range(count * seat // n_workers, count * (seat + 1) // n_workers)
 
 
 def lane_bytes(n_terms: int, n_features: int, n_samples: int) -> int:
@@ -36,6 +74,19 @@ def count_lanes(
         f"{format_bytes(room)} to spare. Raise --memory-limit, or use solver='cd' (--solver cd), "
         "which runs on the driver."
     )
+
+
+def budgets_for(
+    blocks: list[Block], n_terms: int, n_samples: int, n_workers: int, room: int, threads: int
+) -> Budgets:
+    """Blocks and fields get half of what the lanes leave, unless the blocks alone need more."""
+    n_features = sum(block.n_features for block in blocks)
+    lanes = count_lanes(n_terms, n_features, n_samples, n_workers, room, threads)
+    spare = room - lanes * lane_bytes(n_terms, n_features // (lanes * n_workers), n_samples)
+    fields = min(_FIELD_BYTES * max(n_terms, n_features) // n_workers, spare // 2)
+    loaded = 16 * n_features + sum(12 * b.columns.n_entries + 4 * b.rows.n_entries for b in blocks)
+    cached = min(max(loaded // n_workers, spare // 2), spare - fields)
+    return Budgets(lanes, cached, spare - cached)
 
 
 def lane_cuts(blocks: list[Block], count: int) -> list[int]:
@@ -62,30 +113,15 @@ def shelve_packed(shelf: Shelf, table: np.ndarray) -> Deferred[PackedRows]:
     return Deferred(PackedRows, (*arrays, table.shape[1]), table.size)
 
 
-class Reach(NamedTuple):
-    """The terms that a lane heats. Its terms ``cuts[k]:cuts[k + 1]`` belong to owner k.
-
-    `places` has their places among that owner's terms, or None if they are all of them.
-    """
-
-    cuts: list[int]
-    places: list[Shelved | None]
-
-    @classmethod
-    def everything(cls, owners: list[int]) -> "Reach":
-        return cls(owners, [None] * (len(owners) - 1))
-
-
-def localise(blocks: list[Block], owners: list[int], shelf: Shelf) -> tuple[list[Block], Reach]:
+def localise(run: Run, shelf: Shelf) -> Run:
     """Number a lane's terms from 0, so that its vectors need be no longer than they are many."""
-    heated = np.zeros(owners[-1], bool)
-    for block in blocks:
+    heated = np.zeros(run.n_terms, bool)
+    for block in run.blocks:
         heated[block.rows.load().load().terms] = True  # the second load unpacks
     if np.count_nonzero(heated) > _OWN_NUMBERS * len(heated):
-        return blocks, Reach.everything(owners)
-    places = [np.flatnonzero(heated[low:high]).astype(np.int32) for low, high in pairwise(owners)]
+        return run
     rank, renumbered = np.cumsum(heated, dtype=np.uint32) - np.uint32(1), []
-    for block in blocks:
+    for block in run.blocks:
         kept = block.rows.load()
         rows = kept.load()
         rows = replace(rows, terms=rank[rows.terms])
@@ -93,5 +129,5 @@ def localise(blocks: list[Block], owners: list[int], shelf: Shelf) -> tuple[list
             renumbered.append(replace(block, rows=shelve_packed(shelf, rows.table)))
         else:
             renumbered.append(replace(block, rows=shelve_rows(shelf, rows)))
-    cuts = np.cumsum([0] + [len(of_owner) for of_owner in places]).tolist()
-    return renumbered, Reach(cuts, [shelf.put(of_owner) for of_owner in places])
+    terms = np.flatnonzero(heated).astype(np.uint32)
+    return Run(renumbered, run.first, len(terms), shelf.put(terms))

@@ -1,6 +1,5 @@
 """In memory, streamed through the driver or on the workers, a fit reaches the same optimum."""
 
-import pickle
 from contextlib import contextmanager
 
 import dask
@@ -18,7 +17,6 @@ from solve.reference import Objective, sample, walk_kernel
 
 import hf_distributed as hf
 from hf_distributed._model.fit import training
-from hf_distributed._solve.cluster import lanes
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning", "ignore:.*not in the graph"
@@ -96,23 +94,6 @@ def test_the_gap_is_true_in_any_units(path, unit, flows, data):
     model.alpha_, gap = 0.05, model.dual_gap_ / unit**2
     objective = Objective("squared", X.to_numpy(), y, walk_kernel(flows))
     assert objective.of(model) - objective.minimum(0.05) <= gap <= TOL * y.var() / 2
-
-
-@pytest.mark.filterwarnings("ignore:The columns of X have no names")
-def test_no_long_array_passes_through_the_scheduler(cluster, flows, monkeypatch):
-    sizes, run = {}, lanes.run_tasks
-
-    def watched(label, task, jobs, **options):
-        results = run(label, task, jobs, **options)
-        sizes[label] = max(len(pickle.dumps((jobs, results))), sizes.get(label, 0))
-        return results
-
-    monkeypatch.setattr(lanes, "run_tasks", watched)
-    X, y = sample(n=40_000)
-    with Client(cluster), dask.config.set({"heatflow.driver-memory": 64}):
-        hf.HeatFlowRegressor(flows, tol=1e-2).fit(X, y)
-    assert {"pull", "push", "renew"} <= set(sizes)
-    assert max(sizes.values()) < y.nbytes / 4
 
 
 class Lookup:

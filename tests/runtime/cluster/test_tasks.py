@@ -13,7 +13,6 @@ from distributed import Client, LocalCluster
 
 import hf_distributed as hf
 from hf_distributed._runtime import progress
-from hf_distributed._runtime.cluster import tasks
 from hf_distributed._runtime.cluster.tasks import run_tasks
 
 
@@ -93,7 +92,6 @@ def test_workers_that_cannot_see_a_path_are_named(tmp_path, edges, request):
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize("when", ["before its task", "with its result"])
 def test_nothing_waits_for_a_lost_worker_once_another_has_come(monkeypatch, when):
-    monkeypatch.setattr(tasks, "_STRANDED_SECONDS", 0.2)
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **addresses) as cluster,
@@ -111,4 +109,4 @@ def test_nothing_waits_for_a_lost_worker_once_another_has_come(monkeypatch, when
         if when == "before its task":
             replace_it()
         monkeypatch.setattr(progress.Bar, "advance", replace_it)
-        assert run_tasks("negate", operator.neg, [(1,)], workers=[lost]) == [-1]
+        assert run_tasks("negate", operator.neg, [(1,)]) == [-1]

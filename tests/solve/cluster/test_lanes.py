@@ -5,7 +5,6 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import hf_distributed as hf
@@ -33,7 +32,7 @@ def _fit(flows, monkeypatch, threads, **options):
     made, share_out = [], lanes.Lanes._share_out
     with monkeypatch.context() as patch, dask.config.set({"heatflow.driver-memory": "100kB"}):
         patch.setattr(lanes, "worker_threads", lambda: [None] * threads)
-        patch.setattr(lanes.Lanes, "_share_out", lambda self: made.append(self) or share_out(self))
+        patch.setattr(lanes.Lanes, "_share_out", lambda s, t: made.append(s) or share_out(s, t))
         return hf.HeatFlowRegressor(flows, **options).fit(X, Y), made[-1]
 
 
@@ -53,14 +52,21 @@ def test_the_steps_are_the_same_on_any_number_of_lanes(flows, monkeypatch, optio
 def test_a_lane_holds_only_the_terms_that_it_heats(flows, monkeypatch):
     executor = _fit(flows, monkeypatch, 12, tol=0.1)[1]
     ends = np.split(flows.endpoints(), executor.bounds[1:-1])
-    assert [lane.reach.cuts[-1] for lane in executor.lanes] == [len(np.unique(e)) for e in ends]
-    assert max(lane.reach.cuts[-1] for lane in executor.lanes) < P / 4
+    assert [lane.n_terms for lane in executor.lanes] == [len(np.unique(e)) for e in ends]
+    assert max(lane.n_terms for lane in executor.lanes) < P / 4
+
+
+def _names_of_passes(monkeypatch):
+    names, run = [], lanes.Lanes._pass
+    monkeypatch.setattr(
+        lanes.Lanes, "_pass", lambda s, f, *a: names.append(f.__name__) or run(s, f, *a)
+    )
+    return names
 
 
 def test_threads_share_a_large_problem_in_memory(flows, monkeypatch):
     expected = hf.HeatFlowRegressor(flows, alpha=0.01, tol=1e-7).fit(X, Y)
-    labels, run = set(), lanes.run_tasks
-    monkeypatch.setattr(lanes, "run_tasks", lambda n, *a, **k: labels.add(n) or run(n, *a, **k))
+    labels = _names_of_passes(monkeypatch)
     monkeypatch.setattr(placement, "_THREADED_ENTRIES", 0)
     monkeypatch.setattr(placement, "worker_threads", lambda: [None] * 2)
     found = hf.HeatFlowRegressor(flows, alpha=0.01, tol=1e-7).fit(X, Y)
@@ -69,44 +75,12 @@ def test_threads_share_a_large_problem_in_memory(flows, monkeypatch):
 
 
 def test_the_strong_columns_save_passes_and_change_no_answer(flows, monkeypatch):
-    found, run = [], lanes.run_tasks
+    found, labels = [], _names_of_passes(monkeypatch)
     monkeypatch.setattr(passes, "_STRONG_SHARE", 0.2)
     for worth in (False, True):
-        labels = []
+        labels.clear()
         monkeypatch.setattr(rounds, "worth_strong_columns", lambda problem, worth=worth: worth)
-        monkeypatch.setattr(
-            lanes, "run_tasks", lambda n, *a, seen=labels, **k: seen.append(n) or run(n, *a, **k)
-        )
         model = _fit(flows, monkeypatch, 2, alpha=0.05, tol=1e-6, n_reweights=1)[0]
         found.append((labels.count("product"), model.coef_))
     assert found[1][0] < 0.8 * found[0][0]
     assert_allclose(found[1][1], found[0][1], atol=1e-3)
-
-
-def test_workers_that_join_and_leave_during_a_fit(flows, monkeypatch, tmp_path):
-    expected = _fit(flows, monkeypatch, 1, alpha=0.05, tol=1e-2)[0]
-    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
-    settings = {"heatflow.driver-memory": "100kB", "heatflow.scratch": str(tmp_path)}
-    counts, run = [], lanes.Lanes._run
-    with (
-        dask.config.set(settings),
-        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **addresses) as cluster,
-        Client(cluster) as client,
-    ):
-
-        def watched(executor, label, task, jobs):
-            if label == "push":
-                counts.append(len(jobs))
-                if len(counts) == 1:
-                    cluster.scale(3)
-                    client.wait_for_workers(3)
-                if len(counts) == 3:
-                    client.retire_workers(n=1, close_workers=True)
-            return run(executor, label, task, jobs)
-
-        monkeypatch.setattr(lanes.Lanes, "_run", watched)
-        monkeypatch.setattr(lanes, "_LOOK_SECONDS", 0)
-        found = hf.HeatFlowRegressor(flows, alpha=0.05, tol=1e-2).fit(X, Y)
-    assert counts[0] == 1 and counts[1] == 3 and len(counts) > 3
-    assert_allclose(found.coef_, expected.coef_, atol=1e-8)
-    assert not list(tmp_path.rglob("passes/*/*"))

@@ -44,7 +44,7 @@ def _fit(flows, monkeypatch, threads, ordered, X=LONG, y=Y, sizes=(8000, 3000), 
     with monkeypatch.context() as patch, dask.config.set({"heatflow.driver-memory": "100kB"}):
         if threads:
             patch.setattr(lanes, "worker_threads", lambda: [None] * threads)
-        patch.setattr(lanes.Lanes, "_share_out", lambda self: made.append(self) or share_out(self))
+        patch.setattr(lanes.Lanes, "_share_out", lambda s, t: made.append(s) or share_out(s, t))
         patch.setattr(reordered, "_SCATTERED_TERMS", 0 if ordered else np.inf)
         patch.setattr(reordered, "_MOST_X", np.inf)
         patch.setattr(reordered, "_SHUFFLE_ENTRIES", (sizes[0], sizes[0]))
@@ -74,14 +74,14 @@ def test_the_order_changes_no_answer(flows, monkeypatch, threads, options):
 
 def test_a_lane_heats_little_more_than_its_own_features(flows, monkeypatch):
     plain, found = (_fit(flows, monkeypatch, 8, ordered, tol=0.5)[1] for ordered in (False, True))
-    before, after = (sum(lane.reach.cuts[-1] for lane in own.lanes) for own in (plain, found))
+    before, after = (sum(lane.n_terms for lane in own.lanes) for own in (plain, found))
     assert before > 5 * P and after < 2.5 * P
 
 
 def test_walks_that_mostly_stay_at_home_are_ordered_too(tmp_path, monkeypatch):
     short = _flows(tmp_path, nx.ring_of_cliques(P // 12, 12), IDS, t=0.5)
     executor = _fit(short, monkeypatch, 8, True, tol=0.5)[1]
-    assert sum(lane.reach.cuts[-1] for lane in executor.lanes) < 2.5 * P
+    assert sum(lane.n_terms for lane in executor.lanes) < 2.5 * P
 
 
 def test_every_lane_gets_a_block_though_one_would_hold_everything(flows, monkeypatch):
