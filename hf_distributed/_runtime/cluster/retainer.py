@@ -16,7 +16,7 @@ from dask.utils import parse_timedelta
 from .clients import current_client
 from .peers import is_closing
 
-_LOOK_SECONDS = 0.2
+_LOOK_SECONDS = 0.05
 
 
 def retain(workers: Iterable[str], leave: Callable[[], object]) -> list[Any]:

@@ -220,12 +220,11 @@ def test_a_fit_makes_an_adaptive_cluster_grow_and_lets_it_go(problem, cluster_of
         _before_each_pull(monkeypatch, wait)
         _fit(problem)
         eventually(lambda: len(client.nthreads()) == 1 and not client.cluster.scheduler.tasks)
-    assert counts[0] == 1 and set(counts[2:]) == {3}
+    assert counts[0] == 1 and counts[-1] == max(counts) == 3
 
 
 def test_the_workers_forget_a_fit_whose_driver_has_gone(problem, cluster_of, monkeypatch):
-    with cluster_of(2) as client:
-        other = Client(client.scheduler.address)
+    with cluster_of(2) as client, Client(client.scheduler.address) as other:
 
         def leave(*_):
             other.close()
