@@ -78,7 +78,7 @@ class Crew:
             jobs = dict.fromkeys(self.workers, (close_station, self.name))
             try:
                 call_workers(jobs, self.workers)
-            except (Unreachable, OSError) as error:  # the others close as they are let go
+            except Exception as error:  # the cluster may be what failed, and they close when let go
                 log.debug("a worker could not be told that the fit is over: %r", error)
         self.seated, self._retained = False, []
 
