@@ -97,15 +97,14 @@ def _vertex_ids(head: Head, network: Network) -> tuple[str, pa.Array]:
     elif not (network.from_cytoscape or _only_count(nodes)):
         keys = []
     own, columns = _as_text(nodes), {key: _as_text(labels[key]) for key in keys}
-    # Python's objects take most of the memory, and Arrow's tables of distinct ids need it next.
-    nodes.clear()
+    nodes.clear()  # these objects take most of the memory
     labels.clear()
     if chosen := _first_distinct(name, columns):
         return chosen
     if head.kind == "pajek":
         return "number", pa.array(np.arange(1, len(columns["label"]) + 1))
     ids = text_ids(own, name)
-    if len(ids.unique()) < len(ids):
+    if _repeated(ids):
         raise InputError(f"{name} has two nodes with one id. Rename them.")
     return "id", ids
 
@@ -122,14 +121,22 @@ def _as_text(values: Collection) -> pa.Array:
     return pa.array(words, pa.large_string(), size=len(values))
 
 
+def _repeated(ids: pa.Array) -> list:
+    """A few of the ids that occur twice. Arrow's hash table would take ten times their memory."""
+    ordered = ids.sort()
+    repeats = ordered[1:].filter(pc.equal(ordered[1:], ordered[:-1]))
+    return repeats[:1000].unique().to_pylist()
+
+
 def _first_distinct(name: str, columns: dict[str, pa.Array]) -> tuple[str, pa.Array] | None:
     """The first of `columns` that tells all the nodes apart."""
     faults = []
     for key, labels in columns.items():
-        words, counts = labels.filter(pc.not_equal(labels, "")).value_counts().flatten()
-        if len(words) == len(labels):
+        words = labels.filter(pc.not_equal(labels, ""))
+        repeated = _repeated(words)
+        if len(words) == len(labels) and not repeated:
             return key, text_ids(labels, name)
-        if repeated := words.filter(pc.greater(counts, 1))[:4].to_pylist():
+        if repeated:
             faults.append(f"share a {key}, such as {some(repeated, 3)}")
         elif len(words):
             faults.append(f"have no {key}")
