@@ -131,8 +131,8 @@ def refuse_repeats(ids: pa.Array, label: str, where: str = "") -> None:
         repeated = counts.field("values").filter(np.asarray(counts.field("counts")) > 1)
         raise InputError(
             f"{label} repeats the samples {some(repeated[:_SHOWN].to_pylist())}{where}. Name the "
-            "column of ids with --id, or give each one row. If DATA has a row for each event, name "
-            "its columns with --sample and --feature."
+            "column of ids with --id, or give each one row. If the features of a sample are in "
+            "several rows, pass --layout long, and name the columns with --sample and --feature."
         )
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 from ..._graph.dictionary import flat
 from ..._model.inputs.features import Counts, Features, Matrix, RowChunks, Run, check_matrix
 from ..._model.inputs.ids import IdTest, look_up
-from ..._model.inputs.long_table import LongFeatures, code_entries
+from ..._model.inputs.long_table import LongFeatures, code_entries, code_rows
 from ..._runtime.cluster.memory import driver_memory
 from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import Opaque, run_tasks
@@ -23,6 +23,7 @@ from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slot_of_each, put_slots
 from ..._tables.features.long import LongInput
 from ..._tables.features.matrices import LabelledMatrix, MatrixInput
+from ..._tables.features.nested import NestedInput
 from ..._tables.features.transposed import TransposedInput, read_labels, read_values
 from ..._tables.features.wide import SideColumn, WideInput, read_wide, stack_sides
 from ..._tables.rows.ids import as_ids, text_ids
@@ -62,6 +63,8 @@ def load_data(data: Data) -> LoadedData:
     if isinstance(opened, LongInput):
         assert responses is not None
         return _read_long(opened, request.data, responses)
+    if isinstance(opened, NestedInput):
+        return _read_nested(opened, request.data, responses)
     return _read_wide(opened, request.data, responses)
 
 
@@ -74,24 +77,41 @@ def _joined(
     return places >= 0, [column[rows] for column in responses.columns], counts, rows
 
 
+def _samples(
+    parts: list[pa.Table], n_rows: int, n_blank: int, label: str, responses: BySample | None
+) -> tuple[np.ndarray, list, Counts | None, np.ndarray | None, pa.Array | None]:
+    """As `_joined`, and then the ids, for a table whose rows' sides and "id" are in `parts`."""
+    if not n_rows:
+        raise InputError(f"{label} has no rows{' with a response' if n_blank else ''}.")
+    sides, ids = stack_sides(parts, label), None
+    if responses is not None:
+        keep, columns, counts, second_rows = _joined(flat(sides.column(0)), responses, label)
+        return keep, columns, counts, second_rows, responses.ids.take(second_rows)
+    if "id" in sides.column_names:
+        ids, sides = text_ids(flat(sides["id"]), label), sides.drop_columns("id")
+    columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
+    return np.ones(n_rows, bool), columns, count_blank(n_rows, n_blank, label), None, ids
+
+
+def _read_nested(opened: NestedInput, label: str, responses: BySample | None) -> LoadedData:
+    coded, scan = code_rows(opened, None if responses is None else responses.ids)
+    n_read = scan.n_rows if responses is None else sum(map(len, scan.sides))
+    _, columns, counts, rows, ids = _samples(scan.sides, n_read, scan.n_blank, label, responses)
+    if 2 * scan.n_empty > n_read:
+        warn(
+            f"{scan.n_empty:,} of the {n_read:,} rows of {label} have an empty list, map or "
+            "vector. They are kept, with those features 0."
+        )
+    return LoadedData(LongFeatures(coded, as_ids(range(scan.n_rows))), columns, counts, rows, ids)
+
+
 def _read_wide(opened: WideInput, label: str, responses: BySample | None) -> LoadedData:
     most = driver_memory() // _HELD_BYTES // max(len(opened.pieces), 1)
     jobs = [(piece, most, responses is not None) for piece in opened.pieces]
     by_piece = run_tasks("read table", _scan, jobs)
     rows, n_blank = [scan.rows for scan in by_piece], sum(scan.n_blank for scan in by_piece)
-    if not sum(rows):
-        raise InputError(f"{label} has no rows{' with a response' if n_blank else ''}.")
-    sides = stack_sides([side for scan in by_piece for side in scan.sides], label)
-    if responses is None:
-        ids = None
-        if "id" in sides.column_names:
-            ids, sides = text_ids(flat(sides["id"]), label), sides.drop_columns("id")
-        keep, second_rows = np.ones(sum(rows), bool), None
-        counts = count_blank(sum(rows), n_blank, label)
-        columns = [flat(column).to_numpy(zero_copy_only=False) for column in sides.columns]
-    else:
-        keep, columns, counts, second_rows = _joined(flat(sides.column(0)), responses, label)
-        ids = responses.ids.take(second_rows)
+    sides = [side for scan in by_piece for side in scan.sides]
+    keep, columns, counts, second_rows, ids = _samples(sides, sum(rows), n_blank, label, responses)
     names = strings(opened.feature_names)
     if all(scan.kept is not None for scan in by_piece):
         X = np.concatenate([matrix for scan in by_piece for matrix in scan.kept or ()])

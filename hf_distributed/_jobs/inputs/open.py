@@ -1,13 +1,9 @@
-"""Opening DATA in any format, and telling its layout from where its ids are found.
-
-A *wide* table has a row for each sample, a *transposed* one a row for each feature, and a *long*
-one a row for each cell.
-"""
+"""Opening DATA in any format and layout."""
 
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -15,143 +11,32 @@ import pyarrow.compute as pc
 
 from ..._model.inputs.ids import IdTest
 from ..._model.record.fitted import Fitted
-from ..._runtime.errors import InputError, check_choice, some, suggestion
+from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.progress import log
-from ..._tables.features.long import LongInput, open_cells, open_long
+from ..._tables.features.long import LongInput, is_nested, open_cells, open_long
 from ..._tables.features.matrices import MatrixInput, open_matrix
+from ..._tables.features.nested import NestedInput, open_nested
 from ..._tables.features.repeats import check_repeats
-from ..._tables.features.roles import ROLES, find_roles, names_ids
+from ..._tables.features.roles import ROLES
 from ..._tables.features.transposed import TransposedInput, open_transposed
 from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide, read_columns
-from ..._tables.rows.headers import is_id_name, is_number
+from ..._tables.rows.headers import is_number
 from ..._tables.rows.ids import as_ids
 from ..._tables.rows.table import Table
-from ..flags import LAYOUTS, DataFlags, PredictFlags, text_options
+from ..flags import DataFlags, PredictFlags, text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
+from .layouts import (
+    UnclearLayout,
+    as_long,
+    given_layout,
+    names_long,
+    orientation,
+    samples_elsewhere,
+    says_long,
+    share,
+)
 
-_CLEAR = 2  # times the evidence that one layout needs over the other
 _SECOND_FILE = "go in a second file: pass --responses FILE."
-
-
-class UnclearLayout(InputError):
-    """The ids fit two layouts."""
-
-    def __init__(self, label: str) -> None:
-        super().__init__(
-            f"{label} could have a row for each sample or a row for each feature, as its ids fit "
-            "both. Pass --layout wide or --layout transposed."
-        )
-
-
-def given_layout(layout: str | None) -> str | None:
-    return None if layout is None else check_choice("--layout", layout, LAYOUTS)
-
-
-def share(cells: Sequence[str], knows: IdTest | None) -> float:
-    """The share of `cells` that are known. It is 1 if there is no test to apply."""
-    return 1.0 if knows is None else float(knows(strings(cells)).mean()) if cells else 0.0
-
-
-def names_long(names: Sequence[str]) -> bool:
-    """Whether a table's columns are named as a long one's are."""
-    return {"feature", "value"} <= {name.casefold() for name in names}
-
-
-def _says_long(options: DataFlags) -> bool:
-    return options.layout == "long" or bool(options.value or options.repeats)
-
-
-def as_long(
-    data: str, options: DataFlags, features: IdTest | None
-) -> tuple[Table, list[int]] | None:
-    """DATA and its columns of samples, features and any values, unless it is no long table."""
-    said = _says_long(options)
-    try:
-        table = open_cells(data, text_options(options))
-        said = said or names_long(table.names)
-        # Guessing the columns adds a note to the table, so a copy is used in case it is not long.
-        roles = find_roles(replace(table, notes=[]), options.sample, options.feature, options.value)
-    except InputError:
-        if said:
-            raise
-        return None
-    if said or (options.sample and options.feature):
-        return table, roles.columns
-    if _unlike_long(table, roles.columns, features):
-        return None
-    return (
-        (table, roles.columns) if roles.plain or _is_log(table, roles.columns, features) else None
-    )
-
-
-def _is_log(table: Table, columns: list[int], features: IdTest | None) -> bool:
-    """Whether a table that is not just three columns shows that it is no wide or transposed one."""
-    rows, name = table.peek(columns[:2]), table.names[columns[1]]
-    named = [feature for _, feature in rows]
-    if len({sample for sample, _ in rows}) < len(rows) or not any(map(is_number, named)):
-        return True
-    if features is None:
-        return names_ids(name)
-    is_feature = table.named and share([name], features)
-    return not is_feature and (names_ids(name) or share(named, features) > 0.5)
-
-
-def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:
-    """Whether a table with the columns of a long one is really a narrow wide or transposed one."""
-    index = [i for i, name in enumerate(table.names) if name in table.index and i not in columns]
-    rows = table.peek(columns + index[:1])
-    if table.framed or not rows:
-        return bool(table.framed)
-    names = [table.names[i] for i in columns] if table.named else rows[0]
-    in_header = features is not None and share(names[1:3], features) == 1
-    headed = not table.named and (not names[0] or is_id_name(names[0]))
-    fractions = [row[1] for row in rows if is_number(row[1]) and not row[1].lstrip("-").isdigit()]
-    measured = bool(fractions) and not (features and share(fractions, features))
-    if index:
-        labelled = not any(is_number(row[-1]) for row in rows)
-        return in_header or measured or (labelled and all(is_number(row[1]) for row in rows))
-    distinct = len({row[0] for row in rows}) == len(rows) > 1
-    return distinct and (headed or measured or (in_header and table.named))
-
-
-def samples_elsewhere(table: Table, columns: list[int], samples: IdTest) -> bool:
-    """Whether the sample ids show that a table of whole numbers is not long after all.
-
-    `columns` are those of its samples, features and values, if it is long.
-    """
-    index = [i for i, name in enumerate(table.names) if name in table.index]
-    rows = table.peek(columns + [i for i in index if i not in columns][:1])
-    if not rows or (table.named and share(table.names[1:], samples)):
-        return bool(rows)
-    first = [row[0] for row in rows]
-    indexed = len(rows[0]) > len(columns)
-    if indexed and share([row[-1] for row in rows], samples) > share(first, samples):
-        return True
-    top = [table.names[i] for i in columns] if table.named else rows[0]
-    numbered = all(map(str.isdigit, top[1 : len(columns)])) and not is_number(top[0])
-    return numbered and len(set(first)) == len(first) and not share(top[:1], samples)
-
-
-def orientation(
-    table: Table, ids: dict[str, list[str]], features: IdTest | None, samples: IdTest
-) -> str:
-    """Whether a table is "wide" or "transposed". `ids` has the columns that may label its rows."""
-    header = [table.names[i] for i in table.ordinary() if table.names[i] not in ids]
-    header = header if table.named else []
-
-    def down(knows: IdTest | None) -> float:
-        return max((share(cells, knows) for cells in ids.values()), default=0.0)
-
-    by_samples = down(samples), share(header, samples)
-    by_features = share(header, features), down(features)
-    both = by_samples[0] * by_features[0], by_samples[1] * by_features[1]
-    # Where one kind of id matches nothing, the other decides, and the mismatch is reported later.
-    wide, transposed = next((pair for pair in (both, by_samples) if any(pair)), (0.0, 0.0))
-    if not (wide or transposed):
-        return "transposed" if by_features[1] > by_features[0] else "wide"
-    if max(wide, transposed) < _CLEAR * min(wide, transposed):
-        raise UnclearLayout(table.label)
-    return "wide" if wide > transposed else "transposed"
 
 
 def layout_for_model(
@@ -166,7 +51,10 @@ def layout_for_model(
     names, knows = table.names, model.coefficients.knows
     across = int(knows(strings(names)).sum())
     complete = across == model.n_features and table.named
-    if _says_long(options) or (not complete and (names_long(names) or fitted_roles)):
+    fitted_flat = was != "nested" and (complete or fitted_roles)
+    if not fitted_flat and is_nested(table, options.feature):
+        return "nested"
+    if says_long(options) or (not complete and (names_long(names) or fitted_roles)):
         return "long"
     long = None if complete else as_long(options.data, options, knows)
     if long and (options.sample or options.feature or options.offsets):
@@ -287,7 +175,7 @@ class Data:
     """An opened DATA. The responses of a matrix are read with it, so they are not here yet."""
 
     request: Request
-    opened: WideInput | TransposedInput | LongInput | MatrixInput
+    opened: WideInput | TransposedInput | LongInput | NestedInput | MatrixInput
     responses: BySample | None = field(default=None, repr=False)
 
 
@@ -303,23 +191,74 @@ def open_data(request: Request) -> Data:
     if request.responses is None:
         return Data(request, _open_alone(request, layout))
     second = open_second(request.responses, [request.id, *request.side_names], options)
-    if layout in (None, "long") and (long := _open_long(request, second)):
+    table = None if layout == "transposed" else _opened_as_cells(request)
+    if table and is_nested(table, options.feature):
+        return _nested_joined(request, table, second)
+    if table and layout != "wide" and (long := _open_long(request, table, second)):
         return long
     names = [request.id, options.sample, options.feature, *(second.names if second.named else ())]
-    table = open_named(request.data, names, text)
+    # Only text has a header to be judged again.
+    table = open_named(table if table and not table.rows else request.data, names, text)
     return _open_joined(request, table, second, layout)
 
 
-def _open_long(request: Request, second: Table) -> Data | None:
-    options = request.options
-    if not (long := as_long(request.data, options, request.features)):
+def _opened_as_cells(request: Request) -> Table | None:
+    try:
+        return open_cells(request.data, text_options(request.options))
+    except InputError:
+        if says_long(request.options):
+            raise
         return None
-    table, columns = long
+
+
+def _open_nested(request: Request, table: Table, key: str | None) -> NestedInput:
+    options = request.options
+    return open_nested(
+        table,
+        id=key,
+        sides=() if request.responses else request.sides,
+        feature=options.feature,
+        value=options.value,
+        repeats=options.repeats,
+        ignored=request.side_names,  # a copy of the response would predict it perfectly
+        plain=() if options.layout == "long" else None,
+    )
+
+
+def _nested_joined(request: Request, table: Table, second: Table) -> Data:
+    key = request.options.sample or (request.id if _has_column(table, request.id) else None)
+    if key is None and second.named:
+        theirs = id_columns(second, [request.id], request.side_names)
+        key = next((name for name in theirs if _has_column(table, name)), None)
+    opened = _open_nested(request, table, key)
+    if opened.id_name is None:
+        raise _no_ids(table, second.label)
+    seen = strings([row[0] for row in table.peek([table.names.index(opened.id_name)])])
+    key = request.id if _has_column(second, request.id) else None
+    responses = read_by_sample(second, request.sides, key, [opened.id_name], seen)
+    if request.options.layout != "long":
+        return Data(request, opened, responses)
+    long = LongInput(opened.pieces, opened.files, opened.roots, opened.notes, opened.reading)
+    return Data(request, long, responses)
+
+
+def _no_ids(table: Table, second: str) -> InputError:
+    return InputError(
+        f"{table.label} has no column of sample ids to join {second} on. Add one, or name it with "
+        "--sample."
+    )
+
+
+def _open_long(request: Request, table: Table, second: Table) -> Data | None:
+    options = request.options
+    if not (long := as_long(table, options, request.features)):
+        return None
+    columns = long[1]
     names = [table.names[i] for i in columns[:2]] if table.named else []
     seen = strings([row[0] for row in table.peek(columns[:1])])
     responses = read_by_sample(second, request.sides, request.id, names[:1], seen)
     sample, feature = options.sample, options.feature
-    said = _says_long(options) or names_long(table.names) or (sample and feature)
+    said = says_long(options) or names_long(table.names) or (sample and feature)
     if not said and samples_elsewhere(table, columns, responses.has):
         return None
     # In `item,user`, it is the responses' header that shows which of the two are the samples.
@@ -332,7 +271,7 @@ def _open_long(request: Request, second: Table) -> Data | None:
 
 
 def _check_matrix(matrix: MatrixInput, request: Request) -> None:
-    if request.options.layout or request.options.sample or _says_long(request.options):
+    if request.options.layout or request.options.sample or says_long(request.options):
         raise InputError(
             f"The format of {request.data} fixes its layout. Leave out --layout, --sample, "
             "--value and --repeats."
@@ -346,13 +285,19 @@ def _check_matrix(matrix: MatrixInput, request: Request) -> None:
         raise InputError(f"A 10x folder has no responses, so they {_SECOND_FILE}")
 
 
-def _open_alone(request: Request, layout: str | None) -> WideInput | TransposedInput:
+def _open_alone(request: Request, layout: str | None) -> WideInput | TransposedInput | NestedInput:
     options = request.options
     long_hint = f"A long table's responses {_SECOND_FILE}"
     transposed_hint = f"Where the features are in the rows, the responses {_SECOND_FILE}"
-    if _says_long(options):
+    names = [request.id, *request.side_names]
+    if says_long(options):
+        table = open_cells(request.data, text_options(options))
+    else:
+        table = open_named(request.data, names, text_options(options))
+    if layout in (None, "wide") and is_nested(table, options.feature):
+        return _open_nested(request, table, options.sample or request.id)
+    if says_long(options):
         raise InputError(long_hint if request.sides else "A long table gives no correlations.")
-    table = open_named(request.data, [request.id, *request.side_names], text_options(options))
     if table.framed or layout == "transposed":
         if request.sides:
             raise InputError(transposed_hint)
@@ -402,10 +347,7 @@ def _sample_column(
     """The column of a wide table that names its samples."""
     names = [name for name in ids if features is None or not share([name], features)]
     if not names:
-        raise InputError(
-            f"{table.label} has no column of sample ids to join {responses.file} on. Add one, or "
-            "name it with --sample."
-        )
+        raise _no_ids(table, responses.file)
     key = next((name for name in names if share(ids[name], responses.has)), names[0])
     table.notes.append(f"took the sample ids from column {key!r}.")
     return key

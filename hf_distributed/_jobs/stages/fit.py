@@ -30,6 +30,7 @@ from ..._runtime.store.folder import LocalFolder, open_folder
 from ..._solve.objective.losses import LOSSES
 from ..._tables.features.long import LongInput
 from ..._tables.features.matrices import LABEL, MatrixInput, open_matrix
+from ..._tables.features.nested import NestedInput
 from ..._tables.features.roles import NO_VALUE
 from ..._tables.features.transposed import TransposedInput
 from ..._tables.features.wide import SideColumn, WideInput
@@ -48,6 +49,7 @@ _LAYOUTS = {
     WideInput: "wide",
     TransposedInput: "transposed",
     LongInput: "long",
+    NestedInput: "nested",
     MatrixInput: "matrix",
 }
 
@@ -79,8 +81,10 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     parameters |= asdict(text_options(options))
     # These are left out unless given, so that models stored without them stay up to date.
     later = {name: getattr(options, name) for name in _LATER_FLAGS}
-    reading = opened.reading if isinstance(opened, LongInput) else None
-    if reading and reading["value"] is None:  # the releases took a log's times for its values
+    reading = opened.reading if isinstance(opened, LongInput | NestedInput) else None
+    if (
+        isinstance(opened, LongInput) and opened.reading["value"] is None
+    ):  # the releases took a log's times for its values
         later["value"] = NO_VALUE
     parameters |= {name: value for name, value in later.items() if value is not None}
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
@@ -88,7 +92,8 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
             with _workplace(output, isinstance(model, Searching)):
                 loaded, covariates = with_covariates(load_data(data), options, _responses(options))
                 record = _fit(model, output, options, loaded)
-            columns["id"] = opened.id_name if isinstance(opened, WideInput) else options.id
+            if isinstance(opened, WideInput | NestedInput):
+                columns["id"] = opened.id_name
             layout = _LAYOUTS[type(opened)]
             notes: Facts = {"columns": columns, "long": layout == "long", "layout": layout}
             notes["samples"] = loaded.counts
@@ -219,6 +224,8 @@ def check_estimate(options: EstimateGraphFlags) -> Data:
     form = DataFlags(layout=options.layout, feature=options.feature, **text)
     sides = [] if options.response is None else [SideColumn(options.response)]
     data = open_data(Request(options.data, form, options.id, sides))
+    if isinstance(data.opened, NestedInput):
+        raise InputError(f"{options.data} is nested, and gives no correlations. Give a wide table.")
     refuse_overlap(open_folder(options.graph), data.opened.roots)
     return data
 

@@ -10,7 +10,10 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..._graph.dictionary import to_numpy
 from ..._runtime.errors import InputError, some
+from ..._tables.features.long import open_cells
 from ..._tables.features.matrices import from_anndata, is_anndata
+from ..._tables.features.nested import NestedInput, nested_in_frame, open_nested
+from ..._tables.features.roles import Reading
 from ..._tables.rows.frames import native_frame, saved_index
 from ..._tables.user_types import FeaturesLike, SideLike, TableLike
 
@@ -46,6 +49,22 @@ def open_features(X: FeaturesLike) -> Opened:
     labels = pd.Index(X.columns)
     bare = labels.equals(pd.RangeIndex(len(labels))) or _only_count(labels, _POLARS_PREFIX)
     return Opened(X, _names(labels), X.index if isinstance(X, pd.DataFrame) else None, bare)
+
+
+def open_nested_frame(X: FeaturesLike, like: Reading | None = None) -> NestedInput | None:
+    """X as a nested table, if it is a frame that has a column of lists, maps or vectors."""
+    if not nested_in_frame(X := native_frame(X)):
+        return None
+    return open_nested(open_cells(X), like=like)
+
+
+def row_ids(X: FeaturesLike) -> pd.Index | None:
+    """The index of a pandas or Dask frame, or the one that an Arrow table has saved."""
+    if isinstance(X, pa.Table | pa.RecordBatch):
+        return X.select(saved_index(X)).to_pandas().index if saved_index(X) else None
+    if (index := getattr(X, "index", None)) is None:
+        return None
+    return index.compute() if hasattr(index, "compute") else index
 
 
 def as_pandas(table: TableLike) -> TableLike:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +16,10 @@ from ..._runtime.stage.output import Output, Site
 from ..._runtime.store.manifest import Manifest, Part
 from ..._runtime.store.spill import get_slot, put_slots
 from ..._tables.features.long import LongInput, Reading, open_long, read_long
+from ..._tables.features.nested import NestedInput
+from ..._tables.features.nested_rows import read_nested
 from ..._tables.features.repeats import check_repeats
-from ..._tables.rows.ids import same_type
+from ..._tables.rows.ids import as_ids, same_type
 from ..._tables.rows.pieces import Piece
 from ..._tables.user_types import TableLike
 from .column_blocks import Entries, StoredColumns, store_blocks
@@ -41,11 +44,14 @@ class LongTable:
     Parameters
     ----------
     data : path, glob or data frame
-        Parquet or delimited text, or a pandas or Dask frame.
+        Parquet, ORC, JSON Lines or delimited text, or a pandas or Dask frame. A row may have many
+        features, in a list, a map or a vector of Spark's. With no column of samples, the rows'
+        numbers are then their ids.
     sample, feature, value : str or int, optional
         The three columns. By default, those so named, or else the table's columns in order. A
         column of times is passed over. With no column of values, or with ``value="none"``, each
-        row counts 1.
+        row counts 1. A list is taken for ids if it is named as `feature`, and for the values of
+        features 0, 1, 2 ... if it is named as `value`.
     repeats : {"sum", "max", "once"}, optional
         How to combine the rows of one sample and feature, which by default are refused. "once"
         keeps one of them, and needs their values to be equal. A prediction takes the columns and
@@ -119,6 +125,62 @@ def code_entries(opened: LongInput, known: pa.Array, wanted: np.ndarray | None =
     return Coded(output, chunks, opened.reading, used, strays, n_strays)
 
 
+class ScannedRows(NamedTuple):
+    """The ids and sides of a nested table's rows, and how many lack a response or any item."""
+
+    sides: list[pa.Table]  # whose last column is "id", if there is one
+    n_rows: int
+    n_blank: int
+    n_empty: int
+
+
+def code_rows(opened: NestedInput, known: pa.Array | None = None) -> tuple[Coded, ScannedRows]:
+    """Read a nested table once. Each row is a sample, unless its id is not among the `known`."""
+    output, parcel = _scratch_output(), None if known is None else Parcel({"id": known})
+    jobs = [(output.site, k, piece, parcel) for k, piece in enumerate(opened.pieces)]
+    chunks, sides, n_rows, n_blank, n_empty = [], [], 0, 0, 0
+    for coded, scan in run_tasks("read features", _scan_rows, jobs):
+        chunks += [chunk | {"first_row": n_rows} for chunk in coded]
+        sides += scan.sides
+        n_rows, n_blank = n_rows + scan.n_rows, n_blank + scan.n_blank
+        n_empty += scan.n_empty
+    used, strays = np.ones(n_rows, bool), pa.array([], pa.int64())
+    rows = ScannedRows(sides, n_rows, n_blank, n_empty)
+    return Coded(output, chunks, opened.reading, used, strays, 0), rows
+
+
+def _scan_rows(
+    site: Site, k: int, piece: Piece, known: Parcel | None
+) -> tuple[list[Part], ScannedRows]:
+    wanted = None if known is None else flat(known.open()["id"])
+    chunks, sides, n_rows, n_blank, n_empty = [], [], 0, 0, 0
+    for b, batch in enumerate(read_nested(piece)):
+        n_blank, n_empty, X = n_blank + batch.n_blank, n_empty + batch.n_empty, batch.X
+        if not X.shape[0]:
+            continue
+        named = {str(i): column for i, column in enumerate(batch.sides)}
+        if batch.ids is not None:
+            named["id"] = batch.ids.cast(pa.large_string())
+        if wanted is not None:
+            named["id"] = as_ids(batch.ids).cast(pa.large_string())
+            X = X[np.flatnonzero(look_up(as_ids(batch.ids), wanted) >= 0)]
+        sides.append(pa.table(named))
+        if (X := X.tocoo()).nnz:
+            features = batch.features.take(X.col)
+            chunks.append(_put_chunk(site, f"{k}-{b}", X.row + n_rows, features, X.data))
+        n_rows += X.shape[0]
+    return chunks, ScannedRows(sides, n_rows, n_blank, n_empty)
+
+
+def _put_chunk(
+    site: Site, name: str, rows: np.ndarray, features: pa.Array, values: np.ndarray
+) -> Part:
+    codes, chunk = code_chunk(site, name, features)
+    entries = {"row": rows, "code": codes, "value": values}
+    put_slots(site.folder, f"{site.spill}/coded/{name}", entries)
+    return chunk
+
+
 def _scratch_output() -> Output:
     return Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False)
 
@@ -135,8 +197,6 @@ def _of_every_sample(table: LongTable, samples: pa.Array, wanted: np.ndarray | N
             f"responses are for {some(samples[:6].to_pylist())}. Give y as a pandas Series indexed "
             "by sample id. To leave samples out, give them NaN, as y.reindex(all_ids) does."
         )
-    if not coded.chunks:
-        raise InputError("No sample of the long table has a response.")
     return coded
 
 
@@ -152,6 +212,8 @@ class LongFeatures(Features):
         self.samples, self.n_samples = samples, len(samples)
         self.rows: Parcel | None = None  # each sample's row, or -1, if some are left out
         coded = table if isinstance(table, Coded) else _of_every_sample(table, samples, wanted)
+        if not coded.chunks:
+            raise InputError("No sample has both a response and a feature.")
         self.chunks, self.reading, self.used = coded.chunks, coded.reading, coded.used
         self.repeats = coded.reading["repeats"]
         self.n_entries = sum(chunk["ids"] for chunk in self.chunks)
@@ -220,10 +282,7 @@ def _scan(
             except RepeatedEntry as repeat:
                 raise repeated_cell(known[repeat.args[0]], names[repeat.args[1]], repeats) from None
             features = names.take(columns)
-        columns, chunk = code_chunk(site, f"{k}-{b}", features)
-        entries = {"row": rows, "code": columns, "value": values}
-        put_slots(site.folder, f"{site.spill}/coded/{chunk['name']}", entries)
-        chunks.append(chunk)
+        chunks.append(_put_chunk(site, f"{k}-{b}", rows, features, values))
     left_out = [code_chunk(aside, str(k), pa.concat_arrays(same_type(strays)))[1]] if strays else []
     return chunks, left_out, np.packbits(used[:-1])
 
@@ -232,6 +291,8 @@ def _entries(dictionary: Dictionary, c: int, chunk: Part, renumbered: Parcel | N
     site = dictionary.site
     table = get_slot(site.folder, f"{site.spill}/coded/{chunk['name']}")
     rows, codes, values = (column.to_numpy() for column in table.columns)
+    if first := chunk.get("first_row"):
+        rows = rows + first
     if renumbered is not None:
         rows = renumbered.open()["row"].to_numpy()[rows]
         rows, codes, values = (column[rows >= 0] for column in (rows, codes, values))

@@ -10,10 +10,11 @@ from ..._runtime.errors import InputError, some, warn
 from ..._runtime.limits import MAX_SAMPLES
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
-from .dask_input import read_sides
+from .containers import open_nested_frame, row_ids
+from .dask_input import is_shuffled, read_sides
 from .features import Counts, Features, read_features
-from .long_table import LongFeatures, LongTable
-from .rows import by_response, line_up
+from .long_table import LongFeatures, LongTable, code_rows
+from .rows import UNREPEATABLE, Rows, by_response, line_up
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ def read_data(
     if isinstance(X, LongTable):
         ids, sides = by_response(read_sides(given))
         features, sides = _read_long(X, ids, sides)
+    elif nested := open_nested_frame(X):
+        if is_shuffled(X):
+            raise InputError(f"X {UNREPEATABLE}. Pass LongTable(X, sample=...), or persist() it.")
+        coded, scanned = code_rows(nested)
+        features = LongFeatures(coded, as_ids(range(scanned.n_rows)))
+        sides = line_up(Rows(row_ids(X)), read_sides(given))
     else:
         features, rows, unordered = read_features(X, given)
         sides = line_up(rows, unordered)

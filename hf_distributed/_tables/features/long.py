@@ -1,25 +1,28 @@
 """Long tables and event logs: a row for each sample and feature, with or without a value."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import dask
 import numpy as np
 import pyarrow as pa
 
+from ..._runtime.cluster.tasks import run_tasks
 from ..._runtime.errors import InputError, some
 from ..options import GUESS, TextOptions
-from ..rows.ids import block_ids
+from ..rows.ids import as_ids, block_ids
 from ..rows.pieces import Input, Piece, announce
 from ..rows.table import Table, open_table
 from ..rows.values import block_floats
 from ..user_types import TableLike
+from .nested import nested_columns, open_nested
+from .nested_rows import NestedPlan, read_nested
 from .repeats import check_repeats
-from .roles import NO_VALUE, ROLES, find_roles, log_header
+from .roles import NO_VALUE, ROLES, Reading, find_roles, log_header
+from .wide import later_columns
 
-# How a table was read: the name of each role's column, and the rule for "repeats". The "value"
-# is None if there was no such column, and `NO_VALUE` if the user said to use none.
-Reading = dict[str, str | None]
 _ADVICE = f" Name the column of values with value= (--value), or pass --value {NO_VALUE}."
 
 
@@ -64,6 +67,19 @@ def open_long(
     if isinstance(data, LongInput):
         return data
     table, earlier = open_cells(data, options), like or {}
+    if is_nested(table, feature or earlier.get("feature")):
+        if earlier.get("plain"):
+            raise InputError(
+                f"The model also needs the columns {some(earlier['plain'])}, which a long table "
+                "does not give. Pass the table as it is."
+            )
+        rows = open_nested(
+            table, id=sample, feature=feature, value=value, repeats=repeats, like=like, plain=()
+        )
+        pieces = rows.pieces if rows.id_name else _numbered(rows.pieces)
+        return LongInput(pieces, rows.files, rows.roots, rows.notes, rows.reading)
+    if "known_by" in earlier:  # the columns of a nested table say nothing of these
+        earlier = {"sample": earlier["sample"], "repeats": earlier["repeats"]}
     given = {"sample": sample, "feature": feature, "value": value}
     used = {table.names[table.find(c, r)] for r, c in given.items() if c not in (None, NO_VALUE)}
     usable = {*table.names, NO_VALUE} - used
@@ -84,8 +100,39 @@ def open_long(
         reading["value"] = names[2]
     if given["value"] is None and "value" in earlier:
         _check_values(table, reading["value"], earlier["value"])
+    if reading["value"] is None and (later := later_columns(table)):
+        raise InputError(
+            f"Later files of {table.label} have the columns {some(later)}, which the first lacks. "
+            f"If one has the values, add it to every file. Otherwise pass --value {NO_VALUE}."
+        )
     pieces = table.pieces(roles.columns, roles.columns[2:])
     return LongInput(pieces, table.files, table.roots, announce(table.label, table.notes), reading)
+
+
+def is_nested(table: Table, feature: object = None) -> bool:
+    """Whether the features are in a nested column. A log may have one that it does not use."""
+    if not (nested := nested_columns(table)):
+        return False
+    with suppress(InputError):
+        return table.names[table.find("feature" if feature is None else feature, "")] in nested
+    return True
+
+
+def _numbered(pieces: list) -> list:
+    """Pieces that know the numbers of their rows, which then serve as the samples' ids."""
+    counts = run_tasks("count rows", _count_rows, [(piece,) for piece in pieces[:-1]])
+    return [
+        (dask.delayed(_from_row) if dask.is_dask_collection(piece) else _from_row)(piece, first)
+        for piece, first in zip(pieces, np.cumsum([0, *counts]).tolist(), strict=False)
+    ]
+
+
+def _count_rows(piece: Piece) -> int:
+    return sum(len(block.columns[0]) for block in piece.blocks())
+
+
+def _from_row(piece: Piece, first: int) -> Piece:
+    return Piece(piece.parts, replace(piece.plan, first_row=first))
 
 
 def long_columns(table: Table, sample: object, feature: object, value: object) -> list[int]:
@@ -113,9 +160,22 @@ def _check_values(table: Table, column: str | None, fitted: str | None) -> None:
 
 def read_long(piece: Piece) -> Iterator[LongBatch]:
     """Read one piece of a `LongInput`. Repeats are left as they are."""
+    if isinstance(piece.plan, NestedPlan):
+        yield from _unnested(piece)
+        return
     for block in piece.blocks():
         sample, feature = block_ids(block, 0), block_ids(block, 1)
         if len(block.columns) == 2:
             yield LongBatch(sample, feature, np.ones(len(sample)))
         else:
             yield LongBatch(sample, feature, block_floats(block, [2], _ADVICE)[:, 0])
+
+
+def _unnested(piece: Piece) -> Iterator[LongBatch]:
+    first = piece.plan.first_row
+    for batch in read_nested(piece):
+        X, count = batch.X.tocoo(), batch.X.shape[0]
+        ids = as_ids(range(first, first + count) if batch.ids is None else batch.ids)
+        first += count
+        if X.nnz:
+            yield LongBatch(ids.take(X.row), batch.features.take(X.col), X.data)

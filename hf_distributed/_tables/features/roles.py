@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._runtime.errors import InputError, some
 from ..rows.headers import MISSING, Row, is_id_name, is_number, is_numeric, long_header
@@ -10,6 +10,9 @@ from ..rows.table import Table, require_columns
 
 NO_VALUE = "none"  # as the name of the column of values, says that each row counts 1
 ROLES = ("sample", "feature", "value")
+# How a table was read: the name of each role's column, the rule for "repeats", and more if it was
+# nested. The "value" is None if there was no such column, and `NO_VALUE` if the user said so.
+Reading = dict[str, Any]
 
 # Each of these matches a whole name, once its words are joined by underscores.
 _VALUE = re.compile(
@@ -55,6 +58,11 @@ def _words(name: str) -> str:
 def names_ids(name: str) -> bool:
     """Whether a column of this name would hold ids, even if they are numbers."""
     return bool(_ID.fullmatch(_words(name))) or _words(name) == "id"
+
+
+def names_sample(name: str) -> bool:
+    """Whether a column of this name would hold the ids of the samples."""
+    return bool(re.fullmatch(r"(user|sample|customer|visitor|row|u)?_?(id)?", _words(name)))
 
 
 def names_values(name: str) -> bool:

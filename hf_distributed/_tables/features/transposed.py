@@ -14,10 +14,11 @@ from ..rows.ids import decoded
 from ..rows.pieces import Input, Piece, RowBlock, announce
 from ..rows.table import Table
 from ..rows.values import loose_floats, not_a_number
+from .wide import warn_of_later_columns
 
 # Columns of numbers that cBioPortal, featureCounts and others put before the samples.
 _ANNOTATION = re.compile(r"(?i).*(entrez|gene.?id).*|chr(om(osome)?)?|start|end|length|gweight")
-_ADVICE = " If this column does not hold a sample, drop it."
+_ADVICE = " Write the numbers plainly, or if this column names the features, pass --feature."
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ def open_transposed(
         raise InputError(f"{table.label} has no columns of samples, only {some(table.names)}.")
     kept = [i for i in columns if wanted is None or table.names[i] in wanted]
     skipped = [table.names[i] for i in columns if not (wanted is None or table.names[i] in wanted)]
+    warn_of_later_columns(table)
     table.notes.append("read with a row for each feature and a column for each sample.")
     return TransposedInput(
         table.pieces(kept + chosen, kept, len(kept)),

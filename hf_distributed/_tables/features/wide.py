@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._runtime.errors import InputError, some, suggestion
+from ..._runtime.errors import InputError, some, suggestion, warn
 from ..options import GUESS, TextOptions
 from ..rows.headers import MISSING, is_number, is_numeric, wide_header
 from ..rows.ids import decoded, first_true, is_text
@@ -230,6 +230,7 @@ def open_wide(
         raise InputError("id= (--id) and response= (--response) must be different columns.")
     if features is None:
         columns = [i for i in table.ordinary() if i not in taken]
+        warn_of_later_columns(table, ignored)
     else:
         columns = _named(table, features)
     if not columns:
@@ -253,6 +254,27 @@ def open_wide(
         [table.names[i] for i in columns],
         table.names[ids[0]] if ids else None,
     )
+
+
+def later_columns(table: Table) -> list[str]:
+    """The columns that some file has and the first lacks. They are not among the table's names."""
+    known = set(table.names)
+    later: dict[str, None] = {}
+    for member in table._members:
+        if member.names is not table.names:
+            index = getattr(member, "index", ())
+            later |= {
+                name: None for name in member.names if name not in known and name not in index
+            }
+    return list(later)
+
+
+def warn_of_later_columns(table: Table, ignored: Collection[str] = ()) -> None:
+    if later := [name for name in later_columns(table) if name not in ignored]:
+        warn(
+            f"Left out: {len(later):,} columns of {table.label} that its first file lacks "
+            f"({some(later)}). To use them, add them to every file, or give a long table."
+        )
 
 
 def read_wide(piece: Piece) -> Iterator[WideBatch]:

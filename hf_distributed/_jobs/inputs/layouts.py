@@ -1,0 +1,140 @@
+"""Telling a table's layout from where its ids are found.
+
+A *wide* table has a row for each sample, a *transposed* one a row for each feature, and a *long*
+one a row for each cell.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..._model.inputs.ids import IdTest
+from ..._runtime.errors import InputError, check_choice
+from ..._tables.features.long import open_cells
+from ..._tables.features.roles import find_roles, names_ids
+from ..._tables.rows.headers import is_id_name, is_number
+from ..._tables.rows.table import Table
+from ..flags import LAYOUTS, DataFlags, text_options
+from .joining import strings
+
+_CLEAR = 2  # times the evidence that one layout needs over the other
+
+
+class UnclearLayout(InputError):
+    """The ids fit two layouts."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__(
+            f"{label} could have a row for each sample or a row for each feature, as its ids fit "
+            "both. Pass --layout wide or --layout transposed."
+        )
+
+
+def given_layout(layout: str | None) -> str | None:
+    return None if layout is None else check_choice("--layout", layout, LAYOUTS)
+
+
+def share(cells: Sequence[str], knows: IdTest | None) -> float:
+    """The share of `cells` that are known. It is 1 if there is no test to apply."""
+    return 1.0 if knows is None else float(knows(strings(cells)).mean()) if cells else 0.0
+
+
+def names_long(names: Sequence[str]) -> bool:
+    """Whether a table's columns are named as a long one's are."""
+    return {"feature", "value"} <= {name.casefold() for name in names}
+
+
+def says_long(options: DataFlags) -> bool:
+    return options.layout == "long" or bool(options.value or options.repeats)
+
+
+def as_long(
+    data: str | Table, options: DataFlags, features: IdTest | None
+) -> tuple[Table, list[int]] | None:
+    """DATA and its columns of samples, features and any values, unless it is no long table."""
+    said = says_long(options)
+    try:
+        table = open_cells(data, text_options(options))
+        said = said or names_long(table.names)
+        # Guessing the columns adds a note to the table, so a copy is used in case it is not long.
+        roles = find_roles(replace(table, notes=[]), options.sample, options.feature, options.value)
+    except InputError:
+        if said:
+            raise
+        return None
+    if said or (options.sample and options.feature):
+        return table, roles.columns
+    if _unlike_long(table, roles.columns, features):
+        return None
+    return (
+        (table, roles.columns) if roles.plain or _is_log(table, roles.columns, features) else None
+    )
+
+
+def _is_log(table: Table, columns: list[int], features: IdTest | None) -> bool:
+    """Whether a table that is not just three columns shows that it is no wide or transposed one."""
+    rows, name = table.peek(columns[:2]), table.names[columns[1]]
+    named = [feature for _, feature in rows]
+    if len({sample for sample, _ in rows}) < len(rows) or not any(map(is_number, named)):
+        return True
+    if features is None:
+        return names_ids(name)
+    is_feature = table.named and share([name], features)
+    return not is_feature and (names_ids(name) or share(named, features) > 0.5)
+
+
+def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:
+    """Whether a table with the columns of a long one is really a narrow wide or transposed one."""
+    index = [i for i, name in enumerate(table.names) if name in table.index and i not in columns]
+    rows = table.peek(columns + index[:1])
+    if table.framed or not rows:
+        return bool(table.framed)
+    names = [table.names[i] for i in columns] if table.named else rows[0]
+    in_header = features is not None and share(names[1:3], features) == 1
+    headed = not table.named and (not names[0] or is_id_name(names[0]))
+    fractions = [row[1] for row in rows if is_number(row[1]) and not row[1].lstrip("-").isdigit()]
+    measured = bool(fractions) and not (features and share(fractions, features))
+    if index:
+        labelled = not any(is_number(row[-1]) for row in rows)
+        return in_header or measured or (labelled and all(is_number(row[1]) for row in rows))
+    distinct = len({row[0] for row in rows}) == len(rows) > 1
+    return distinct and (headed or measured or (in_header and table.named))
+
+
+def samples_elsewhere(table: Table, columns: list[int], samples: IdTest) -> bool:
+    """Whether the sample ids show that a table of whole numbers is not long after all.
+
+    `columns` are those of its samples, features and values, if it is long.
+    """
+    index = [i for i, name in enumerate(table.names) if name in table.index]
+    rows = table.peek(columns + [i for i in index if i not in columns][:1])
+    if not rows or (table.named and share(table.names[1:], samples)):
+        return bool(rows)
+    first = [row[0] for row in rows]
+    indexed = len(rows[0]) > len(columns)
+    if indexed and share([row[-1] for row in rows], samples) > share(first, samples):
+        return True
+    top = [table.names[i] for i in columns] if table.named else rows[0]
+    numbered = all(map(str.isdigit, top[1 : len(columns)])) and not is_number(top[0])
+    return numbered and len(set(first)) == len(first) and not share(top[:1], samples)
+
+
+def orientation(
+    table: Table, ids: dict[str, list[str]], features: IdTest | None, samples: IdTest
+) -> str:
+    """Whether a table is "wide" or "transposed". `ids` has the columns that may label its rows."""
+    header = [table.names[i] for i in table.ordinary() if table.names[i] not in ids]
+    header = header if table.named else []
+
+    def down(knows: IdTest | None) -> float:
+        return max((share(cells, knows) for cells in ids.values()), default=0.0)
+
+    by_samples = down(samples), share(header, samples)
+    by_features = share(header, features), down(features)
+    both = by_samples[0] * by_features[0], by_samples[1] * by_features[1]
+    # Where one kind of id matches nothing, the other decides, and the mismatch is reported later.
+    wide, transposed = next((pair for pair in (both, by_samples) if any(pair)), (0.0, 0.0))
+    if not (wide or transposed):
+        return "transposed" if by_features[1] > by_features[0] else "wide"
+    if max(wide, transposed) < _CLEAR * min(wide, transposed):
+        raise UnclearLayout(table.label)
+    return "wide" if wide > transposed else "transposed"
