@@ -13,7 +13,7 @@ from ..._model.inputs.ids import IdTest
 from ..._model.record.fitted import Fitted
 from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.progress import log
-from ..._tables.features.long import LongInput, is_nested, open_cells, open_long
+from ..._tables.features.long import LongInput, as_entries, is_nested, open_cells, open_long
 from ..._tables.features.matrices import MatrixInput, open_matrix
 from ..._tables.features.nested import NestedInput, open_nested
 from ..._tables.features.repeats import check_repeats
@@ -236,10 +236,8 @@ def _nested_joined(request: Request, table: Table, second: Table) -> Data:
     seen = strings([row[0] for row in table.peek([table.names.index(opened.id_name)])])
     key = request.id if _has_column(second, request.id) else None
     responses = read_by_sample(second, request.sides, key, [opened.id_name], seen)
-    if request.options.layout != "long":
-        return Data(request, opened, responses)
-    long = LongInput(opened.pieces, opened.files, opened.roots, opened.notes, opened.reading)
-    return Data(request, long, responses)
+    long = request.options.layout == "long"
+    return Data(request, as_entries(opened) if long else opened, responses)
 
 
 def _no_ids(table: Table, second: str) -> InputError:

@@ -41,7 +41,7 @@ from ..flags import DataFlags, EstimateGraphFlags, FitFlags, TextFlags, text_opt
 from ..inputs.covariates import with_covariates
 from ..inputs.loading import LoadedData, load_data
 from ..inputs.open import Data, Request, UnclearLayout, open_data
-from .estimator import make_estimator, match_names
+from .estimator import earlier_model, make_estimator, match_names, start_in_recipe
 
 _COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")
 _LATER_FLAGS = ("layout", "event", "groups", "stability", "repeats")
@@ -78,7 +78,7 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     if options.response and len(options.response) == 1:
         columns["response"] = options.response[0]
     parameters = {"loss": options.loss} | stored_parameters(model.get_params(deep=False)) | columns
-    parameters |= asdict(text_options(options))
+    parameters |= asdict(text_options(options)) | start_in_recipe(options)
     # These are left out unless given, so that models stored without them stay up to date.
     later = {name: getattr(options, name) for name in _LATER_FLAGS}
     reading = opened.reading if isinstance(opened, LongInput | NestedInput) else None
@@ -89,6 +89,7 @@ def run_fit(options: FitFlags, overwrite: bool) -> Facts:
     parameters |= {name: value for name, value in later.items() if value is not None}
     with open_output(folder, "model", parameters, inputs, overwrite) as output:
         if not output.finished:
+            model.start_from = earlier_model(options)
             with _workplace(output, isinstance(model, Searching)):
                 loaded, covariates = with_covariates(load_data(data), options, _responses(options))
                 record = _fit(model, output, options, loaded)

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._runtime.cluster.memory import cached, release
-from ..._runtime.cluster.tasks import on_every_process, run_tasks
+from ..._runtime.cluster.tasks import on_every_process
 from ..._runtime.stage.output import Site
+from ..._runtime.stage.overlap import run_overlapped
 from ..._runtime.store.folder import Entry, Folder
 from ..._runtime.store.spill import get_slots, put_slots
 from ..._solve.blocks.columns import Columns
@@ -62,12 +63,13 @@ def store_blocks(
     edges = np.array(bounds)
     try:
         jobs = [(site, k, place, edges, read, *piece) for k, piece in enumerate(pieces)]
-        names = [name for sent in run_tasks("route features", _route, jobs) for name in sent]
+        routed = run_overlapped("route features", _route, jobs, site.folder)
+        names = [name for sent in routed for name in sent]
     finally:
         on_every_process(release)
     spans = enumerate(pairwise(edges.tolist()))
     jobs = [(site, k, names, n_samples, low, high, repeats) for k, (low, high) in spans]
-    blocks = run_tasks("write column blocks", _build, jobs)
+    blocks = run_overlapped("write column blocks", _build, jobs, site.folder)
     on_every_process(release)
     site.folder.remove(site.spill)
     # A scratch folder is deleted once the driver drops its object, so the blocks must refer to it.

@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from ..._graph.dictionary import Dictionary, build_dictionary, code_chunk, factorize, flat
 from ..._runtime.cluster.scratch import Parcel, scratch_folder
-from ..._runtime.cluster.tasks import run_tasks
 from ..._runtime.errors import InputError, some
 from ..._runtime.stage.output import Output, Site
+from ..._runtime.stage.overlap import run_overlapped
 from ..._runtime.store.manifest import Manifest, Part
 from ..._runtime.store.spill import get_slot, put_slots
 from ..._tables.features.long import LongInput, Reading, open_long, read_long
@@ -111,7 +111,7 @@ def code_entries(opened: LongInput, known: pa.Array, wanted: np.ndarray | None =
         for k, piece in enumerate(opened.pieces)
     ]
     chunks, stray_chunks, bits = [], [], np.packbits(np.zeros(len(known), bool))
-    for kept, left_out, seen in run_tasks("read features", _scan, jobs):
+    for kept, left_out, seen in run_overlapped("read features", _scan, jobs, output.folder):
         chunks += kept
         stray_chunks += left_out
         bits |= seen
@@ -139,7 +139,7 @@ def code_rows(opened: NestedInput, known: pa.Array | None = None) -> tuple[Coded
     output, parcel = _scratch_output(), None if known is None else Parcel({"id": known})
     jobs = [(output.site, k, piece, parcel) for k, piece in enumerate(opened.pieces)]
     chunks, sides, n_rows, n_blank, n_empty = [], [], 0, 0, 0
-    for coded, scan in run_tasks("read features", _scan_rows, jobs):
+    for coded, scan in run_overlapped("read features", _scan_rows, jobs, output.folder):
         chunks += [chunk | {"first_row": n_rows} for chunk in coded]
         sides += scan.sides
         n_rows, n_blank = n_rows + scan.n_rows, n_blank + scan.n_blank
@@ -182,7 +182,7 @@ def _put_chunk(
 
 
 def _scratch_output() -> Output:
-    return Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False)
+    return Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False, new=True)
 
 
 def _merge(output: Output, chunks: list[Part]) -> Dictionary:

@@ -13,7 +13,8 @@ from ..._graph.dictionary import flat
 from ..._runtime.cluster.tasks import check_seen, run_tasks, worker_threads
 from ..._runtime.errors import InputError
 from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import get_slot, put_slots
+from ..._runtime.store.pool import writing_together
+from ..._runtime.store.spill import get_slot, put_slots, read_ahead
 from ..._solve.blocks.executor import HeldShard, Source
 
 T = TypeVar("T")
@@ -21,6 +22,7 @@ T = TypeVar("T")
 Values: TypeAlias = Any
 VectorShard: TypeAlias = Source[Values]
 
+_SHARDS_AHEAD = 4  # that are fetched together from an object store
 _TASKS_A_THREAD = 2  # each task is sent the shared arguments, which may list every file of a graph
 
 
@@ -66,7 +68,12 @@ class Sharded:
         return int(self.starts[-1])
 
     def __iter__(self) -> Iterator[Values]:
-        return (shard.load() for shard in self.shards)
+        return self._loaded(self.shards)
+
+    def _loaded(self, shards: Sequence[VectorShard]) -> Iterator[Values]:
+        if self.folder is None:
+            return (shard.load() for shard in shards)
+        return read_ahead(self.folder, lambda shard: shard.load(), shards, _SHARDS_AHEAD)
 
     @property
     def spans(self) -> list[tuple[int, int]]:
@@ -74,10 +81,11 @@ class Sharded:
 
     def copied(self, folder: Folder | None) -> "Sharded":
         """The same shards in another folder, or in memory."""
-        return Sharded([put_shard(folder, values) for values in self], folder)
+        with writing_together():
+            return Sharded([put_shard(folder, values) for values in self], folder)
 
     def whole(self) -> Values:
-        return self.head(len(self))
+        return _join(list(self))
 
     def head(self, count: int) -> Values:
         return next(self.windows([0, min(count, len(self))]))
@@ -104,8 +112,9 @@ class Sharded:
             back[order] = np.arange(len(places))
             return _index(self.take(places[order]), back)
         runs = np.split(places, np.searchsorted(places, self.starts[1:-1].astype(places.dtype)))
-        parts = zip(self.shards, runs, self.starts.tolist(), strict=False)
-        return _join([_index(shard.load(), run - low) for shard, run, low in parts if len(run)])
+        needed = [k for k, run in enumerate(runs) if len(run)]
+        parts = zip(needed, self._loaded([self.shards[k] for k in needed]), strict=True)
+        return _join([_index(values, runs[k] - int(self.starts[k])) for k, values in parts])
 
     def nonzero(self) -> np.ndarray:
         """The places of the items that are not zero."""

@@ -106,7 +106,7 @@ def _files(table: VertexTable) -> list[VertexTable]:
 def _merged(features: Features, table: VertexTable) -> Padded:
     names = features.name_shards
     assert names is not None
-    output = Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False)
+    output = Output(scratch_folder(), Manifest("model", {}, {}, {}, []), False, new=True)
     jobs = list(enumerate([*names.shards, *_files(table)]))
     chunks = over_shards(
         "add vertices", _code, jobs, output.site, stored=True, reads=[table.folder]

@@ -17,7 +17,7 @@ from ..rows.pieces import Input, Piece, announce
 from ..rows.table import Table, open_table
 from ..rows.values import block_floats
 from ..user_types import TableLike
-from .nested import nested_columns, open_nested
+from .nested import NestedInput, nested_columns, open_nested
 from .nested_rows import NestedPlan, read_nested
 from .repeats import check_repeats
 from .roles import NO_VALUE, ROLES, Reading, find_roles, log_header
@@ -76,8 +76,7 @@ def open_long(
         rows = open_nested(
             table, id=sample, feature=feature, value=value, repeats=repeats, like=like, plain=()
         )
-        pieces = rows.pieces if rows.id_name else _numbered(rows.pieces)
-        return LongInput(pieces, rows.files, rows.roots, rows.notes, rows.reading)
+        return as_entries(rows)
     if "known_by" in earlier:  # the columns of a nested table say nothing of these
         earlier = {"sample": earlier["sample"], "repeats": earlier["repeats"]}
     given = {"sample": sample, "feature": feature, "value": value}
@@ -116,6 +115,12 @@ def is_nested(table: Table, feature: object = None) -> bool:
     with suppress(InputError):
         return table.names[table.find("feature" if feature is None else feature, "")] in nested
     return True
+
+
+def as_entries(rows: NestedInput) -> LongInput:
+    """A nested table as a long one, in which a sample may have several rows."""
+    pieces = rows.pieces if rows.id_name else _numbered(rows.pieces)
+    return LongInput(pieces, rows.files, rows.roots, rows.notes, rows.reading | {"long": True})
 
 
 def _numbered(pieces: list) -> list:
