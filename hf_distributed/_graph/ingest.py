@@ -1,25 +1,28 @@
 """From an edge list to a stored graph of sorted, symmetric, deduplicated partitions."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
 
 from .._runtime.cluster.tasks import run_tasks
 from .._runtime.errors import InputError, check_integer
 from .._runtime.limits import MAX_PARTITIONS
 from .._runtime.stage.output import fingerprint_files, open_output
 from .._runtime.store.folder import Folder, MemoryFolder, checksum, open_folder
-from .._runtime.store.manifest import fingerprint
+from .._runtime.store.manifest import JsonObject, fingerprint
 from .._runtime.store.urls import PathLike, contains, is_path, redact
 from .._tables.files.find import are_paths
 from .._tables.graphs.edges import EdgeInput, open_edges, read_edges
 from .._tables.options import TextOptions
 from .._tables.rows.frames import is_frame
-from .._tables.rows.ids import as_ids
-from .._tables.rows.pieces import Piece
+from .._tables.rows.ids import as_ids, block_ids
+from .._tables.rows.pieces import Input, Piece
 from .._tables.user_types import GraphLike
+from .dictionary import Dictionary, build_dictionary
 from .graph import Graph
 from .hashing import hash_ids
+from .names import number_by_name
 from .write import write_graph
 
 
@@ -32,6 +35,8 @@ def ingest(
     vertices: GraphLike = None,
     n_partitions: int | None = None,
     *,
+    names: GraphLike = None,
+    bipartite: bool = False,
     overwrite: bool = False,
     sep: str | None = None,
     header: bool | None = None,
@@ -49,9 +54,9 @@ def ingest(
     Parameters
     ----------
     edges : path, glob, data frame, matrix or graph
-        An edge list or adjacency matrix in Parquet, delimited text, Excel or a data frame;
-        Matrix Market, .npz, .npy, GraphML, GML, GEXF, Pajek, SIF or GMT; a SciPy matrix; a
-        NetworkX or igraph graph.
+        An edge list, adjacency list or adjacency matrix in Parquet, ORC, JSON Lines, delimited
+        text, Excel or a data frame; Matrix Market, .npz, .npy, GraphML, GML, GEXF, Pajek,
+        N-Triples, SIF or GMT; a SciPy matrix; a NetworkX or igraph graph.
     path : path or URL
         The folder to write. Repeating a call reuses what is finished there.
     source, target : str or int, optional
@@ -63,6 +68,13 @@ def ingest(
         Ids to keep as vertices even if no edge names them.
     n_partitions : int, optional
         By default, one for each million edges. It has no effect on any result.
+    names : path, data frame or mapping, optional
+        Each id and its name. The vertices are then known by their names, and every named id is
+        a vertex. An id with no name or with two, and a name that two ids share, are refused.
+    bipartite : bool, default False
+        The two columns hold ids of two kinds, so equal ids are different vertices. The target
+        column, which should be the features' side, keeps its ids and takes any `names`. The
+        source column's ids get "source:" before them. KONECT's and Neo4j's marks also set this.
     overwrite : bool, default False
         Replace a graph made from other input or parameters.
     sep, header, encoding, decimal, skip_rows : optional
@@ -74,21 +86,31 @@ def ingest(
     """
     if n_partitions is not None:
         n_partitions = check_integer("n_partitions", n_partitions, 1, MAX_PARTITIONS)
+    if bipartite not in (True, False):
+        raise InputError(f"bipartite must be True or False, not {bipartite!r:.80}.")
     folder = open_folder(path)
     if isinstance(vertices, Iterator):  # they are read twice
         vertices = list(vertices)
     options = TextOptions(sep, header, encoding, decimal, skip_rows)
-    opened = open_edges(edges, source, target, weight, vertices, options)
+    opened = open_edges(edges, source, target, weight, vertices, options, names, bool(bipartite))
     refuse_overlap(folder, opened.roots)
     columns = {"source": source, "target": target, "weight": weight}
-    parameters = {
+    parameters: JsonObject = {
         name: c if c is None or isinstance(c, str) else int(c) for name, c in columns.items()
     }
     parameters |= {"vertices": vertices is not None, "n_partitions": n_partitions}
     parameters |= asdict(options)
+    # These are left out unless they are set, so that older graphs are still up to date.
+    later = {"bipartite": opened.two_sided, "read_as": opened.read_as}
+    parameters |= {name: value for name, value in later.items() if value}
     inputs = edge_fingerprints(edges, vertices, opened)
+    if opened.names:
+        parameters["names"] = True
+        inputs["names"] = _names_fingerprint(opened.names)
     with open_output(folder, "graph", parameters, inputs, overwrite) as output:
-        manifest = output.finished or write_graph(output, opened, n_partitions, check_ids=True)
+        manifest = output.finished or write_graph(
+            output, opened, n_partitions, check_ids=True, number_ids=_numbering(opened)
+        )
     for message in manifest.info.get("warnings", ()):  # a rerun repeats them
         warnings.warn(str(message), UserWarning, stacklevel=2)
     return Graph(folder, manifest)
@@ -101,7 +123,13 @@ def graph_in_memory(
     folder = MemoryFolder()
     opened = open_edges(edges, None, None, weight, vertices, TextOptions())
     with open_output(folder, "graph", {}, {}, False) as output:
-        return Graph(folder, write_graph(output, opened, None))
+        return Graph(folder, write_graph(output, opened, None, number_ids=_numbering(opened)))
+
+
+def _numbering(opened: EdgeInput) -> Callable[..., Dictionary]:
+    if opened.names is None:
+        return build_dictionary
+    return partial(number_by_name, opened.names.pieces, opened.two_sided)
 
 
 def refuse_overlap(folder: Folder, roots: list[str]) -> None:
@@ -123,6 +151,16 @@ def edge_fingerprints(edges: GraphLike, vertices: GraphLike, opened: EdgeInput) 
     if vertices is not None and not is_path(vertices):
         inputs["vertices"] = checksum(hash_ids(as_ids(vertices)))
     return inputs
+
+
+def _names_fingerprint(names: Input) -> str:
+    if names.files:
+        return fingerprint_files(names.files)
+    return fingerprint(run_tasks("fingerprint names", _hash_names, [(p,) for p in names.pieces]))
+
+
+def _hash_names(piece: Piece) -> list[str]:
+    return [checksum(*(hash_ids(block_ids(b, k)) for k in (0, 1))) for b in piece.blocks()]
 
 
 def _hash_piece(piece: Piece) -> list[str]:

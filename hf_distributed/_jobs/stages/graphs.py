@@ -9,7 +9,8 @@ from ..._flow.simulate import simulate
 from ..._flow.walks import Walk
 from ..._graph.ingest import ingest
 from ..._runtime.errors import InputError
-from ..._tables.graphs.edges import open_edges, open_vertices, read_edges
+from ..._tables.graphs.edges import open_edges, read_edges
+from ..._tables.graphs.vertices import open_vertices
 from ..._tables.options import GUESS
 from ..._tables.rows.ids import same_type
 from ..describe import Facts, describe
@@ -17,13 +18,23 @@ from ..flags import IngestFlags, SimulateFlags, WalkFlags, text_options
 
 
 def check_ingest(options: IngestFlags) -> None:
-    open_edges(options.edges, *_columns(options), text_options(options))
+    text = text_options(options)
+    open_edges(options.edges, *_columns(options), text, options.names, options.bipartite)
 
 
 def run_ingest(options: IngestFlags, overwrite: bool) -> Facts:
     text = asdict(text_options(options))
     columns = _columns(options)
-    ingest(options.edges, options.graph, *columns, options.partitions, overwrite=overwrite, **text)
+    ingest(
+        options.edges,
+        options.graph,
+        *columns,
+        options.partitions,
+        names=options.names,
+        bipartite=options.bipartite,
+        overwrite=overwrite,
+        **text,
+    )
     return describe(options.graph)
 
 

@@ -18,10 +18,6 @@ _JSON = (
     "Export the table as CSV or Parquet, or with one object on each line, as `jq -c '.[]'` writes "
     "a list of them."
 )
-_TURTLE = (
-    "Convert it with `rapper -i turtle -o ntriples`, and pass source=0, target=2 (--source 0 "
-    "--target 2)."
-)
 _RESAVE = "Save it as .xlsx or CSV."
 _METIS = (
     "a METIS graph. Convert it with networkit.readGraph(path, networkit.Format.METIS) and "
@@ -80,7 +76,7 @@ _TEXT = (
     ),
     (r'(\[\s*)?\{\s*"[^"\n]*"\s*:|\[\s*\[', f"JSON, but not JSON Lines. {_JSON}"),
     (r"#nexus\s|(\[&[ru]\]\s*)?\((\s*\(|[^()]*,\s*\()[^;]*?\)[^;()]*;\s*($|\()", _NEWICK),
-    (r"(#[^\n]*\n\s*)*(@prefix|prefix) [\w-]*: *<", f"RDF in Turtle. {_TURTLE}"),
+    (r"(#[^\n]*\n\s*)*(@prefix|prefix) [\w-]*: *<", "Turtle. Convert it with `rapper -i turtle`."),
     (r"nodedef>|dl\s+n\s*=", f"a GDF or UCINET file. {_EXPORT}"),
     (r"(c( [^\n]*)?\n)*p (edge|sp|col|max) +\d+ +\d+", f"a DIMACS file. {_EXPORT}"),
     (r"(#[^\n]*\n)*leda\.graph", "a LEDA graph. " + _LOAD.format("networkx.read_leda")),
@@ -95,7 +91,6 @@ _TEXT = (
 _EXTENSION_KINDS = {"sif": "sif", "gmt": "gmt", "svm": "libsvm", "libsvm": "libsvm"}
 _EXTENSIONS = {
     "metis": _METIS,
-    "adjlist": "an adjacency list. " + _LOAD.format("networkx.read_adjlist"),
     "vw": _VOWPAL,
     **dict.fromkeys(("nwk", "newick", "nhx", "treefile"), _NEWICK),
     "lgl": "an LGL graph. " + _LOAD.format("igraph.Graph.Read_Lgl"),
@@ -156,7 +151,7 @@ def text_kind(file: File, text: str, whole: bool) -> str:
     extension = extension_of(file)
     if extension in _EXTENSIONS:
         raise InputError(f"{file.name} is {_EXTENSIONS[extension]}")
-    if _is_metis(text, whole, named=extension == "graph"):
+    if extension != "adjlist" and _is_metis(text, whole, named=extension == "graph"):
         raise InputError(f"{file.name} is {_METIS}")
     if _is_vowpal(text):
         raise InputError(f"{file.name} is {_VOWPAL}")

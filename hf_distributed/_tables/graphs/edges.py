@@ -2,34 +2,34 @@
 
 import re
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
+import dask
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
 from ..._runtime.errors import InputError, some
-from ..files.find import are_paths
+from ..files.find import are_paths, find_files
+from ..files.forms import edge_form, graph_form
 from ..files.sniff import Head
 from ..options import GUESS, TextOptions
 from ..rows.frames import is_frame, with_row_labels
-from ..rows.headers import (
-    edge_header,
-    endpoint_columns,
-    is_id_name,
-    is_number,
-    is_serial,
-    list_header,
-)
-from ..rows.ids import as_ids, block_ids, same_type
-from ..rows.pieces import Input, Piece, TablePart, announce, pack
-from ..rows.table import Table, open_table
-from ..rows.values import block_floats
+from ..rows.headers import edge_header, names_neighbours
+from ..rows.pieces import Input, TablePart, announce, pack
+from ..rows.table import Table, open_files, open_table
 from ..user_types import GraphLike
-from .adjacency import NAME_THEM, adjacency_parts, graph_header
+from .adjacency import adjacency_parts, graph_header
 from .documents import DOCUMENTS, document_parts
+from .ends import (
+    check_first_row,
+    check_numeric_ids,
+    choose_ends,
+    database_columns,
+    marks_two_sides,
+    users_first,
+)
+from .lists import Spelling, find_spelling
 from .market import market_parts
 from .objects import (
     gmt_parts,
@@ -38,8 +38,11 @@ from .objects import (
     networkx_parts,
     read_array,
     sif_parts,
-    table_parts,
 )
+from .reading import FIRST_SIDE, Reading, read_edges
+from .vertices import has_plain_names, open_names, open_vertices, sort_files, vertex_header
+
+__all__ = ["EdgeInput", "graph_library", "open_edges", "read_edges"]
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,10 @@ class EdgeInput(Input):
     """An opened edge list."""
 
     weighted: bool
-
-
-class EdgeBatch(NamedTuple):
-    """Edges, and vertices that need none. The ids share one type: int64 or large_string."""
-
-    source: pa.Array
-    target: pa.Array
-    weight: np.ndarray | None
-    vertices: pa.Array
+    two_sided: bool = False
+    names: Input | None = None
+    # The guesses that the first two releases did not make, so that what they misread is stale.
+    read_as: list[str] = field(default_factory=list)
 
 
 def open_edges(
@@ -65,37 +63,68 @@ def open_edges(
     weight: str | int | None = None,
     vertices: GraphLike = None,
     options: TextOptions = GUESS,
+    names: GraphLike = None,
+    bipartite: bool = False,
 ) -> EdgeInput:
-    """Plan the reading of `edges`, and of `vertices`: a file or a sequence of further ids."""
+    """Plan the reading of `edges`, of `vertices`, which are further ids, and of their `names`."""
+    guessing = source is None and target is None and weight is None
+    rule = graph_header if guessing and not bipartite else edge_header
+    more_vertices = [] if vertices is None else [vertices]
     if library := graph_library(edges):
-        _refuse_columns("A graph object", source=source, target=target)
+        _refuse_columns("A graph object", source=source, target=target, bipartite=bipartite or None)
         weighted = weight is not None
         parts = (networkx_parts if library == "networkx" else igraph_parts)(edges, weight)
-        opened = EdgeInput(pack(parts, weighted), [], [], [], weighted)
+        opened = EdgeInput(pack(parts, Reading(weighted)), [], [], [], weighted)
     elif sparse.issparse(edges) or isinstance(edges, np.ndarray):
-        _refuse_columns("A matrix", source=source, target=target, weight=weight)
-        opened = EdgeInput(pack(matrix_parts(edges), True), [], [], [], True)
-    elif are_paths(edges) or is_frame(edges):
-        if source is None and target is None and weight is None:
-            table = open_table(with_row_labels(edges), options, graph_header)
-        else:
-            table = open_table(edges, options, edge_header)
-        opened = _open_table(table, source, target, weight)
+        _refuse_columns(
+            "A matrix", source=source, target=target, weight=weight, bipartite=bipartite or None
+        )
+        opened = EdgeInput(pack(matrix_parts(edges), Reading(True)), [], [], [], True)
+    elif is_frame(edges):
+        table = open_table(with_row_labels(edges) if guessing else edges, options, rule)
+        opened = _open_table(table, source, target, weight, bipartite)
+    elif are_paths(edges):
+        files, roots = find_files(edges)
+        folder = sort_files(files)
+        forms = graph_form if source is None and target is None else edge_form
+        table = open_files(folder.edges, roots, options, rule, forms=forms)
+        table.notes += folder.notes
+        opened = _open_table(table, source, target, weight, bipartite)
+        if folder.vertices:
+            plain = TextOptions(encoding=options.encoding)
+            beside = open_files(folder.vertices, roots, plain, vertex_header, least=1)
+            if names is None and has_plain_names(beside):
+                names = beside
+            else:
+                more_vertices.insert(0, beside)
+            opened.read_as.append("edges beside vertices")
     else:
         raise InputError(
             "edges must be a file, folder or glob, a data frame, a SciPy matrix, or a NetworkX or "
             f"igraph graph, not {type(edges).__name__}. For pairs, pass pandas.DataFrame(edges)."
         )
-    if vertices is None:
+    for ids in more_vertices:
+        extra = open_vertices(ids, options, opened.weighted)
+        opened = replace(
+            opened,
+            pieces=opened.pieces + extra.pieces,
+            files=opened.files + extra.files,
+            roots=opened.roots + extra.roots,
+            notes=opened.notes + extra.notes,
+        )
+    if names is None:
         return opened
-    extra = open_vertices(vertices, options, opened.weighted)
-    return EdgeInput(
-        opened.pieces + extra.pieces,
-        opened.files + extra.files,
-        opened.roots + extra.roots,
-        opened.notes + extra.notes,
-        opened.weighted,
+    named = open_names(names, options, lambda: _is_numbered(opened))
+    return replace(
+        opened, names=named, roots=opened.roots + named.roots, notes=opened.notes + named.notes
     )
+
+
+def _is_numbered(opened: EdgeInput) -> bool:
+    """Whether the first edges' targets are integers."""
+    batches = (batch for piece in opened.pieces for batch in read_edges(dask.compute(piece)[0]))
+    first = next((batch.target for batch in batches if len(batch.target)), pa.array([0]))
+    return all(str(id).isdecimal() for id in first[:1000].to_pylist())
 
 
 def graph_library(graph: object) -> str | None:
@@ -107,54 +136,96 @@ def graph_library(graph: object) -> str | None:
     return None
 
 
-def read_edges(piece: Piece) -> Iterator[EdgeBatch]:
-    """Read one piece of an `EdgeInput`."""
-    weighted = piece.plan
-    for block in piece.blocks():
-        if not len(block.columns[0]):
-            continue
-        if len(block.columns) == 1:
-            ids = block_ids(block, 0)
-            none = pa.array([], ids.type)
-            yield EdgeBatch(none, none, np.empty(0) if weighted else None, ids)
-            continue
-        source, target = same_type([block_ids(block, 0), block_ids(block, 1)])
-        weight = None
-        if weighted:
-            weight = block_floats(block, [2])[:, 0]
-            if (negative := weight < 0).any():
-                row = int(negative.argmax())
-                problem = f"the weight {weight[row]} is negative. Drop the row or take its size."
-                raise block.error(row, 2, problem)
-        yield EdgeBatch(source, target, weight, pa.array([], source.type))
-
-
 def _refuse_columns(what: str, **columns: object) -> None:
     for option, value in columns.items():
         if value is not None:
             raise InputError(f"{what} has no columns to choose. Leave out {option}= (--{option}).")
 
 
-def _open_table(table: Table, source: object, target: object, weight: object) -> EdgeInput:
-    weighted = weight is not None
-    pieces = []
-    guessing = source is None and target is None and not weighted
+def _open_table(
+    table: Table, source: object, target: object, weight: object, bipartite: bool
+) -> EdgeInput:
+    reading, pieces = Reading(weight is not None), []
+    read_as: list[str] = []
+    guessing = source is None and target is None and weight is None and not bipartite
     if table.others:
-        _refuse_columns(table.others[0].file.name, source=source, target=target)
+        name = table.others[0].file.name
+        _refuse_columns(name, source=source, target=target, bipartite=bipartite or None)
         parts, weighted = _graph_files(table, weight)
-        pieces = pack(parts, weighted)
+        reading = Reading(weighted)
+        pieces = pack(parts, reading)
     elif table.framed:
         raise InputError(f"{table.label} is a table of features. Give it to fit or estimate-graph.")
     elif guessing and (matrix := adjacency_parts(table)):
-        pieces, weighted = pack(matrix, True), True
+        reading = Reading(True)
+        pieces = pack(matrix, reading)
     elif table.names:
-        weights = [table.find(weight, "weight")] if weighted else []
-        ends = _choose_ends(table, source, target, weights)
-        _check_numeric_ids(table, ends)
-        if not weighted and len(table.ordinary()) > 2:
-            table.notes.append("read as unweighted, as weight= (--weight) names no column.")
-        pieces = table.pieces(ends + weights, weights, weighted)
-    return EdgeInput(pieces, table.files, table.roots, announce(table.label, table.notes), weighted)
+        table.number_twins([column for column in (source, target, weight) if column])
+        weights = [] if weight is None else [table.find(weight, "weight")]
+        ends = choose_ends(table, source, target, weights, read_as)
+        if table.form:
+            read_as.append(table.form.name.partition(",")[0])
+        if bipartite and source is None and target is None:
+            ends = users_first(table, ends)
+        reading = _plan_reading(table, ends, bool(weights), bipartite)
+        if reading.listed is not None and not table.form:
+            read_as.append("lists")
+        nodes = database_columns(table)[2:] if reading.nodes else []
+        pieces = table.pieces(ends + weights + nodes, weights, reading)
+    notes = announce(table.label, table.notes)
+    return EdgeInput(
+        pieces, table.files, table.roots, notes, reading.weighted, reading.two_sided, None, read_as
+    )
+
+
+def _plan_reading(table: Table, ends: list[int], weighted: bool, bipartite: bool) -> Reading:
+    nodes = database_columns(table)[:2] in (ends, ends[::-1])
+    rows = [] if table.lazy else table.peek(ends)  # a Dask partition may be dear to compute
+    listed, spelling = (None, None) if nodes else _find_lists(table, ends, rows)
+    two_sided = bipartite or marks_two_sides(table, ends, rows)
+    if listed is None:
+        check_numeric_ids(table, ends)
+        check_first_row(table, ends)
+    if two_sided:
+        first, second = (table.names[end] for end in ends)
+        table.notes.append(
+            f"read as two-sided. Column {second!r} keeps its ids, and those of column {first!r} "
+            f"get {FIRST_SIDE!r} before them. If the features are the latter, swap source= "
+            "(--source) and target= (--target)."
+        )
+    if not weighted and len(table.ordinary()) > 2:
+        table.notes.append("read as unweighted, as weight= (--weight) names no column.")
+    return Reading(weighted, two_sided, listed, spelling, nodes)
+
+
+def _find_lists(
+    table: Table, ends: list[int], rows: list[list[str]]
+) -> tuple[int | None, Spelling | None]:
+    """Which end has lists of neighbours, if either has, and how they are spelt."""
+    for end in (1, 0):
+        owners, cells = ([row[k] for row in rows] for k in (1 - end, end))
+        if table.form and table.form.listing:
+            name = "neighbours" if ends[end] == 1 else ""
+        elif ends[end] > ends[1 - end] or names_neighbours(table.names[ends[end]]):
+            name = table.names[ends[end]]
+        else:  # an adjacency list has its vertex first
+            continue
+        if spelling := name and find_spelling(table.label, name, owners, cells):
+            if not (table.named or table.form) and table.options.header is None:
+                _check_header(table, rows)
+            table.notes.append(f"read column {table.names[ends[end]]!r} as lists of neighbours.")
+            return end, spelling
+    return None, None
+
+
+def _check_header(table: Table, rows: list[list[str]]) -> None:
+    """Refuse a first row of two words that are in no list below it."""
+    below = {word for row in rows[1:] for cell in row for word in re.findall(r"\w+", cell)}
+    if all(cell.isidentifier() and cell not in below for cell in rows[0]):
+        raise InputError(
+            f"{table.label}: {some(rows[0])} could be a header or data. Pass header=True "
+            "(--header) or header=False (--no-header)."
+        )
 
 
 def _graph_files(table: Table, weight: object) -> tuple[list[TablePart], bool]:
@@ -191,78 +262,3 @@ def _graph_file(table: Table, head: Head, weight: object) -> tuple[list[TablePar
         f"{name} is HDF5 or LIBSVM, which is read only as features. Export the graph as an edge "
         "list, or with scipy.sparse.save_npz."
     )
-
-
-def _choose_ends(table: Table, source: object, target: object, weights: list[int]) -> list[int]:
-    names = table.names
-    given = [
-        None if wanted is None else table.find(wanted, option)
-        for wanted, option in ((source, "source"), (target, "target"))
-    ]
-    taken = [i for i in given if i is not None] + weights
-    if len(set(taken)) < len(taken):
-        raise InputError("source, target and weight must be different columns.")
-    known = endpoint_columns(names) or ()
-    free = [i for i in dict.fromkeys([*known, *table.ordinary()]) if i not in taken]
-    if len(free) < given.count(None):
-        shown = some(names if table.named else table.rows[0])
-        raise InputError(
-            f"{table.label} needs two columns of ids, and has {shown}. "
-            "If the rows were split in the wrong places, pass sep= (--sep)."
-        )
-    if given == [None, None] and not known and len(free) > 2:
-        free = _check_first_two(table, free)
-    ends = [free.pop(0) if i is None else i for i in given]
-    if None in given and (table.files or len(names) > 2):
-        table.notes.append(
-            f"took the edges from columns {names[ends[0]]!r} and {names[ends[1]]!r}."
-        )
-    return ends
-
-
-def _check_first_two(table: Table, free: list[int]) -> list[int]:
-    """With no names to go by, look for signs that the first two columns are not the ends."""
-    first, second, third = (table.sample(i) for i in free[:3])
-    names = [table.names[i] for i in free]
-    if second and set(second) <= {"pp", "pd", "->", "--", "-", "<->", "interacts"}:
-        return [free[0], free[2]]
-    numbered = len(first) > 2 and is_serial(first) and not any(map(is_number, second + third))
-    relation = set(first) & set(third) and not any(map(is_number, second))
-    relation = relation and not set(second) & set(first + third) and len(second) > 2
-    if numbered or relation or (is_id_name(names[0]) and not is_id_name(names[1])):
-        raise InputError(f"The ends of the edges in {table.label} are not clear. {NAME_THEM}")
-    return free
-
-
-def _check_numeric_ids(table: Table, ends: list[int]) -> None:
-    """Say when ids that look like numbers stay text, in which `1.0` and `1` are two vertices."""
-    samples = [table.sample(i) for i in ends]
-    cells = samples[0] + samples[1]
-    odd = [cell for cell in cells if not re.fullmatch(r"0|-?[1-9]\d*", cell, re.ASCII)]
-    if not odd or 2 * sum(map(is_number, cells)) < len(cells):
-        return
-    if sorted(odd) in map(sorted, samples) and all(re.fullmatch(r"-?\d+\.0", c) for c in odd):
-        raise InputError(
-            f"{table.label} has integer ids in one column and ids such as {odd[0]!r} in the "
-            "other. Write both as integers."
-        )
-    table.notes.append(f"read the ids as text, as {odd[0][:60]!r} is not a plain integer.")
-
-
-def open_vertices(vertices: GraphLike, options: TextOptions, weighted: bool) -> Input:
-    if isinstance(vertices, list | tuple) or not (are_paths(vertices) or is_frame(vertices)):
-        parts = table_parts(pa.table({"vertex": as_ids(vertices)}), "the vertices")
-        return Input(pack(parts, weighted), [], [], [])
-    # The other options describe the edge file, whose dialect this one need not share.
-    table = open_table(vertices, TextOptions(encoding=options.encoding), list_header, least=1)
-    if table.others:
-        raise InputError(f"{table.label} is a graph, but vertices= (--vertices) is a list of ids.")
-    pieces = []
-    if table.names:
-        columns = table.ordinary() or [0]
-        named = [i for i, name in enumerate(table.names) if re.search(r"(?i)(^|:)id\b", name)]
-        column = (named or columns)[0]
-        if len(table.names) > 1:
-            table.notes.append(f"took the vertices from column {table.names[column]!r}.")
-        pieces = table.pieces([column], [], weighted)
-    return Input(pieces, table.files, table.roots, announce(table.label, table.notes))

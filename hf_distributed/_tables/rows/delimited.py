@@ -36,7 +36,9 @@ class TextPart:
 
     def blocks(self) -> Iterator[RowBlock]:
         step = block_rows(len(self.columns))
-        quoting = self.dialect.sep if self.dialect.attributes is None else None
+        quoting = (
+            None if self.dialect.form or self.dialect.attributes is not None else self.dialect.sep
+        )
         for lines, numbers in self._above_footer(read_lines(self.span, self.dialect.skip, quoting)):
             keep = self._rows_among(lines, numbers)
             if not keep.all():
@@ -98,6 +100,10 @@ class TextPart:
 
     def _block(self, lines: pa.Array, numbers: np.ndarray) -> RowBlock:
         dialect = self.dialect
+        if dialect.form:
+            rewritten = dialect.form.rewrite(lines, lambda row: self.span.locate(int(numbers[row])))
+            feed, nothing = pa.array(["\n", ""], pa.large_string())
+            lines = pc.binary_join_element_wise(rewritten, feed, nothing)
         arrays = {}
         for i, key in enumerate(dialect.attributes or (), dialect.n_columns):
             if i in self.columns:
@@ -158,7 +164,7 @@ class TextPart:
                 raise InputError(
                     f"{self.span.locate(number)}: expected {n} cells and found {len(cells)} in "
                     f"{line.strip()[:80]!r}. Mend the row (the file may be cut off), or pass "
-                    "sep= (--sep) if it was split in the wrong places."
+                    f"sep= (--sep) if it was split in the wrong places.{self.dialect.advice}"
                 )
             rows.append(cells)
         return [pa.array([row[i] for row in rows], pa.large_string()) for i in wanted]

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from ..._runtime.errors import InputError, some
 from ..._runtime.limits import MAX_COLUMNS
+from ..files.forms import NAME_IT_ADJLIST, Form, FormRule, table_form
 from ..files.sniff import Head, read_head
 from ..options import TextOptions
 from .headers import HeaderRule, Row, edge_header, endpoint_columns, is_number, is_numeric
@@ -45,6 +46,8 @@ class Dialect:
     attributes: tuple[str, ...] | None = None
     marked: str = "unclear"  # what a row such as `#a,b` is: "comment", "data" or "unclear"
     footer: str | None = None  # the line that must end the rows
+    form: Form | None = None
+    advice: str = ""  # for a row of the wrong length
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,12 @@ class Sniffed:
 
 
 def sniff(
-    head: Head, options: TextOptions, rule: HeaderRule, least: int, n_rows: int
+    head: Head,
+    options: TextOptions,
+    rule: HeaderRule,
+    least: int,
+    n_rows: int,
+    forms: FormRule = table_form,
 ) -> Sniffed | None:
     """Guess the dialect from `n_rows` rows of at least `least` columns. None if there is no row."""
     name = head.file.name
@@ -80,22 +88,32 @@ def sniff(
         keys = (key for _, line in lines for key in re.findall(r"[{ ]'(\w+)': ", line))
         attributes = tuple(dict.fromkeys(keys))
         lines = [(n, re.sub(ATTRIBUTES, "", line)) for n, line in lines]
-    notes = list(head.notes)
+    notes, raw = list(head.notes), dict(lines)
+    texts = list(raw.values())
+    form = forms(head.file, texts) if sep is None and least > 1 and attributes is None else None
+    if form:
+        sep, lines = form.sep, form.rewrite_sample(name, lines)
+        notes.append(f"took the rows to be {form.name}.")
+        if len(lines) < len(raw) or (form.sep == "\t" and options.header is None):
+            options = replace(options, header=False)
     if sep is None:
         sep = guess_separator(name, [line for _, line in lines], least)
         if sep != NO_SEP:
             notes.append(f"took the cells to be separated by {(SEP_NAMES | _RARE_SEP_NAMES)[sep]}.")
-    top, width, rows = _grid(name, lines, sep, titles=options.skip_rows is None)
+    top, width, rows = _grid(name, lines, sep, titles=options.skip_rows is None and not form)
     number, line = lines[top]
     comment = next((text for n, text in reversed(comments) if n < number), "")
     names, in_row = _header(name, lines[top], rows, comment, sep, options, rule)
     data = rows[in_row:]
     numeric = is_numeric([row[0] for row in data])
+    starts = {row[0] for row in data}
+    listing = forms is not table_form and not in_row and len(starts) == len(data)
+    advice = NAME_IT_ADJLIST if listing else ""
     if top:
         # Without a header or numbers below it, a title looks just like a row with a cell missing.
         counted = any(re.match(r"\W*\d", text) for _, text in lines[:top])
         if not in_row and (not numeric or counted):
-            raise _unclear_title(name, lines[0])
+            raise _unclear_title(name, lines[0], advice)
         notes.append(f"passed over the title {lines[0][1][:60]!r}.")
     if options.header is None:
         notes.append(f"took the header to be {some(names, 4)}." if names else "found no header.")
@@ -105,9 +123,11 @@ def sniff(
         number + (line.count("\n") + 1 if in_row else 0),
         width,
         len(rows[0]),
-        line if in_row else None,
+        raw[number] if in_row else None,
         attributes,
         "comment" if numeric else "data" if marked_ids else "unclear",
+        form=form,
+        advice=advice,
     )
     return Sniffed(dialect, names, data, all("\n" not in text for _, text in lines), notes)
 
@@ -240,10 +260,10 @@ def _count_titles(rows: Sequence[Row], width: int) -> int:
     return 0
 
 
-def _unclear_title(name: str, line: Line) -> InputError:
+def _unclear_title(name: str, line: Line, advice: str = "") -> InputError:
     return InputError(
-        f"{name}, row {line[0] + 1}: {line[1][:80]!r} does not fit the rows below it. If it is a "
-        "title, pass skip_rows= (--skip-rows); otherwise mend the row."
+        f"{name}, row {line[0] + 1}: {line[1][:80]!r} does not fit the rows below it.{advice} If "
+        "it is a title, and holds no data, pass skip_rows= (--skip-rows); otherwise mend the row."
     )
 
 

@@ -20,6 +20,10 @@ _ROLE = re.compile(
     r"item|person|friend|followe[rde]|sender|receiver|recipient|author|left|right|first|second|"
     r"bait|prey|regulator|tf|source|target|neighbou?r|pathway|ego|alter"
 )
+_NEIGHBOURS = re.compile(
+    r"(out|in)?(neighbou?rs|neighbou?r(ids|list)|links|edges|friends|followers|followees|targets|"
+    r"children|successors|references|citations|adj|adjacency|adj(acency)?list)"
+)
 
 
 def is_number(cell: str) -> bool:
@@ -77,12 +81,18 @@ def endpoint_columns(names: Row) -> tuple[int, int] | None:
     return pairs[0] if pairs else None
 
 
-def _shape(cell: str) -> str:
+def names_neighbours(name: str) -> bool:
+    """Whether a column of this name would hold lists of neighbours."""
+    return bool(_NEIGHBOURS.fullmatch(_plain(name)))
+
+
+def shape_of(cell: str) -> str:
+    """A cell with each run of digits as one 0, so that ids of one kind look alike."""
     return re.sub(r"\d+", "0", cell)
 
 
 def _stem(cell: str) -> str:
-    return re.sub(r"(?<=[_ ])[A-Za-z]$|(?<=[a-z])[A-Z]$", "a", _shape(cell))
+    return re.sub(r"(?<=[_ ])[A-Za-z]$|(?<=[a-z])[A-Z]$", "a", shape_of(cell))
 
 
 def _text_over_numbers(first: Row, rest: Sequence[Row]) -> bool:
@@ -113,6 +123,9 @@ def edge_header(first: Row, rest: Sequence[Row]) -> bool | None:
     if any(map(is_number, first)) or below.intersection(first[:2]):
         return False
     if _text_over_numbers(first, rest):
+        return True
+    listed = any(re.search(r"[,;|\[]|\S \S+ \S", cell) for row in rest for cell in row[1:2])
+    if len(first) > 1 and names_neighbours(first[1]) and (listed or is_id_name(first[0])):
         return True
     if all(is_id_name(cell) or _ROLE.fullmatch(_plain(cell)) for cell in first[:2]):
         return None
@@ -151,7 +164,7 @@ def wide_header(wanted: Row) -> HeaderRule:
             return True
         numbers = [cell for cell in first if is_number(cell)]
         # s1 above s2 is a sample, and a label that comes again is no column name.
-        labelled = rest and not is_number(first[0]) and _shape(first[0]) == _shape(rest[0][0])
+        labelled = rest and not is_number(first[0]) and shape_of(first[0]) == shape_of(rest[0][0])
         again = any(row[-1] == first[-1] for row in rest if row != first)
         if not numbers and (labelled or again):
             return False

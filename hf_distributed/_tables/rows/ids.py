@@ -14,6 +14,7 @@ from .lines import to_offsets
 from .pieces import RowBlock
 
 Fault = Callable[[int, str], InputError]
+_MISSING = "the id is missing. Fill it in, or drop the row if nothing else in it is needed."
 
 
 def as_ids(values: Any) -> pa.Array:
@@ -78,7 +79,7 @@ def _convert(array: pa.Array, fault: Fault, parse: bool = False) -> pa.Array:
     if not len(array):
         return pa.array([], pa.int64())
     if array.null_count:
-        raise fault(first_true(array.is_null()) or 0, "the id is missing. Fill or drop the row.")
+        raise fault(first_true(array.is_null()) or 0, _MISSING)
     if pa.types.is_floating(kind):
         values = array.to_numpy()
         # Above this size, a float cannot tell neighbouring integers apart.
@@ -103,7 +104,7 @@ def _convert(array: pa.Array, fault: Fault, parse: bool = False) -> pa.Array:
     data, offsets = to_offsets(text)
     lengths = np.diff(offsets)
     if not lengths.all():
-        raise fault(int(lengths.argmin()), "the id is missing. Fill or drop the row.")
+        raise fault(int(lengths.argmin()), _MISSING)
     integers = _integers(text, data, offsets, lengths) if parse or whole else None
     return text if integers is None else integers
 

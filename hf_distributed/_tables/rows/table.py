@@ -14,6 +14,7 @@ from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.limits import MAX_COLUMNS
 from ..._runtime.store.urls import redact
 from ..files.find import File, are_paths, find_files
+from ..files.forms import Form, FormRule, table_form
 from ..files.sniff import Head, read_head
 from ..options import TextOptions
 from ..user_types import TableLike
@@ -70,8 +71,16 @@ class Table:
     notes: list[str] = field(default_factory=list)
     others: list[Head] = field(default_factory=list)  # files that are not tables
     framed: Frame | None = None  # set by a format that has the features in its rows
+    form: Form | None = None  # of the first file of text, as are the next two
+    first_line: int = 0  # the number of lines above its first row of data
+    preamble: str = ""  # the start of its text
     _frame: TableLike = None
     _members: list[_Text | Footer | OrcFile | JsonFile] = field(default_factory=list)
+
+    @property
+    def lazy(self) -> bool:
+        """Whether the source is a Dask frame."""
+        return bool(dask.is_dask_collection(self._frame))
 
     def ordinary(self) -> list[int]:
         """The columns that hold data of their own."""
@@ -92,8 +101,7 @@ class Table:
         if self._frame is None:
             pieces = self.pieces(list(columns), [])
         else:
-            lazy = dask.is_dask_collection(self._frame)
-            top = self._frame if lazy else _first_rows(self._frame, count)
+            top = self._frame if self.lazy else _first_rows(self._frame, count)
             pieces = frame_pieces(top, list(columns), names, None)
         rows: list[list[str]] = []
         for piece in pieces:
@@ -130,6 +138,17 @@ class Table:
             f"{self.label} has no column {wanted!r}, given as {flag}."
             f"{suggestion(wanted, self.names)} {listed}"
         )
+
+    def number_twins(self, wanted: Sequence[object]) -> None:
+        """Rename the second of two columns of text with one name, unless that name is `wanted`."""
+        counts = Counter(self.names)
+        twins = [name for name, count in counts.items() if count == 2 and name not in wanted]
+        for member in [self, *self._members] if self.rows else []:
+            if isinstance(member, Table | _Text):
+                member.names = [
+                    f"{name}.1" if name in twins and name in member.names[:i] else name
+                    for i, name in enumerate(member.names)
+                ]
 
     def pieces(self, columns: list[int], numeric: Sequence[int], plan: Any = None) -> list[Any]:
         """Pieces whose blocks have `columns`, of which those in `numeric` hold numbers."""
@@ -185,7 +204,7 @@ class Table:
         if filled:
             self._members.append(member)
 
-    def _add_text(self, head: Head, rule: HeaderRule, least: int) -> None:
+    def _add_text(self, head: Head, rule: HeaderRule, least: int, forms: FormRule) -> None:
         def known_header(first: Row, rest: Sequence[Row]) -> bool | None:
             if self.named and sorted(_fill(first)) == sorted(self.names):
                 return True
@@ -199,9 +218,9 @@ class Table:
             sniffed: Sniffed | None
             sniffed, self.framed = sniff_framed(head, options, _SAMPLE_ROWS)
         elif later:
-            sniffed = sniff(head, options, known_header, least, _LATER_ROWS)
+            sniffed = sniff(head, options, known_header, least, _LATER_ROWS, lambda *_: self.form)
         else:
-            sniffed = sniff(head, options, rule, least, _SAMPLE_ROWS)
+            sniffed = sniff(head, options, rule, least, _SAMPLE_ROWS, forms)
         if sniffed is not None:
             self._add_sniffed(head, sniffed, later)
 
@@ -213,6 +232,7 @@ class Table:
         names += dialect.attributes or ()
         if not later:
             self.names, self.named, self.rows = names, sniffed.names is not None, sniffed.rows
+            self.form, self.first_line, self.preamble = dialect.form, dialect.skip, head.text[:80]
         elif not sniffed.names or (not self.named and dialect.header_line is None):
             if len(names) != len(self.names) and dialect.attributes is None:
                 raise InputError(
@@ -236,28 +256,43 @@ def open_table(source: TableLike, options: TextOptions, rule: HeaderRule, least:
         frame = native_frame(source)
         names, levels = frame_names(frame)
         index = {*levels, *saved_index(frame)}
-        table = Table("the table", options, names + levels, index=index, _frame=frame)
-    elif are_paths(source):
+        return _checked(Table("the table", options, names + levels, index=index, _frame=frame))
+    if are_paths(source):
         files, roots = find_files(source)
-        label = redact(roots[0] if len(roots) == 1 else f"{roots[0]} and {len(roots) - 1} more")
-        table = Table(label, options, files=[file.url for file in files], roots=roots)
-        for start in _look_at(files, lambda file: _start(file, options)):
-            if isinstance(start, Footer):
-                table._add_parquet(start)
-            elif not isinstance(start, Head):
-                table._add_typed(start)
-            elif start.delimited:
-                table._add_text(start, rule, least)
-            else:
-                table.others.append(start)
-        if table.names:
-            keys = [key for key, _ in files[0].keys if key not in table.names]
-            table.names, table.keys = table.names + keys, set(keys)
-    else:
-        raise InputError(
-            f"Expected a path, a list of paths, a data frame or an Arrow table, not "
-            f"{type(source).__name__}."
-        )
+        return open_files(files, roots, options, rule, least)
+    raise InputError(
+        f"Expected a path, a list of paths, a data frame or an Arrow table, not "
+        f"{type(source).__name__}."
+    )
+
+
+def open_files(
+    files: list[File],
+    roots: list[str],
+    options: TextOptions,
+    rule: HeaderRule,
+    least: int = 2,
+    forms: FormRule = table_form,
+) -> Table:
+    """Open files that were found under `roots`. `forms` tells lines that need rewriting."""
+    label = redact(roots[0] if len(roots) == 1 else f"{roots[0]} and {len(roots) - 1} more")
+    table = Table(label, options, files=[file.url for file in files], roots=roots)
+    for start in _look_at(files, lambda file: _start(file, options)):
+        if isinstance(start, Footer):
+            table._add_parquet(start)
+        elif not isinstance(start, Head):
+            table._add_typed(start)
+        elif start.delimited:
+            table._add_text(start, rule, least, forms)
+        else:
+            table.others.append(start)
+    if table.names:
+        keys = [key for key, _ in files[0].keys if key not in table.names]
+        table.names, table.keys = table.names + keys, set(keys)
+    return _checked(table)
+
+
+def _checked(table: Table) -> Table:
     if len(table.names) > MAX_COLUMNS:
         raise InputError(f"{table.label} has more than the limit of {MAX_COLUMNS:,} columns.")
     table.index |= {name for name in table.names if _INDEX.fullmatch(name)}
