@@ -167,6 +167,9 @@ PATHS = {
     "gexf nested": gexf(
         nodes=f'<node id="a"><nodes><node id="b"/></nodes><edges>{PLAIN_BC}</edges></node>'
     ).replace(PLAIN_BC + "</edges></graph", "</edges></graph"),
+    "gexf prefix": gexf().replace("<", "<g:").replace("<g:/", "</g:").replace("xmlns=", "xmlns:g="),
+    "gml on one line": f'Creator "a program" Version 2.1 graph [ {GML_NODES} {GML_EDGES} ]',
+    "gml long head": 'note "x"\n' * 5 + f"graph # the first\n[ {GML_NODES} {GML_EDGES} ]",
     "gml exponents": f"graph [ {GML_NODES} {GML_EDGES} ]".replace("weight 2", "weight 200e-02"),
     "gml edges first": f"graph[{GML_EDGES}{GML_NODES}x -Inf y NaN]",
     "gml comments": f'graph [ # a "quote ]\n note "node [ # \n]" {GML_NODES} {GML_EDGES} ]',

@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 from typing import Any
 from urllib.parse import unquote
@@ -22,6 +23,7 @@ from fsspec.utils import glob_translate
 
 from ..._runtime.errors import InputError, some, warn
 from ..._runtime.store import backends
+from ..._runtime.store.memo import remembered
 from ..._runtime.store.reader import open_sparingly
 from ..._runtime.store.retries import retried
 from ..._runtime.store.urls import PathLike, absolute, is_local, redact, relocate, resolve
@@ -59,7 +61,9 @@ def find_files(source: TableLike) -> tuple[list[File], list[str]]:
     tables = VersionedTables()
     for given in source if isinstance(source, list | tuple) else [source]:
         try:
-            named, expanded = _expand(given, tables)
+            ask = partial(_expand, given, tables)
+            local = is_local(resolve(given)[0])
+            named, expanded = ask() if local else remembered(os.fspath(given), ask)
             roots += named
             files.update({file.url: file for file in expanded})
         except PermissionError:

@@ -60,9 +60,10 @@ _TITLES = rf"([^\n]*\n\s*+){{0,{_MOST_TITLES}}}?"
 # These are matched in lower case. A spreadsheet pads each row with separators, and adds quotes.
 _TEXT_KINDS = (
     (r"(<[?!].*?)?<(\w+:)?graphml[\s>]|<(\?xml.*?)?!doctype graphml", "graphml"),
-    (r"(<[?!].*?)?<gexf[\s>]|<(\?xml.*?)?!doctype gexf", "gexf"),
+    (r"(<[?!].*?)?<(\w+:)?gexf[\s>]|<(\?xml.*?)?!doctype gexf", "gexf"),
     (_TITLES + r"(%[^\n]*\n\s*+)*+\*(vertices\s+\d|network\s)", "pajek"),
     (_TITLES + r"((creator|version|#)[^\n]*\n\s*+)*+graph\s*\[", "gml"),
+    (r"""(\w++\s++("[^"]*+"|[-+.\d]++)\s++|#[^\n]*\n\s*+)*+graph\s*+(#[^\n]*\n\s*+)*+\[""", "gml"),
     (r"%%?matrixmarket", "matrix"),
     (_TITLES + r'"?#1\.[23]["\s,;]*\n\s*"?\d+["\t ,;]+\d', "gct"),
     (_TITLES + r'"?!(series|sample)_\w+', "geo"),
