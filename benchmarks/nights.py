@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+import tasks
 from common import WORK
 
 import hf_distributed as hf
@@ -35,3 +36,13 @@ def planted_nights(n_vertices):
     first = Night(hf.ingest(edges[old], folder / "first"), X[:n_old], y[:n_old])
     second = Night(hf.ingest(edges, folder / "second"), X[:n_samples], y[:n_samples])
     return first, second, Night(None, X[n_samples:], y[n_samples:])
+
+
+def web_nights(name):
+    """The same for a real task."""
+    task = tasks.load(tasks.WEB[name])
+    upper, n_old = sp.triu(task.graph, 1).tocsr(), int(len(task.y) * (1 - NEW))
+    upper.data[np.random.default_rng(0).random(upper.nnz) < NEW] = 0
+    upper.eliminate_zeros()
+    first = Night(upper + upper.T, task.X[:n_old], task.y[:n_old])
+    return first, Night(task.graph, task.X, task.y), Night(None, task.X_test, task.y_test)
