@@ -176,6 +176,7 @@ class HeatFlowModel(Results):
         matched = settle_columns(
             features, samples.kept, self.graph, wanted, self.unpenalized, self.penalty_factor
         )
+        matched = replace(matched, reading=features.reading, join=features.join)
         intercept, weights = self._has_intercept(), response.weights
         centring = weights if intercept else None
         data = TrainingData(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._flow.flows import feature_vertices
 from ..._tables.user_types import GraphLike
-from ..inputs.features import Features, Matrix, is_small
+from ..inputs.features import Counts, Features, Matrix, is_small
 from ..inputs.matching import Match, match_by_name, match_columns, open_source
 from ..inputs.ordering import ColumnRoles, Factors, column_roles
 from ..inputs.sharded import Sharded
@@ -29,6 +29,8 @@ class MatchedColumns:
     match: Match | None
     roles: ColumnRoles
     added: range | None = None
+    reading: dict[str, Any] | None = None  # this and `join` are those of X as it was given
+    join: Counts | None = None
 
 
 def settle_columns(

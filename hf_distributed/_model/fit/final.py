@@ -83,6 +83,8 @@ def fit_at(
         search=search,
         huber_delta=loss.delta if isinstance(loss := problems[0].loss, Huber) else None,
         coverage=_measure_coverage(data),
+        join=design.matched.join,
+        reading=design.matched.reading,
         training=_training_notes(data, f),
         flows=flows or design.given,
         graph=lasso_graph,

@@ -19,6 +19,7 @@ from ..._solve.objective.penalty import Penalty
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
 from ..inputs.events import R_CODING
+from ..inputs.features import Counts
 from ..inputs.ids import look_up
 from ..inputs.long_table import LongTable
 from ..inputs.rows import UNREPEATABLE, by_id, by_response, line_up
@@ -134,7 +135,8 @@ class Fitted:
         NOTES, write=asdict, read=lambda notes: TrainingNotes(**notes)
     )
     # The samples that a join on their ids kept and dropped.
-    join: dict[str, int] | None = in_manifest(or_null(JOIN), key="samples")
+    join: Counts | None = in_manifest(or_null(JOIN), key="samples")
+    reading: dict[str, Any] | None = in_manifest(dict)  # how a long or nested table was read
     response_name: str | None = in_manifest(str)  # of a single response, if it had one
     event_coding: str | None = in_manifest((R_CODING,))  # if it was fitted on R's event codes
     # Under `all_vertices`, the columns that were put after those of X. A long table has none.
