@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._runtime.errors import DamagedError
 from ..._runtime.stage.output import Site
+from ..._runtime.store.pool import writing_together
 from ..._runtime.store.spill import get_slot, put_slots
 from ..inputs.sharded import Sharded
 
@@ -27,6 +28,11 @@ class Checkpoints:
         self.interval = float(dask.config.get("heatflow.checkpoint-seconds", 30))
         self.due = time.monotonic() + self.interval
 
+    def listed(self) -> set[str]:
+        """The names that are saved now. One listing spares a request for each that is not."""
+        parent, _, prefix = self.stem.rpartition("/")
+        return {name.removeprefix(f"{prefix}-") for name in self.folder.names(parent)}
+
     def load(self, name: str) -> np.ndarray | None:
         try:
             return np.array(get_slot(self.folder, f"{self.stem}-{name}")["value"])
@@ -43,10 +49,12 @@ class Checkpoints:
         since a fit can start anywhere.
         """
         if (start := time.monotonic()) >= self.due:
-            for name, shards in named().items():
-                bounds = [*range(0, len(shards), _FILE_FEATURES), len(shards)]
-                for low, values in zip(bounds, shards.windows(bounds), strict=False):
-                    self.save(_run_name(name, low), values)
+            vectors = named()
+            with writing_together():
+                for name, shards in vectors.items():
+                    bounds = [*range(0, len(shards), _FILE_FEATURES), len(shards)]
+                    for low, values in zip(bounds, shards.windows(bounds), strict=False):
+                        self.save(_run_name(name, low), values)
             now = time.monotonic()
             self.due = now + (self.interval and max(self.interval, _PATIENCE * (now - start)))
 

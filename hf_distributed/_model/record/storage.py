@@ -26,6 +26,7 @@ from ..._runtime.store.manifest import (
     list_of,
 )
 from ..._runtime.store.parquet import to_parquet
+from ..._runtime.store.pool import writing_together
 from ..._runtime.store.urls import PathLike
 from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
@@ -118,10 +119,12 @@ def write_model(
         role = "response" if record.classes is None else "class"
         names[role] = pa.array(info["classes"] or record.row_names)
     folder, generation = output.folder, output.site.data
-    files = {
-        role: folder.put(f"{generation}/{role}.parquet", to_parquet(table))
-        for role, table in _side_files(record).items()
-    }
+    tables = _side_files(record)
+    with writing_together():
+        files = {
+            role: folder.put(f"{generation}/{role}.parquet", to_parquet(table))
+            for role, table in tables.items()
+        }
     draft = f"{generation}/{COEFFICIENTS}"
     with encoded(record.coefficients, record.pieces, names) as file:
         if output.previous is not None:

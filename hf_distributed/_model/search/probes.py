@@ -83,6 +83,7 @@ class Prober:
         self._paths: dict[int, FoldPath] = {}
         self._candidate: Candidate | None = None
         self._numbers = count()
+        self._saved = checkpoints.listed() if checkpoints else set()  # by an earlier run
 
     def run(
         self,
@@ -156,7 +157,8 @@ class Prober:
         folds = range(len(probe.steps), len(self.folded.folds))
         probe.origins += [origin] * len(folds)
         name = f"probe-{probe.number}-from-fold-{folds[0]}"
-        if self.checkpoints is not None and (saved := self.checkpoints.load(name)) is not None:
+        saved = self.checkpoints.load(name) if self.checkpoints and name in self._saved else None
+        if saved is not None:
             steps, tally = np.split(saved, [len(folds) * len(Step._fields)])
             probe.steps += map(Step._make, steps.reshape(len(folds), -1))
             probe.tallies.append(tally.reshape(self.folded.tallier.height, -1))
