@@ -47,7 +47,7 @@ def courses_from(
     mixing = earlier.mixing(data.response.classes, data.response.names)
     rows = _matched(earlier.record.coefficients, mixing, ids, folder)
     executor, count = problems[0].executor, len(rows) // len(problems)
-    places = executor.spread(np.arange(executor.n_features, dtype=np.int32))
+    places = executor.places()
     courses: list[Course | None] = []
     for k, problem in enumerate(problems):
         coef = executor.over_features(_gather, places, order, rows[k * count : (k + 1) * count])
