@@ -212,15 +212,34 @@ class FitFlags(DataFlags, WalkFlags):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictFlags(DataFlags):
+class ScoringFlags(DataFlags):
     model: str = _place("A stored model.")
     data: str = _place("The features, in any form that fit takes.")
-    out: str = _place("The .csv or .parquet file to write.", written=True)
     id: str | None = _flag("COLUMN", "The column that names the samples. By default, the fit's.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateFlags(ScoringFlags):
+    responses: str | None = _flag("FILE", "Each sample's id and response, to join to DATA.")
+    against: str | None = _flag("PATH", "Another model, to compare with on the same samples.")
+    max_loss_ratio: float | None = _flag(
+        "R", "Exit with status 3 if the loss is over R times the other model's."
+    )
+    response: list[str] | None = _flag("COLUMN", "What was predicted. By default, the fit's.")
+    event: str | None = _flag("COLUMN", "For cox: whether the event was seen. Likewise.")
+    sample_weight: str | None = _flag("COLUMN", "The weights of the samples. Likewise.")
+    offset: str | None = _flag("COLUMN", "The known part of the linear predictor. Likewise.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictFlags(ScoringFlags):
+    out: str = _place("The .csv or .parquet file to write.", written=True)
     offsets: str | None = _flag("FILE", "Each sample's id and offset, if DATA has none.")
     covariates: str | None = _flag(
         "FILE", "Each sample's id, and the covariates that the fit took from --responses."
     )
+    samples: str | None = _flag("FILE", "For a long table: the samples, even those with no rows.")
+    times: list[str] | None = _flag("LIST", "For cox: when to give the chance of survival.")
 
 
 @dataclass(frozen=True, kw_only=True)

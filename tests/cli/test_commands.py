@@ -170,8 +170,8 @@ def test_bad_input(heatflow, flows, line, words):
 
 def test_a_missing_feature_is_named(heatflow, flows, table):
     heatflow(WIDE)
-    table.drop(columns="g7").to_csv("fewer.csv")
-    assert "'g7'" in heatflow("predict model fewer.csv p.csv", 2).err
+    table.drop(columns="g2").to_csv("fewer.csv")
+    assert "'g2'" in heatflow("predict model fewer.csv p.csv", 2).err
     assert not Path("p.csv").exists()
 
 

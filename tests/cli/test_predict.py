@@ -1,12 +1,16 @@
 """`predict` accepts and refuses the same tables as `fit`."""
 
+import json
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
 import hf_distributed as hf
-from hf_distributed._model.record import prediction
+from hf_distributed._model.record import coefficient_table, long_scores
 
 FIT = "fit {} model --graph flows --responses y.csv --response y --alpha 0.05"
 REPEAT = "more than one row for sample 's07' and feature 'g0'"
@@ -20,7 +24,7 @@ def cells(heatflow, flows):
 
 @pytest.mark.parametrize("bucket_rows", [2**21, 100])
 def test_a_repeated_cell_is_refused(heatflow, table, cells, bucket_rows, monkeypatch):
-    monkeypatch.setattr(prediction, "_BUCKET_ROWS", bucket_rows)
+    monkeypatch.setattr(long_scores, "_BUCKET_ROWS", bucket_rows)
     model = hf.load("model")
     cells[:400].to_csv("part-0.csv", index=False)
     cells[400:].to_csv("part-1.csv", index=False)
@@ -46,9 +50,9 @@ def test_a_long_table_needs_no_special_names(heatflow, table, cells):
 
 
 def test_a_missing_feature_is_named_alike(heatflow, table, cells):
-    fewer = table.drop(columns=["y", "g4"])
+    fewer = table.drop(columns=["y", "g2"])
     fewer.T.to_csv("rows.csv")
-    words = "lacks 1 of the model's 12 features: 'g4'"
+    words = "lacks 1 of the model's 12 features: 'g2'"
     assert words in heatflow("predict model rows.csv out.csv", 2).err
     with pytest.raises(hf.InputError, match=words):
         hf.load("model").predict(fewer)
@@ -67,3 +71,50 @@ def test_two_labels_and_one_sample_are_not_taken_for_a_long_table(heatflow, tabl
     rows = {"accession": "x" + symbols, "symbol": symbols, "s00": table.loc["s00", symbols]}
     pd.DataFrame(rows).to_csv("narrow.csv", index=False)
     assert "lacks" in heatflow("predict model narrow.csv out.csv", 2).err
+
+
+def test_unused_columns_and_a_forgotten_offset(heatflow, table):
+    X = table.drop(columns="y")
+    model = hf.HeatFlowRegressor(t=0, alpha=0.3).fit(X, table["y"], offset=np.ones(60))
+    model.save("model")
+    used = X.loc[:, model.coef_ != 0]
+    used.assign(offset=1.0).to_csv("wide.csv")
+    used.T.to_csv("turned.csv")
+    assert used.shape[1] < 12 and "'offset'" in heatflow("predict model turned.csv p.csv", 2).err
+    for data in ("wide.csv", "turned.csv --offsets wide.csv"):
+        heatflow(f"predict model {data} p.csv")
+        assert_allclose(pd.read_csv("p.csv")["prediction"], model.predict(X, 1.0))
+
+
+def test_samples_with_no_entries(heatflow, table, cells):
+    cells[cells["name"] != "s07"].to_parquet("fewer.parquet", index=False)
+    heatflow("predict model fewer.parquet p.csv --samples y.csv")
+    table.loc["s07"] = 0.0
+    found = pd.read_csv("p.csv")
+    assert found["name"].tolist() == table.index[::-1].tolist()
+    assert_allclose(found["prediction"], hf.load("model").predict(table[::-1]))
+
+
+def test_a_log_is_read_as_it_was_in_the_fit(heatflow, table, cells, cluster, monkeypatch):
+    log = cells.sample(900, replace=True, random_state=0)[["name", "feature"]]
+    log.to_parquet("log.parquet", index=False)
+    heatflow(FIT.format("log.parquet") + " --repeats once --overwrite")
+    monkeypatch.setattr(long_scores, "_BUCKET_ROWS", 300)
+    monkeypatch.setattr(coefficient_table, "_SENT_WORDS", 0)
+    heatflow(f"predict model log.parquet p.csv --scheduler {cluster.scheduler_address}")
+    seen = pd.crosstab(log["name"], log["feature"]).clip(upper=1)
+    assert_allclose(pd.read_csv("p.csv")["prediction"], hf.load("model").predict(seen))
+
+
+def test_a_column_of_maps(heatflow, table, cells):
+    maps = [list(row.items()) for row in table.drop(columns="y").to_dict("records")]
+    kind = pa.map_(pa.string(), pa.float64())
+    nested = pa.table({"name": table.index, "x": pa.array(maps, kind), "y": table["y"]})
+    pq.write_table(nested, "maps.parquet")
+    expected = hf.load("model").predict(table)
+    assert_allclose(hf.load("model").predict(nested.select(["x"])), expected)
+    heatflow("predict model maps.parquet p.csv")
+    assert_allclose(pd.read_csv("p.csv", index_col="name")["prediction"][table.index], expected)
+    heatflow("fit maps.parquet other --graph flows --response y --alpha 0.05")
+    facts = json.loads(heatflow("evaluate other maps.parquet --against model --json").out)
+    assert facts["against"]["loss"] == pytest.approx(((expected - table["y"]) ** 2).mean() / 2)

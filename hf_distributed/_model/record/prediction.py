@@ -1,186 +1,279 @@
-"""``X @ coef``, with columns matched by name, partition by partition."""
+"""``X @ coef``, and the rules by which new data must match a model, in Python and in commands."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._graph.dictionary import cuts, factorize, flat, id_type, to_numpy
-from ..._graph.hashing import hash_ids
-from ..._runtime.cluster.memory import driver_memory
-from ..._runtime.cluster.scratch import scratch_folder
-from ..._runtime.cluster.tasks import run_tasks, worker_threads
+from ..._graph.dictionary import convert, to_numpy
 from ..._runtime.errors import InputError, some, suggestion, warn
-from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import get_slot_of_each, put_slots
-from ..._tables.features.long import read_long
-from ..._tables.rows.ids import same_type
-from ..._tables.rows.pieces import Piece
+from ..._tables.features.nested import NestedInput
+from ..._tables.features.roles import Reading
+from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
-from ..inputs.containers import Opened, open_features
-from ..inputs.dask_input import is_dask, read_sides, read_together, whole_rows, width_of
+from ..inputs.containers import Opened, open_features, open_nested_frame, row_ids
+from ..inputs.dask_input import (
+    is_dask,
+    is_shuffled,
+    read_sides,
+    read_together,
+    whole_rows,
+    width_of,
+)
 from ..inputs.features import check_matrix
 from ..inputs.ids import MOST_COMPARED, look_up, other_origin, other_spelling
-from ..inputs.long_table import LongTable, repeated_cell
-from ..inputs.rows import Rows, Side
+from ..inputs.long_table import LongTable
+from ..inputs.rows import UNREPEATABLE, Rows, Side, by_response
+from ..inputs.sharded import Sharded, put_shard
 from .coefficients import Coefficients
+from .long_scores import Buckets
+from .nested_scores import NestedSums, times_nested
+from .training_notes import TrainingNotes
 
 if TYPE_CHECKING:
     from .fitted import Fitted
 
-T = TypeVar("T")
-
-_MOST_GATHERED = 2**21  # rows of a long table that are scored by one reading of the coefficients
-_BUCKET_ROWS = 2**21  # that one process compares
-_COMPARED_BYTES = 64  # for each of those rows, with its ids, their codes and the sorted cells
+_SHOWN = 6
 
 UNSEEN_VERTICES = (
     "If they are vertices, a fit with all_vertices=True (--all-vertices) gives them coefficients."
 )
 
-Cells = tuple[pa.Array, pa.Array]  # samples and features
+
+class Found(NamedTuple):
+    """Which of some names are features, and a row of coefficients for each name.
+
+    The features that are `absent` from the names are `needed` unless their coefficients are zero.
+    Of very many, only the first are listed.
+    """
+
+    known: np.ndarray
+    coef: np.ndarray
+    absent: pa.Array
+    n_absent: int
+    needed: pa.Array
+    n_needed: int
 
 
 @dataclass(frozen=True)
 class Linear:
     """Fitted coefficients. `named` is whether X named its features.
 
-    `added` are the columns that the fit put after those of X, for the vertices that X lacked.
+    `added` are the columns that the fit put after those of X, for the vertices that X lacked. The
+    columns `beside` are covariates that come from a second file, so X need not have them either.
+    A `lenient` model, which is only there to be compared with, takes missing features as zeros.
     """
 
     coefficients: Coefficients
     named: bool
     owner: str
-    added: range | None = None
+    added: range
+    training: TrainingNotes
+    fitted_reading: Reading | None
+    beside: tuple[int, ...] = ()
+    lenient: bool = False
 
     @classmethod
     def of(cls, record: "Fitted") -> "Linear":
-        return cls(record.coefficients, record.named, record.estimator, record.added)
+        return cls(
+            record.coefficients,
+            record.named,
+            record.estimator,
+            record.added or range(0),
+            record.training or TrainingNotes(False, [], [], []),
+            None,
+        )
 
     @cached_property
     def ids(self) -> pa.Array:
         """All the features' ids, for an X that has a column for each."""
         return self.coefficients.ids.whole()
 
-    def narrowed(self, names: pa.Array | None) -> "Linear":
-        """Without the added features that are not among `names`, since those count as zeros."""
-        if not (added := self.added):
-            return self
-        ids, rows, coefficients = [], [], self.coefficients
-        for (low, high), (part, coef) in zip(
-            coefficients.ids.spans, coefficients.shards(), strict=True
-        ):
-            columns = np.arange(low, high)
-            kept = (columns < added.start) | (columns >= added.stop)
-            if names is not None:
-                kept |= look_up(part, names) >= 0
-            ids.append(part.filter(kept))
-            rows.append(coef[kept])
-        fewer = Coefficients.of(pa.concat_arrays(ids), np.concatenate(rows).T, np.empty(0, bool))
-        return Linear(fewer, self.named, self.owner)
+    @cached_property
+    def reading(self) -> Reading | None:
+        """How the fit read its table, without the plain columns whose coefficients are zero."""
+        if not (self.fitted_reading and (plain := self.fitted_reading.get("plain"))):
+            return self.fitted_reading
+        used = self.find(pa.array(plain, pa.large_string())).coef.any(axis=1)
+        return self.fitted_reading | {"plain": np.array(plain)[used].tolist()}
 
     def times(
         self, X: FeaturesLike, given: Mapping[str, SideLike]
     ) -> tuple[np.ndarray, Rows, dict[str, Side]]:
         """The products, their rows, and what is `given` beside X."""
+        if self.training.offset and given["offset"] is None:
+            warn(
+                "The model was fitted with an offset, and none was given, so it counts as 0. Pass "
+                "each sample's offset, or offset=0 if that is meant."
+            )
         if isinstance(X, LongTable):
-            products, samples = self.times_long(X)
-            return products, Rows(pd.Index(to_numpy(samples), name="sample")), read_sides(given)
+            products, samples = self.times_long(Buckets(X._open(self.reading)))
+            sides = read_sides(given)
+            _check_listed(samples, sides)
+            return products, Rows(pd.Index(to_numpy(samples), name="sample")), sides
+        if nested := open_nested_frame(X, self.reading):
+            if is_shuffled(X):
+                raise InputError(
+                    f"X {UNREPEATABLE}. Pass LongTable(X, sample=...), or persist() it."
+                )
+            scores = [batch.sums.scores for batch in self.times_nested(nested)]
+            return np.concatenate(scores), Rows(row_ids(X)), read_sides(given)
         opened = open_features(X)
-        # Unnamed columns are either all the features, or those of the X that was fitted.
-        shape = getattr(opened.values, "shape", ()) if opened.names is None else ()
-        whole = shape[1:] == (len(self.coefficients.ids),)
-        return (self if whole else self.narrowed(opened.names))._times_matrix(opened, given)
-
-    def _times_matrix(
-        self, opened: Opened, given: Mapping[str, SideLike]
-    ) -> tuple[np.ndarray, Rows, dict[str, Side]]:
-        columns = self._columns(opened)
-        X = opened.values if columns is None else opened.columns(columns)
+        X, coefficients = self._aligned(opened)
         if is_dask(X):
             X = whole_rows(X)
-            self._check_width(width_of(X))
-            sent = self.coefficients.for_tasks()
+            self._check_width(width_of(X), coefficients)
+            sent = coefficients.for_tasks()
             parts, rows, sides = read_together("predict", _times, X, (sent,), given)
             return np.concatenate(parts), rows if opened.ids is None else Rows(opened.ids), sides
         X = check_matrix(X)
-        self._check_width(X.shape[1])
-        return np.asarray(X @ self.coefficients.matrix().T), Rows(opened.ids), read_sides(given)
+        self._check_width(X.shape[1], coefficients)
+        return np.asarray(X @ coefficients.matrix().T), Rows(opened.ids), read_sides(given)
 
-    def _columns(self, opened: Opened) -> np.ndarray | None:
-        """Where X has each feature, or None to take its columns as they come."""
+    def _aligned(self, opened: Opened) -> tuple[FeaturesLike, Coefficients]:
+        """The columns of X to use, and coefficients in the same order."""
         if (names := opened.names) is None:
             if self.named and self.ids.type != pa.int64():
-                message = "X does not have valid feature names: taking its columns in order."
-                warn(message)
-            return None
-        places = look_up(self.ids, names)
-        if (places >= 0).all() and (self.named or not opened.bare):
-            return places
-        if opened.bare and not self.named:
-            return None  # these names say nothing about the model's vertices
-        if not self.named and (places < 0).all():
+                warn("X does not have valid feature names: taking its columns in order.")
+        elif self.named or not opened.bare:  # bare names say nothing about the model's vertices
+            if self.named or self.coefficients.knows(names).any():
+                known, coef = self.match(names, "X")
+                matched = Coefficients.of(names.filter(known), coef[known].T, np.empty(0, bool))
+                return opened.columns(np.flatnonzero(known)), matched
             if hint := other_spelling(self.ids, names[:MOST_COMPARED]):
                 warn(f"No column of X names a feature: taking its columns in order.{hint}")
-            return None
-        self.require(names, "X")
-        return places
+        # Unnamed columns are either all the features, or those of the X that was fitted.
+        if not self.added or getattr(opened.values, "shape", ())[1:] == (len(self.ids),):
+            return opened.values, self.coefficients
+        given = np.delete(np.arange(len(self.ids)), self.added)
+        coef = self.coefficients.matrix()[:, given]
+        return opened.values, Coefficients.of(self.ids.take(given), coef, np.empty(0, bool))
 
-    def require(self, names: pa.Array, label: str) -> None:
-        """Refuse the data called `label` unless its `names` include all the features."""
-        if not len(missing := self.ids.filter(look_up(self.ids, names) < 0)):
-            return
-        others = names.filter(~self.coefficients.knows(names))[:MOST_COMPARED]
-        hint = other_spelling(missing, others) or suggestion(missing[0].as_py(), others.to_pylist())
-        hint += other_origin([names], self.coefficients.knows, "model's features")
-        raise InputError(
-            f"{label} lacks {len(missing):,} of the model's {len(self.ids):,} features: "
-            f"{some(missing[:6].to_pylist())}. Add them.{hint} Its features are "
-            f"{some(names[:6].to_pylist())}."
-        )
-
-    def match(self, names: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-        """Which of `names` are features, and a row of coefficients for each that is."""
-        places = look_up(names, self.ids)
-        return places >= 0, self.coefficients.matrix().T[places[places >= 0]]
-
-    def _check_width(self, width: int) -> None:
-        if width != (count := len(self.coefficients.ids)):
+    def _check_width(self, width: int, coefficients: Coefficients) -> None:
+        if width != (count := len(coefficients.ids)):
             raise InputError(
                 f"X has {width} features, but {self.owner} is expecting {count} features as input."
             )
 
-    def times_long(self, table: LongTable) -> tuple[np.ndarray, pa.Array]:
+    def find(self, names: pa.Array, sides: Collection[str] = ()) -> Found:
+        """Look for the features among `names`, a shard at a time.
+
+        The `sides`, such as the response, are no features even if added vertices have their names.
+        """
+        coefficients = self.coefficients
+        is_side = look_up(names, pa.array(sides, pa.large_string())) >= 0
+        known, coef = np.zeros(len(names), bool), np.zeros((len(names), len(coefficients.rows)))
+        absent, needed = [], []
+        n_absent = n_needed = 0
+        for span, (ids, rows) in zip(coefficients.ids.spans, coefficients.shards(), strict=True):
+            columns, at = np.arange(*span), look_up(ids, names)
+            added = (columns >= self.added.start) & (columns < self.added.stop)
+            beside = np.isin(columns, self.beside)
+            there = (at >= 0) & ~beside & ~(added & np.r_[is_side, False][at])
+            known[at[there]], coef[at[there]] = True, rows[there]
+            lacking = ~(there | added | beside)
+            used = lacking & rows.any(axis=1)
+            absent += [] if n_absent > MOST_COMPARED else [ids.filter(lacking)]
+            needed += [] if n_needed > MOST_COMPARED else [ids.filter(used)]
+            n_absent, n_needed = n_absent + int(lacking.sum()), n_needed + int(used.sum())
+        return Found(
+            known, coef, pa.concat_arrays(absent), n_absent, pa.concat_arrays(needed), n_needed
+        )
+
+    def match(
+        self, names: pa.Array, label: str, sides: Collection[str] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Which of `names` are features, and a row of coefficients for each name.
+
+        The data called `label` is refused if it lacks a feature whose coefficient is not zero.
+        """
+        found, knows = self.find(names, sides), self.coefficients.knows
+        if not found.n_absent:
+            return found.known, found.coef
+        numbered = names.filter(pc.match_substring_regex(convert(names, "string"), r"\d$"))
+        shifted = other_origin([numbered], knows, "model's features") if len(numbered) else ""
+        missing, count = found.needed, found.n_needed
+        if (shifted or not found.known.any()) and not count:  # the names are at fault
+            missing, count = found.absent, found.n_absent
+        if count:
+            others = names.filter(~found.known)[:MOST_COMPARED]
+            hint = other_spelling(missing, others)
+            hint = (hint or suggestion(missing[0].as_py(), others.to_pylist())) + shifted
+            total = int(found.known.sum()) + found.n_absent
+            lack = f"{label} lacks {count:,} of the model's {total:,} features: {_few(missing)}."
+            if shifted or not (self.lenient and found.known.any()):
+                raise InputError(f"{lack} Add them.{hint} Its features are {_few(names)}.")
+            warn(f"{lack} They count as zeros for the model that is compared with.{hint}")
+        return found.known, found.coef
+
+    def times_long(self, table: Buckets) -> tuple[np.ndarray, pa.Array]:
         """The products for a long table, and its samples in order."""
-        pieces, sent = table._open().pieces, self.coefficients.for_tasks()
-        total: Sums = pa.array([], pa.int64()), np.empty((0, len(sent.rows)))
-        rows = unknown = 0
-        # Any piece may name every sample, so the sums are added up as they come.
-        for wave in in_waves(_times_piece, pieces, sent):
-            total = _add_up([total, *(sums for sums, _, _ in wave)])
-            rows += sum(count for _, count, _ in wave)
-            unknown += sum(count for _, _, count in wave)
-        if unknown == rows:
+        sums = table.times(self.without_beside(), self.covariates[1])
+        self.check_known(sums.n_known, sums.n_entries)
+        self.check_covariates(sums.n_having, len(sums.samples))
+        return sums.scores, sums.samples
+
+    def times_nested(self, table: NestedInput) -> list[NestedSums]:
+        """The products for a nested table, in batches."""
+        covariates = self.covariates[1]
+        if not (batches := times_nested(table, self.without_beside(), covariates)):
+            raise InputError("The table has no rows.")
+        sums = [batch.sums for batch in batches]
+        n_samples = sum(len(each.scores) for each in sums)
+        self.check_known(sum(each.n_known for each in sums), sum(each.n_entries for each in sums))
+        plain = look_up(covariates, pa.array(table.reading["plain"], pa.large_string())) >= 0
+        n_having = np.where(plain, n_samples, np.sum([each.n_having for each in sums], axis=0))
+        self.check_covariates(n_having, n_samples)
+        return batches
+
+    def without_beside(self) -> Coefficients:
+        """The coefficients, with zeros for the covariates that X does not supply."""
+        if not self.beside:
+            return self.coefficients
+        rows = [_zeroed(row, np.array(self.beside)) for row in self.coefficients.rows]
+        return replace(self.coefficients, rows=rows)
+
+    @cached_property
+    def covariates(self) -> tuple[np.ndarray, pa.Array]:
+        """The columns and ids of the unpenalised features that X should have."""
+        columns = np.setdiff1d(self.training.covariates, self.beside).astype(int)
+        columns = columns[np.any([row.take(columns) for row in self.coefficients.rows], axis=0)]
+        return columns, self.coefficients.ids.take(columns)
+
+    def check_known(self, n_known: int, n_entries: int) -> None:
+        """Report the entries of a sparse X whose features the model does not know."""
+        if n_entries and not n_known:
             raise InputError(
                 "No row of the long table names a feature of the model, whose features are "
-                f"{some(sent.ids.head(6).to_pylist())}. Check its feature column."
+                f"{_few(self.coefficients.ids.head(_SHOWN))}. Check its feature column."
             )
-        refuse_repeated_cells(pieces, rows)
-        if unknown:
+        if n_known < n_entries and not self.lenient:
             warn(
-                f"{unknown:,} of {rows:,} rows name features unknown to the model: ignored. "
-                f"{UNSEEN_VERTICES}"
+                f"{n_entries - n_known:,} of {n_entries:,} rows name features unknown to the "
+                f"model: ignored. {UNSEEN_VERTICES}"
             )
-        return total[1], total[0]
 
-
-Sums = tuple[pa.Array, np.ndarray]  # sample ids, and a row of sums for each
+    def check_covariates(self, n_having: np.ndarray, n_samples: int) -> None:
+        """Where a missing entry means 0, a covariate that was left out would go unnoticed."""
+        columns, ids = self.covariates
+        complete, absent = np.isin(columns, self.training.complete), n_having == 0
+        cure = "Add those rows, with the value 0 where that is meant."
+        if (complete & absent).any() and not self.lenient:
+            raise InputError(
+                f"No sample has the covariates {_few(ids.filter(complete & absent))}, which every "
+                f"training sample had. {cure}"
+            )
+        if (doubtful := absent | (complete & (n_having < n_samples))).any():
+            warn(
+                f"The covariates {_few(ids.filter(doubtful))} are missing for up to "
+                f"{n_samples - n_having[doubtful].min():,} of {n_samples:,} samples, and count as "
+                f"0 there. {cure}"
+            )
 
 
 def product(X: FeaturesLike, coef: np.ndarray) -> np.ndarray:
@@ -190,102 +283,45 @@ def product(X: FeaturesLike, coef: np.ndarray) -> np.ndarray:
     return np.asarray(check_matrix(X) @ coef)
 
 
-def in_waves(
-    task: Callable[[Piece, Coefficients], T], pieces: Sequence[Piece], sent: Coefficients
-) -> Iterator[list[T]]:
-    """The task's results for a few pieces at a time, so that the driver never holds them all."""
-    size = 4 * len(worker_threads())
-    for start in range(0, len(pieces), size):
-        yield run_tasks("predict", task, [(piece, sent) for piece in pieces[start : start + size]])
-
-
 def _times(part: FeaturesLike, _: int, sent: Coefficients) -> np.ndarray:
     return product(part, sent.matrix().T)
 
 
-def _times_piece(piece: Piece, sent: Coefficients) -> tuple[Sums, int, int]:
-    total: Sums = pa.array([], pa.int64()), np.empty((0, len(sent.rows)))
-    rows = unknown = 0
-    for samples, features, values in _gathered(piece, min(len(sent.ids), _MOST_GATHERED)):
-        distinct, codes = factorize(features)
-        coef, known = _coefficients_of(distinct, sent)
-        total = _add_up([total, (samples, coef[codes] * values[:, None])])
-        rows, unknown = rows + len(codes), unknown + int((~known[codes]).sum())
-    return total, rows, unknown
+def _few(ids: pa.Array) -> str:
+    return some(ids[:_SHOWN].to_pylist())
 
 
-def _gathered(piece: Piece, least: int) -> Iterator[tuple[pa.Array, pa.Array, np.ndarray]]:
-    """A piece's samples, features and values, in runs of `least` rows or more but for the last."""
-    batches, held = read_long(piece), []
-    for batch in chain(batches, [None]):
-        held += [] if batch is None else [batch]
-        if held and (batch is None or sum(len(part.value) for part in held) >= least):
-            samples = pa.concat_arrays(same_type([part.sample for part in held]))
-            features = pa.concat_arrays(same_type([part.feature for part in held]))
-            yield samples, features, np.concatenate([part.value for part in held])
-            held = []
+def _zeroed(row: Sharded, columns: np.ndarray) -> Sharded:
+    shards = list(row.shards)
+    for k, (low, high) in enumerate(row.spans):
+        if len(inside := columns[(columns >= low) & (columns < high)]):
+            values = np.array(shards[k].load())
+            values[inside - low] = 0.0
+            shards[k] = put_shard(None, values)
+    return Sharded(shards, row.folder)
 
 
-def _coefficients_of(distinct: pa.Array, sent: Coefficients) -> tuple[np.ndarray, np.ndarray]:
-    """A row of coefficients for each of some sorted ids, and which of them the model knows."""
-    rows, known = np.zeros((len(distinct), len(sent.rows))), np.zeros(len(distinct), bool)
-    for ids, coef in sent.shards():
-        low, high = 0, len(distinct)
-        if id_type(ids) == id_type(distinct):  # a long table's shard spans few of them
-            low, high = cuts(distinct, list(pc.min_max(ids).as_py().values())) + np.array([0, 1])
-        here = look_up(ids, distinct[low:high])  # this way round, only the batch's ids are hashed
-        at = here[here >= 0] + low
-        rows[at], known[at] = coef[here >= 0], True
-    return rows, known
+def _check_listed(samples: pa.Array, sides: Mapping[str, Side]) -> None:
+    """Compare a long table's samples with those of y or, failing that, of the offsets."""
+    if "y" in sides:
+        listed = as_ids(by_response(sides)[0])
+        strays = samples.filter(look_up(samples, listed) < 0)
+        if len(strays) == len(samples):
+            raise InputError(
+                f"The samples {_few(strays)} have features but no response. The responses are for "
+                f"{_few(listed)}. Give y as a pandas Series indexed by sample id."
+            )
+        if len(strays):
+            warn(f"{len(strays):,} samples have no response, and are left out: {_few(strays)}.")
+    elif isinstance(offset := sides["offset"].values, pd.Series):
+        cure = "To predict one from its offset alone, give it a row with the value 0."
+        warn_of_no_entries(as_ids(offset.index), samples, "offset", cure)
 
 
-def _add_up(parts: list[Sums]) -> Sums:
-    samples, codes = factorize(pa.concat_arrays(same_type([ids for ids, _ in parts])))
-    values = np.concatenate([sums for _, sums in parts])
-    return samples, np.column_stack(
-        [np.bincount(codes, column, len(samples)) for column in values.T]
-    )
-
-
-def refuse_repeated_cells(pieces: Sequence[Piece], n_rows: int) -> None:
-    """Compare a small table's ids on the driver, and a large one's by a shuffle in scratch."""
-    label = "look for repeats"
-    if n_rows <= min(_BUCKET_ROWS, driver_memory() // _COMPARED_BYTES):
-        parts = run_tasks(label, _cells, [(piece,) for piece in pieces])
-        _compare([cells for part in parts for cells in part])
-        return
-    folder, n_buckets = scratch_folder(), -(-n_rows // _BUCKET_ROWS)
-    jobs = [(folder, k, piece, n_buckets) for k, piece in enumerate(pieces)]
-    spills = [name for names in run_tasks(label, _spill, jobs) for name in names]
-    run_tasks(label, _compare_bucket, [(folder, spills, k) for k in range(n_buckets)])
-
-
-def _cells(piece: Piece) -> list[Cells]:
-    return [(batch.sample, batch.feature) for batch in read_long(piece)]
-
-
-def _spill(folder: Folder, k: int, piece: Piece, n_buckets: int) -> list[str]:
-    names: list[str] = []
-    for batch in read_long(piece):
-        # Hashed as text, since one batch may hold 7 where another holds "7".
-        hashes = hash_ids(batch.feature.cast(pa.large_string()))
-        buckets = (hashes % np.uint64(n_buckets)).astype(np.int32)
-        order = np.argsort(buckets)
-        columns = {"sample": batch.sample.take(order), "feature": batch.feature.take(order)}
-        names.append(f"cells/{k}-{len(names)}")
-        put_slots(folder, names[-1], columns, np.searchsorted(buckets[order], range(n_buckets + 1)))
-    return names
-
-
-def _compare_bucket(folder: Folder, spills: list[str], bucket: int) -> None:
-    slots = get_slot_of_each(folder, spills, bucket)
-    _compare([(flat(slot["sample"]), flat(slot["feature"])) for slot in slots])
-
-
-def _compare(parts: list[Cells]) -> None:
-    samples, rows = factorize(pa.concat_arrays(same_type([ids for ids, _ in parts])))
-    features, columns = factorize(pa.concat_arrays(same_type([ids for _, ids in parts])))
-    cells = np.sort(columns.astype(np.int64) * len(samples) + rows)
-    if len(repeated := cells[1:][cells[1:] == cells[:-1]]):
-        column, row = divmod(int(repeated[0]), len(samples))
-        raise repeated_cell(samples[row], features[column])
+def warn_of_no_entries(listed: pa.Array, samples: pa.Array, label: str, cure: str) -> None:
+    """A fit takes a listed sample with no entries as all zeros, but it gets no prediction."""
+    if len(unused := listed.filter(look_up(listed, samples) < 0)):
+        warn(
+            f"{len(unused):,} samples of {label} have no entries in the long table, so they get no "
+            f"prediction: {_few(unused)}. {cure}"
+        )
