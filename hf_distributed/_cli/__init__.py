@@ -4,7 +4,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from .._runtime.errors import InputError
+from .._runtime.errors import InputError, RejectedError
 from .commands import app
 from .console import complain, logging_to_stderr
 from .signals import stoppable
@@ -20,6 +20,9 @@ def run(arguments: Sequence[str]) -> int:
     except (InputError, FileNotFoundError) as error:
         complain(f"error: {error}")
         return 2
+    except RejectedError as error:
+        complain(f"rejected: {error}")
+        return 3
     except Exception as error:
         _explain(error)
         return 1

@@ -10,6 +10,7 @@ import typer
 from .._jobs.flags import (
     ClusterFlags,
     EstimateGraphFlags,
+    EvaluateFlags,
     FitFlags,
     IngestFlags,
     PlanFlags,
@@ -17,7 +18,7 @@ from .._jobs.flags import (
     SimulateFlags,
 )
 from .._jobs.run.registry import STAGES, StageFlags
-from .._runtime.errors import DamagedError
+from .._runtime.errors import DamagedError, RejectedError
 from .._runtime.version import __version__
 from .console import (
     Commands,
@@ -29,6 +30,7 @@ from .console import (
     say_largest,
     say_result,
 )
+from .evaluation import say_evaluation
 
 app = typer.Typer(
     cls=Commands,
@@ -70,8 +72,11 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _own_first(kind: type) -> list[Field]:
-    """The fields, with the inherited ones last, as they matter least."""
-    return sorted(fields(kind), key=lambda item: item.name not in inspect.get_annotations(kind))
+    """The arguments, and then the flags with the inherited ones last, as they matter least."""
+    own = inspect.get_annotations(kind)
+    arguments = [item for item in fields(kind) if "metavar" not in item.metadata]
+    flags = [item for item in fields(kind) if "metavar" in item.metadata]
+    return arguments + sorted(flags, key=lambda item: item.name not in own)
 
 
 def _parameter(item: Field) -> inspect.Parameter:
@@ -110,12 +115,17 @@ def heatflow(
 
 
 def _stage(name: str, options: StageFlags, cluster: ClusterFlags, overwrite: bool) -> None:
+    say_result(_facts_of(name, options, cluster, overwrite))
+
+
+def _facts_of(
+    name: str, options: StageFlags, cluster: ClusterFlags, overwrite: bool
+) -> dict[str, Any]:
     from .._jobs.cluster import open_cluster
 
     STAGES[name].check(options)  # before a cluster takes its time to start
     with open_cluster(cluster):
-        facts = STAGES[name].run(options, overwrite)
-    say_result(facts)
+        return STAGES[name].run(options, overwrite)
 
 
 @app.command()
@@ -155,6 +165,23 @@ def predict(options: PredictFlags, cluster: ClusterFlags) -> None:
     OUT gets the id column, then `prediction`, and for a classifier each class's probability.
     """
     _stage("predict", options, cluster, True)
+
+
+@app.command()
+@with_flags
+def evaluate(options: EvaluateFlags, cluster: ClusterFlags, as_json: Json = False) -> None:
+    """Measure a stored model on new labelled data.
+
+    With --against, also give the paired difference from another model, and the features and
+    communities that came and went.
+    """
+    facts = _facts_of("evaluate", options, cluster, False)
+    if as_json:
+        say_json(facts)
+    else:
+        say_evaluation(facts)
+    if facts["rejected"]:
+        raise RejectedError(facts["rejected"])
 
 
 @app.command()
@@ -226,6 +253,10 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the job, and say what would run.")
     ] = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Fill {NAME} in the paths. Repeatable."),
+    ] = None,
 ) -> None:
     """Run the stages of a job file that are not up to date.
 
@@ -233,17 +264,24 @@ def run(
     are that command's arguments and flags. Cluster flags given here override its [cluster].
     """
     from .._jobs.cluster import overridden
-    from .._jobs.run import job as jobs
-    from .._jobs.run.job import read_job
+    from .._jobs.run import runner
+    from .._jobs.run.job import naming_unfilled, read_job
 
-    given = read_job(job)
+    given = read_job(job, settings or ())
     given = replace(given, cluster=overridden(given.cluster, cluster))
-    if dry_run:
-        say_facts(jobs.dry_run(given))
-        return
-    for facts in jobs.run_job(given)["stages"].values():
-        say_result(facts)
-    say(f"Report: {given.output}/{jobs.REPORT}")
+    with naming_unfilled(given.unfilled):
+        if dry_run:
+            say_facts(runner.dry_run(given))
+            return
+        record = runner.run_job(given)
+    for name, facts in record["stages"].items():
+        if name == "evaluate":
+            say_evaluation(facts)
+        else:
+            say_result(facts)
+    if in_use := record.get("in_use"):
+        say(f"In use: {in_use['path']} was {in_use['status']}")
+    say(f"Report: {given.output}/{runner.REPORT}")
 
 
 @app.command()

@@ -22,6 +22,10 @@ class StoreError(ConnectionError):
     """A store kept failing. That says nothing of the input, nor of whether a file is there."""
 
 
+class RejectedError(Exception):
+    """A model failed its evaluation. The command line exits with status 3."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into this package, however deep the cause lies."""
     frame, level, ours = inspect.currentframe(), 1, (__name__.partition(".")[0], "contextlib")

@@ -7,12 +7,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from ..flags import EstimateGraphFlags, FitFlags, IngestFlags, PredictFlags, SimulateFlags
+from ..flags import (
+    EstimateGraphFlags,
+    EvaluateFlags,
+    FitFlags,
+    IngestFlags,
+    PredictFlags,
+    SimulateFlags,
+)
 
 if TYPE_CHECKING:
     from ..describe import Facts
 
-StageFlags = IngestFlags | EstimateGraphFlags | SimulateFlags | FitFlags | PredictFlags
+StageFlags = (
+    IngestFlags | EstimateGraphFlags | SimulateFlags | FitFlags | EvaluateFlags | PredictFlags
+)
 F = TypeVar("F", bound=StageFlags)
 
 # The function that checks a stage's flags, and the one that runs it.
@@ -27,21 +36,26 @@ class Stage(Generic[F]):
     load: Callable[[], Functions[F]]
 
     @property
-    def output(self) -> str:
-        """The option that says where the stage writes."""
-        return next(item.name for item in fields(self.options) if item.metadata.get("written"))
+    def output(self) -> str | None:
+        """The option that says where the stage writes, if it does."""
+        written = (item.name for item in fields(self.options) if item.metadata.get("written"))
+        return next(written, None)
 
     def check(self, given: F) -> None:
         """Refuse what can be seen to be wrong before any stage has run."""
+        from ..._runtime.store.memo import remembering
+
         check, _ = self.load()
-        check(given)
+        with remembering():
+            check(given)
 
     def run(self, given: F, overwrite: bool) -> "Facts":
         """Do what is left to do, and return the facts of the result."""
+        from ..._runtime.store.memo import remembering
         from ..cluster import scratch_for
 
         _, run = self.load()
-        with scratch_for(given):
+        with scratch_for(given), remembering():
             return run(given, overwrite)
 
 
@@ -69,6 +83,12 @@ def _fit() -> Functions[FitFlags]:
     return check_fit, run_fit
 
 
+def _evaluate() -> Functions[EvaluateFlags]:
+    from ..stages.evaluate import check_evaluate, run_evaluate
+
+    return check_evaluate, run_evaluate
+
+
 def _predict() -> Functions[PredictFlags]:
     from ..stages.predict import check_predict, run_predict
 
@@ -80,5 +100,6 @@ STAGES: dict[str, Stage[Any]] = {
     "estimate-graph": Stage(EstimateGraphFlags, _estimate_graph),
     "simulate": Stage(SimulateFlags, _simulate),
     "fit": Stage(FitFlags, _fit),
+    "evaluate": Stage(EvaluateFlags, _evaluate),
     "predict": Stage(PredictFlags, _predict),
 }

@@ -1,0 +1,41 @@
+"""Showing an evaluation as text."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._runtime.errors import some
+from .console import say
+
+
+def say_evaluation(facts: Mapping[str, Any]) -> None:
+    other = facts.get("against")
+    models = [facts, other] if other else [facts]
+    against = f", against {other['model']}" if other else ""
+    say(f"Evaluation: {facts['model']} on {facts['n_samples']:,} samples{against}")
+    columns = [{"loss": model["loss"]} | model["measures"] for model in models]
+    width = max(map(len, columns[0]))
+    for name in columns[0]:
+        values = "".join(f"{_number(column.get(name)):>12}" for column in columns)
+        say(f"  {name:<{width}}{values}")
+    _say_difference("no features", facts["no_features"])
+    if not other:
+        return
+    _say_difference("the other model", other)
+    for name in ("features", "communities"):
+        kept, came, went = (other[name][change] for change in ("kept", "came", "went"))
+        say(f"  Selected {name}: {kept:,} kept, {came['count']:,} came, {went['count']:,} went")
+        for change, listed in (("came", came["strongest"]), ("went", went["strongest"])):
+            if name == "communities":
+                for community in listed:
+                    say(f"    {change}: {community['size']:,} with {some(community['features'])}")
+            elif listed:
+                say(f"    {change}: {some(listed)}")
+
+
+def _say_difference(what: str, facts: Mapping[str, Any]) -> None:
+    difference, error = _number(facts["difference"]), _number(facts["standard_error"])
+    say(f"  The loss less that with {what}: {difference}, with a standard error of {error}")
+
+
+def _number(value: float | None) -> str:
+    return "undefined" if value is None else f"{value:.4g}"
