@@ -37,6 +37,32 @@ def duckdb_ingest(edges, out, threads):
     return {"seconds": seconds, "edges": pq.read_metadata(out).num_rows // 2}
 
 
+def duckdb_scores(log, models, spill, out=None, responses=None):
+    """Each sample's sum under each model: written to `out`, or compared with the `responses`."""
+    import duckdb
+
+    settings = {"threads": 2, "memory_limit": "2GiB", "temp_directory": spill}
+    connection = duckdb.connect(config=settings)
+    connection.execute("SET enable_progress_bar = false")
+    numbers = range(len(models))
+    sums = ", ".join(f"sum(value * m{k}.coef) AS f{k}" for k in numbers)
+    joins = " ".join(
+        f"LEFT JOIN '{models[k]}/coefficients.parquet' m{k} ON m{k}.feature = log.feature"
+        for k in numbers
+    )
+    scores = f"SELECT log.sample, {sums} FROM '{log}/*.parquet' log {joins} GROUP BY ALL"
+    errors = ", ".join(f"avg((y - coalesce(f{k}, 0)) ** 2)" for k in numbers)
+    if out:
+        query = f"COPY ({scores}) TO '{out}' (FORMAT parquet)"
+    else:
+        query = (
+            f"SELECT {errors} FROM '{responses}' r LEFT JOIN ({scores}) s ON r.sample = s.sample"
+        )
+    start = time.process_time()
+    _, seconds = timed(lambda: connection.execute(query).fetchall())
+    return {"seconds": seconds, "processor": time.process_time() - start}
+
+
 def graph_walker(adjacency, n_walks, jumps):
     """Its compiled walk alone, without its conversion from NetworkX."""
     from _walker import random_walks

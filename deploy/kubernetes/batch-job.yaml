@@ -8,8 +8,8 @@ spec:
   podReplacementPolicy: Failed # a pod that is still stopping holds the output's lock
   podFailurePolicy:
     rules:
-      - action: FailJob # bad input will not mend itself
-        onExitCodes: {containerName: driver, operator: In, values: [2]}
+      - action: FailJob # bad input and a rejected model will not mend themselves
+        onExitCodes: {containerName: driver, operator: In, values: [2, 3]}
       - action: Ignore # being preempted is not a try
         onPodConditions:
           - {type: DisruptionTarget, status: "True"}
@@ -19,6 +19,8 @@ spec:
       containers:
         - name: driver
           image: hf-distributed:0.3.0
+          # The shell adds today's date to args, unless the variable DATE gives another.
+          command: [sh, -c, 'exec "$@" --set "date=${DATE:-`date -u +%F`}"', sh]
           args: [heatflow, run, /job/nightly.toml, --scheduler, "tcp://heatflow-scheduler:8786"]
           envFrom:
             - secretRef: {name: heatflow-s3}

@@ -7,13 +7,29 @@ metadata:
 spec:
   job:
     spec:
-      # The operator sets DASK_SCHEDULER_ADDRESS. A restarted container resumes the job.
-      restartPolicy: OnFailure
-      # Bad input is restarted too, and the cluster is deleted only once the pod ends.
+      # Kubernetes would restart a bare pod after bad input or a rejected model too, so the
+      # shell does the retrying. The operator sets DASK_SCHEDULER_ADDRESS.
+      restartPolicy: Never
+      # The cluster is deleted only once the pod ends.
       activeDeadlineSeconds: 86400
       containers:
         - name: driver
           image: hf-distributed:0.3.0
+          command:
+            - sh
+            - -c
+            - |
+              date=${DATE:-`date -u +%F`}
+              for try in 1 2 3 4 5 6 7; do # each try resumes the one before
+                "$@" --set "date=$date" &
+                trap 'kill $!; wait $!; exit 1' TERM
+                wait $!
+                status=$?
+                case $status in 0 | 2 | 3) break ;; esac
+                sleep "${PAUSE:-30}"
+              done
+              exit $status
+            - sh
           args: [heatflow, run, /job/nightly.toml]
           envFrom:
             - secretRef: {name: heatflow-s3}

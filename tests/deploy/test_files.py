@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -18,6 +20,7 @@ from hf_distributed._jobs.run.job import read_job
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
+DATE = ["--set", "date=2025-01-31"]
 
 
 def home_of(package):
@@ -87,9 +90,26 @@ def test_drivers_find_the_scheduler_that_the_operator_builds():
     runner = operator.build_job_pod_spec(name, name, "ns", once["spec"]["job"]["spec"], {}, {})
     (variable,) = runner["spec"]["containers"][0]["env"]
     assert variable["value"].replace(".ns.svc.cluster.local", "") == addresses[1]
-    # It is a bare pod, so only these restart it, and end a run that keeps failing.
-    assert runner["kind"] == "Pod" and runner["spec"]["restartPolicy"] == "OnFailure"
+    # It is a bare pod, so only its own shell can retry some statuses and not others.
+    assert runner["kind"] == "Pod" and runner["spec"]["restartPolicy"] == "Never"
     assert runner["spec"]["activeDeadlineSeconds"]
+
+
+@pytest.mark.parametrize(("status", "tries"), [(0, 1), (1, 7), (2, 1), (3, 1), (137, 7)])
+def test_drivers_get_a_date_and_retry_only_what_may_mend(status, tries):
+    def calls(pod):
+        driver = ["sh", "-c", f'echo "$@"; exit {status}', "heatflow"]
+        env = {"PATH": os.environ["PATH"], "PAUSE": "0"}
+        words = [*pod["containers"][0]["command"], *driver]
+        done = subprocess.run(words, env=env, capture_output=True, text=True)
+        assert done.returncode == status
+        return len(re.findall(r"^--set date=\d{4}-\d\d-\d\d$", done.stdout, re.MULTILINE))
+
+    assert calls(read_yaml(DEPLOY / "kubernetes/job.yaml")["spec"]["job"]["spec"]) == tries
+    batch = read_yaml(DEPLOY / "kubernetes/batch-job.yaml")["spec"]
+    rule = batch["podFailurePolicy"]["rules"][0]
+    assert calls(batch["template"]["spec"]) == 1 and rule["action"] == "FailJob"
+    assert (status in rule["onExitCodes"]["values"]) == (status in (2, 3))
 
 
 def test_compose():
@@ -112,14 +132,25 @@ def test_the_image_copies_what_exists_and_has_this_version():
 @pytest.fixture
 def nightly(tmp_path):
     """The example for S3, with a folder in place of its bucket."""
-    hf.datasets.make_planted(tmp_path / "input", 400)
+    rng, folder = np.random.default_rng(0), tmp_path / "input/2025-01-31"
+    log = pd.DataFrame({"user": rng.integers(0, 200, 2000), "item": rng.integers(0, 20, 2000)})
+    y = (log["item"] < 5).groupby(log["user"]).sum().rename("y") + rng.normal(0, 0.1, 200)
+    log["time"] = pd.Timestamp("2025-01-30")
+    edges = pd.DataFrame({"src": range(19), "dst": range(1, 20)})
+    for name, rows in {"edges": edges, "earlier-events": log, "events": log[::2]}.items():
+        (folder / name).mkdir(parents=True)
+        rows.to_parquet(folder / name / "part-0.parquet", index=False)
+    for name, rows in {"training": y[50:], "held-out": y[:50]}.items():
+        rows.reset_index().to_parquet(folder / f"{name}.parquet")
     text = (DEPLOY / "jobs/nightly.toml").read_text().replace("s3://my-bucket", str(tmp_path))
     (tmp_path / "job.toml").write_text(text)
     return tmp_path / "job.toml"
 
 
-def test_nightly_job(nightly):
-    assert run(["run", str(nightly)]) == 0
+def test_nightly_job(nightly, tmp_path):
+    assert run(["run", str(nightly)]) == 2
+    assert run(["run", str(nightly), *DATE]) == 0
+    assert hf.load(tmp_path / "heatflow/in-use").support_.any()
 
 
 DIES_IN_THE_FIT = """
@@ -142,13 +173,14 @@ def test_a_restarted_driver_resumes_on_its_standing_cluster(nightly, cluster, tm
         "/job/nightly.toml": str(nightly),
         "tcp://heatflow-scheduler:8786": cluster.scheduler_address,
     }
-    words = [swaps.get(word, word) for word in pod["containers"][0]["args"][1:]]
+    words = [swaps.get(word, word) for word in pod["containers"][0]["args"][1:]] + DATE
+    output = tmp_path / "heatflow/2025-01-31"
     env = os.environ | {"DASK_HEATFLOW__CHECKPOINT_SECONDS": "0"}
     killed = subprocess.run([sys.executable, "-c", DIES_IN_THE_FIT, *words], env=env)
-    assert killed.returncode == 137 and not (tmp_path / "heatflow/model/manifest.json").exists()
+    assert killed.returncode == 137 and not (output / "model/manifest.json").exists()
     assert run(words) == 0
-    stages = json.loads((tmp_path / "heatflow/report.json").read_text())["stages"]
-    assert [stage["status"] for stage in stages.values()] == ["skipped", "skipped", "done", "done"]
+    stages = json.loads((output / "report.json").read_text())["stages"]
+    assert [stage["status"] for stage in stages.values()] == ["skipped", "done", "done", "done"]
 
 
 def test_local_job(tmp_path, cluster):
@@ -160,7 +192,6 @@ def test_local_job(tmp_path, cluster):
     table.to_csv(tmp_path / "train.csv")
     table.drop(columns="label").to_csv(tmp_path / "new.csv")
     pd.DataFrame(data.adjacency.nonzero(), ["src", "dst"]).T.to_csv(tmp_path / "edges.csv")
-    job.write_text(text.replace("cv = 5", "cv = 2\nalpha = 0.05"))  # the full search is slow
     assert run(["run", str(job), "--scheduler", cluster.scheduler_address]) == 0
     assert len(pd.read_csv(tmp_path / "results/predictions.csv")) == 50
 
@@ -189,6 +220,7 @@ def test_slurm_script(nightly, tmp_path):
         "bash",
         "deploy/slurm/heatflow.sbatch",
         nightly,
+        *DATE,
         "--jobs",
         "1",
         "--cores",
@@ -202,4 +234,4 @@ def test_slurm_script(nightly, tmp_path):
         text=True,
     )
     assert done.returncode == 0 and "joined tls://127.0.0.1" in done.stderr, done.stderr
-    assert (tmp_path / "heatflow/predictions.parquet").exists()
+    assert (tmp_path / "heatflow/2025-01-31/predictions.parquet").exists()
