@@ -112,7 +112,7 @@ class Linear:
                 "each sample's offset, or offset=0 if that is meant."
             )
         if isinstance(X, LongTable):
-            products, samples = self.times_long(Buckets(X._open(self.reading)))
+            products, samples = self.times_long(self._in_buckets(X))
             sides = read_sides(given)
             _check_listed(samples, sides)
             return products, Rows(pd.Index(to_numpy(samples), name="sample")), sides
@@ -134,6 +134,9 @@ class Linear:
         X = check_matrix(X)
         self._check_width(X.shape[1], coefficients)
         return np.asarray(X @ coefficients.matrix().T), Rows(opened.ids), read_sides(given)
+
+    def _in_buckets(self, table: LongTable) -> Buckets:
+        return Buckets(table._open(self.reading))
 
     def _aligned(self, opened: Opened) -> tuple[FeaturesLike, Coefficients]:
         """The columns of X to use, and coefficients in the same order."""
