@@ -77,3 +77,49 @@ def test_round_trip(spark, tmp_path, monkeypatch, form, id):
     predicted = dict(spark.read.parquet(str(tmp_path / "predicted.parquet")).collect())
     intercept = hf.load("model").intercept_
     assert predicted == pytest.approx({sample: f + intercept for sample, f in sums.items()})
+
+
+def test_vectors_and_event_logs_give_the_long_tables_model(spark, tmp_path, monkeypatch):
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.ml.linalg import Vectors
+    from pyspark.sql import functions as F
+
+    monkeypatch.chdir(tmp_path)
+    rng, items = np.random.default_rng(0), [f"v{k}" for k in range(12)]
+    counts = rng.poisson(rng.choice([0.2, 3], (80, 1)), (80, 12))
+    counts[0] = 0
+    y = counts[:, :3].sum(axis=1) + rng.normal(size=80)
+    wide = spark.createDataFrame(
+        [(k, float(y[k]), *row) for k, row in enumerate(counts.tolist())], ["user", "y", *items]
+    )
+    cells = wide.unpivot("user", items, "item", "n").where("n > 0")
+    events = cells.selectExpr("user", "item", "explode(sequence(1, n)) as day").selectExpr(
+        "user", "item", "timestamp_seconds(1700000000 + 86400 * day) as seen", "day"
+    )
+    # The assembler makes each vector sparse or dense, whichever is smaller, and names its indices.
+    vectors = VectorAssembler(inputCols=items, outputCol="features").transform(wide)
+    vectors = vectors.select("user", "y", "features")
+    assert {type(row.features) for row in vectors.collect()} == {
+        type(Vectors.dense([0])),
+        type(Vectors.sparse(1, {})),
+    }
+    by_user = cells.groupBy("user").agg(F.map_from_entries(F.collect_list(F.struct("item", "n"))))
+    maps = wide.select("user", "y").join(by_user.toDF("user", "counts"), "user", "left")
+    cells.write.parquet(str(tmp_path / "cells"))
+    wide.select("user", "y").write.parquet(str(tmp_path / "y"))
+    events.write.partitionBy("day").parquet(str(tmp_path / "events"))  # repeats are in other files
+    vectors.repartition(2).write.parquet(str(tmp_path / "vectors"))
+    maps.write.orc(str(tmp_path / "maps.orc"))
+    maps.write.json(str(tmp_path / "maps.json"))
+    hf.simulate(hf.ingest(hf.chain_graph(items), "graph"), "flows")
+
+    def fitted(data):
+        flags = "model --graph flows --response y --alpha 0.1 --tol 1e-10 --overwrite"
+        assert run(f"fit {data} {flags}".split()) == 0
+        model = hf.load("model")
+        return dict(zip(model.feature_names_in_, model.coef_, strict=True), y=model.intercept_)
+
+    expected = fitted("cells --responses y")
+    assert expected["v1"] > 0.5
+    for data in ("events --responses y --repeats sum", "vectors", "maps.orc", "maps.json"):
+        assert fitted(data) == pytest.approx(expected, abs=1e-5), data
