@@ -135,15 +135,15 @@ def feature_ids(
             if features is None or features(ids.filter(unfit)).any():
                 warnings.warn(
                     f"{unfit.sum():,} features of {label} share their {key!r} or have none "
-                    f"({shown}), so they go by their {name!r}. To join them to the graph, keep "
-                    "one row for each.",
+                    f"({shown}), so they go by their {name!r}. To join them to the graph, "
+                    "combine those that share one.",
                     UserWarning,
                     stacklevel=2,
                 )
             return mended
     raise InputError(
-        f"{label} has features whose id in {key!r} is repeated or empty: {shown}. Keep or average "
-        "one row for each, or name other ids with --feature."
+        f"{label} has features whose id in {key!r} is repeated or empty: {shown}. Name other ids "
+        "with --feature, or combine the rows that share one."
     )
 
 

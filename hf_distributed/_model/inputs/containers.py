@@ -112,7 +112,7 @@ def _names(labels: pd.Index) -> pa.Array:
     labels = labels if whole else labels.map(str)
     if labels.has_duplicates:
         raise InputError(
-            f"X repeats the column names {some(labels[labels.duplicated()])}. Rename or drop them."
+            f"X repeats the column names {some(labels[labels.duplicated()])}. Rename them."
         )
     return pa.array(labels.to_numpy(), pa.int64() if whole else pa.large_string())
 

@@ -291,8 +291,9 @@ def check_matrix(X: FeaturesLike) -> Numbers:
             X.columns[k] for k in odd if pd.api.types.infer_dtype(X.iloc[:, k]) not in numbers
         ]:
             raise InputError(
-                f"The columns {some(odd)} of X do not hold numbers. Drop or encode them. A column "
-                "that names the samples belongs in the index (--id on the command line)."
+                f"The columns {some(odd)} of X do not hold numbers. Encode them. A column "
+                "that names the samples belongs in the index (--id on the command line). If each "
+                "row is an event, pass LongTable(X, sample=..., feature=...)."
             )
     X = check_array(X, ["csr", "csc"], dtype=np.float64, ensure_all_finite=False, input_name="X")
     values = X.data if sp.issparse(X) else X
@@ -302,7 +303,7 @@ def check_matrix(X: FeaturesLike) -> Numbers:
         column = int(cells.col[at]) if labels is None else labels[cells.col[at]]
         value = "NaN" if np.isnan(cells.data[at]) else f"{cells.data[at]:g}"
         raise InputError(
-            f"X has {value} in column {some([column])}, row {cells.row[at]}. Fill in or drop "
+            f"X has {value} in column {some([column])}, row {cells.row[at]}. Fill in "
             "missing values, and rescale infinite or huge ones."
         )
     return X

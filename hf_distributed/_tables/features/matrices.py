@@ -30,9 +30,6 @@ from ..rows.pieces import Input
 INDEX = "index"  # what the first labels of the features are called, if they have no other name
 _ELEMENTS = ("X", "obs", "var")
 _DEPTH = 4  # of groups within an element; AnnData writes at most three
-_H5AD_CURE = (
-    "Save a subset of it, or export it as a long table in Parquet, which is read in pieces."
-)
 # GEO puts a sample's accession before each name.
 _ROLES = {
     "matrix": r"matrix\.mtx",
@@ -122,9 +119,7 @@ def read_h5ad(file: File) -> LabelledMatrix:
     read_elem = import_extra("anndata.io", "h5ad", name).read_elem
     with open_raw(file) as raw, parsing(name, "h5ad"), h5py.File(raw, "r") as root:
         _check_elements(name, list(root))
-        check_held(
-            name, sum(_stored_bytes(name, root, key, _DEPTH) for key in _ELEMENTS), _H5AD_CURE
-        )
+        check_held(name, sum(_stored_bytes(name, root, key, _DEPTH) for key in _ELEMENTS), _CURE)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*without encoding metadata")
             X, obs, var = (read_elem(root[key]) for key in _ELEMENTS)

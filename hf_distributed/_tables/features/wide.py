@@ -170,7 +170,7 @@ def present(block: RowBlock, column: int) -> pa.Array:
         array = array.cast(pa.large_string())
         gaps = pc.or_kleene(gaps, pc.equal(array, ""))
     if (row := first_true(gaps)) is not None:
-        raise block.error(row, column, "the value is missing. Fill it in or drop the row.")
+        raise block.error(row, column, "the value is missing. Fill it in.")
     return array.cast(pa.int64()) if pa.types.is_signed_integer(array.type) else array
 
 
