@@ -7,6 +7,8 @@ learns from the period before, and predicts from the one that has just ended.
 
 import json
 import shutil
+import sys
+from contextlib import redirect_stdout
 
 import numpy as np
 import pandas as pd
@@ -79,7 +81,8 @@ def replay(events, folder, n_nights, shuffled):
         inputs, output = folder / f"input/{night}", folder / f"nights/{night}"
         write_inputs(events[events["period"] <= night], inputs, night == shuffled)
         before = contents(folder / "in-use")
-        status = run(["run", str(folder / "job.toml"), "--set", f"period={night}"])
+        with redirect_stdout(sys.stderr):
+            status = run(["run", str(folder / "job.toml"), "--set", f"period={night}"])
         assert status in (0, 3), f"night {night} failed"
         report = json.loads((output / "report.json").read_text())
         report |= {"exit": status, "untouched": contents(folder / "in-use") == before}

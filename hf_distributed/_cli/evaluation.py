@@ -6,6 +6,8 @@ from typing import Any
 from .._runtime.errors import some
 from .console import say
 
+_SHOWN = 3  # communities; the JSON lists more
+
 
 def say_evaluation(facts: Mapping[str, Any]) -> None:
     other = facts.get("against")
@@ -26,7 +28,7 @@ def say_evaluation(facts: Mapping[str, Any]) -> None:
         say(f"  Selected {name}: {kept:,} kept, {came['count']:,} came, {went['count']:,} went")
         for change, listed in (("came", came["strongest"]), ("went", went["strongest"])):
             if name == "communities":
-                for community in listed:
+                for community in listed[:_SHOWN]:
                     say(f"    {change}: {community['size']:,} with {some(community['features'])}")
             elif listed:
                 say(f"    {change}: {some(listed)}")

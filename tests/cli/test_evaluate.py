@@ -54,6 +54,9 @@ def test_regression(evaluate, table, new, data, loss):
         expected["deviance explained"] = metrics.d2_tweedie_score(*pair, power=1, **weights)
         value = expected["deviance"] / 2
     assert facts["measures"] == pytest.approx(expected) and facts["loss"] == pytest.approx(value)
+    if loss == "squared":
+        spread = np.cov(new["n"] - new["o"], aweights=new["w"], ddof=0)
+        assert facts["no_features"]["loss"] == pytest.approx(spread / 2)
     assert facts["n_samples"] == 30 and facts["share_fitted"] == 0
 
 
@@ -74,6 +77,8 @@ def test_classes(evaluate, table, new, y, kind):
             "Brier score": metrics.brier_score_loss(truth, ranked, **weights),
         }
     )
+    shares = new["w"].groupby(np.array(truth)).sum()
+    assert facts["no_features"]["loss"] == pytest.approx(stats.entropy(shares))
     assert evaluate(f"model new.csv --response {y}")["loss"] != facts["loss"]
     table[:30].to_parquet("old.parquet")
     assert evaluate(f"model old.parquet --response {y}")["share_fitted"] == 1

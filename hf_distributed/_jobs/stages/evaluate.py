@@ -21,8 +21,8 @@ from ..._tables.rows.ids import as_ids, same_type
 from ..describe import Facts
 from ..flags import EvaluateFlags, text_options
 from ..inputs.joining import count_matches, join, open_second
+from ..inputs.layouts import given_layout
 from ..inputs.loading import count_blank
-from ..inputs.open import given_layout
 from .scoring import Scoring, products, read_second, scores_of
 from .stored_model import StoredModel
 
@@ -181,7 +181,7 @@ def _compare(judge: Judge, models: list[StoredModel], scores: list[np.ndarray]) 
     record = models[0].record
     losses = [judge.losses(model.record, f) for model, f in zip(models, scores, strict=True)]
     facts, *others = map(_facts, [judge] * len(models), models, scores, losses)
-    plain = judge.losses(record, judge.without_features(scores[0]))
+    plain = judge.losses(record, judge.without_features())
     facts["no_features"] = {"loss": judge.mean(plain)} | judge.difference(losses[0], plain)
     for other in others:
         other["ratio"] = float(np.divide(facts["loss"], other["loss"]))

@@ -19,7 +19,7 @@ from ..._tables.rows.ids import as_ids
 from ..._tables.rows.write import write_table
 from ..describe import Facts
 from ..flags import PredictFlags, text_options
-from ..inputs.open import given_layout
+from ..inputs.layouts import given_layout
 from .scoring import Scored, Scoring, products, read_second, scores_of
 from .stored_model import StoredModel
 

@@ -28,8 +28,9 @@ from ..._tables.rows.pieces import Piece
 from ..._tables.rows.table import Table
 from ..flags import PredictFlags, ScoringFlags, text_options
 from ..inputs.joining import BySample, id_columns, open_second, read_by_sample, strings
+from ..inputs.layouts import UnclearLayout, names_long, says_long
 from ..inputs.loading import sample_column, sample_ids, transposed_ids
-from ..inputs.open import UnclearLayout, feature_ids, layout_for_model, names_long
+from ..inputs.open import feature_ids, layout_for_model
 from .stored_model import StoredModel
 
 _WAVE = 4  # pieces for each thread, so that the driver never holds the results of all
@@ -102,7 +103,7 @@ def products(scoring: Scoring) -> Iterator[Scored]:
                 "--sample and --value are ignored."
             )
         return _of_matrix(scoring, matrix)
-    if options.layout == "long" or (options.layout is None and _is_as_fitted(scoring)):
+    if options.layout == "long" or (options.layout is None and _is_plainly_long(scoring)):
         return _of_long(scoring)
     # These may show that the first row is a header. No table has more columns than this.
     features = model.record.coefficients.ids.head(MAX_COLUMNS).cast(pa.large_string()).to_pylist()
@@ -126,14 +127,15 @@ def products(scoring: Scoring) -> Iterator[Scored]:
     return _of_wide(scoring, table, key)
 
 
-def _is_as_fitted(scoring: Scoring) -> bool:
-    """Whether DATA is long by its columns' names, which spares a search of a large model's ids."""
+def _is_plainly_long(scoring: Scoring) -> bool:
+    """Whether the flags or the header say so, which spares a search of a large model."""
     options, reading = scoring.options, scoring.model.linear.reading or {}
     with suppress(InputError):
         table = open_cells(options.data, text_options(options))
         fitted = all(reading.get(role) in table.names for role in ("sample", "feature"))
         narrow = table.named and len(table.names) < scoring.model.record.n_features
-        return narrow and (fitted or names_long(table.names)) and not nested_columns(table)
+        long = says_long(options) or (narrow and (fitted or names_long(table.names)))
+        return long and not nested_columns(table)
     return False
 
 

@@ -8,7 +8,9 @@ import pandas as pd
 
 from ..._runtime.errors import InputError, some, warn
 from ..._runtime.store.manifest import JsonObject
+from ..._solve.objective.free import FreeColumns
 from ..._solve.objective.losses import LOSSES, Cox, Huber, Loss, Poisson
+from ..._solve.objective.problem import NullModel
 from ..inputs.ids import look_up
 from ..inputs.samples import Samples, per_sample
 from ..record.fitted import Fitted, class_numbers, class_scores, log_probabilities
@@ -57,10 +59,18 @@ class Judge:
             return CoxLosses(self._loss).of(scores[:, 0], self.samples.weights, rows)
         return sample_losses(self._loss, scores.T, rows)
 
-    def without_features(self, scores: np.ndarray) -> np.ndarray:
-        """The linear predictors, with what the features add replaced by its mean."""
-        offset = self.samples.offset[:, None]
-        return np.asarray(np.average(scores - offset, 0, self.samples.weights) + offset)
+    def without_features(self) -> np.ndarray:
+        """The linear predictors of the best intercepts for these very samples, with the offsets."""
+        first, offset, count = self.first, self.samples.offset, len(self.samples.y)
+        if first.classes is None:
+            loss = self._loss
+        else:
+            numbers = np.arange(len(first.classes))[-first.n_rows :]  # two classes share one row
+            indicators = (self._classes(first) == numbers[:, None]).astype(float)
+            loss = LOSSES[first.loss](indicators, self.samples.weights / self.samples.weights.sum())
+        if loss.survival:
+            return offset[:, None]
+        return NullModel.of(loss, FreeColumns(count, True, np.empty((count, 0))), offset).f.T
 
     def share_fitted(self, record: Fitted, scores: np.ndarray) -> float:
         """Estimate the share of the samples that are rows which `record` was fitted to."""

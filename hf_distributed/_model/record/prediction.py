@@ -86,7 +86,7 @@ class Linear:
             record.estimator,
             record.added or range(0),
             record.training or TrainingNotes(False, [], [], []),
-            None,
+            record.reading,
         )
 
     @cached_property
