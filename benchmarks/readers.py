@@ -3,6 +3,7 @@
 import multiprocessing
 import threading
 import time
+import zlib
 from concurrent.futures import ProcessPoolExecutor
 
 import anndata
@@ -11,11 +12,13 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
 import scipy.io
 import scipy.sparse as sp
-from common import fresh, main, table, timed
+from common import fresh, main, table
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
+import hf_distributed as hf
 from hf_distributed._jobs.flags import DataFlags
 from hf_distributed._jobs.inputs.loading import load_data
 from hf_distributed._jobs.inputs.open import Request, open_data
@@ -23,6 +26,8 @@ from hf_distributed._tables.features.wide import SideColumn
 from hf_distributed._tables.graphs.edges import open_edges, read_edges
 
 SAMPLES = 100
+HADOOP_BLOCK = 2**18
+ENDINGS = {"Excel": "xlsx", "Snappy": "snappy", "LZ4": "lz4"}
 POLL_SECONDS = 0.002
 
 
@@ -45,6 +50,50 @@ def write_gmt(members, path):
 def write_npz(edges, path):
     with path.open("wb") as file:
         sp.save_npz(file, sp.random_array((edges // 5,) * 2, density=25 / edges, rng=0).tocsr())
+
+
+def edge_frame(edges):
+    ends = np.random.default_rng(0).integers(edges // 10, size=(edges, 2))
+    return pd.DataFrame(ends, columns=["src", "dst"])
+
+
+def edge_lines(pattern):
+    def write(edges, path):
+        rows = edge_frame(edges).to_numpy().tolist()
+        path.write_text("".join(pattern.format(*row) + "\n" for row in rows))
+
+    return write
+
+
+def write_lists(edges, path):
+    rows = edge_frame(edges)["dst"].to_numpy().reshape(-1, 10).tolist()
+    path.write_text("".join(f"{k}\t{','.join(map(str, row))}\n" for k, row in enumerate(rows)))
+
+
+def hadoop(codec):
+    def write(edges, path):
+        data = edge_frame(edges).to_csv(index=False).encode()
+        with path.open("wb") as file:
+            if codec == "deflate":
+                file.write(zlib.compress(data))
+                return
+            for start in range(0, len(data), HADOOP_BLOCK):
+                block = data[start : start + HADOOP_BLOCK]
+                stored = pa.compress(block, codec, asbytes=True)
+                file.write(len(block).to_bytes(4) + len(stored).to_bytes(4) + stored)
+
+    return write
+
+
+def write_named(edges, path):
+    path.mkdir()
+    edge_frame(edges).to_csv(path / "edges.txt", sep="\t", header=False, index=False)
+    hosts = np.random.default_rng(1).permutation(edges // 10)
+    (path / "vertices.txt").write_text("".join(f"{k}\tcom.host{h}\n" for k, h in enumerate(hosts)))
+
+
+def ingest(path):
+    return hf.ingest(path, fresh("readers-graph"))
 
 
 def expression(cells):
@@ -131,6 +180,31 @@ GRAPHS = {
     "Pajek": ("edges", 10**4, from_network(nx.write_pajek), read_graph, nx.read_pajek),
     "GMT": ("members", 3 * 10**5, write_gmt, read_graph, text(sep="\t")),
 }
+# Where no peer reads a format, the last entry is None. The names' peer is ingest without them.
+PUBLISHED = {
+    "JSON Lines": (
+        "edges",
+        5 * 10**5,
+        edge_lines('{{"src":{},"dst":{}}}'),
+        read_graph,
+        lambda p: pd.read_json(p, lines=True, chunksize=10**5).read(),
+    ),
+    "ORC": ("edges", 5 * 10**5, lambda n, p: edge_frame(n).to_orc(p), read_graph, pd.read_orc),
+    "deflate": ("edges", 5 * 10**5, hadoop("deflate"), read_graph, None),
+    "Snappy": ("edges", 5 * 10**5, hadoop("snappy"), read_graph, None),
+    "LZ4": ("edges", 5 * 10**5, hadoop("lz4_raw"), read_graph, None),
+    "double colons": ("edges", 5 * 10**5, edge_lines("{}::{}"), read_graph, None),
+    "tuples": ("edges", 2 * 10**5, edge_lines("({},{})"), read_graph, None),
+    "N-Triples": ("edges", 10**5, edge_lines("<urn:{}> <urn:to> <urn:{}> ."), read_graph, None),
+    "adjacency list": ("edges", 5 * 10**5, write_lists, read_graph, None),
+    "ingest with names": (
+        "edges",
+        5 * 10**5,
+        write_named,
+        ingest,
+        lambda p: ingest(p / "edges.txt"),
+    ),
+}
 TABLES = {
     "transposed CSV": ("cells", 10**6, lambda n, p: expression(n).to_csv(p), read_joined, text()),
     "GCT": ("cells", 10**6, write_gct, read_joined, text(2, sep="\t")),
@@ -146,16 +220,18 @@ TABLES = {
     "h5ad": ("entries", 2 * 10**6, write_h5ad, read_alone, anndata.read_h5ad),
     "LIBSVM": ("entries", 5 * 10**5, write_libsvm, read_alone, load_svmlight_file),
 }
+FORMATS = GRAPHS | PUBLISHED | TABLES
 WRITER, OURS, PEER = 2, 3, 4
 
 
 def write(name, size, path):
-    (GRAPHS | TABLES)[name][WRITER](size, path)
+    FORMATS[name][WRITER](size, path)
 
 
 def measure(name, reader, small, path):
-    """Seconds and peak megabytes of one read, after a small file has loaded the libraries."""
-    read = (GRAPHS | TABLES)[name][reader]
+    """CPU seconds and peak megabytes of one read, after a small file has loaded the libraries."""
+    if (read := FORMATS[name][reader]) is None:
+        return np.nan, np.nan
     read(small)
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
@@ -165,9 +241,13 @@ def measure(name, reader, small, path):
             sizes.append(process.memory_info().rss)
             time.sleep(POLL_SECONDS)
 
-    threading.Thread(target=watch).start()
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    start = time.process_time()
     try:
-        _, seconds = timed(lambda: read(path))
+        read(path)
+        watching = time.clock_gettime(time.pthread_getcpuclockid(watcher.ident))
+        seconds = time.process_time() - start - watching
     finally:
         done.set()
     return seconds, (max(sizes) - sizes[0]) / 1e6
@@ -185,7 +265,7 @@ def compare(title, formats, repeats):
         folder = fresh("readers")
         folder.mkdir()
         sizes = (usual // 50, usual, 10 * usual)
-        small, *paths = (folder / f"{size}.{'xlsx' if name == 'Excel' else 'in'}" for size in sizes)
+        small, *paths = (folder / f"{size}.{ENDINGS.get(name, 'in')}" for size in sizes)
         for size, path in zip(sizes, (small, *paths), strict=True):
             apart(write, name, size, path)
         once, tenfold, peer = (
@@ -194,13 +274,14 @@ def compare(title, formats, repeats):
         )
         rows.append([name, f"{10 * usual:,} {unit}", *tenfold, *tenfold / once, *tenfold / peer])
     growth = ["Time, to a tenth's", "Memory, to a tenth's"]
-    head = ["Format", "Size", "Seconds", "MB", *growth, "Time, to peer's", "Memory, to peer's"]
+    head = ["Format", "Size", "CPU seconds", "MB", *growth, "Time, to peer's", "Memory, to peer's"]
     table(title, head, rows)
 
 
 if __name__ == "__main__":
     parts = {
         "graphs": lambda repeats: compare("Reading graphs", GRAPHS, repeats),
+        "published": lambda repeats: compare("Reading published graphs", PUBLISHED, repeats),
         "tables": lambda repeats: compare("Reading features", TABLES, repeats),
     }
     main(__doc__, parts, {})

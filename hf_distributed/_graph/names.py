@@ -21,7 +21,7 @@ from .._tables.graphs.reading import FIRST_SIDE
 from .._tables.rows.ids import block_ids
 from .._tables.rows.pieces import Piece
 from .dictionary import ID_TYPES, Dictionary, build_dictionary, code_chunk, flat, id_type
-from .shuffle import Inbox, Shuffle
+from .shuffle import Inbox, Shuffle, bytes_to_sort
 
 _RANGE_IDS = 2_000_000
 _SHOWN = 3
@@ -61,15 +61,17 @@ def number_by_name(
     requests = Shuffle.plan(site, "requests", _REQUESTS, len(chunks), n_ranges, n_ends)
     sent = output.prepare("send names", _send_names, [(t, by_id, names) for t in tables])
     asked = output.prepare("ask for names", _ask, [(c, by_id, requests) for c in chunks])
-    inboxes = requests.deliver(output, asked)
+    output.discard(f"{site.spill}/named")
+    given, inboxes = names.deliver(output, sent), requests.deliver(output, asked)
 
     # A dictionary's files have fixed names, so the second one gets a folder of its own.
     inner = copy.copy(output)
     inner.site = Site(site.folder, f"{site.spill}/by-name")
     numeric = not two_sided and all(table["name_type"] == "integer" for table in tables)
     join = _Join(by_id, names, requests, inner.site, "integer" if numeric else "string", two_sided)
-    jobs = [(join, *pair) for pair in zip(names.deliver(output, sent), inboxes, strict=True)]
-    joined = output.prepare("join names", _join, jobs)
+    jobs = [(join, *pair) for pair in zip(given, inboxes, strict=True)]
+    joined = output.prepare("join names", _join, jobs, bytes_to_sort(given + inboxes))
+    names.discard(output)
     _refuse_faults(joined)
     ranges = [part.get("chunk") for part in joined]
     by_name = build_dictionary(inner, [chunk for chunk in ranges if chunk], n_partitions)
@@ -79,6 +81,7 @@ def number_by_name(
     answers = Shuffle.plan(site, "answers", _POSITIONS, n_ranges, len(chunks), n_ends)
     calls = [(join, by_name, *pair, answers) for pair in zip(ranges, inboxes, strict=True)]
     answered = output.prepare("place names", _answer, calls)
+    requests.discard(output)
     for chunk, inbox in zip(chunks, answers.deliver(output, answered), strict=True):
         chunk["answers"] = inbox
     return _Named(by_name.site, by_name.kind, by_name.starts, answers, by_id)

@@ -91,6 +91,11 @@ def test_later_parts_have_the_form_of_the_first(put, edges):
     assert edges(put("2: 3\n", "g/part-1").parent) == [(1, 2), (1, 3), (2, 3)]
 
 
+def test_lists_are_noticed_beyond_a_short_first_part(put, edges):
+    put("4\t1\n", "g/part-0")
+    assert edges(put("1\t2,3\n2\t3\n", "g/part-1").parent) == [(4, 1), (1, 2), (1, 3), (2, 3)]
+
+
 def test_lists_in_typed_columns(tmp_path, edges):
     frame = pd.DataFrame({"id": list(LISTS), "out": list(LISTS.values())})
     frame.to_parquet(tmp_path / "g.parquet")
@@ -114,6 +119,9 @@ def test_lists_in_typed_columns(tmp_path, edges):
         "user,event_time,friend,rating\n1,5,2,4\n2,6,3,4\n",
         "2020-01-01 10:00 ,1,2\n2020-01-02 10:00,2,3\n",
         "weight,a,b\n7,1,2\n8,2,3\n",
+        "n,m,cost\n1,2,7\n2,3,8\n",
+        "owner,property,price\n1,2,7\n2,3,8\n",
+        "id,name,neighbors\n1,a,[2]\n2,b,[3]\n",
         "h,r,t\n1,7,2\n2,7,3\n",
         "Person.id|Person.id|since\n1|2|2020\n2|3|2021\n",
         "creationDate|Person.id|Person.id\n2020|1|2\n2021|2|3\n",
@@ -152,6 +160,8 @@ def test_ids_that_only_resemble_lists_or_triples(put, edges, rows):
     ("text", "message"),
     [
         ("(1,2)\n" * 2000 + "(3,4", "row 2001.*tuples"),
+        ("(1;2)\n(2;3)\n", "tuples"),
+        ("user,date,spent\nu1,1,5\nu2,2,6\n", "--source"),
         ("Row(src=1, dst=2)\n", "df.write.parquet"),
         ("1\t2:0.5,3:1.5\n2\t3:1.0\n", "weights"),
         ('id,adj\n1,"[(2, 0.5), (3, 1.0)]"\n', "weights"),
@@ -162,7 +172,7 @@ def test_ids_that_only_resemble_lists_or_triples(put, edges, rows):
         ('{"type":"node","id":"0"}\n{"type":"node","id":"1"}\n', "Neo4j"),
         ("@prefix ex: <urn:x> .\nex:a ex:b ex:c .\n", "Turtle"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_refusals_name_the_form(put, edges, text, message):
     with pytest.raises(InputError, match=message):

@@ -22,6 +22,7 @@ from ..user_types import GraphLike
 from .adjacency import adjacency_parts, graph_header
 from .documents import DOCUMENTS, document_parts
 from .ends import (
+    check_brackets,
     check_first_row,
     check_numeric_ids,
     choose_ends,
@@ -181,9 +182,11 @@ def _open_table(
 def _plan_reading(table: Table, ends: list[int], weighted: bool, bipartite: bool) -> Reading:
     nodes = database_columns(table)[:2] in (ends, ends[::-1])
     rows = [] if table.lazy else table.peek(ends)  # a Dask partition may be dear to compute
+    rows += table.later_rows(ends)
     listed, spelling = (None, None) if nodes else _find_lists(table, ends, rows)
     two_sided = bipartite or marks_two_sides(table, ends, rows)
     if listed is None:
+        check_brackets(table)
         check_numeric_ids(table, ends)
         check_first_row(table, ends)
     if two_sided:

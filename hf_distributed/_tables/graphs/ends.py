@@ -4,14 +4,23 @@ import re
 from collections.abc import Sequence
 
 from ..._runtime.errors import InputError, some, warn
-from ..rows.headers import endpoint_columns, is_id_name, is_number, is_serial, shape_of
+from ..rows.headers import (
+    endpoint_columns,
+    is_id_name,
+    is_number,
+    is_serial,
+    names_neighbours,
+    shape_of,
+)
 from ..rows.table import Table
 from .adjacency import NAME_THEM
 
 _ARROWS = {"pp", "pd", "->", "--", "-", "<->", "interacts"}
 _TIME = re.compile(r"(?i)(\w*[_ ])?(ts|time|timestamp|date|datetime|day|year|at)|creationdate")
-_AMOUNT = re.compile(r"(?i)weight|score|rating|count|value|n")
-_RELATION = re.compile(r"(?i)r|p|rel|relation(ship)?(_?(type|id|name))?|predicate|property|:?type")
+_AMOUNT = re.compile(r"(?i)weight|score|rating|count")
+_LAST_AMOUNT = re.compile(r"(?i)value|n|w")  # which among the first two columns may be an end
+_OBJECT = re.compile(r"(?i)t|o|m|e2|entity_?2")
+_RELATION = re.compile(r"(?i)r|p|rel|relation(ship)?(_?(type|id|name))?|predicate|:?type")
 _PREDICATE = re.compile(
     r"_[a-z]\w+|/\w+/.+|P\d+|(rdfs?|owl|db[op]|wdt|foaf|skos|schema):\w+|<.+>|"
     r"(has|is)[_A-Z]\w+|[a-z]\w*(_of|_by|_in|_to|Of|By|In|To)"
@@ -62,19 +71,21 @@ def database_columns(table: Table) -> list[int]:
     """The columns of the two ends and of the vertex, in Neo4j's export of a whole database."""
     if table.names[:2] == ["type", "id"] and table.peek([0], 1) in ([["node"]], [["relationship"]]):
         raise InputError(f"{table.label} is Neo4j's JSON export. Use apoc.export.csv.all instead.")
-    names = ("_start", "_end", "_id")
-    return [table.names.index(name) for name in names] if set(names) <= set(table.names) else []
+    wanted, names = ("_start", "_end", "_id"), [name.lower() for name in table.names]
+    return [names.index(name) for name in wanted] if set(wanted) <= set(names) else []
 
 
 def _likeliest(table: Table, free: list[int]) -> list[int]:
     """With no well-known names, look for signs that the first two columns are not the ends."""
     first, second, third = (table.sample(i) for i in free[:3])
     names = [table.names[i] for i in free]
-    if _RELATION.fullmatch(names[1]) and len(free) == 3 and not _is_time_or_amount(table, free[2]):
+    if is_id_name(names[0]) and (listed := _list_column(table, free[1:])) is not None:
+        return [free[0], listed]
+    if _RELATION.fullmatch(names[1]) and _is_other_end(table, free[0], free[2]):
         return [free[0], free[2]]
     others = [i for i in free if not _is_time_or_amount(table, i)]
     if len(others) > 1 and others[:2] != free[:2]:
-        if len(others) == 2 or table.named or others[0] != free[0]:
+        if others[0] != free[0] or _is_other_end(table, others[0], others[1]):
             return others
         raise _unclear(table)
     if _are_triples(first, second, third):
@@ -95,14 +106,28 @@ def _unclear(table: Table, why: str = "") -> InputError:
     return InputError(f"The ends of the edges in {table.label} are not clear{why}. {NAME_THEM}")
 
 
+def _list_column(table: Table, columns: list[int]) -> int | None:
+    """The first column that has a name such as `neighbors`, and lists in it."""
+    for column in columns:
+        cells = table.peek([column]) if names_neighbours(table.names[column]) else []
+        if any(re.search(r"[\[,;| ]", cell) for (cell,) in cells):
+            return column
+    return None
+
+
+def _is_other_end(table: Table, first: int, column: int) -> bool:
+    """Whether a column has the name of an end, or shares ids with the `first` end."""
+    name = table.names[column]
+    named = is_id_name(name) or any(kind.fullmatch(name) for kind in (_OBJECT, _USER, _ITEM))
+    return named or bool(set(table.sample(first)) & set(table.sample(column)))
+
+
 def _is_time_or_amount(table: Table, column: int) -> bool:
     name, cells = table.names[column], table.sample(column)
+    if (name, column) == ("t", 0) or (column > 1 and _LAST_AMOUNT.fullmatch(name)):
+        return True
     dates = bool(cells) and all(map(_DATE.fullmatch, cells))
-    return (
-        dates
-        or (name, column) == ("t", 0)
-        or bool(_TIME.fullmatch(name) or _AMOUNT.fullmatch(name))
-    )
+    return dates or bool(_TIME.fullmatch(name) or _AMOUNT.fullmatch(name))
 
 
 def _starts_with_times(first: list[str], second: list[str], third: list[str]) -> bool:
@@ -183,6 +208,18 @@ def check_first_row(table: Table, ends: list[int]) -> None:
             "vertices and the edges, but is read as an edge. If it is the counts, pass "
             f"skip_rows={table.first_line + 1} (--skip-rows {table.first_line + 1}), and "
             "otherwise header=False (--no-header)."
+        )
+
+
+def check_brackets(table: Table) -> None:
+    """Refuse tuples that were split as cells, which would leave brackets in the ids."""
+    cells = [cell for row in table.rows for cell in row]
+    opened = sum(bool(re.fullmatch(r"[(\[][^()\[\]]+", cell)) for cell in cells)
+    closed = sum(bool(re.fullmatch(r"[^()\[\]]+[)\]]", cell)) for cell in cells)
+    if 2 * min(opened, closed) > len(table.rows) and table.rows[-1][0].startswith(("(", "[")):
+        raise InputError(
+            f"{table.label} has tuples that are cut into cells, as in {some(table.rows[-1])}. "
+            "Give the file as it was printed and without sep= (--sep), or remove the brackets."
         )
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ..._runtime.errors import InputError, warn
 from ..files.forms import ITEM_SEP, LIST_OPENER
-from ..rows.headers import names_neighbours, shape_of
+from ..rows.headers import is_number, names_neighbours, shape_of
 from ..rows.ids import decoded, first_true, is_text
 from ..rows.pieces import RowBlock
 
@@ -48,7 +48,7 @@ def find_spelling(label: str, name: str, owners: list[str], cells: list[str]) ->
         return _checked(label, items, Spelling(re.escape(mark)))
     if len(owners) < _LEAST_ROWS and not names_neighbours(name):
         return _checked(label, items, None)
-    shapes = set(map(shape_of, owners))
+    shapes = {"0" if is_number(owner) else shape_of(owner) for owner in owners}
     numbered = all(re.search(r"\d", owner) for owner in owners)
     alike = numbered and all(shape_of(item) in shapes for item in items)
     grouped = any(re.fullmatch(r"0\d+", item) for item in in_lists)  # as 1,000 is

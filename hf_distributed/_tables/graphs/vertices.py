@@ -20,7 +20,7 @@ from ..user_types import GraphLike
 from .objects import table_parts
 from .reading import Reading
 
-_ABOUT = re.compile(r"(?i)(readme|licen[cs]e|citation|copying)(\.(?!csv|tsv|parquet).*)?|.*\.md")
+_ABOUT = re.compile(r"((?i:readme|licen[cs]e)|CITATION|COPYING)(\.(?!csv|tsv|parquet).*)?|.*\.md")
 _KONECT = re.compile(r"(out|meta|ent|rel)\.")
 _EDGES = re.compile(r"(?i)(?<![a-z])(edges|links|relationships|rels|arcs)(?![a-z])|\.e$")
 _VERTICES = re.compile(r"(?i)(?<![a-z])(vertices|nodes)(?![a-z])|\.v$")

@@ -124,8 +124,11 @@ def edge_header(first: Row, rest: Sequence[Row]) -> bool | None:
         return False
     if _text_over_numbers(first, rest):
         return True
-    listed = any(re.search(r"[,;|\[]|\S \S+ \S", cell) for row in rest for cell in row[1:2])
-    if len(first) > 1 and names_neighbours(first[1]) and (listed or is_id_name(first[0])):
+    for end, name in enumerate(first[:2]):
+        listed = (re.search(r"[,;|\[]|\S \S+ \S", row[end]) for row in rest)
+        if names_neighbours(name) and (is_id_name(first[0]) or any(listed)):
+            return True
+    if all(re.fullmatch(r"[A-Z][A-Za-z]+\.id", cell) for cell in first[:2]):  # as LDBC's are
         return True
     if all(is_id_name(cell) or _ROLE.fullmatch(_plain(cell)) for cell in first[:2]):
         return None

@@ -112,6 +112,13 @@ class Table:
                     return rows
         return rows
 
+    def later_rows(self, columns: Sequence[int]) -> list[list[str]]:
+        """Some rows from the files of text after the first, which may be too short to go by."""
+        texts = (member for member in self._members[1:_LATER_ROWS] if isinstance(member, _Text))
+        alike = (text for text in texts if text.names == self.names[: len(text.names)])
+        rows = (row for text in alike for row in text.rows if max(columns) < len(row))
+        return [[row[i] for i in columns] for row in rows]
+
     def find(self, wanted: object, option: str) -> int:
         """The column that the user means by a name or a position."""
         flag = f"{option}= (--{option})"
@@ -218,7 +225,9 @@ class Table:
             sniffed: Sniffed | None
             sniffed, self.framed = sniff_framed(head, options, _SAMPLE_ROWS)
         elif later:
-            sniffed = sniff(head, options, known_header, least, _LATER_ROWS, lambda *_: self.form)
+            # A graph's lists are split, or not, in all of its files alike.
+            same = forms if forms is table_form else lambda *_: self.form
+            sniffed = sniff(head, options, known_header, least, _LATER_ROWS, same)
         else:
             sniffed = sniff(head, options, rule, least, _SAMPLE_ROWS, forms)
         if sniffed is not None:
