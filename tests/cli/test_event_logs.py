@@ -61,6 +61,7 @@ def log(tmp_path, monkeypatch):
         ("time", SECONDS + 0.5),
         ("ts", range(5)),
         ("day", [20240101] * 5),
+        ("seen", ["12 March 2024"] * 5),
         ("seen", pd.to_datetime(SECONDS, unit="s")),
     ],
 )
@@ -80,7 +81,7 @@ def test_pairs_in_any_order_with_or_without_a_header(log):
     log[["item", "user"]].to_csv("turned.csv", index=False)
     log.assign(kind="view", session_id=AMOUNTS).to_csv("more.csv", index=False)
     assert read("log.csv")[0] == read("turned.csv")[0] == entries(1)
-    assert read("more.csv", sample="user", feature="item")[0] == entries(1)
+    assert read("more.csv", sample="user", feature="item")[0] == read("more.csv")[0] == entries(1)
     numbers = {"user": [1, 2, 3, 4, 5], "item": [71, 72, 73, 71, 74]}
     pd.DataFrame(numbers).to_csv("numbers.csv", index=False)
     pd.DataFrame({"user": numbers["user"], "y": AMOUNTS}).to_csv("users.csv", index=False)
@@ -88,7 +89,15 @@ def test_pairs_in_any_order_with_or_without_a_header(log):
 
 
 @pytest.mark.parametrize(
-    "more", [{"x": SECONDS}, {"day": AMOUNTS}, {"x": AMOUNTS, "z": 1}, {"x": AMOUNTS, "ts": 1}]
+    "more",
+    [
+        {"x": SECONDS},
+        {"x": 45_000},
+        {"dt": 0.5},
+        {"day": AMOUNTS},
+        {"x": AMOUNTS, "z": 1},
+        {"x": AMOUNTS, "ts": 1},
+    ],
 )
 def test_doubtful_values_are_asked_for(log, more):
     log.assign(**more).to_csv("log.csv", index=False)

@@ -72,14 +72,16 @@ def as_long(
 
 def _is_log(table: Table, columns: list[int], features: IdTest | None) -> bool:
     """Whether a table that is not just three columns shows that it is no wide or transposed one."""
-    rows, name = table.peek(columns[:2]), table.names[columns[1]]
-    named = [feature for _, feature in rows]
-    if len({sample for sample, _ in rows}) < len(rows) or not any(map(is_number, named)):
+    rows, names = table.peek(columns[:2]), [table.names[i] for i in columns[:2]]
+    if features is not None and table.named and share(names, features):
+        return False
+    cells = [feature for _, feature in rows]
+    amounts = any(is_number(cell) or cell.lower() in ("true", "false") for cell in cells)
+    if not amounts or len({sample for sample, _ in rows}) < len(rows):
         return True
     if features is None:
-        return names_ids(name)
-    is_feature = table.named and share([name], features)
-    return not is_feature and (names_ids(name) or share(named, features) > 0.5)
+        return names_ids(names[1]) and names[1].lower().endswith("id")
+    return names_ids(names[1]) or share(cells, features) > 0.5
 
 
 def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> bool:

@@ -24,13 +24,19 @@ _STAMP = re.compile(
     r"(event|unix|create|created|creation|start|end|log|server)_?time(_.*)?|created|updated|when"
 )
 _TIME_OR_LENGTH = re.compile(r"t|time|hour|day|week|month|year|period")
-_ID = re.compile(
-    r".*_(id|uuid|key|idx)|[iu]id|(user|item|movie|product|page|session|customer|visitor|account|"
-    r"member|device|song|track|artist|article|video|book|ad|tag|url|host|domain|sku|asin)(id)?"
+_USER = re.compile(r"(user|sample|customer|visitor|member|account)_?(id)?|uid")
+_ITEM = re.compile(
+    r"(item|movie|product|page|song|track|artist|article|video|book|ad|tag|url|host|domain|sku|"
+    r"asin)_?(id)?|iid"
 )
-_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?|\d\d?[/.]\d\d?[/.]\d{4}( .*)?|\d\d?:\d\d:.*")
+_ID = re.compile(rf"(.*_)?(id|uuid|key|idx)|(session|device)(id)?|{_USER.pattern}|{_ITEM.pattern}")
+_DATE = re.compile(
+    r"(?i)\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}( .*)?|\d\d?:\d\d(:.*)?|"
+    r"(.*[\W\d])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+(.*\W)?(19|20)\d\d\b.*"
+)
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}")
 _EPOCH_SECONDS = 6e8, 2.3e9  # from 1989 to 2042
+_SHEET_DAYS = 36_526, 51_136  # as a spreadsheet counts them, from 2000 to 2040
 
 
 class Roles(NamedTuple):
@@ -57,12 +63,12 @@ def _words(name: str) -> str:
 
 def names_ids(name: str) -> bool:
     """Whether a column of this name would hold ids, even if they are numbers."""
-    return bool(_ID.fullmatch(_words(name))) or _words(name) == "id"
+    return bool(_ID.fullmatch(_words(name)))
 
 
 def names_sample(name: str) -> bool:
     """Whether a column of this name would hold the ids of the samples."""
-    return bool(re.fullmatch(r"(user|sample|customer|visitor|row|u)?_?(id)?", _words(name)))
+    return bool(_USER.fullmatch(_words(name))) or _words(name) in ("id", "row_id")
 
 
 def names_values(name: str) -> bool:
@@ -76,6 +82,8 @@ def _reads_as_clock(cell: str) -> bool:
         number = float(cell.replace(",", "."))
     except ValueError:
         return False
+    if _SHEET_DAYS[0] <= number < _SHEET_DAYS[1]:
+        return True
     low, high = _EPOCH_SECONDS
     return bool(_COMPACT_DATE.fullmatch(cell)) or any(
         low < number / 1e3**k < high for k in range(4)
@@ -89,13 +97,17 @@ def column_kind(name: str, cells: Sequence[str]) -> str:
         return "number"
     if names_ids(name):
         return "label"
-    if _STAMP.fullmatch(words) or (cells and all(map(_DATE.fullmatch, cells))):
+    if cells and all(map(_DATE.fullmatch, cells)):
         return "time"
-    if cells and not any(is_number(c) or c.lower() in ("true", "false") for c in cells):
-        return "label"
-    if cells and all(map(_reads_as_clock, cells)):
-        return "time" if "time" in words or _TIME_OR_LENGTH.fullmatch(words) else "unclear"
-    return "unclear" if _TIME_OR_LENGTH.fullmatch(words) else "number"
+    stamped = _STAMP.fullmatch(words)
+    if not any(is_number(cell) or cell.lower() in ("true", "false") for cell in cells):
+        return "time" if stamped else "label" if cells else "number"
+    if all(map(_reads_as_clock, cells)):
+        timed = stamped or "time" in words or _TIME_OR_LENGTH.fullmatch(words)
+        return "time" if timed else "unclear"
+    if "timestamp" in words or words in ("ts", "date"):  # a log may count from its own start
+        return "time"
+    return "unclear" if stamped or _TIME_OR_LENGTH.fullmatch(words) else "number"
 
 
 def find_roles(table: Table, sample: object, feature: object, value: object) -> Roles:
@@ -139,6 +151,10 @@ def _guess(table: Table, left: list[str], free: list[int]) -> tuple[dict[str, in
         ids = [i for i in free if kinds[i] != "time"]
         if len(ids) > len(id_roles):
             ids = [i for i in ids if not names_values(names[i])]
+        if len(ids) > len(id_roles):
+            known = [{"sample": _USER, "feature": _ITEM}[role] for role in id_roles]
+            named = [[i for i in ids if name.fullmatch(_words(names[i]))] for name in known]
+            ids = [columns[0] for columns in named if len(columns) == 1]
         if len(ids) != len(id_roles):
             raise _unnamed(table, left)
     else:
