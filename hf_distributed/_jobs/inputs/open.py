@@ -51,9 +51,11 @@ def layout_for_model(
     names, knows = table.names, model.coefficients.knows
     across = int(knows(strings(names)).sum())
     complete = across == model.n_features and table.named
-    fitted_flat = was != "nested" and (complete or fitted_roles)
-    if not fitted_flat and is_nested(table, options.feature):
-        return "nested"
+    reading = model.reading or {}
+    feature = options.feature or (reading["feature"] if reading.get("feature") in names else None)
+    if (was == "nested" or not (complete or fitted_roles)) and is_nested(table, feature):
+        return "long" if reading.get("long") else "nested"
+    fitted_roles |= "known_by" not in reading and {reading.get(r) for r in ROLES[:2]} <= {*names}
     if says_long(options) or (not complete and (names_long(names) or fitted_roles)):
         return "long"
     long = None if complete else as_long(options.data, options, knows)

@@ -1,5 +1,6 @@
 """Bringing the containers that users hold their data in down to NumPy, SciPy, pandas and Dask."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import narwhals.stable.v2 as nw
@@ -51,11 +52,19 @@ def open_features(X: FeaturesLike) -> Opened:
     return Opened(X, _names(labels), X.index if isinstance(X, pd.DataFrame) else None, bare)
 
 
-def open_nested_frame(X: FeaturesLike, like: Reading | None = None) -> NestedInput | None:
-    """X as a nested table, if it is a frame that has a column of lists, maps or vectors."""
+def open_nested_frame(
+    X: FeaturesLike, like: Reading | None = None, suffice: Callable[[pa.Array], bool] | None = None
+) -> NestedInput | None:
+    """X as a nested table, if it is a frame that has a column of lists, maps or vectors.
+
+    Such a column is just an extra one if the names of X `suffice`, as those of a model's features.
+    """
     if not nested_in_frame(X := native_frame(X)):
         return None
-    return open_nested(open_cells(X), like=like)
+    table = open_cells(X)
+    if suffice and suffice(pa.array(table.names, pa.large_string())):
+        return None
+    return open_nested(table, like=like)
 
 
 def row_ids(X: FeaturesLike) -> pd.Index | None:

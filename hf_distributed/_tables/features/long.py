@@ -140,11 +140,6 @@ def _from_row(piece: Piece, first: int) -> Piece:
     return Piece(piece.parts, replace(piece.plan, first_row=first))
 
 
-def long_columns(table: Table, sample: object, feature: object, value: object) -> list[int]:
-    """The positions of the columns of samples, features and any values."""
-    return find_roles(table, sample, feature, value).columns
-
-
 def older_reading(columns: Mapping[str, object]) -> Reading:
     """The reading of a fit that kept only its flags. Its long table had values."""
     named: Reading = {role: str(columns[role]) for role in ROLES if columns.get(role) is not None}
