@@ -18,6 +18,7 @@ import pyarrow.dataset as ds
 from common import WORK, fresh, table
 
 import hf_distributed as hf
+from hf_distributed._model.search.watchers import FINAL_BUDGET
 
 GIB = 2**30
 LEAST_FREE = 5 * GIB  # a stage is stopped before it can fill the disk
@@ -50,12 +51,17 @@ def _json(*arguments):
     return json.loads(subprocess.check_output([*HEATFLOW, *map(str, arguments), "--json"]))
 
 
-def _run(files, n_vertices, n_samples, memory, spare_disk=False):
-    """With `spare_disk`, the edge list is deleted once it is ingested, but is still counted."""
+def _run(files, n_vertices, n_samples, memory, flags=None, spare_disk=False):
+    """`flags` has further ones for each stage.
+
+    With `spare_disk`, the edge list is deleted once it is ingested, but is still counted.
+    """
+    flags = flags or {}
     cluster = ["--workers", "2", "--memory-limit", memory]
     sizes = {"edge-rows": 10 * n_vertices, "vertices": n_vertices}
     sizes |= {"samples": n_samples, "entries": 100 * n_samples}
-    foretold = _json("plan", *(f"--{k}={v}" for k, v in sizes.items()), *cluster)["forecast"]
+    sized = (f"--{name}={size}" for name, size in sizes.items())
+    foretold = _json("plan", *sized, *flags.get("simulate", []), *cluster)["forecast"]
     graph, flows, model = (str(fresh(f"pipeline-{name}")) for name in ("graph", "flows", "model"))
     responses = ["--responses", files.responses, "--response", "y", "--no-standardize"]
     stages = {
@@ -68,7 +74,8 @@ def _run(files, n_vertices, n_samples, memory, spare_disk=False):
         sum(f.stat().st_size for f in Path(p).iterdir()) for p in (files.edges, files.features)
     ]
     for name, arguments in stages.items():
-        before, found = shutil.disk_usage(WORK).used - used, _watch([name, *arguments, *cluster])
+        before = shutil.disk_usage(WORK).used - used
+        found = _watch([name, *arguments, *flags.get(name, []), *cluster])
         pairs = zip(found, foretold[name].values(), (1, GIB, GIB, GIB), strict=True)
         rows.append([name, *(f"{a / unit:.4g} ({b / unit:.4g})" for a, b, unit in pairs)])
         seconds, most = [*seconds, found[0]], max(most, before + found[1])
@@ -133,10 +140,33 @@ def fast_search(_, n_vertices=10 * planted.MILLION):
     table(f"{n_vertices:,} vertices on two workers of 2GiB", head, rows)
 
 
-def billion(_, n_vertices=100 * planted.MILLION):
-    """X has three entries a vertex, and a planted feature has fifteen samples."""
+def _sparse_planted(n_vertices):
+    """X has three entries a vertex, and there are fifteen samples for each planted feature."""
     n_samples, path = 3 * n_vertices // 100, WORK / f"billion-{n_vertices}"
-    files = hf.datasets.make_planted(
+    return hf.datasets.make_planted(
         path, n_vertices, n_samples=n_samples, n_active=n_samples // 1500
     )
-    _run(files, n_vertices, n_samples, "8GiB", spare_disk=True)
+
+
+def chosen_penalty(n_vertices):
+    """The `best_params_` of a fast search on a hundredth of that much data, and its model."""
+    files, model = _sparse_planted(n_vertices // 100), WORK / f"billion-search-{n_vertices}"
+    if not model.exists():
+        y = pd.read_parquet(files.responses).set_index("sample")["y"]
+        search = hf.HeatFlowRegressorCV(hf.ingest(files.edges, fresh("hundredth")), search="fast")
+        search.fit(hf.LongTable(files.features), y).save(model)
+    return hf.load(model).best_params_, _recovery(model, files)["Relative error"]
+
+
+def billion(_, n_vertices=100 * planted.MILLION):
+    chosen, error = chosen_penalty(n_vertices)
+    table("The search on a hundredth", ["", ""], [*chosen.items(), ("Relative error", error)])
+    assert chosen["scale_power"] == 0  # or the scales, too, would shrink as the samples grow
+    # The loss is a mean, and a feature has as many entries among a hundred times the samples.
+    fit = [f"--alpha={chosen['alpha'] / 100}", f"--reweights={chosen['n_reweights']}"]
+    fit += [f"--l1-ratio={chosen['l1_ratio']}", f"--smoothness={chosen['smoothness']}"]
+    fit += [f"--{name.replace('_', '-')}" for name in ("balance", "all_vertices") if chosen[name]]
+    fit.append(f"--max-iter={FINAL_BUDGET // 2}")  # what the search gives a large problem's fit
+    flags = {"simulate": [f"--time={chosen['t']}"], "fit": fit}
+    files, n_samples = _sparse_planted(n_vertices), 3 * n_vertices // 100
+    _run(files, n_vertices, n_samples, "10GiB", flags, spare_disk=True)
