@@ -10,6 +10,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 import numpy as np
 
 from ..._runtime.cluster.memory import Cache
+from ..._runtime.store.pool import in_order
 from .columns import Columns
 from .heat_rows import HeatRows, length_order
 from .packed_rows import PackedRows
@@ -58,6 +59,7 @@ class Lane:
     n_terms: int
     fetch: Callable = field(default=_load)
     term_ids: Callable[[], np.ndarray] | None = None  # loads its terms' numbers, if it has its own
+    at_once: int = 1  # blocks that are being fetched, which hides a store's latency
 
     @cached_property
     def places(self) -> list[slice]:
@@ -70,13 +72,18 @@ class Lane:
         return int(self.places[-1].stop)
 
     def columns(self) -> Iterator[tuple[slice, Columns]]:
-        for k, block in enumerate(self.blocks):
-            yield self.places[k], self.fetch(("columns", k), block.columns)
+        return self._fetched("columns", [block.columns for block in self.blocks])
 
     def rows_as_kept(self) -> Iterator[tuple[slice, HeatRows | PackedRows]]:
         """The rows of P, for a pass that only pulls and pushes."""
-        for k, block in enumerate(self.blocks):
-            yield self.places[k], self.fetch(("rows", k), block.rows)
+        return self._fetched("rows", [block.rows for block in self.blocks])
+
+    def _fetched(self, kind: str, sources: Sequence[Source]) -> Iterator[tuple[slice, Any]]:
+        def fetch(k: int) -> tuple[slice, Any]:
+            return self.places[k], self.fetch((kind, k), sources[k])
+
+        numbers = range(len(sources))
+        return map(fetch, numbers) if self.at_once == 1 else in_order(fetch, numbers, self.at_once)
 
     def rows(self) -> Iterator[tuple[slice, HeatRows]]:
         return ((at, rows.load()) for at, rows in self.rows_as_kept())

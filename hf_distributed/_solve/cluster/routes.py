@@ -12,7 +12,7 @@ import numpy as np
 
 from .sharing import dealt
 
-_SPAN_TERMS = 2**20  # at most, in one message, unless one owner has more
+_SPAN_TERMS = 2**19  # at most, in one message, unless one owner has more
 
 
 class Span(NamedTuple):

@@ -14,7 +14,7 @@ from ..blocks.packed_rows import PackedRows
 from .exchange import Deferred, Shelf, Shelved
 
 _BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
-_OWNER_TERMS = 2**20  # at about 100 bytes a term, an owner then needs less than a lane
+_OWNER_TERMS = 2**19  # at about 200 bytes a term, an owner then needs less than a lane
 _OWN_NUMBERS = 0.6  # a lane that heats more than this share of the terms uses everyone's numbers
 _FIELD_BYTES = 150  # for each vertex, in the fields that a round uses
 

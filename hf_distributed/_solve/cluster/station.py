@@ -21,7 +21,7 @@ from ..._runtime.cluster.clients import this_worker
 from ..._runtime.cluster.memory import cached, return_freed_memory
 from ..._runtime.cluster.peers import Peers, Unreachable
 from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import read_concurrently
+from ..._runtime.store.spill import is_remote, read_concurrently
 from ..blocks.columns import Columns
 from ..blocks.executor import Lane, Source
 from ..blocks.heat_rows import HeatRows
@@ -33,7 +33,9 @@ from .routes import Routes, add_at
 from .sharing import Budgets, Run, dealt
 
 _BRANCHES = 4  # of the tree, at each worker
-_TERMS_UNDER_WAY, _MOST_UNDER_WAY = 2**21, 16  # in the messages that one thread is waiting for
+_TERMS_UNDER_WAY, _MOST_UNDER_WAY = 2**20, 16  # in the messages that one thread is waiting for
+_ENTRIES_UNDER_WAY = 2**24  # in the blocks that a lane is waiting for from an object store
+_TRIMMED_TERMS = 2**22  # from which an exchange leaves enough freed memory to be worth returning
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,13 @@ class Station:
 
     def drop_shares(self) -> list:
         self.shares = {}
+        self._trim()
         return []
+
+    def _trim(self) -> None:
+        # Each thread that served a message keeps what it freed, and Dask counts that.
+        if self.n_workers > 1 and self.routes.cuts[-1] >= _TRIMMED_TERMS:
+            return_freed_memory()
 
     def save(self, fields: list[Field], freed: list[Field]) -> list:
         self.free(freed)
@@ -180,7 +188,11 @@ class Station:
             return cached(plan.cache, name, source.load, plan.budgets.blocks)
 
         ids = None if run.terms is None else run.terms.load
-        return Lane(run.blocks, plan.n_samples, run.n_terms, fetch, ids)
+        at_once = 1
+        if plan.scratch is not None and is_remote(plan.scratch):
+            largest = max(block.n_entries for block in run.blocks) + 1
+            at_once = min(max(_ENTRIES_UNDER_WAY // largest, 2), _MOST_UNDER_WAY)
+        return Lane(run.blocks, plan.n_samples, run.n_terms, fetch, ids, at_once)
 
     def argument(self, k: int, gathered: Mapping[Field, np.ndarray], value: Any) -> Any:
         if isinstance(value, Each):
@@ -234,6 +246,7 @@ class Station:
             for (_, at), arrays in zip(heated, answers, strict=True):
                 for each, array in zip(fields, arrays, strict=True):
                     gathered[each][..., at] = array
+            self._trim()
         return gathered
 
     def terms_at(self, k: int, places: np.ndarray | None, fields: list[Field]) -> list[np.ndarray]:
