@@ -1,9 +1,6 @@
 """How each stage scales with the size of a planted graph, and with the workers."""
 
-import os
 import statistics
-import sys
-import warnings
 from contextlib import contextmanager
 from functools import partial
 from unittest import mock
@@ -12,7 +9,6 @@ import dask
 import numpy as np
 import pandas as pd
 import planted
-import psutil
 from common import WORK, fresh, median_seconds, peers, table, timed, workers
 
 import hf_distributed as hf
@@ -45,8 +41,8 @@ def _watching_passes():
     """Yield a list that gets each pass's name, its seconds and its executor."""
     run, seen = executor.Lanes._pass, []
 
-    def recording(lanes, task, function, *arguments):
-        result, seconds = timed(partial(run, lanes, task, function, *arguments))
+    def recording(lanes, function, *arguments):
+        result, seconds = timed(partial(run, lanes, function, *arguments))
         seen.append((function.__name__, seconds, lanes))
         return result
 
@@ -119,7 +115,7 @@ def lanes(_):
             halves = {"pull": 1, "push": 1, "heat_of": 1, "survey": 1, "_extract": 1, "respond": 2}
             reads = sum(halves.get(step[0], 0) for step in seen) / 2
             lanes, products = seen[-1][2].lanes, sum(step[0] == "product" for step in seen)
-            terms = max(lane.reach.cuts[-1] for lane in lanes)
+            terms = max(lane.n_terms for lane in lanes)
             rows.append([degrees, len(lanes), rounds, reads, products, f"{terms:,}"])
     head = [
         "Degrees",
@@ -130,34 +126,6 @@ def lanes(_):
         "A lane's terms",
     ]
     table("200,000 vertices", head, rows)
-
-
-def exchange(_):
-    """The traffic and the memory of a round, with a worker process for each lane."""
-    files, rows = planted.files(2 * planted.MILLION), []
-    flows = hf.simulate(planted.graph(2 * planted.MILLION), fresh("flows"), n_shards=32)
-    for count in (2, 8, 32):
-        with workers(count, "2GiB") as client, dask.config.set({"heatflow.scratch": str(WORK)}):
-            pids = client.run(os.getpid).values()
-            processes, marks = [psutil.Process(pid) for pid in pids], []
-
-            def mark(lanes, processes=processes, marks=marks):
-                written = sum(
-                    process.io_counters().write_chars for process in (*processes, psutil.Process())
-                )
-                marks.append((written, max(each.memory_info().rss for each in processes), lanes))
-
-            # The executor is asked to rebalance once in each round.
-            watched = mock.patch.object(executor.Lanes, "rebalance", mark)
-            with watched, warnings.catch_warnings(action="ignore"):
-                fit(files, flows, alpha=1e-4, max_iter=3)
-            (before, _, _), (after, resident, lanes) = marks[-2:]
-            terms = [lane.reach.cuts[-1] for lane in lanes.lanes]
-            sizes = [16 * sum(terms) / 2**20, (after - before) / 2**20, resident / 2**20]
-            rows.append([len(terms), f"{max(terms):,}", *map(round, sizes)])
-            print(rows[-1], file=sys.stderr)
-    head = ["Lanes", "Terms in the largest", "Between lanes and owners, MiB"]
-    table("A round at two million vertices", [*head, "All writes, MiB", "A worker, MiB"], rows)
 
 
 def locality(repeats):

@@ -3,8 +3,11 @@
 import costs
 import dblp
 import pipeline
+import replay
 import scale
+import scoring
 import searches
+import traffic
 import walks
 import web_tasks
 from common import main
@@ -27,7 +30,9 @@ if __name__ == "__main__":
         "speedup": scale.speedup,
         "lanes": scale.lanes,
         "locality": scale.locality,
-        "exchange": scale.exchange,
+        "exchange": traffic.exchange,
+        "replay": replay.mathoverflow,
+        "scoring": scoring.beside_duckdb,
         "scale": pipeline.hundred_million,
         "tuned-scale": pipeline.fast_search,
         "billion": pipeline.billion,

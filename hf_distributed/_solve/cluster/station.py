@@ -215,10 +215,10 @@ class Station:
         if order.wants(made) and role is Role.FOR_OWNERS:
             self.shares.setdefault(made, {})[k] = value
         elif order.wants(made):
-            self._keep(made, k, value)
+            self._hold(made, k, value)
         return made
 
-    def _keep(self, made: Field, k: int, array: np.ndarray) -> None:
+    def _hold(self, made: Field, k: int, array: np.ndarray) -> None:
         pieces = self.pieces.setdefault(made, {})
         if k in pieces or self.peers.abandoned:  # a call is repeated if its answer is lost
             return
@@ -270,7 +270,7 @@ class Station:
         for each, total in zip(fields, totals, strict=True):
             for owner in span.owners:
                 low, high = bounds[owner] - span.low, bounds[owner + 1] - span.low
-                self._keep(each, owner, total[..., low:high])
+                self._hold(each, owner, total[..., low:high])
 
     def shares_of(self, k: int, fields: list[Field]) -> tuple[np.ndarray | None, list[np.ndarray]]:
         """What this worker's lanes add to these fields in span k, and at which of its places."""
