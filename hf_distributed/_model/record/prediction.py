@@ -116,7 +116,9 @@ class Linear:
             sides = read_sides(given)
             _check_listed(samples, sides)
             return products, Rows(pd.Index(to_numpy(samples), name="sample")), sides
-        if nested := open_nested_frame(X, self.reading):
+        if nested := open_nested_frame(
+            X, self.reading, lambda names: not self.find(names).n_absent
+        ):
             if is_shuffled(X):
                 raise InputError(
                     f"X {UNREPEATABLE}. Pass LongTable(X, sample=...), or persist() it."
