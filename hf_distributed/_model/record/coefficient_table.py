@@ -30,6 +30,7 @@ from .coefficients import Coefficients
 T = TypeVar("T")
 
 _WINDOW_WORDS = 2**19  # of keys and coefficients, which are read together
+_WORD_BYTES = 32  # on the driver, while a window is packed
 _WINDOWS_AT_ONCE = 8
 _SENT_WORDS = 2**17  # a larger model reaches the workers through scratch, to spare the scheduler
 _FULLEST = 0.75
@@ -186,13 +187,14 @@ def over_parts(
     alone = local and len(jobs) == 1  # then a further part costs little
     room = _DRIVER_SHARE * driver_memory() if alone else _WORKER_SHARE * worker_memory(local)[0]
     width, n_features = len(model.rows) + 1, len(model.ids)
-    bounds = [*range(0, n_features, _WINDOW_WORDS // width), n_features]
+    words = max(min(_WINDOW_WORDS, driver_memory() // _WORD_BYTES), width)
+    bounds = [*range(0, n_features, words // width), n_features]
     windows: list[VectorShard] = [_Window(model, low, high) for low, high in pairwise(bounds)]
     folder = None if local or width * n_features <= _SENT_WORDS else scratch_folder()
     if not local:
         with writing_together():
             windows = [put_shard(folder, window.load()) for window in windows]
-    job, step = uuid.uuid4().hex, max(int(room * _FULLEST) // (8 * _WINDOW_WORDS), 1)
+    job, step = uuid.uuid4().hex, max(int(room * _FULLEST) // (8 * words), 1)
     try:
         for number, start in enumerate(range(0, len(windows), step)):
             part = ModelPart(job, number, windows[start : start + step], width, folder)
