@@ -151,6 +151,13 @@ def test_orc_is_read_by_stripes(tmp_path, edges, monkeypatch, compression):
         edges(tmp_path / "cut.orc")
 
 
+def test_a_stripe_past_the_limit_is_refused_before_it_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr("hf_distributed._tables.files.guards.MAX_ARRAY_BYTES", 100)
+    orc.write_table(pa.table({"a": range(20)}), tmp_path / "a.orc")
+    with pytest.raises(InputError, match=r"stripe.*limit"):
+        open_table(tmp_path / "a.orc", GUESS, long_header).pieces([0], [])
+
+
 def test_orc_keeps_nested_types(tmp_path):
     counts = pa.array([[("a", 1.0)]], pa.map_(pa.string(), pa.float64()))
     table = pa.table({"l": [[1, 2]], "m": counts, "s": [{"a": 1}], "a.b": ["x"]})

@@ -86,6 +86,11 @@ def test_uneven_rows_are_lists_only_with_a_further_sign(put, edges):
         assert len(edges(put(text, "adjacency.txt"))) == len(edges(put(text, "g.adjlist"))) == 5
 
 
+def test_a_name_does_not_make_an_edge_list_an_adjacency_list(put, edges):
+    for text in ("1;2;0,5\n2;3;1\n", "1 2 0.5\n2 3 1\n", "1,2,4\n2,3,1\n"):
+        assert edges(put(text, "adjacency.csv")) == [(1, 2), (2, 3)]
+
+
 def test_later_parts_have_the_form_of_the_first(put, edges):
     put("1: 2 3\n", "g/part-0")
     assert edges(put("2: 3\n", "g/part-1").parent) == [(1, 2), (1, 3), (2, 3)]

@@ -73,21 +73,22 @@ FormRule = Callable[[File, Sequence[str]], Form | None]
 _UNWRAP = (r"^(?:Edge)?[(\[] *(.*?) *[)\]],?$", r"\1")
 _REQUOTE = ((r"(^|,) *u?'([^'\"]*)'", r'\1"\2"'), (r'(^|,) +"', r'\1"'))
 _CELL = r"(?:[^()\[\]]|\([^(),]*\))"  # an id may have brackets of its own, as Mercury_(planet) has
+_FIRST_CELL = r"(?:[^()\[\],]|\([^(),]*\))"  # with no comma, which keeps the matching linear
 _TUPLES = (
     Form(
         "tuples",
-        rf"(?:Edge)?\({_CELL}*,{_CELL}*\),?|\[[^\[\]]*,[^\[\]]*\]",
+        rf"(?:Edge)?\({_FIRST_CELL}*,{_CELL}*\),?|\[[^\[\],]*,[^\[\]]*\]",
         (_UNWRAP, *_REQUOTE),
         ",",
     ),
     Form(
         "tuples within tuples",
-        r"\(\([^()]*,[^()]*\),[^()]*\)|\([^(),]*, ?\([^(),]*,[^(),]*\)\)",
+        r"\(\([^(),]*,[^()]*\),[^()]*\)|\([^(),]*, ?\([^(),]*,[^(),]*\)\)",
         ((r"[()]", ""), *_REQUOTE),
         ",",
     ),
 )
-_LISTS = "vertices, each with its neighbours"
+_LISTS = "lists of neighbours"
 _ID = r"(?:u?'[^']*'|[^\s,:()\[\]\"']+)"
 _BRACKETED = Form(
     _LISTS,
@@ -172,7 +173,8 @@ def graph_form(file: File, lines: Sequence[str]) -> Form | None:
     body = lines[plain.count_titles(lines) :]
     rows = [re.findall(r"\d+", line) for line in body]
     firsts, widths = [row[0] for row in rows], {len(row) for row in rows}
-    if len(widths) == 1 or len(set(firsts)) < len(rows):
+    weighted = any(re.match(r"\s*(\d+[ \t;]+){2,}\d+,\d", line) for line in body)  # a decimal comma
+    if weighted or len(widths) == 1 or len(set(firsts)) < len(rows):
         return None
     # Rows of uneven length may also be communities, baskets, or edges with a cell missing.
     padded = any(line.rstrip(" ")[-1] in ",;" for line in body)

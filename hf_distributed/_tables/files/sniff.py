@@ -156,7 +156,7 @@ def text_kind(file: File, text: str, whole: bool) -> str:
         raise InputError(f"{file.name} is {_METIS}")
     if _is_vowpal(text):
         raise InputError(f"{file.name} is {_VOWPAL}")
-    if re.fullmatch(r"\([^;()]*,[^;()]*\)[^;()]*;\s*|\(\([^\n]*\):[\d.]+,[^\n]*", start):
+    if re.fullmatch(r"\([^;(),]*,[^;()]*\)[^;()]*;\s*|\(\([^\n]*\):[\d.]+,[^\n]*", start):
         raise InputError(f"{file.name} is {_NEWICK}")
     return _EXTENSION_KINDS.get(extension) or _kind_of_rows(text)
 
