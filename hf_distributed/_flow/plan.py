@@ -16,6 +16,7 @@ from .shards import SHARD_ENDPOINTS
 from .walks import LAPLACIANS, Walk
 
 FETCH_BYTES = 256  # fetching one jump's neighbours costs as much as loading this many bytes
+REMOTE_FETCH = 2**13  # two requests to a store take its client as long as loading 2 MiB
 BATCH_WALKERS = 2**20
 _WALKER_BYTES = 96  # a walker, its sorted copy and its spill, while its task runs
 BATCH_BYTES = BATCH_WALKERS * _WALKER_BYTES
@@ -66,6 +67,11 @@ def time_of(jumps: float, laplacian: str, mean_degree: float) -> float:
     return float(f"{jumps / (jump_rate(laplacian, mean_degree) or 1.0):.10g}")
 
 
+def fetch_factor(graph: Graph) -> int:
+    """How many times more it costs to fetch one of this graph's lists than it would on a disk."""
+    return REMOTE_FETCH if is_remote(graph_folder(graph)) else 1
+
+
 def plan_simulation(
     graph: Graph, walk: Walk, n_sources: int, room: int, threads: int
 ) -> SimulationPlan:
@@ -89,7 +95,7 @@ def plan_simulation(
     stored, sizes = int(4.5 * walks) + 8 * n_sources, oracle_of(graph).sizes()
     total, largest = int(sizes.sum()), int(sizes.max())
     task = min(walks, BATCH_WALKERS) * _WALKER_BYTES
-    if jumps * FETCH_BYTES < total:
+    if jumps * FETCH_BYTES * fetch_factor(graph) < total:
         lists = min(walks, SHARD_ENDPOINTS) * total // graph.n_vertices
         if threads * (task + 4 * lists) <= room:
             return SimulationPlan("fetch", jumps, stored, 0, threads * (task + 4 * lists), [])

@@ -27,7 +27,7 @@ from .._runtime.store.manifest import Part
 from .._runtime.store.pool import writing_together
 from .._runtime.store.spill import Place, get_slot, is_concurrent, put_slots, read_concurrently
 from .jumps import JumpTable
-from .plan import BATCH_BYTES, BATCH_WALKERS, FETCH_BYTES
+from .plan import BATCH_BYTES, BATCH_WALKERS, FETCH_BYTES, fetch_factor
 from .shards import Chunk, put_endpoints, shard_bytes
 from .walks import Walk, Walkers
 
@@ -130,6 +130,7 @@ def _visit_region(
     oracle, walk = oracle_of(course.graph), course.walk
     low, high = course.regions[region : region + 2]
     stragglers = sum(item[2] for item in items) * max(walk.t, 1) * FETCH_BYTES * 4
+    stragglers *= fetch_factor(course.graph)
     few = not walk.timed and stragglers < oracle.sizes()[low:high].sum()
     job, key = content_hash(course.graph), tuple(oracle.starts[[low, high]].tolist())
     lists = (

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import hf_distributed as hf
+from hf_distributed._jobs.run import steps
+from hf_distributed._jobs.run.sizes import Sizes
 
 
 @pytest.mark.parametrize("flags", ["", "--workers 2 --memory-limit 2GiB --entries 1000000000"])
@@ -40,7 +42,9 @@ def test_a_forecast_needs_only_the_sizes(heatflow):
         json.loads(heatflow(line.format(*shape)).out)["forecast"]
         for shape in ((2, "8GiB"), (8, "8GiB"), (2, "32GiB"))
     )
-    assert list(few) == ["ingest", "simulate", "fit"]
+    assert list(few) == ["ingest", "simulate", "fit", "predict"]
+    # Every worker of a prediction reads the whole model, so that gains less from more of them.
+    assert many["predict"]["seconds"] < few.pop("predict")["seconds"] / 1.5
     for stage, cost in few.items():
         # More workers also cache more of a fit's blocks.
         assert cost["seconds"] / 5 < many[stage]["seconds"] <= cost["seconds"] / 4 + 1
@@ -65,3 +69,39 @@ def test_a_fast_search(heatflow, flows):
     )
     assert all(plain[section].keys() == fast[section].keys() for section in plain)
     assert "fast" in heatflow("plan graph --search auto", 2).err
+
+
+def test_a_stores_latency_slows_every_stage(heatflow):
+    line = "plan --edge-rows 30000000 --vertices 3000000 --workers 2 --memory-limit 8GiB --json"
+    disk, near, far = (
+        json.loads(heatflow(f"{line} {flags}").out)["forecast"]
+        for flags in ("", "--latency 0.03", "--latency 0.3")
+    )
+    assert all(disk[s]["seconds"] < near[s]["seconds"] < far[s]["seconds"] for s in disk)
+    assert "--latency" in heatflow(f"{line} --latency -1", 2).err
+
+
+def test_a_graph_on_a_store_is_taken_to_be_30_ms_away(heatflow, flows):
+    hf.ingest(hf.load("graph").to_scipy(), "memory://planned")
+    here, there, told = (
+        json.loads(heatflow(f"plan {words} --json").out)["cluster"]["latency_seconds"]
+        for words in ("graph", "memory://planned", "memory://planned --latency 0")
+    )
+    assert (here, there, told) == (0, 0.03, 0)
+
+
+@pytest.mark.parametrize("at_once", [1, 2, 4])
+@pytest.mark.parametrize("wait", [0.5, 2.0])
+def test_the_waiting_of_overlapped_jobs_agrees_with_a_simulation(at_once, wait):
+    """Each of 16 jobs waits and then works for a second, with random lengths, on one core."""
+    rng, ends = np.random.default_rng(0), []
+    for _ in range(300):
+        arrivals, now = list(rng.exponential(wait, at_once)), 0.0
+        for started in range(at_once, 16 + at_once):
+            arrivals.sort()
+            now = max(now, arrivals.pop(0)) + rng.exponential()
+            arrivals += [now + rng.exponential(wait)] if started < 16 else []
+        ends.append(now)
+    sizes = Sizes(1, 1, 1, 1, 1, 1, 1, workers=1, threads=1, room=1, latency=wait, cluster=False)
+    foretold = steps.total(sizes, [steps.Step(16, 16e9, waits=16, at_once=at_once)])
+    assert foretold.seconds == pytest.approx(np.mean(ends), rel=0.1)

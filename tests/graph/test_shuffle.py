@@ -18,7 +18,8 @@ from hypothesis import strategies as st
 import hf_distributed as hf
 from hf_distributed._graph import shuffle as shuffles
 from hf_distributed._graph.shuffle import Shuffle, band_widths
-from hf_distributed._jobs.run.plan import ingest_work
+from hf_distributed._jobs.run import steps
+from hf_distributed._jobs.run.sizes import Sizes
 from hf_distributed._runtime.errors import DamagedError
 from hf_distributed._runtime.stage.output import Output
 from hf_distributed._runtime.store import lock
@@ -126,7 +127,9 @@ def test_ten_times_the_rows_take_at_most_35_times_the_requests(small_chunks, mon
         hf.ingest(random_edges(n), f"{Counting.protocol}://{n}", n_partitions=n)
         assert len({path for path in requests if "/distinct/" in path}) == n
         counts.append(sum("/data-" in path for path in requests))
-        foretold = ingest_work(n * CHUNK_ROWS, n, n, remote=True).requests
+        sizes = Sizes(n * CHUNK_ROWS, 50 * n, 1, 1, 1, 1, 1, workers=1, threads=1, room=2**30)
+        sizes = sizes._replace(latency=0.03, n_chunks=n, n_partitions=n)
+        foretold = steps.total(sizes, steps.ingest(sizes)).requests - n * steps.INPUT_REQUESTS
         assert counts[-1] == pytest.approx(foretold, rel=0.2)
         requests.clear()
     assert counts[1] <= 35 * counts[0]
