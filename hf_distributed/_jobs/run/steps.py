@@ -32,7 +32,7 @@ _LAID_OUT_ENTRY, _LAID_OUT_FEATURE = 450, 2000
 _ROUND_ENDPOINT, _ROUND_ENTRY, _ROUND_TERM = 14, 80, 90
 # And these do not:
 _RELAYED_BYTE, _LOADED_BYTE, _UNCACHED_BYTE = 2, 1, 3
-_STORED_WALK, _JUMP_IN_ROUNDS, _ORDERED_ENDPOINT = 50, 130, 160
+_STORED_WALK, _JUMP_IN_ROUNDS, _ORDERED_ENDPOINT = 50, 105, 160
 _MODEL_FEATURE = 100  # on the driver, to write a model or to read it
 _HASHED_FEATURE = 20
 _LOCAL_REQUEST, _REMOTE_REQUEST, _REMOTE_BYTE = 30_000, 2_500_000, 2.5
@@ -48,10 +48,11 @@ _PARTITIONS_AHEAD = 6
 
 
 class Step(NamedTuple):
-    """Jobs that run side by side, `at_once` to a thread, and on `threads` if not on all.
+    """Jobs that run side by side, `at_once` to a thread.
 
     The other figures are for all the jobs. Requests that are made together count as one wait.
-    `moved` is the bytes that they read and write.
+    `moved` is the bytes that they read and write. A step with `threads` of its own is part of
+    other tasks, and costs the scheduler nothing.
     """
 
     jobs: float
@@ -193,18 +194,20 @@ def _loading(sizes: Sizes, loads: int) -> Step:
 def _fetching(sizes: Sizes, jobs: int, jumps: float) -> Step:
     """Walks that read a vertex's place and then its list for each jump."""
     waits = 2 * max(jumps / REQUESTS_AT_ONCE, jobs * sizes.jumps)
-    return Step(jobs, _JUMP_IN_ROUNDS * jumps, 2 * jumps if sizes.latency else 0, waits)
+    requests = 2 * jumps if sizes.latency else 0
+    return Step(jobs, _JUMP_IN_ROUNDS * jumps, requests, waits, threads=sizes.lanes)
 
 
 def simulate(sizes: Sizes) -> list[Step]:
     count, shards, jumps = sizes.endpoints, sizes.shards, sizes.endpoints * sizes.jumps
+    work, slots = float(_STORED_WALK * count), 0.0
     if sizes.walk_plan is not None and sizes.walk_plan.strategy == "fetch":
-        steps, work, slots = [_fetching(sizes, shards, jumps)], _STORED_WALK * count, 0.0
+        steps = [_fetching(sizes, shards, jumps)]
     elif sizes.regions == 1:
-        steps, slots = [_loading(sizes, min(sizes.workers, shards))], 0
-        work = _STORED_WALK * count + _RESIDENT_JUMP * _cache_share(sizes.vertices) * jumps
+        steps = [_loading(sizes, min(sizes.workers, shards))]
+        work += _RESIDENT_JUMP * _cache_share(sizes.vertices) * jumps
     else:
-        (steps, slots), work = _walk_rounds(sizes), 0
+        steps, slots = _walk_rounds(sizes)
     moved = sizes.flows_bytes * (3 if slots else 1)
     return [*steps, _jobs(sizes, shards, work, moved, _RECEIPT, 2, slots)]
 
@@ -225,11 +228,11 @@ def _walk_rounds(sizes: Sizes) -> tuple[list[Step], float]:
         ended += batches * (min(max(routes, 1) + 1, walkers / batches) if number else 1)
         steps.append(_jobs(sizes, batches, work * walkers, 40 * walkers, 0, 2, waiting))
         receipts = _RECEIPT * tasks
-        steps += [Step(tasks, 0, receipts, receipts), _on_driver(0, 1)]
+        steps += [Step(tasks, 0, receipts, receipts, threads=sizes.lanes), _on_driver(0, 1)]
         if walkers / tasks * max(sizes.jumps, 1) * fetch < sizes.adjacency_bytes / regions:
             return [*steps, _fetching(sizes, tasks, walkers)], ended
         # The rate of a jump in rounds includes loading the regions from a disk.
-        steps.append(_loading(sizes, tasks)._replace(nanoseconds=0))
+        steps.append(_loading(sizes, tasks)._replace(nanoseconds=0, threads=sizes.lanes))
         waiting = batches * (regions - 1)
     return steps, ended
 
