@@ -255,15 +255,22 @@ def fit(sizes: Sizes) -> list[Step]:
         _jobs(sizes, chunks, quarter, 36 * entries, INPUT_REQUESTS + 1, 2),
         *sorting,
         # The features are matched to their vertices a range at a time, with no overlap.
-        Step(ranges, _LAID_OUT_FEATURE * share * features, 8 * blocks, 8 * blocks, 48 * features),
+        Step(ranges, _LAID_OUT_FEATURE * share * features, 8 * blocks, 4 * blocks, 48 * features),
         _jobs(sizes, chunks, quarter, 36 * entries, 1, 1, replies),
         _jobs(sizes, blocks, quarter, 28 * entries, 0, 1, _slots(sizes, chunks, blocks)),
     ]
     for jumps in sizes.search_jumps:
         steps += [_on_driver(0, _DRIVER_WAITS["simulate"]), *simulate(sizes._replace(jumps=jumps))]
     steps += _ordering(sizes, blocks) * sizes.n_times if sizes.ordered else []
-    saving = _on_driver(_MODEL_FEATURE * features, 0, 32 * features)
-    return [*steps, *_rounds(sizes, blocks), saving]
+    if sizes.ordered:  # the coefficients go back to their blocks
+        steps.append(
+            _jobs(sizes, blocks, 0, 20 * features, 0, 1, _slots(sizes, sizes.lanes, blocks))
+        )
+    # The driver reads its vectors over the features a few times, and then writes the model.
+    shards, runs = math.ceil(features / 2**20), math.ceil(features / 2**18)
+    requests, waits = 8 * shards + 4 * runs + blocks, 4 * shards
+    driver = Step(0, _MODEL_FEATURE * features, requests, waits, 80 * features, threads=1)
+    return [*steps, *_rounds(sizes, blocks), driver]
 
 
 def _ordering(sizes: Sizes, blocks: int) -> list[Step]:
