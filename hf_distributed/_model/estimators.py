@@ -96,7 +96,7 @@ class _AtOnePoint(HeatFlowModel):
                 if start.shape != shape or not np.isfinite(start).all():
                     raise InputError(f"coef_init must be finite and shaped like coef_: {shape}.")
             elif earlier is not None:
-                start = partial(courses_from, earlier, data)
+                start = partial(courses_from, earlier, data, options.n_reweights)
             return self._fit_at(data, options, alpha, Candidate(t, penalty), start, None, inherited)
 
     @contextmanager

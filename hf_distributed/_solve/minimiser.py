@@ -64,9 +64,11 @@ def choose_solver(problem: Problem, settings: Settings) -> Solver:
     columns, rows = whole
     solver = InMemory(problem, columns, rows)
     compressed = can_compress(solver.columns, int(np.count_nonzero(loss.weights)))
-    return (
-        solver if solver.by_coordinates or compressed or not is_tall(problem) else Rounds(problem)
-    )
+    if solver.by_coordinates or compressed:
+        return solver
+    # Only `Rounds` makes use of a near start. Dense columns gain more from a Cholesky factor.
+    near = settings.near and columns.rows is not None
+    return Rounds(problem) if near or is_tall(problem) else solver
 
 
 class Minimiser:

@@ -10,6 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.base import clone
 from solve.reference import LOSSES, Objective, adjacency, estimator, exact_kernel, sample
 
@@ -205,3 +208,56 @@ def test_a_released_model_starts_a_fit(name, begun):
     model = kind(start_from=STORED / name).fit(X, y)
     assert (model.alpha_, model.t_) == (old.alpha_, old.t_)
     np.testing.assert_allclose(begun, [_centred(X, old.coef_.ravel())], atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def nights(tmp_path_factory):
+    """Planted data. The first night lacks a hundredth of the edges and of the samples."""
+    files = hf.datasets.make_planted(tmp_path_factory.mktemp("nights") / "planted", 10_000)
+    edges, cells = pd.read_parquet(files.edges), pd.read_parquet(files.features)
+    X = sp.csr_array((cells["value"], (cells["sample"], cells["feature"])), (1000, 10_000), float)
+    y = pd.read_parquet(files.responses)["y"].to_numpy()
+    graphs = [
+        sp.csr_array((np.ones(len(part)), (part["src"], part["dst"])), (10_000, 10_000))
+        for part in (edges[1000:], edges)
+    ]
+    first, second = ((graph + graph.T).sign() for graph in graphs)
+    return (first, X[:990], y[:990]), (second, X, y)
+
+
+def test_the_second_night_takes_half_the_rounds(nights):
+    (old_graph, *old), (graph, X, y) = nights
+    first = hf.HeatFlowRegressor(old_graph).fit(*old)
+    cold = hf.HeatFlowRegressor(graph, alpha=first.alpha_).fit(X, y)
+    warm = hf.HeatFlowRegressor(graph, start_from=first).fit(X, y)
+    scale = np.sqrt(X.power(2).mean(axis=0) - X.mean(axis=0) ** 2)
+    ours, theirs = (
+        np.mean((y - model.predict(X)) ** 2) / 2
+        + first.alpha_ * cold.flows_.penalty(model.coef_ * scale)
+        for model in (warm, cold)
+    )
+    assert -cold.dual_gap_ <= ours - theirs <= warm.dual_gap_ <= 1e-4 * y.var() / 2
+    assert warm.n_iter_ <= cold.n_iter_ / 2
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(
+    loss=st.sampled_from(LOSSES),
+    alphas=st.tuples(*[st.sampled_from([0.003, 0.05, 0.3, 5.0])] * 2),
+    l1_ratio=st.sampled_from([1.0, 0.5]),
+    smoothness=st.sampled_from([0.0, 0.0, 0.9]),
+    seed=st.integers(0, 3),
+    threshold=st.booleans(),
+)
+def test_any_start_is_certified(loss, alphas, l1_ratio, smoothness, seed, threshold):
+    """Few rows keep X from being compressed, so the accelerated rounds run."""
+    (X, y), graph = sample(loss, n=24), adjacency()
+    first = estimator(loss, graph, alpha=alphas[0], threshold=threshold)
+    first.fit(*sample(loss, seed, 24))
+    own = {"alpha": alphas[1], "l1_ratio": l1_ratio, "smoothness": smoothness, "tol": 1e-9}
+    warm, cold = (
+        estimator(loss, graph, start_from=earlier, **own).fit(sp.csr_array(X), y)
+        for earlier in (first, None)
+    )
+    assert warm.dual_gap_ < 1e-8
+    np.testing.assert_allclose(X @ warm.coef_.T, X @ cold.coef_.T, atol=0.02)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,12 +45,14 @@ class Course:
 
     A fit has a *stage* for its plain solve, and one for each reweighting. A stage that has no
     point among `starts` goes on from the stage before it. `watch` makes a watcher for each solve.
+    The starts are `near` if they are the optimum of nearly the same problem.
     """
 
-    starts: Sequence[Point] = ()
+    starts: Sequence[Point | None] = ()
     floor: float = _RESUMED_FLOOR
     watch: Callable[[], Until] | None = None
     look_every: int = 2**31  # rounds, at most, between two reports to a watcher
+    near: bool = False
 
 
 Courses = Callable[
@@ -123,9 +126,12 @@ class Path:
     ) -> None:
         """`start` has coefficients in the units of X."""
         self.problem, self.options, self.checkpoints = problem, options, checkpoints
-        self.minimiser = Minimiser(problem, options.settings)
         self.first = None if start is None else problem.point_at(start)
         self.recent: list[tuple[float, Point]] = []
+
+    @cached_property
+    def minimiser(self) -> Minimiser:
+        return Minimiser(self.problem, self.options.settings)
 
     def fit(
         self,
@@ -148,14 +154,17 @@ class Path:
         for number in range(rounds + 1):
             # With the penalty eased on the signal, twice the alpha can hold down the rest.
             strength, last = alpha * (2 if number else 1), number == rounds
-            if number < len(course.starts):
-                start, floor = course.starts[number], course.floor
+            near = False
+            if number < len(course.starts) and course.starts[number] is not None:
+                start, floor, near = course.starts[number], course.floor, course.near
             start, floor, offer = self._resumed(f"round-{number}", start, floor)
             # A fit before the last only sets the weights, so it need not wait for its certificate.
             asked = settings if last else replace(settings, settled=1.0)
+            asked = replace(asked, near=near)
+            minimiser = Minimiser(self.problem, asked) if near else self.minimiser
             until = None if course.watch is None else course.watch()
             reported = exact_zeros and last
-            solution = self.minimiser.solve(
+            solution = minimiser.solve(
                 strength, start, floor, terms, reported, offer, asked, until, thorough=reported
             )
             done = history[-1][0] if history else 0

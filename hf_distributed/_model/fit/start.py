@@ -23,6 +23,7 @@ from ..record.earlier import Earlier
 from .path import Course
 from .training import TrainingData
 
+_FLOOR = 0.03  # high enough for zeros to regrow, and for new features to enter
 _LEAST_RUN = 2**18  # earlier features that are looked up together
 
 
@@ -36,9 +37,15 @@ class _Run(NamedTuple):
 
 
 def courses_from(
-    earlier: Earlier, data: TrainingData, problems: list[Problem]
+    earlier: Earlier, data: TrainingData, n_reweights: int, problems: list[Problem]
 ) -> list[Course | None]:
-    """A course for each problem. One with None starts afresh."""
+    """A course for each problem. One with None starts afresh.
+
+    The solves before a reweighting's last set its weights, and so its optimum. They therefore run
+    as in any other fit, and only the last one starts at the earlier coefficients.
+    """
+    if n_reweights and not earlier.settings["n_reweights"]:
+        return [None] * len(problems)
     ids, order = data.feature_ids(), data.design.ordering.order
     folder = ids.folder
     if folder is None and current_client() is not None and problems[0].executor.local_lane is None:
@@ -52,7 +59,7 @@ def courses_from(
     for k, problem in enumerate(problems):
         coef = executor.over_features(_gather, places, order, rows[k * count : (k + 1) * count])
         point = _useful(problem, coef)
-        courses.append(None if point is None else Course([point]))
+        courses.append(point and Course([*[None] * n_reweights, point], _FLOOR, near=True))
     return courses
 
 

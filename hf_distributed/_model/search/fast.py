@@ -66,6 +66,7 @@ class FastSearch:
         self.scales = folded.whole.scale_power == 1
         self.reweights = fixed.l1_ratio > 0 and not folded.options.n_reweights
         self.mixed: tuple[Probe, Probe] | None = None  # a lasso, and an elastic net that beat it
+        self.short = False
         self.rows: list[list[Probe]] = []
 
     @property
@@ -89,6 +90,7 @@ class FastSearch:
 
     def run_short(self, opening: Opening) -> Tried:
         """Tune only the incumbent and its rival."""
+        self.short = True
         with progress("search") as self.prober.bar:
             finalists: list[Probe] = []
             for setting in opening.settings:
@@ -278,8 +280,9 @@ class FastSearch:
         return [
             Course(
                 points,
-                watch=partial(FinalWatcher, tol * problem.null.value, small),
+                watch=partial(FinalWatcher, tol * problem.null.value, small, self.short),
                 look_every=FINAL_LOOK,
+                near=self.short,
             )
             for points, problem in zip(starts, problems, strict=True)
         ]

@@ -16,6 +16,7 @@ _ASTRAY, _ASTRAY_PATIENCE = 1.01, 3  # an objective this far above its least get
 
 FINAL_LOOK = 10  # rounds, over which a final fit that has settled moves by less than `tol` allows
 FINAL_BUDGET = 100  # rounds, after which it stops if it has settled; a large problem has half
+_SHORT_BUDGET = 20  # after a short search, whose solver makes use of its near start
 
 
 class ProbeWatcher:
@@ -45,8 +46,9 @@ class ProbeWatcher:
 class FinalWatcher:
     """Ends a solve that is over its budget and has settled, although its certificate still lags."""
 
-    def __init__(self, gap: float, small: bool) -> None:
+    def __init__(self, gap: float, small: bool, short: bool) -> None:
         self.gap, self.budget = gap, FINAL_BUDGET if small else FINAL_BUDGET // 2
+        self.budget = _SHORT_BUDGET if short else self.budget
         self.values: dict[int, float] = {}  # of the objective, by round
 
     def __call__(self, report: Report) -> bool:

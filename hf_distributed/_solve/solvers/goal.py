@@ -39,6 +39,7 @@ class Settings:
     # F settles long before the certificate can show it, so this suits fits that are only a guide.
     settled: float = 0.0
     report_every: int = 2**31  # rounds at most, for a caller that watches the solve
+    near: bool = False  # whether it starts at the optimum of nearly the same problem
 
 
 class Goal(NamedTuple):
@@ -53,6 +54,7 @@ class Goal(NamedTuple):
     first_floor: float
     least_floor: float
     report_every: int
+    near: bool
 
     @classmethod
     def of(
@@ -66,7 +68,7 @@ class Goal(NamedTuple):
         first, last = unit * max(floor, least), unit * least
         gap, settled = settings.tol * null, settings.settled * settings.tol * null
         most, every = settings.max_iter, settings.report_every
-        return cls(float(alpha), terms, gap, settled, most, unit, first, last, every)
+        return cls(float(alpha), terms, gap, settled, most, unit, first, last, every, settings.near)
 
 
 class Report(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 from ..objective import passes, penalty
 from ..objective.problem import Point, Problem
 from ..objective.urging import urging_after
+from .anderson import Anderson
 from .factored import dense_columns
 from .goal import Goal, Report, lower_floor, step_length
 from .ridge import (
@@ -26,6 +27,9 @@ from .ridge import (
 
 _NEWTON_STEPS = 30  # in one round; more than one is needed only far from the optimum
 _SLOW_STEPS = 4  # a solve that takes more than this adds strong columns to the preconditioner
+# Near the optimum the gap is the certificate's lag, and far overstates the error that is left. A
+# ridge that was solved only to that gap would unsettle the terms.
+_NEAR_SHARE = 1e-3
 _REUSE_ROUNDS = 4  # for which a preconditioner serves, once the floor has stopped falling
 
 
@@ -46,6 +50,8 @@ class Rounds:
         f, gamma, gap = start.f, start.gamma, problem.null.value
         residual = problem.free.residual(problem.loss, f)
         del start
+        mixes = goal.near and l1_ratio > 0 and not smoothness
+        anderson = Anderson(executor, l1_ratio, goal) if mixes else None
         for n_iter in count(1):
             stale = n_iter % _REUSE_ROUNDS == 1 or (l1_ratio and floor > goal.least_floor)
             strong_from = self._strong_from(f) if stale and not self.tall else None
@@ -56,21 +62,27 @@ class Rounds:
                 self.preconditioner = preconditioner
             executor.rebalance()
             fit = RidgeFit(residual, fitted, gamma)
-            f = self._newton(ridge, fit, f, gap)
+            f = self._newton(ridge, fit, f, gap * _NEAR_SHARE if goal.near else gap)
             residual, gamma = fit.residual, fit.gamma
             beta, heat = executor.over_features(passes.push, problem.scaling.scale, ridge, residual)
             floor = lower_floor(floor, goal.least_floor)
             # A solve that ends once F has settled does not wait for its certificate.
             urging = urging_after(0 if goal.settled else n_iter, float(l1_ratio), smoothness)
-            assessment, state, majoriser, overshoot = executor.over_terms(
-                penalty.renew, l1_ratio, goal.terms, state, heat, floor, momentum, urging
-            )
+            if anderson is None:
+                assessment, state, majoriser, overshoot = executor.over_terms(
+                    penalty.renew, l1_ratio, goal.terms, state, heat, floor, momentum, urging
+                )
+                plain, top = state.plain, urging.top_momentum
+                momentum = penalty.next_momentum(momentum, overshoot, smoothness, top)
+            else:
+                assessment, plain, (state, majoriser) = anderson.renew(state.ahead, heat, floor)
             del heat
-            momentum = penalty.next_momentum(momentum, overshoot, smoothness, urging.top_momentum)
-            point = Point(beta, gamma, fit.predictions(problem), state.plain)
+            point = Point(beta, gamma, fit.predictions(problem), plain)
             value = problem.loss.value(point.f) + goal.alpha * assessment.value
             bound = problem.lower_bound(goal.alpha, residual, assessment)
             gap = max(min(gap, value - bound), goal.gap)
+            if anderson is not None and anderson.has_stalled(gap):
+                anderson = None
             yield Report(point, value, bound, n_iter, ridge)
 
     def _strong_from(self, f: np.ndarray) -> float:
