@@ -59,7 +59,9 @@ def courses_from(
     for k, problem in enumerate(problems):
         coef = executor.over_features(_gather, places, order, rows[k * count : (k + 1) * count])
         point = _useful(problem, coef)
-        courses.append(point and Course([*[None] * n_reweights, point], _FLOOR, near=True))
+        courses.append(
+            None if point is None else Course([*[None] * n_reweights, point], _FLOOR, near=True)
+        )
     return courses
 
 
