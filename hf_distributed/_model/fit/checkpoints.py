@@ -49,7 +49,8 @@ class Checkpoints:
         since a fit can start anywhere.
         """
         if (start := time.monotonic()) >= self.due:
-            vectors = named()
+            # Shards that are told of a store are fetched together.
+            vectors = {name: Sharded(each.shards, self.folder) for name, each in named().items()}
             with writing_together():
                 for name, shards in vectors.items():
                     bounds = [*range(0, len(shards), _FILE_FEATURES), len(shards)]

@@ -181,8 +181,8 @@ class TrainingData:
         absorbed = free @ design.covariates[1]  # what centring X has added to each intercept
         n_dropped = len(place) - design.n_penalised - len(design.free)
         dropped = np.broadcast_to(0.0, (len(free) // len(coef), n_dropped))
-        placed = [
-            Sharded([*part.shards, HeldShard(rest), HeldShard(dropped)])
+        placed = [  # which are in the same store as `place`, and so are fetched together
+            Sharded([*part.shards, HeldShard(rest), HeldShard(dropped)], place.folder)
             for part, rest in zip(coef, np.split(free, len(coef)), strict=True)
         ]
         rows: list[list[VectorShard]] = [[] for _ in gamma]
