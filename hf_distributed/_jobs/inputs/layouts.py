@@ -5,16 +5,20 @@ one a row for each cell.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from ..._model.inputs.ids import IdTest
+from ..._model.record.prediction import Found, Linear
 from ..._runtime.errors import InputError, check_choice
-from ..._tables.features.long import open_cells
-from ..._tables.features.roles import find_roles, names_ids
+from ..._tables.features.long import is_nested, open_cells
+from ..._tables.features.roles import ROLES, find_roles, names_ids
+from ..._tables.features.wide import SideColumn, read_columns
 from ..._tables.rows.headers import is_id_name, is_number
+from ..._tables.rows.ids import as_ids
 from ..._tables.rows.table import Table
 from ..flags import LAYOUTS, DataFlags, text_options
-from .joining import strings
+from .joining import id_columns, strings
 
 _CLEAR = 2  # times the evidence that one layout needs over the other
 
@@ -140,3 +144,80 @@ def orientation(
     if max(wide, transposed) < _CLEAR * min(wide, transposed):
         raise UnclearLayout(table.label)
     return "wide" if wide > transposed else "transposed"
+
+
+def layout_for_model(
+    options: DataFlags,
+    table: Table,
+    data: str,
+    model: Linear,
+    found: Found,
+    was: object,
+    joined: bool,
+) -> str:
+    """The layout of a table that has no responses to look for, from where the features are.
+
+    Those that are `found` in its header are counted against those in a column. `was` is the layout
+    of the fit, and `joined` whether a second file is about the same samples.
+    """
+    names, knows, reading = table.names, model.coefficients.knows, model.reading or {}
+    across, nested = int(found.known.sum()), "known_by" in reading
+    fitted_roles = not nested and all(reading.get(role) in names for role in ROLES[:2])
+    complete = table.named and not found.n_absent
+    enough = table.named and found.coef.any() and not (found.n_needed or options.feature)
+    if (nested or not (complete or fitted_roles)) and is_nested(table, options.feature):
+        return "long" if reading.get("long") else "nested"
+    if says_long(options) or (not complete and (names_long(names) or fitted_roles)):
+        return "long"
+    long = None if complete or enough else as_long(data, options, knows)
+    if long and (options.sample or options.feature or joined):
+        return "long"
+    down, rows = _features_down(table, options.feature, model, not across and was != "long")
+    if enough or not found.n_absent:
+        # Ids that are numbers may be found in both places.
+        only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
+        as_before = down >= min(across, rows) and was == "transposed"
+        if only_down or as_before or (found.n_absent and down > across):
+            raise UnclearLayout(table.label)
+        return "wide"
+    if down > across or options.feature:
+        return "transposed"
+    # A long table with no header has the columns 0, 1 and 2, which may be features too.
+    if was == "long" and (len(names) <= len(ROLES) or not across):
+        return "long"
+    return "long" if long and _names_cells(*long, knows) else "wide"
+
+
+def _names_cells(table: Table, columns: list[int], features: IdTest) -> bool:
+    """Whether three columns show that they are long, with no responses to confirm it.
+
+    Numbers could be a narrow table's values, and ids that never repeat two labels of its rows.
+    """
+    rows = table.peek(columns[:2])
+    repeats = any(len(set(cells)) < len(rows) for cells in zip(*rows, strict=True))
+    return repeats and share([name for _, name in rows if not is_number(name)], features) > 0
+
+
+def _features_down(
+    table: Table, given: str | None, model: Linear, look_further: bool
+) -> tuple[int, int]:
+    """The most features that any column of ids names once each, and the rows looked at."""
+    if not (table.named and model.named):
+        return 0, 0
+    columns, knows = id_columns(table, [given]), model.coefficients.knows
+    if len(table.names) <= len(ROLES):  # it may be a long table of one sample, or of one feature
+        columns = {name: cells for name, cells in columns.items() if name == table.names[0]}
+        rows = table.peek(range(len(table.names)))
+        if all(cell.isdigit() for row in rows for cell in row[:2]) and len(table.names) > 2:
+            return 0, 0
+    counts = [
+        (int(knows(strings(cells)).sum()), len(cells))
+        for cells in columns.values()
+        if len(set(cells)) == len(cells) or not all(map(is_number, cells))
+    ]
+    most = max(counts, default=(0, 0))
+    if not most[0] and look_further and columns:  # a small model's features may be far down
+        with suppress(InputError):
+            ids = read_columns(table, [SideColumn(next(iter(columns)), "feature", "labels")])[0]
+            return int(knows(as_ids(ids).unique()).sum()), len(ids)
+    return most

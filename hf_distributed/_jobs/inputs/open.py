@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,23 +9,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._model.inputs.ids import IdTest
-from ..._model.record.fitted import Fitted
 from ..._runtime.errors import InputError, some, suggestion
 from ..._runtime.progress import log
 from ..._tables.features.long import LongInput, as_entries, is_nested, open_cells, open_long
 from ..._tables.features.matrices import MatrixInput, open_matrix
 from ..._tables.features.nested import NestedInput, open_nested
 from ..._tables.features.repeats import check_repeats
-from ..._tables.features.roles import ROLES
 from ..._tables.features.transposed import TransposedInput, open_transposed
-from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide, read_columns
-from ..._tables.rows.headers import is_number
-from ..._tables.rows.ids import as_ids
+from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide
 from ..._tables.rows.table import Table
-from ..flags import DataFlags, PredictFlags, text_options
+from ..flags import DataFlags, text_options
 from .joining import BySample, id_columns, open_second, read_by_sample, strings
 from .layouts import (
-    UnclearLayout,
     as_long,
     given_layout,
     names_long,
@@ -37,78 +31,6 @@ from .layouts import (
 )
 
 _SECOND_FILE = "go in a second file: pass --responses FILE."
-
-
-def layout_for_model(
-    options: PredictFlags, table: Table, model: Fitted, was: object, fitted_roles: bool
-) -> str:
-    """The layout of a table to predict from.
-
-    `was` is the layout that the model was fitted on, and `fitted_roles` whether the table has the
-    three columns of that fit's long table. There are no responses to look for, but all the
-    model's features must be there, so they are counted.
-    """
-    names, knows = table.names, model.coefficients.knows
-    across = int(knows(strings(names)).sum())
-    complete = across == model.n_features and table.named
-    reading = model.reading or {}
-    feature = options.feature or (reading["feature"] if reading.get("feature") in names else None)
-    if (was == "nested" or not (complete or fitted_roles)) and is_nested(table, feature):
-        return "long" if reading.get("long") else "nested"
-    fitted_roles |= "known_by" not in reading and {reading.get(r) for r in ROLES[:2]} <= {*names}
-    if says_long(options) or (not complete and (names_long(names) or fitted_roles)):
-        return "long"
-    long = None if complete else as_long(options.data, options, knows)
-    if long and (options.sample or options.feature or options.offsets):
-        return "long"
-    down, rows = _features_down(table, options.feature, model, not across and was != "long")
-    if across == model.n_features:
-        # Ids that are numbers may be found in both places.
-        only_down = down == rows == across < len(table.ordinary()) - 1 and was != "wide"
-        if down == min(across, rows) and (was == "transposed" or only_down):
-            raise UnclearLayout(table.label)
-        return "wide"
-    if down > across or options.feature:
-        return "transposed"
-    # A long table with no header has the columns 0, 1 and 2, which may be features too.
-    if was == "long" and (len(names) <= len(ROLES) or not across):
-        return "long"
-    return "long" if long and _names_cells(*long, knows) else "wide"
-
-
-def _names_cells(table: Table, columns: list[int], features: IdTest) -> bool:
-    """Whether three columns show that they are long, with no responses to confirm it.
-
-    Numbers could be a narrow table's values, and ids that never repeat two labels of its rows.
-    """
-    rows = table.peek(columns[:2])
-    repeats = any(len(set(cells)) < len(rows) for cells in zip(*rows, strict=True))
-    return repeats and share([name for _, name in rows if not is_number(name)], features) > 0
-
-
-def _features_down(
-    table: Table, given: str | None, model: Fitted, look_further: bool
-) -> tuple[int, int]:
-    """The most features that any column of ids names once each, and the rows looked at."""
-    if not (table.named and model.named):
-        return 0, 0
-    columns, knows = id_columns(table, [given]), model.coefficients.knows
-    if len(table.names) <= len(ROLES):  # it may be a long table of one sample, or of one feature
-        columns = {name: cells for name, cells in columns.items() if name == table.names[0]}
-        rows = table.peek(range(len(table.names)))
-        if all(cell.isdigit() for row in rows for cell in row[:2]) and len(table.names) > 2:
-            return 0, 0
-    counts = [
-        (int(knows(strings(cells)).sum()), len(cells))
-        for cells in columns.values()
-        if len(set(cells)) == len(cells) or not all(map(is_number, cells))
-    ]
-    most = max(counts, default=(0, 0))
-    if not most[0] and look_further and columns:  # a small model's features may be far down
-        with suppress(InputError):
-            ids = read_columns(table, [SideColumn(next(iter(columns)), "feature", "labels")])[0]
-            return int(knows(as_ids(ids).unique()).sum()), len(ids)
-    return most
 
 
 def feature_ids(

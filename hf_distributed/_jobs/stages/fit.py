@@ -39,8 +39,9 @@ from ..cluster import joined
 from ..describe import Facts, describe
 from ..flags import DataFlags, EstimateGraphFlags, FitFlags, TextFlags, text_options
 from ..inputs.covariates import with_covariates
+from ..inputs.layouts import UnclearLayout
 from ..inputs.loading import LoadedData, load_data
-from ..inputs.open import Data, Request, UnclearLayout, open_data
+from ..inputs.open import Data, Request, open_data
 from .estimator import earlier_model, make_estimator, match_names, start_in_recipe
 
 _COLUMNS = ("response", "id", "sample", "feature", "value", "sample_weight", "offset")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from ..._graph.dictionary import id_type
 from ..._model.inputs.ids import look_up
-from ..._model.record.coefficients import Coefficients
 from ..._model.record.long_scores import Buckets
 from ..._model.record.prediction import UNSEEN_VERTICES, product
 from ..._runtime.cluster.scratch import Parcel
@@ -26,11 +25,11 @@ from ..._tables.features.wide import SideColumn, open_named, open_wide, read_wid
 from ..._tables.rows.ids import as_ids
 from ..._tables.rows.pieces import Piece
 from ..._tables.rows.table import Table
-from ..flags import PredictFlags, ScoringFlags, text_options
+from ..flags import ScoringFlags, text_options
 from ..inputs.joining import BySample, id_columns, open_second, read_by_sample, strings
-from ..inputs.layouts import UnclearLayout, names_long, says_long
+from ..inputs.layouts import layout_for_model, names_long, says_long
 from ..inputs.loading import sample_column, sample_ids, transposed_ids
-from ..inputs.open import feature_ids, layout_for_model
+from ..inputs.open import feature_ids
 from .stored_model import StoredModel
 
 _WAVE = 4  # pieces for each thread, so that the driver never holds the results of all
@@ -115,7 +114,11 @@ def products(scoring: Scoring) -> Iterator[Scored]:
         if roles or model.layout == "long":
             return _of_long(scoring)
         raise
-    layout = "transposed" if table.framed else options.layout or _layout(scoring, table)
+    if not (layout := "transposed" if table.framed else options.layout):
+        found = model.linear.find(strings(table.names), scoring.no_features)
+        layout = layout_for_model(
+            options, table, options.data, model.linear, found, model.layout, scoring.joined
+        )
     if layout == "long":
         return _of_long(scoring)
     if layout == "nested" or (options.layout == "wide" and is_nested(table, options.feature)):
@@ -137,27 +140,6 @@ def _is_plainly_long(scoring: Scoring) -> bool:
         long = says_long(options) or (narrow and (fitted or names_long(table.names)))
         return long and not nested_columns(table)
     return False
-
-
-def _layout(scoring: Scoring, table: Table) -> str:
-    options, model, names = scoring.options, scoring.model, strings(table.names)
-    found, expected = model.linear.find(names, scoring.no_features), model.record
-    if 0 < len(found.absent) + found.known.sum() == found.n_absent + found.known.sum():
-        # A table that lacks only added vertices and covariates is complete.
-        ids = pa.concat_arrays([names.filter(found.known), found.absent.cast(names.type)])
-        fewer = Coefficients.of(ids, np.zeros((1, len(ids))), np.empty(0, bool))
-        expected = replace(expected, coefficients=fewer)
-    roles = all(model.columns.get(role) in table.names for role in ("sample", "feature", "value"))
-    shared = {item.name: getattr(options, item.name) for item in fields(ScoringFlags)}
-    asked = PredictFlags(**shared, out="", offsets="joined" if scoring.joined else None)
-    layout = layout_for_model(asked, table, expected, model.layout, roles)
-    said = options.feature or options.value or options.repeats
-    if said or found.n_needed or not (table.named and found.coef.any()):
-        return layout
-    # The header has every feature that the model uses.
-    if layout == "transposed":
-        raise UnclearLayout(table.label)
-    return "wide" if layout == "long" else layout
 
 
 def _of_wide(scoring: Scoring, table: Table, fitted_key: str | None) -> Iterator[Scored]:
