@@ -177,8 +177,9 @@ class Network:
             yield
 
     def requests(self, start, stop):
-        """The time and the sender of each request between two times."""
-        lines = (line.split() for line in self.log.read_text().splitlines())
+        """The time and the sender of each request between two times, but for signs of life."""
+        text = self.log.read_text().splitlines()
+        lines = (line.split() for line in text if not line.endswith(("-lease", "/pulse")))
         return [(float(at), sender) for at, sender, *_ in lines if start <= float(at) < stop]
 
 

@@ -19,6 +19,7 @@ from .sizes import Sizes
 _ROUNDS, _ALPHA_ROUNDS = 20, 6  # of a usual fit, and of finding its default alpha
 _PASSES = 5  # in a round
 _ORDERING_PASSES = 7  # over the endpoints, to find their communities and send them on
+_FIELDS = 20  # that a checkpoint writes, and later removes
 _CHECKPOINT_SHARE = 1 / 15  # of the rounds' time, at most
 
 # A fast search of a large problem.
@@ -33,7 +34,7 @@ _ROUND_ENDPOINT, _ROUND_ENTRY, _ROUND_TERM = 14, 80, 90
 # And these do not:
 _RELAYED_BYTE, _LOADED_BYTE, _UNCACHED_BYTE = 2, 1, 3
 _STORED_WALK, _JUMP_IN_ROUNDS, _ORDERED_ENDPOINT = 50, 105, 160
-_MODEL_FEATURE = 100  # on the driver, to write a model or to read it
+_MODEL_FEATURE = 100  # on the driver, to write a model, to read it or to send it on
 _HASHED_FEATURE = 20
 _LOCAL_REQUEST, _REMOTE_REQUEST, _REMOTE_BYTE = 30_000, 2_500_000, 2.5
 
@@ -41,7 +42,7 @@ _LOCAL_REQUEST, _REMOTE_REQUEST, _REMOTE_BYTE = 30_000, 2_500_000, 2.5
 _STEP_SECONDS, _TASK_SECONDS, _PASS_SECONDS = 0.02, 0.001, 0.006
 
 # The driver's requests in turn, whatever the size: for finding inputs, locks, manifests and so on.
-_DRIVER_WAITS = {"ingest": 55, "simulate": 35, "fit": 130, "predict": 45}
+_DRIVER_WAITS = {"ingest": 55, "simulate": 35, "fit": 170, "predict": 45}
 _RECEIPT = 2  # requests, to look for one and to write one
 INPUT_REQUESTS = 4  # in turn, to read a piece of a Parquet file
 _PARTITIONS_AHEAD = 6
@@ -306,7 +307,8 @@ def _rounds(sizes: Sizes, blocks: int) -> list[Step]:
     if sizes.cluster and not sizes.on_driver:
         steps.append(_on_driver(1e9 * _PASS_SECONDS * _PASSES * count))
         # Checkpoints are spaced by their cost, and at least five rounds apart.
-        checkpoint = [Step(lanes, 0, 8 * lanes, lanes, 64 * sizes.terms), _on_driver(0, 2)]
+        removals = Step(0, 0, 2 * _FIELDS, 4, threads=1)
+        checkpoint = [Step(lanes, 0, _FIELDS * lanes, lanes, 64 * sizes.terms), removals]
         spare = _CHECKPOINT_SHARE * total(sizes, steps).seconds
         steps += checkpoint * int(min(spare / total(sizes, checkpoint).seconds + 1, count / 5))
     return [*steps, _on_driver(0, _PROBES if sizes.search else 0)]
@@ -321,7 +323,7 @@ def predict(sizes: Sizes) -> list[Step]:
     hashed = tables * features  # each worker reads the model, in files of 2**18 features
     scoring = _jobs(sizes, buckets, half, 24 * entries, 0, 0, _slots(sizes, chunks, buckets))
     return [
-        _on_driver(_MODEL_FEATURE * features, features / 2**20, 32 * features),
+        _on_driver(2 * _MODEL_FEATURE * features, features / 2**20, 32 * features),
         _jobs(sizes, chunks, half, 36 * entries, INPUT_REQUESTS, 1),
         Step(tables, _HASHED_FEATURE * hashed, hashed / 2**18, hashed / 2**21, 16 * hashed),
         scoring._replace(at_once=1),
