@@ -107,6 +107,13 @@ def test_doubtful_values_are_asked_for(log, more):
     assert read("log.csv", sample="user", feature="item", value=name)[0] == entries(values)
 
 
+def test_the_cure_for_doubt_works_with_no_header(log):
+    log.assign(x=SECONDS).to_csv("log.csv", index=False, header=False)
+    with pytest.raises(hf.InputError, match="--value none"):
+        read("log.csv")
+    assert read("log.csv", value="none")[0] == entries(1)
+
+
 def test_a_day_may_still_be_a_sample_and_a_narrow_table_wide(log):
     days = [f"2024-01-0{user[1]}" for user in USERS]
     log.assign(user=days, r=AMOUNTS).rename(columns={"user": "date"}).to_csv("x.csv", index=False)

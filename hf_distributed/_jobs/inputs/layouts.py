@@ -165,7 +165,8 @@ def layout_for_model(
     fitted_roles = not nested and all(reading.get(role) in names for role in ROLES[:2])
     complete = table.named and not found.n_absent
     enough = table.named and found.coef.any() and not (found.n_needed or options.feature)
-    if (nested or not (complete or fitted_roles)) and is_nested(table, options.feature):
+    feature = options.feature or (reading["feature"] if fitted_roles else None)
+    if (nested or not complete) and is_nested(table, feature):
         return "long" if reading.get("long") else "nested"
     if says_long(options) or (not complete and (names_long(names) or fitted_roles)):
         return "long"

@@ -151,6 +151,8 @@ def _guess(table: Table, left: list[str], free: list[int]) -> tuple[dict[str, in
         ids = [i for i in free if kinds[i] != "time"]
         if len(ids) > len(id_roles):
             ids = [i for i in ids if not names_values(names[i])]
+        if len(ids) == len(id_roles) + 1 and "value" not in left and kinds[ids[-1]] != "label":
+            ids = ids[:-1]  # the column that would have been the values
         if len(ids) > len(id_roles):
             known = [{"sample": _USER, "feature": _ITEM}[role] for role in id_roles]
             named = [[i for i in ids if name.fullmatch(_words(names[i]))] for name in known]
