@@ -44,7 +44,10 @@ class ClusterFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class TextFlags:
-    sep: str | None = _flag("MARK", "The separator in text: one mark, tab or space.")
+    sep: str | None = _flag(
+        "MARK",
+        "The separator in text: marks such as , or ::, an escape such as \\x01, tab or space.",
+    )
     header: bool | None = _flag(None, "Whether the first row of text names the columns.")
     encoding: str | None = _flag("NAME", "The encoding of text, such as cp1252.")
     decimal: str | None = _flag("MARK", "The decimal mark in text: . or ,")
