@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._flow.plan import make_walk
 from .._graph.dictionary import to_numpy
 from .._runtime.errors import InputError, check_choice, check_integer, check_number
 from .._runtime.stage.output import Site
-from .._runtime.store.manifest import JsonObject
+from .._runtime.store.manifest import JsonObject, fingerprint
 from .._runtime.store.urls import PathLike, is_path
 from .._solve.objective.penalty import Penalty
 from .._solve.solvers.goal import SOLVERS, Settings
@@ -192,7 +193,9 @@ class HeatFlowModel(Results):
         )
         return at_widest(data), samples
 
-    def _checkpoints(self, prefix: str) -> Checkpoints | None:
+    def _checkpoints(self, prefix: str, inherited: JsonObject | None = None) -> Checkpoints | None:
+        if inherited:  # the earlier model may be replaced before a rerun
+            prefix = f"{fingerprint(inherited)}-{prefix}"
         return None if self._site is None else Checkpoints(self._site, prefix)
 
     def _fit_at(
@@ -206,8 +209,9 @@ class HeatFlowModel(Results):
         inherited: JsonObject | None = None,
     ) -> Self:
         """Fit all the data, and keep the record. After an error the last record is still kept."""
+        checkpoints = partial(self._checkpoints, inherited=inherited)
         record, data, f = fit_at(
-            type(self).__name__, data, options, alpha, candidate, start, search, self._checkpoints
+            type(self).__name__, data, options, alpha, candidate, start, search, checkpoints
         )
         unsaved = self._unsaved if self.graph is None else ()
         record = replace(
@@ -310,7 +314,8 @@ class HeatFlowModel(Results):
             raise AttributeError("The model is not fitted.")
         record = self._fitted
         if record.flows is None and record.graph is not None and record.positions is not None:
-            walk = make_walk(0.0, self.n_walks, self.laplacian, 0, 1.0)  # the lasso made no walks
+            model = self._alone()
+            walk = make_walk(0.0, model.n_walks, model.laplacian, 0, 1.0)  # the lasso made no walks
             flows = simulate_for(record.graph, walk, record.positions, True)
             self._fitted = replace(record, flows=flows)
         return self._fitted.flows

@@ -19,6 +19,7 @@ from .base import HeatFlowModel, fitted_record
 from .documentation import documented
 from .estimators import check_alphas
 from .explain.held_out import held_out_frame
+from .fit.checkpoints import Checkpoints
 from .fit.huber import Thresholds, at_widest
 from .fit.path import Courses, FitOptions
 from .fit.training import TrainingData
@@ -26,6 +27,7 @@ from .inputs.samples import Samples, check_groups
 from .nearby import with_scratch_nearby
 from .outcomes import Classification, Regression
 from .record.fitted import Fitted
+from .record.parameters import INHERITED
 from .record.search import SEARCHES, Candidate, SearchRecord
 from .search import auto, paper
 from .search.appraisal import loss_errors
@@ -92,19 +94,19 @@ class Searching(HeatFlowModel):
         inherited = {} if earlier is None else earlier.filling(self.get_params())
         for name in _CHOSEN[self.search]:
             inherited.pop(name, None)
-        options, automatic = self._with(inherited)._options(), self.search != "paper"
+        filled, opening = self._with(inherited), None
+        options, automatic = filled._options(), self.search != "paper"
         ts, alphas = self._grids()
         with one_blas_thread(), ExitStack() as stack:
             given = {"y": y, "sample_weight": sample_weight, "offset": offset, "groups": groups}
             given |= {"cv": self.cv} if are_fold_numbers(self.cv) else {}
-            plain, samples = self._with(inherited)._data(X, options.settings.seed, **given)
+            plain, samples = filled._data(X, options.settings.seed, **given)
             fast = self._searches_fast()  # its first fold alone must be like the rest
             folds = make_folds(samples.sides.get("cv", self.cv), plain, X, samples, unsort=fast)
             folds = needed_folds(folds) if fast else folds
             data = plain.with_graph(ts or [None])
             jumps = auto.JUMPS if automatic else paper.JUMPS
             ts = [data.design.time(t) for t in ts or data.design.times_of(jumps)]
-            filled, opening = self._with(inherited), None
             if earlier is not None:
                 opening = Opening.of(earlier, filled.get_params(), len(samples.kept))
                 any_time = self.ts is None and data.design.given is None
@@ -171,6 +173,14 @@ class Searching(HeatFlowModel):
             raise InputError("alphas has a grid in each row, so ts must give a time for each row.")
         return ts, np.array([check_alphas(row) for row in np.asarray(self.alphas)])
 
+    def _search_checkpoints(
+        self, prefix: str, opening: Opening | None, short: bool
+    ) -> Checkpoints | None:
+        if opening is None:
+            return self._checkpoints(prefix)
+        settings = {name: value for name, value in self.get_params().items() if name in INHERITED}
+        return self._checkpoints(prefix, {"opening": [opening.key, short, repr(settings)]})
+
     def _search_paths(
         self,
         folded: Folded,
@@ -184,7 +194,7 @@ class Searching(HeatFlowModel):
         runner, penalty = Runner(folded, folded.whole.small), self._penalty()
 
         def follow(settings: list[Setting], short: bool) -> Tried:
-            checkpoints = self._checkpoints(_stem("folds", opening, short))
+            checkpoints = self._search_checkpoints("folds", opening, short)
             if self.search == "auto":
                 earlier = [Candidate(one.t, one.penalty) for one, _ in settings]
                 return auto.auto_search(
@@ -215,10 +225,10 @@ class Searching(HeatFlowModel):
         """Probe on as few folds as will do. The final fit goes on from the chosen probe."""
         new_search, tried = partial(FastSearch, folded, ts, self._penalty(), _listed(alphas)), None
         if opening is not None and opening.loss is not None:
-            search = new_search(self._checkpoints(_stem("search", opening, True)))
+            search = new_search(self._search_checkpoints("search", opening, True))
             tried = opening.if_it_holds(search.run_short(opening), search.folded)
         if tried is None:
-            search = new_search(self._checkpoints(_stem("search", opening, False)))
+            search = new_search(self._search_checkpoints("search", opening, False))
             tried = search.run(opening)
         folded = search.folded
         record = self._choose(folded, tried)
@@ -275,11 +285,6 @@ class Searching(HeatFlowModel):
             if record.added is not None:
                 self.best_params_["all_vertices"] = True
             self.cv_results_: pd.DataFrame = search.table()
-
-
-def _stem(name: str, opening: Opening | None, short: bool) -> str:
-    """What a search's checkpoints are called."""
-    return name if opening is None else f"{name}-{'short' if short else 'full'}-{opening.key}"
 
 
 def _sample_ids(X: FeaturesLike, samples: Samples) -> pd.Index:

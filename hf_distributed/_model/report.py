@@ -110,7 +110,7 @@ def _page(title: str, model: Recorded, summary: Summary, stability: pd.DataFrame
 
 
 def _parameters(model: Recorded) -> dict[str, str]:
-    given = stored_parameters(model.get_params(deep=False))
+    given = stored_parameters(model.get_params(deep=False) | (model._record().inherited or {}))
     texts = {name: shown(value) for name, value in given.items() if value is not None}
     return {
         name: text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]} ..."

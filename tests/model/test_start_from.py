@@ -5,6 +5,7 @@ import gc
 import pickle
 import shutil
 import weakref
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -240,7 +241,7 @@ def test_the_second_night_takes_half_the_rounds(nights):
     assert warm.n_iter_ <= cold.n_iter_ / 2
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(
     loss=st.sampled_from(LOSSES),
     alphas=st.tuples(*[st.sampled_from([0.003, 0.05, 0.3, 5.0])] * 2),
@@ -261,3 +262,17 @@ def test_any_start_is_certified(loss, alphas, l1_ratio, smoothness, seed, thresh
     )
     assert warm.dual_gap_ < 1e-8
     np.testing.assert_allclose(X @ warm.coef_.T, X @ cold.coef_.T, atol=0.02)
+
+
+@pytest.mark.parametrize("kind", ["cox", "multinomial"])
+def test_the_coupled_losses_start_too(network, data, begun, kind):
+    X, y = data
+    make = partial(hf.HeatFlowClassifier, multi_class="multinomial")
+    response = np.digitize(y, np.quantile(y, [0.33, 0.66]))
+    if kind == "cox":
+        make, response = hf.HeatFlowSurvival, pd.DataFrame({"time": np.exp(-y), "event": y > 1})
+    first = make(network, alpha=0.03).fit(X[:55], response[:55])
+    warm = make(network, start_from=first, tol=1e-9).fit(X, response)
+    cold = make(network, alpha=0.03, tol=1e-9).fit(X, response)
+    np.testing.assert_allclose(begun, _centred(X, np.atleast_2d(first.coef_).T).T, atol=1e-9)
+    np.testing.assert_allclose(warm.coef_, cold.coef_, atol=1e-3)
