@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 _MOST_LOSSES = 10  # in a row, with no pass finished in between
 _STRIKES = 2  # after this many, a worker that the scheduler still has is left out of the fit
+_MANY_TERMS = 2**23  # from which a checkpoint's spent files are too large to wait for the next
 
 
 class Crew:
@@ -46,7 +47,7 @@ class Crew:
         return [address for address in threads if address not in self.shunned] or threads
 
     def shelf(self, stem: str) -> Shelf:
-        """A shelf that is cleared at the first checkpoint after its last use."""
+        """A shelf that is cleared after its last use, by the next checkpoint at the latest."""
         shelf = Shelf(self.scratch, stem)
         weakref.finalize(shelf, self._trash.append, stem)
         return shelf
@@ -54,7 +55,10 @@ class Crew:
     def conduct(self, order: Order) -> Any:
         if self.ledger.wants_checkpoint():
             self.checkpoint()
-        return self._despite_losses(partial(self._ask_first, Station.conduct, order))
+        result = self._despite_losses(partial(self._ask_first, Station.conduct, order))
+        if self.layout.owners[-1] >= _MANY_TERMS:
+            self._empty_trash()
+        return result
 
     def checkpoint(self) -> None:
         """Put the live fields in scratch storage, so that their recipes can be dropped."""
@@ -175,9 +179,12 @@ class Crew:
         for record in records:
             each = record.field
             record.origin = Saved(pieces[each], self._bounds(each), self.shelf(each.stem))
+        self._empty_trash()
+        self.ledger.checkpointed(time.monotonic() - start)
+
+    def _empty_trash(self) -> None:
         stems = [self._trash.pop() for _ in range(len(self._trash))]
         read_concurrently(self.scratch, self.scratch.remove, stems)
-        self.ledger.checkpointed(time.monotonic() - start)
 
     def _bounds(self, each: Field) -> list[int]:
         return self.layout.bounds if each.role is Role.PER_FEATURE else self.layout.owners
