@@ -94,7 +94,9 @@ class Network:
         self.env |= {
             "HOME": str(self.folder / "private"),
             "TMPDIR": str(self.folder / "private"),
+            "AWS_ENDPOINT_URL": f"http://{HOSTS['store']}:9000",  # pandas reads through Arrow
             "FSSPEC_S3_ENDPOINT_URL": f"http://{HOSTS['store']}:9000",
+            "AWS_DEFAULT_REGION": "us-east-1",
             "AWS_ACCESS_KEY_ID": "benchmark",
             "AWS_SECRET_ACCESS_KEY": uuid.uuid4().hex,
             "AWS_EC2_METADATA_DISABLED": "true",
