@@ -25,10 +25,10 @@ from ..errors import InputError, StoreError
 from ..progress import log
 from ..store import backends
 from ..store.folder import Folder, LocalFolder, open_folder
-from ..store.spill import get_slot, put_slots
+from ..store.spill import get_slot, is_remote, put_slots
 from ..store.urls import absolute, is_path, redact, relocate, resolve
 from .claims import Claim, claims_in
-from .tasks import check_seen, check_visible, current_client
+from .tasks import check_seen, check_visible, current_client, worker_threads
 
 _SETTING = "Dask's setting heatflow.scratch (DASK_HEATFLOW__SCRATCH)"
 
@@ -36,6 +36,7 @@ _preferred: ContextVar[str | None] = ContextVar("preferred", default=None)
 _nearby: ContextVar[tuple[object, ...]] = ContextVar("nearby", default=())
 # The folder of each claim that is in use, by process and by the URL of the folder that it is in.
 _claimed: "weakref.WeakValueDictionary[tuple[int, str], Folder]" = weakref.WeakValueDictionary()
+_probed: set[tuple] = set()  # each folder on a store, with workers that were seen to reach it
 _claims: dict[str, Claim] = {}  # by URL, until they are given up
 _remote: dict[str, int] = {}  # the process that owns each claim or folder on a store, likewise
 
@@ -98,7 +99,12 @@ def clear_leftovers() -> None:
 
 def _visible_in(base: str) -> Folder:
     folder = _temporary(f"{base.rstrip('/')}/heatflow-{uuid.uuid4().hex}")
-    check_visible(folder, "_probe")
+    # A probe of a store takes four requests in turn, and a fit makes a dozen folders there.
+    place = base, frozenset(worker_threads()) if is_remote(folder) else None
+    if place not in _probed:
+        check_visible(folder, "_probe")
+    if is_remote(folder):
+        _probed.add(place)
     return folder
 
 
