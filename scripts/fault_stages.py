@@ -1,6 +1,7 @@
 """The stages that `fault_sweep.py` strikes: a small problem, its commands and their results."""
 
 import io
+import shutil
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
@@ -8,40 +9,58 @@ import dask
 import numpy as np
 import pandas as pd
 from dask.system import CPU_COUNT
+from faulty_storage import PREFIX
 from scipy import sparse
 
 import hf_distributed as hf
 from hf_distributed._cli import run
 from hf_distributed._flow.plan import make_walk, plan_simulation
 
-STAGES = ("ingest", "simulate", "simulate-in-rounds", "fit-on-lanes", "fit-on-driver", "predict")
+STAGES = (
+    "ingest",
+    "estimate-graph",
+    "simulate",
+    "simulate-in-rounds",
+    "fit-on-lanes",
+    "fit-on-driver",
+    "search",
+    "predict",
+)
 _VERTICES, _SAMPLES, _WALKS, _TIME, _ALPHA, _FILES = 2000, 600, 4, 3, 0.01, 4
 _ROUNDING = 1e-12
+# Much of the penalty is fixed, since a free search makes thirty times the passes of a fit.
+_SEARCH = "--search fast --cv 2 --tol 0.03 --l1-ratio 0.9 --smoothness 0.5 --alphas 0.005,0.002"
 
 
 class Stages:
     """Under `root` are the inputs and each stage's undisturbed result, beside an outdated one."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, searches: bool) -> None:
         self.root = root
         sizes = {"n_edges": 60 * _VERTICES, "community_size": 200, "n_samples": _SAMPLES}
         self.data = hf.datasets.make_planted(root / "planted", _VERTICES, weighted=True, **sizes)
-        _in_several_files(self.data.edges, root / "edges")
-        cells = _in_several_files(self.data.features, root / "features")
+        _in_several_files(pd.read_parquet(self.data.edges), root / "edges")
+        cells = _in_several_files(pd.read_parquet(self.data.features), root / "features")
         self.X = sparse.csr_array((cells["value"], (cells["sample"], cells["feature"])))
         self.y = pd.read_parquet(self.data.responses).set_index("sample")["y"].sort_index()
-        for stage in ("ingest", "simulate", "fit-on-lanes", "predict"):
-            _run(self.command(stage, self.right(stage)) + ["--tol", "1e-9"] * ("fit" in stage))
+        wide = hf.datasets.make_block_correlated(400, 40).X
+        _in_several_files(pd.DataFrame(wide).add_prefix("x"), root / "wide")
+        for stage in ("ingest", "estimate-graph", "simulate", "fit-on-lanes", "predict"):
+            _run(self.command(stage, self.right(stage)))
         self.graph, self.flows = hf.load(root / "ingest"), hf.load(root / "simulate")
-        self.least = self._objective(hf.load(root / "fit"))
+        self.optima: dict[str, float] = {}
         _run([*self.command("ingest", self.outdated("ingest")), "--partitions", "2"])
         _run([*self.command("simulate", self.outdated("simulate")), "--seed", "1"])
+        _run([*self.command("estimate-graph", self.outdated("estimate")), "--neighbors", "1"])
         # These take the other paths, so that forks of this process have those kernels loaded too.
         with dask.config.set(self.settings("simulate-in-rounds", CPU_COUNT)):
             _run(self.command("simulate", root / "in-rounds"))
         with dask.config.set(self.settings("fit-on-lanes", CPU_COUNT)):
             _run([*self.command("fit-on-lanes", root / "on-lanes"), "--tol", "0.1"])
             _run([*self.command("fit-on-driver", self.outdated("fit")), "--tol", "0.1"])
+            if searches:
+                _run(self.command("search", self.right("search")))
+                shutil.copytree(self.outdated("fit"), self.outdated("search"))
         pd.DataFrame({"prediction": [0.0]}).to_parquet(self.outdated("predict"))
 
     def right(self, stage: str) -> Path:
@@ -50,24 +69,34 @@ class Stages:
     def outdated(self, stage: str) -> Path:
         return self.root / f"outdated-{self.right(stage).name}"
 
-    def command(self, stage: str, out: Path) -> list[str]:
+    def command(self, stage: str, out: Path, stored: bool = False) -> list[str]:
+        """If `stored`, every input and output is reached as on an object store."""
         root = self.root
         if stage == "ingest":
             words = ["ingest", root / "edges", out, "--weight", "weight", "--partitions", 8]
+        elif stage == "estimate-graph":
+            words = ["estimate-graph", root / "wide", out]
         elif stage.startswith("simulate"):
             words = ["simulate", root / "ingest", out, "--walks", _WALKS, "--time", _TIME]
         elif stage == "predict":
-            return list(map(str, ["predict", root / "fit", root / "features", out]))
+            words = ["predict", root / "fit", root / "features", out]
         else:
             words = ["fit", root / "features", out, "--graph", root / "simulate"]
-            words += ["--responses", self.data.responses, "--response", "y"]
-            words += ["--no-standardize", "--alpha", _ALPHA, "--tol", 1e-3]
-            words += ["--solver", "cd"] * (stage == "fit-on-driver")
-        return [*map(str, words), "--overwrite"]
+            words += ["--responses", Path(self.data.responses), "--response", "y"]
+            words += ["--no-standardize"] + ["--solver", "cd"] * (stage == "fit-on-driver")
+            if stage == "search":
+                words += _SEARCH.split()
+            else:
+                words += ["--alpha", _ALPHA, "--tol", 1e-3]
+        if stage != "predict":
+            words.append("--overwrite")
+        return [f"{PREFIX}{w}" if stored and isinstance(w, Path) else str(w) for w in words]
 
     def settings(self, stage: str, threads: int) -> dict[str, object]:
         """The Dask settings that force a stage onto its path."""
-        if stage.startswith("fit"):
+        if stage == "estimate-graph":
+            return {"heatflow.driver-memory": 10_000}
+        if stage.startswith(("fit", "search")):
             return {"heatflow.checkpoint-seconds": 0, "heatflow.driver-memory": 100_000}
         if stage != "simulate-in-rounds":
             return {}
@@ -85,26 +114,56 @@ class Stages:
             pd.testing.assert_frame_equal(pd.read_parquet(out), expected, rtol=0, atol=_ROUNDING)
             return
         found = hf.load(out)
-        if stage == "ingest":
-            assert np.array_equal(found.vertex_ids(), self.graph.vertex_ids()), "the ids differ"
-            assert (found.to_scipy() != self.graph.to_scipy()).nnz == 0, "the edges differ"
+        if stage in ("ingest", "estimate-graph"):
+            graph = hf.load(self.right(stage))
+            assert np.array_equal(found.vertex_ids(), graph.vertex_ids()), "the ids differ"
+            assert (found.to_scipy() != graph.to_scipy()).nnz == 0, "the edges differ"
         elif stage.startswith("simulate"):
             assert np.array_equal(found.endpoints(), self.flows.endpoints()), "the endpoints differ"
         else:
-            excess, gap = self._objective(found) - self.least, found.dual_gap_
+            if stage == "search":
+                choices = found.best_params_, hf.load(self.right(stage)).best_params_
+                ours, theirs = (choice | {"tol": None} for choice in choices)
+                assert ours == theirs, f"the search chose {ours}, and not {theirs}"
+            excess, gap = self._objective(found) - self._least(found), found.dual_gap_
             assert excess <= gap + _ROUNDING, f"the objective is {excess} too high, with gap {gap}"
             assert gap <= found.tol * self.y.var(ddof=0) / 2, f"the gap of {gap} is over tol"
 
     def check_whole(self, out: Path) -> None:
         _run(["verify", str(out)])
 
+    def _least(self, model: hf.HeatFlowRegressor) -> float:
+        """The optimum of the model's problem, from a much tighter fit in memory."""
+        if (key := str(settings := _penalty_of(model))) not in self.optima:
+            tight = hf.HeatFlowRegressor(self.flows, standardize=False, tol=1e-9, **settings)
+            self.optima[key] = self._objective(tight.fit(self.X, self.y.to_numpy()))
+        return self.optima[key]
+
     def _objective(self, model: hf.HeatFlowRegressor) -> float:
-        residuals = self.y - self.X @ model.coef_ - model.intercept_
-        return (residuals**2).mean() / 2 + _ALPHA * self.flows.penalty(model.coef_)
+        """The objective as docs/method.md gives it, from the endpoints alone."""
+        chosen, beta, ends = _penalty_of(model), model.coef_, self.flows.endpoints()
+        assert chosen["t"] == _TIME and not chosen["n_reweights"], f"no formula for {chosen}"
+        starts = np.repeat(np.arange(_VERTICES), _WALKS)
+        spread = sparse.csr_array((np.full(ends.size, 1 / _WALKS), (ends.ravel(), starts)))
+        spread = spread[spread.sum(axis=1) > 0]  # P.T, less the terms that nothing heats
+        mass = spread.sum(axis=1)
+        kappa = np.where(np.diff(spread.indptr) > 1, chosen["smoothness"], 0)
+        q = spread @ beta**2 - kappa * (spread @ beta) ** 2 / mass
+        size, ratio = mass**2 / (spread**2).sum(axis=1), np.sqrt(2 * np.log(_VERTICES))
+        cost = (1 + ratio / np.sqrt(size)) / (1 + ratio) if chosen["balance"] else 1
+        share = chosen["l1_ratio"]
+        penalty = share * (cost * np.sqrt(q)).sum() + (1 - share) * q.sum() / 2
+        residuals = self.y - self.X @ beta - model.intercept_
+        return (residuals**2).mean() / 2 + chosen["alpha"] * penalty
 
 
-def _in_several_files(source: str, folder: Path) -> pd.DataFrame:
-    table = pd.read_parquet(source)
+def _penalty_of(model: hf.HeatFlowRegressor) -> dict[str, object]:
+    found = model.get_params() | getattr(model, "best_params_", {})
+    names = ("balance", "l1_ratio", "smoothness", "n_reweights")
+    return {"alpha": model.alpha_, "t": model.t_} | {name: found[name] for name in names}
+
+
+def _in_several_files(table: pd.DataFrame, folder: Path) -> pd.DataFrame:
     folder.mkdir()
     for k in range(_FILES):
         table[k::_FILES].to_parquet(folder / f"{k}.parquet", index=False)

@@ -2,14 +2,16 @@
 
     python scripts/fault_sweep.py [--faults N] [--seed S] [--stages NAME ...]
 
-A *trial* gives one stage several faults, and repeats its command until it succeeds. The seed fixes
-the faults and their points, though not which process gets to a point first. It runs on Linux.
+A *trial* gives one stage several faults, and repeats its command until it succeeds. Its files are
+on the local disk or on an object store. The seed fixes the faults and their points, though not
+which process gets to a point first. It runs on Linux.
 """
 
 import argparse
 import gc
 import json
 import os
+import pickle
 import random
 import shutil
 import signal
@@ -28,18 +30,36 @@ import pandas as pd
 import psutil
 from dask.system import CPU_COUNT
 from fault_stages import STAGES, Stages
-from faulty_heatflow import FATAL, OF_DRIVER, OF_WORKERS, OF_WRITES, Attempt, Fault, drive
+from faulty_heatflow import (
+    FATAL,
+    KINDS,
+    OF_LINKS,
+    OF_STORE,
+    OF_WORKERS,
+    OF_WRITES,
+    PASSES,
+    RUNNING,
+    SITES,
+    Attempt,
+    Fault,
+    drive,
+)
 from forked_cluster import ForkedCluster, fork, wait_until
 
-KINDS = (*OF_WORKERS, *OF_DRIVER, *OF_WRITES)
 _SIGNALS = {"kill-driver": signal.SIGKILL, "terminate": signal.SIGTERM, "interrupt": signal.SIGINT}
-_PASSES = ("pull", "product", "push", "renew")  # the tasks of the solver's rounds
-_REQUIRED = {"fit-on-lanes": _PASSES, "simulate-in-rounds": ("visit_region",)}
-_MOST_FAULTS = {"fit-on-lanes": 16, "predict": 4}  # in a trial
+_ON_LANES = ("fit-on-lanes", "search")
+_IN_ROUNDS = [("before write", "checkpoints"), ("before write", "passes"), ("after message", "run")]
+_IN_ROUNDS += [("before pass", name) for name in PASSES]
+# Sites that a stage must have, by their start and a later word, or it has not taken its path.
+_REQUIRED = dict.fromkeys(_ON_LANES, _IN_ROUNDS) | {
+    "simulate-in-rounds": [("before task", "visit_region")]
+}
+_MOST_FAULTS = {"fit-on-lanes": 16, "search": 45, "predict": 4}  # in a trial
 _USUAL_FAULTS = 8
 _THREADS_SHARE = 0.15  # of the attempts, which run with no cluster
+_STORED_SHARE = 0.6  # of the trials, whose files are on the object store
 _OWN_EVERY = 13  # one trial in so many has the command start a worker, which takes seconds
-_HUNG_SECONDS = 120
+_HUNG_SECONDS = 300
 _SETTINGS = {"scheduler-address": None, "distributed.worker.profile.enabled": False}
 
 
@@ -49,9 +69,11 @@ class Trial:
     Its output has a name that, if taken for a pattern, would match a neighbouring result.
     """
 
-    def __init__(self, sweep: "Sweep", stage: str, faults: list[Fault], replaces: bool) -> None:
+    def __init__(
+        self, sweep: "Sweep", stage: str, stored: bool, faults: list[Fault], replaces: bool
+    ) -> None:
         self.stages, self.cluster, self.rng = sweep.stages, sweep.cluster, sweep.rng
-        self.stage, self.faults, self.numbers = stage, faults, count()
+        self.stage, self.stored, self.faults, self.numbers = stage, stored, faults, count()
         self.folder = Path(tempfile.mkdtemp(dir=sweep.root, prefix=f"{stage}-"))
         (self.folder / "visits").mkdir()
         self.fired: list[Fault] = []
@@ -77,7 +99,11 @@ class Trial:
         if self.stage != "predict" and (head := self._head()) != self.outdated:
             manifest = json.loads(head)
             parts += [] if manifest["info"].get("staged") else manifest["parts"]
-        return {f"{self.out}/{entry['path']}" for part in parts for entry in part["files"].values()}
+        files = {
+            f"{self.out}/{entry['path']}" for part in parts for entry in part["files"].values()
+        }
+        probes = self.out.glob("data-*/_work/checkpoints/*probe-*-from-fold-*")  # of a search
+        return files | set(map(str, probes))
 
     def attempt(self, place: str) -> bool:
         """Run the command once, check what it leaves, and say if it succeeded."""
@@ -90,10 +116,11 @@ class Trial:
         log = attempt.file("log").read_text()
         ending = next((fault.kind for fault in fired if fault.kind in FATAL), None)
         expected = {None: 0, "kill-driver": -signal.SIGKILL}.get(ending, 1)
-        # A write may fail harmlessly while tidying up, or in a short pass, which is tried again.
-        in_pass = any(f.kind == "failed-write" and f.site.endswith("passes") for f in fired)
-        survived = ((was_finished and ending in OF_WRITES) or in_pass) and status == 0
-        assert status == expected or survived, f"status {status} after {ending}\n{log}"
+        # A write may fail harmlessly while tidying up, and a pass that fails may be tried again.
+        # A store that goes down after the last write that matters harms nothing either.
+        harmless = (was_finished and ending in OF_WRITES) or ending in ("failed-pass", "outage")
+        survived = harmless and status == 0
+        assert status == expected or survived, f"status {status} after {ending}\n{log[-3000:]}"
         assert ending == "kill-driver" or "Traceback" not in log, log
 
         if self._head() != self.outdated or status == 0:  # whatever looks finished is right
@@ -103,14 +130,21 @@ class Trial:
         assert _snapshot(self.others) == self.untouched, "another result or an input was touched"
         assert not kept & set(_lines(attempt.file("written"))), "a finished part was redone"
         resumed = "resuming from a checkpoint" in log
-        assert resumed or not saved or status, "the checkpoint was not used"
+        unused = saved and not (resumed or status or self.stage == "search")
+        assert not unused, "the checkpoint was not used"
         self.seen += Counter({f"runs {place}": 1, "files kept": len(kept), "resumed fits": resumed})
+        if status == 0 and ending is None:
+            left = [p for p in self.out.parent.rglob("*") if p.is_file() and "scratch" in str(p)]
+            assert not left, f"scratch was left behind: {left[:3]}"
         return status == 0
 
     def _run(self, attempt: Attempt, place: str) -> tuple[int, list[Fault]]:
         flags = {"joined": ["--scheduler", self.cluster.address], "own": ["--workers", "1"]}
-        words = self.stages.command(self.stage, self.out) + flags.get(place, [])
+        words = self.stages.command(self.stage, self.out, self.stored) + flags.get(place, [])
         settings = self.stages.settings(self.stage, CPU_COUNT if place == "threads" else 1)
+        running_file = Path(os.environ[RUNNING])
+        attempt.file("pickle").write_bytes(pickle.dumps(attempt))
+        attempt.file("pickle").rename(running_file)
         driver, deadline = fork(drive, attempt, words, settings), time.monotonic() + _HUNG_SECONDS
         before, handled = len(self.fired), 0
         try:
@@ -126,6 +160,7 @@ class Trial:
                     (self.folder / f"done-{number}").touch()
             wait_until(lambda: not _members(driver.pid), "processes were left behind")
         finally:
+            running_file.unlink()
             attempt.file("ended").touch()
             attempt.file("over").touch()
             for process in _members(driver.pid):
@@ -136,7 +171,7 @@ class Trial:
     def _act(self, fault: Fault, pid: int, driver: BaseProcess) -> bool:
         """Carry out a fault that the process `pid` has reached, and say if it took place."""
         cluster = self.cluster
-        if fault.kind in OF_WRITES:  # that process has done it
+        if fault.kind not in (*OF_WORKERS, *_SIGNALS):  # that process has done it
             return True
         if not driver.is_alive():
             return False
@@ -156,9 +191,10 @@ class Trial:
 
 
 class Sweep:
-    def __init__(self, root: Path, seed: int) -> None:
+    def __init__(self, root: Path, seed: int, searches: bool) -> None:
+        os.environ[RUNNING] = str(root / "attempt")
         self.root, self.seed, self.rng = root, seed, random.Random(seed)
-        self.stages = Stages(root / "undisturbed")
+        self.stages = Stages(root / "undisturbed", searches)
         gc.freeze()  # so that no fork spends time on collecting among what it inherits
         self.cluster = ForkedCluster(root / "cluster")
         self.visits: dict[str, dict[str, int]] = {}
@@ -169,27 +205,34 @@ class Sweep:
         self.cluster.close()
 
     def survey(self, stage: str) -> None:
-        """Count the visits to each site in a run on the cluster with no fault."""
+        """Count the visits to each site in a run on the cluster and the store, with no fault."""
         self.cluster.resize(2)
-        trial = Trial(self, stage, [], replaces=False)
+        trial = Trial(self, stage, True, [], replaces=False)
         trial.attempt("joined")
         visits = {p.name: p.stat().st_size for p in sorted((trial.folder / "visits").iterdir())}
-        for task in _REQUIRED.get(stage, ()):
-            assert f"before task {task}" in visits, f"{stage} ran no task {task}"
+        for start, word in _REQUIRED.get(stage, ()):
+            found = any(site.startswith(start) and word in site for site in visits)
+            assert found, f"{stage} has no site {start} {word}"
         self.visits[stage] = visits
 
+    def _sites(self, stage: str, kind: str) -> list[str]:
+        return [site for site in self.visits[stage] if site.split()[1] in SITES[kind]]
+
     def _fault(self, rng: random.Random, stage: str, number: int, kind: str) -> Fault:
-        visits = self.visits[stage]
-        sites = [site for site in visits if kind not in OF_WRITES or " write " in site]
+        visits, sites = self.visits[stage], self._sites(stage, kind)
         # The root gives a fair chance to a site that comes once, such as the manifest's.
         (site,) = rng.choices(sites, [visits[site] ** 0.5 for site in sites])
         return Fault(number, kind, site, rng.randint(1, visits[site]), rng.uniform(0.1, 1))
 
     def trial(self, number: int, stage: str, kinds: list[str], own: bool) -> None:
         rng = random.Random(f"{self.seed} {number}")
+        stored = set(kinds) <= set(OF_STORE) or rng.random() < _STORED_SHARE
+        kinds = [k for k in kinds if self._sites(stage, k) and (stored or k not in OF_STORE)]
         faults = [self._fault(rng, stage, k, kind) for k, kind in enumerate(kinds)]
-        self.cluster.resize(rng.randint(1, 3))
-        trial, done = Trial(self, stage, faults, replaces=rng.random() < 0.5), False
+        if not faults:
+            return
+        self.cluster.resize(rng.randint(2 if set(kinds) & set(OF_LINKS) else 1, 3))
+        trial, done = Trial(self, stage, stored, faults, replaces=rng.random() < 0.5), False
         try:
             while not done:
                 place = "threads" if rng.random() < _THREADS_SHARE else "joined"
@@ -197,30 +240,38 @@ class Sweep:
         except Exception as error:
             self.seen["failed trials"] += 1
             print(
-                f"FAILED trial {number}, {stage}: {error!r}", *trial.fired, sep="\n  ", flush=True
+                f"FAILED trial {number}, {stage}, stored={stored}: {type(error).__name__}: {error}",
+                *trial.fired,
+                sep="\n  ",
+                flush=True,
             )
             self.cluster.resize(0)
         self.fired += [(stage, fault) for fault in trial.fired]
-        self.seen += trial.seen + Counter(trials=1)
+        self.seen += trial.seen + Counter({"trials": 1, "trials on the store": stored})
 
     def run(self, stages: list[str], wanted: int) -> None:
         """Go on until so many faults have fired, with each kind and each stage among them."""
         for stage in stages:
             self.survey(stage)
         deck, share = _shuffled(self.rng), -(-wanted // len(stages))
-        turns = cycle(stages)
+        # A search is long, so it has fewer turns, with more faults in each.
+        quick = [stage for stage in stages if stage != "search"] or stages
+        turns = cycle([*stages, *quick, *quick])
+        possible = {kind for kind in KINDS for stage in stages if self._sites(stage, kind)}
         for number in count():
             kinds, struck = {f.kind for _, f in self.fired}, {stage for stage, _ in self.fired}
             enough = len(self.fired) >= wanted and struck == set(stages)
-            if (enough and kinds == set(KINDS)) or self.seen["failed trials"] >= 10:
+            if (enough and kinds == possible) or self.seen["failed trials"] >= 10:
                 return
-            if number % _OWN_EVERY == 1:
+            if number % _OWN_EVERY == 1 and quick != ["search"]:
                 own = ["interrupt", self.rng.choice(["kill-driver", "kill-driver", "terminate"])]
-                self.trial(number, stages[number % len(stages)], own, own=True)
+                self.trial(number, self.rng.choice(quick), own, own=True)
                 continue
             stage = next(turns)
             dealt = list(islice(deck, min(_MOST_FAULTS.get(stage, _USUAL_FAULTS), share)))
-            self.trial(number, stage, sorted(set(KINDS) - kinds) if enough else dealt, own=False)
+            if enough and stage not in quick:
+                continue  # a fit has the same sites, and is quicker
+            self.trial(number, stage, sorted(possible - kinds) if enough else dealt, own=False)
 
     def report(self) -> str:
         rows = pd.DataFrame([(f.kind, stage) for stage, f in self.fired], columns=["kind", "stage"])
@@ -228,11 +279,12 @@ class Sweep:
         table = table.reindex([*KINDS, "all"], fill_value=0).rename_axis(index=None, columns=None)
         table = table[[name for name in (*STAGES, "all") if name in table]]
         in_rounds = sum(
-            stage == "fit-on-lanes" and fault.site.split()[-1] in (*_PASSES, "passes")
+            stage in _ON_LANES
+            and bool({*PASSES, "message", "checkpoints", "passes"} & {*fault.site.split()})
             for stage, fault in self.fired
         )
         sites = len({(stage, fault.site) for stage, fault in self.fired})
-        facts = {"failed trials": 0, "sites struck": sites, "faults in passes on lanes": in_rounds}
+        facts = {"failed trials": 0, "sites struck": sites, "faults in rounds on lanes": in_rounds}
         lines = [f"{name}: {value}" for name, value in sorted((facts | self.seen).items())]
         return "\n".join([table.to_string(), "", *lines])
 
@@ -276,7 +328,7 @@ def main() -> int:
     with (
         tempfile.TemporaryDirectory() as root,
         dask.config.set(_SETTINGS | {"temporary-directory": root}),
-        closing(Sweep(Path(root), asked.seed)) as sweep,
+        closing(Sweep(Path(root), asked.seed, "search" in asked.stages)) as sweep,
     ):
         sweep.run(list(dict.fromkeys(asked.stages)), max(asked.faults, 1))
     print(f"{sweep.report()}\nseconds: {time.monotonic() - started:.0f}")
