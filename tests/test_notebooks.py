@@ -12,7 +12,7 @@ NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 N_FEATURES = 1_000_000 if os.environ.get("HEATFLOW_FULL_NOTEBOOKS") else 50_000
 SUMMARIES = {
     "fit-a-first-model": ["<b>Graph</b>", "<b>Fitted model</b>"],
-    "launch-on-a-cluster": ["<b>Flows</b>", f"{N_FEATURES:,}", "<progress"],
+    "launch-on-a-cluster": ["<b>Flows</b>", f"{N_FEATURES:,}", "<progress", "<th>tcp://"],
     "reproduce-the-paper": ["Specificity"],
 }
 

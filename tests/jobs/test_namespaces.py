@@ -1,4 +1,4 @@
-"""A job on hosts that share only an S3 server, one of which is cut off midway.
+"""Jobs and the cluster's notebook, on hosts that share only an S3 server.
 
 The hosts are network namespaces on a bridge of their own, with no route to anywhere else.
 """
@@ -12,6 +12,7 @@ import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
 
@@ -20,6 +21,7 @@ from hf_distributed._cli import run
 
 pytestmark = [pytest.mark.netns, pytest.mark.timeout(900)]
 
+ROOT = Path(__file__).parents[2]
 HOSTS = {name: f"10.213.0.{k}" for k, name in enumerate(("s3", "scheduler", "kept", "lost"), 1)}
 SCHEDULER = f"tcp://{HOSTS['scheduler']}:8786"
 JOB = """
@@ -61,6 +63,34 @@ else:
 """
 DOWNLOAD = "import sys, fsspec; fsspec.filesystem('s3').get('nightly/out', sys.argv[1], True)"
 COUNT = f"from distributed import Client; assert len(Client({SCHEDULER!r}).nthreads()) == 1"
+EXECUTE = """
+import sys, nbclient, nbformat
+nbformat.write(nbclient.execute(nbformat.read(sys.argv[1], 4)), sys.argv[1])
+"""
+# A cell to put before the notebook's fit, which then cannot run in the notebook's own process.
+NOT_HERE = """
+from hf_distributed._solve.blocks.executor import InProcess
+InProcess.holding = InProcess.streaming = None
+"""
+FIT = f"""
+import os, sys
+import dask.dataframe as dd
+from distributed import Client
+import hf_distributed as hf
+
+client, table = Client({SCHEDULER!r}), hf.LongTable("s3://nightly/input/features")
+y = dd.read_parquet("s3://nightly/input/responses.parquet").compute().set_index("sample")["y"]
+graph = hf.ingest("s3://nightly/input/edges", "s3://nightly/graph")
+model = hf.HeatFlowRegressor(graph, tol=0.1).fit(table, y)  # its flows stay in scratch
+assert model.score(table, y) > 0
+if sys.argv[1] == "killed":
+    os._exit(0)
+"""
+COUNT_HIDDEN = """
+import sys, fsspec
+names = fsspec.filesystem("s3").ls("nightly")
+assert sum("scratch" in name for name in names) == int(sys.argv[1]), names
+"""
 
 
 class Network:
@@ -80,6 +110,7 @@ class Network:
         (folder / "private").mkdir()
         self.env = {
             "PATH": os.environ["PATH"],
+            "PYTHONPATH": str(ROOT),
             "HOME": str(folder / "private"),
             "TMPDIR": str(folder / "private"),
             "FSSPEC_S3_ENDPOINT_URL": f"http://{HOSTS['s3']}:5000",
@@ -92,13 +123,13 @@ class Network:
     def ip(self, host, words):
         subprocess.run(["ip", "-n", self.prefix + host, *words.split()], check=True)
 
-    def start(self, host, *words):
+    def start(self, host, *words, **variables):
         """Run Python on a host, with a temporary folder that no other process can see."""
         private = 'mount -t tmpfs none "$TMPDIR" && cd "$TMPDIR" && exec "$@"'
         enter = ["ip", "netns", "exec", self.prefix + host, "sh", "-c", private, "sh"]
         with open(self.folder / f"{host}.log", "a") as log:
             command = [*enter, sys.executable, *map(str, words)]
-            process = subprocess.Popen(command, env=self.env, stdout=log, stderr=log)
+            process = subprocess.Popen(command, env=self.env | variables, stdout=log, stderr=log)
         self.stack.callback(process.wait)
         self.stack.callback(process.kill)
         return process
@@ -116,16 +147,46 @@ def network(tmp_path):
     if not shutil.which("ip") or os.geteuid():
         pytest.skip("network namespaces need root and iproute2")
     with ExitStack() as stack:
-        yield Network(stack, tmp_path)
+        network = Network(stack, tmp_path)
+        network.start("s3", "-m", "moto.server", "-H", HOSTS["s3"], "-p", 5000)
+        for host in ("scheduler", "kept", "lost"):
+            role, variables = ["worker", SCHEDULER, "--nthreads", 1, "--no-nanny"], {}
+            if host == "scheduler":
+                role, variables = ["scheduler"], {"HEATFLOW_FOLDER": "s3://nightly/notebook"}
+            listen = ["--host", HOSTS[host], "--dashboard-address", "127.0.0.1:0"]
+            network.start(host, "-m", "dask", *role, *listen, **variables)
+        yield network
+
+
+def test_the_notebook_needs_only_the_address(network, tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks/launch-on-a-cluster.ipynb", 4)
+    size = "1_000_000" if os.environ.get("HEATFLOW_FULL_NOTEBOOKS") else "20_000"
+    for cell in notebook.cells:
+        cell.source = cell.source.replace("folder = None, None", f"folder = {SCHEDULER!r}, None")
+        cell.source = cell.source.replace("n_features = 1_000_000", f"n_features = {size}")
+    (fit,) = (k for k, cell in enumerate(notebook.cells) if "hf.LongTable" in cell.source)
+    notebook.cells.insert(fit, nbformat.v4.new_code_cell(NOT_HERE))
+    (tmp_path / "local").mkdir()
+    nbformat.write(notebook, file := tmp_path / "local/notebook.ipynb")
+    network.script(UPLOAD, file.parent)
+    del network.env["DASK_HEATFLOW__DRIVER_MEMORY"]
+    network.script(EXECUTE, file)
+
+    shown = str([cell.get("outputs") for cell in nbformat.read(file, 4).cells])
+    assert "s3://nightly/notebook/flows" in shown and "Traceback" not in shown
+    assert all(f"<th>tcp://{HOSTS[host]}:" in shown for host in ("kept", "lost"))
+
+
+def test_a_killed_script_s_scratch_is_gone_once_it_has_run_again(network, tmp_path):
+    hf.datasets.make_planted(tmp_path / "local/input", 12_000)
+    network.script(UPLOAD, tmp_path / "local")
+    for ending, left in (("killed", 1), ("finished", 0)):
+        network.script(FIT, ending)
+        network.script(COUNT_HIDDEN, left)
+    assert "Traceback" not in (tmp_path / "scheduler.log").read_text()
 
 
 def test_a_job_outlives_a_worker_that_is_cut_off(network, tmp_path):
-    network.start("s3", "-m", "moto.server", "-H", HOSTS["s3"], "-p", 5000)
-    for host in ("scheduler", "kept", "lost"):
-        role = ["worker", SCHEDULER, "--nthreads", 1, "--no-nanny"]
-        role = ["scheduler"] if host == "scheduler" else role
-        listen = ["--host", HOSTS[host], "--dashboard-address", "127.0.0.1:0"]
-        network.start(host, "-m", "dask", *role, *listen)
     local, fetched = tmp_path / "local", tmp_path / "fetched"
     hf.datasets.make_planted(local / "input", 12_000)
     (local / "job.toml").write_text(JOB)
