@@ -26,7 +26,8 @@ import hf_distributed as hf
 from hf_distributed._flow import shards
 
 N_VERTICES = 2000
-QUICK = {"tol": 1e-2, "max_iter": 30}
+QUICK = {"tol": 1e-2, "max_iter": 10}
+SEARCH = {"search": "fast", "cv": 2, "alphas": [0.02]}
 LARGE = {"heatflow.driver-memory": "20kB"}  # so that a small fit takes the path of a large one
 shards.SHARD_ENDPOINTS = 4000  # and has several blocks
 
@@ -51,11 +52,11 @@ def walk(folder: Path) -> tuple[hf.Flows, hf.LongTable, pd.Series]:
 
 def fit(flows: hf.Flows, X: object, y: pd.Series) -> None:
     """A search, each kind of penalty, and each kind of loss."""
-    hf.HeatFlowRegressorCV(flows, search="fast", cv=2, **QUICK).fit(X, y).summary()
-    for settings in ({}, {"t": 0}, {"balance": True, "l1_ratio": 0.5, "smoothness": 1.0}):
+    hf.HeatFlowRegressorCV(flows, **SEARCH, **QUICK).fit(X, y).summary()
+    for settings in ({}, {"t": 0}, {"balance": True, "l1_ratio": 0.5, "smoothness": 0.9}):
         hf.HeatFlowRegressor(flows, n_reweights=1, **settings, **QUICK).fit(X, y).predict(X)
     hf.HeatFlowRegressor(flows, threshold=True, refit=True, **QUICK).fit(X, y)
-    hf.HeatFlowClassifierCV(flows, search="fast", cv=2, **QUICK).fit(X, y > 0)
+    hf.HeatFlowClassifierCV(flows, **SEARCH, **QUICK).fit(X, y > 0)
     hf.HeatFlowClassifier(flows, **QUICK).fit(X, np.sign(y.round()))
     times = pd.DataFrame({"time": y.rank(), "event": y.abs() > 0.1})
     hf.HeatFlowSurvival(flows, **QUICK).fit(X, times).score(X, times)
