@@ -1,6 +1,7 @@
 """The stages that `fault_sweep.py` strikes: a small problem, its commands and their results."""
 
 import io
+import json
 import shutil
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
@@ -25,7 +26,9 @@ STAGES = (
     "fit-on-driver",
     "search",
     "predict",
+    "evaluate",
 )
+FILES = {"predict": "predict.parquet", "evaluate": "evaluate.json"}  # the other results are folders
 _VERTICES, _SAMPLES, _WALKS, _TIME, _ALPHA, _FILES = 2000, 600, 4, 3, 0.01, 4
 _ROUNDING = 1e-12
 # Much of the penalty is fixed, since a free search makes thirty times the passes of a fit.
@@ -62,9 +65,11 @@ class Stages:
                 _run(self.command("search", self.right("search")))
                 shutil.copytree(self.outdated("fit"), self.outdated("search"))
         pd.DataFrame({"prediction": [0.0]}).to_parquet(self.outdated("predict"))
+        self.outdated("evaluate").write_text("{}")
+        self.right("evaluate").write_text(_run(self.command("evaluate", root)))
 
     def right(self, stage: str) -> Path:
-        return self.root / ("predict.parquet" if stage == "predict" else stage.split("-")[0])
+        return self.root / FILES.get(stage, stage.split("-")[0])
 
     def outdated(self, stage: str) -> Path:
         return self.root / f"outdated-{self.right(stage).name}"
@@ -80,6 +85,9 @@ class Stages:
             words = ["simulate", root / "ingest", out, "--walks", _WALKS, "--time", _TIME]
         elif stage == "predict":
             words = ["predict", root / "fit", root / "features", out]
+        elif stage == "evaluate":  # it only prints, and the sweep saves that at `out`
+            words = ["evaluate", root / "fit", root / "features", "--json"]
+            words += ["--responses", Path(self.data.responses), "--against", root / "on-lanes"]
         else:
             words = ["fit", root / "features", out, "--graph", root / "simulate"]
             words += ["--responses", Path(self.data.responses), "--response", "y"]
@@ -88,7 +96,7 @@ class Stages:
                 words += _SEARCH.split()
             else:
                 words += ["--alpha", _ALPHA, "--tol", 1e-3]
-        if stage != "predict":
+        if stage not in FILES:
             words.append("--overwrite")
         return [f"{PREFIX}{w}" if stored and isinstance(w, Path) else str(w) for w in words]
 
@@ -112,6 +120,10 @@ class Stages:
         if stage == "predict":
             expected = pd.read_parquet(self.right(stage))
             pd.testing.assert_frame_equal(pd.read_parquet(out), expected, rtol=0, atol=_ROUNDING)
+            return
+        if stage == "evaluate":
+            ours, theirs = (_numbers_in(file) for file in (out, self.right(stage)))
+            pd.testing.assert_frame_equal(ours, theirs, rtol=1e-9)
             return
         found = hf.load(out)
         if stage in ("ingest", "estimate-graph"):
@@ -170,7 +182,12 @@ def _in_several_files(table: pd.DataFrame, folder: Path) -> pd.DataFrame:
     return table
 
 
-def _run(words: list[str]) -> None:
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as log:
+def _numbers_in(file: Path) -> pd.DataFrame:
+    return pd.json_normalize(json.loads(file.read_text())).select_dtypes("number")
+
+
+def _run(words: list[str]) -> str:
+    with redirect_stdout(io.StringIO()) as printed, redirect_stderr(io.StringIO()) as log:
         status = run(words)
     assert status == 0, log.getvalue()
+    return printed.getvalue()

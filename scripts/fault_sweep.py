@@ -13,6 +13,7 @@ import json
 import os
 import pickle
 import random
+import re
 import shutil
 import signal
 import sys
@@ -29,7 +30,7 @@ import dask
 import pandas as pd
 import psutil
 from dask.system import CPU_COUNT
-from fault_stages import STAGES, Stages
+from fault_stages import FILES, STAGES, Stages
 from faulty_heatflow import (
     FATAL,
     KINDS,
@@ -54,7 +55,7 @@ _IN_ROUNDS += [("before pass", name) for name in PASSES]
 _REQUIRED = dict.fromkeys(_ON_LANES, _IN_ROUNDS) | {
     "simulate-in-rounds": [("before task", "visit_region")]
 }
-_MOST_FAULTS = {"fit-on-lanes": 16, "search": 45, "predict": 4}  # in a trial
+_MOST_FAULTS = {"fit-on-lanes": 16, "search": 45, "predict": 4, "evaluate": 4}  # in a trial
 _USUAL_FAULTS = 8
 _THREADS_SHARE = 0.15  # of the attempts, which run with no cluster
 _STORED_SHARE = 0.6  # of the trials, whose files are on the object store
@@ -91,12 +92,12 @@ class Trial:
 
     def _head(self) -> bytes | None:
         """The file whose arrival makes the result count as finished."""
-        file = self.out if self.stage == "predict" else self.out / "manifest.json"
+        file = self.out if self.stage in FILES else self.out / "manifest.json"
         return file.read_bytes() if file.exists() else None
 
     def _finished_files(self) -> set[str]:
         parts = [json.loads(p.read_text()) for p in self.out.glob("data-*/_work/done/part-*.json")]
-        if self.stage != "predict" and (head := self._head()) != self.outdated:
+        if self.stage not in FILES and (head := self._head()) != self.outdated:
             manifest = json.loads(head)
             parts += [] if manifest["info"].get("staged") else manifest["parts"]
         files = {
@@ -122,10 +123,12 @@ class Trial:
         survived = harmless and status == 0
         assert status == expected or survived, f"status {status} after {ending}\n{log[-3000:]}"
         assert ending == "kill-driver" or "Traceback" not in log, log
+        if self.stage == "evaluate" and status == 0:
+            self.out.write_text(re.search(r"(?ms)^{$.*^}$", log)[0])
 
         if self._head() != self.outdated or status == 0:  # whatever looks finished is right
             self.stages.check(self.stage, self.out)
-        if self.stage != "predict" and (self.outdated or self._head()):
+        if self.stage not in FILES and (self.outdated or self._head()):
             self.stages.check_whole(self.out)
         assert _snapshot(self.others) == self.untouched, "another result or an input was touched"
         assert not kept & set(_lines(attempt.file("written"))), "a finished part was redone"

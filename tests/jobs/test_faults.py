@@ -10,7 +10,7 @@ SCRIPT = Path(__file__).parents[2] / "scripts" / "fault_sweep.py"
 # All but the search, whose passes are those of a fit on lanes, and ten times as many.
 STAGES = [
     *("ingest", "estimate-graph", "simulate", "simulate-in-rounds"),
-    *("fit-on-lanes", "fit-on-driver", "predict"),
+    *("fit-on-lanes", "fit-on-driver", "predict", "evaluate"),
 ]
 
 
