@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ T = TypeVar("T")
 Values: TypeAlias = Any
 VectorShard: TypeAlias = Source[Values]
 
-_SHARDS_AHEAD = 4  # that are fetched together from an object store
+_ITEMS_AHEAD = 2**23  # that are fetched together from an object store
 _TASKS_A_THREAD = 2  # each task is sent the shared arguments, which may list every file of a graph
 
 
@@ -73,7 +73,8 @@ class Sharded:
     def _loaded(self, shards: Sequence[VectorShard]) -> Iterator[Values]:
         if self.folder is None:
             return (shard.load() for shard in shards)
-        return read_ahead(self.folder, lambda shard: shard.load(), shards, _SHARDS_AHEAD)
+        at_once = _ITEMS_AHEAD // max([1, *(shard.n_entries for shard in shards)])
+        return read_ahead(self.folder, lambda shard: shard.load(), shards, min(max(at_once, 1), 32))
 
     @property
     def spans(self) -> list[tuple[int, int]]:
@@ -92,13 +93,17 @@ class Sharded:
 
     def windows(self, bounds: Iterable[int]) -> Iterator[Values]:
         """The items between each two of the ascending `bounds`. No shard is loaded twice."""
-        loaded, values = -1, None
-        for low, high in pairwise(bounds):
+        spans, runs = list(pairwise(bounds)), []
+        for low, high in spans:
             first = min(int(np.searchsorted(self.starts, low, "right")), len(self.shards)) - 1
+            runs.append(range(first, max(int(np.searchsorted(self.starts, high)), first + 1)))
+        needed = [k for k, _ in groupby(chain.from_iterable(runs))]
+        coming, loaded, values = self._loaded([self.shards[k] for k in needed]), -1, None
+        for (low, high), run in zip(spans, runs, strict=True):
             parts = []
-            for k in range(first, max(int(np.searchsorted(self.starts, high)), first + 1)):
+            for k in run:
                 if k != loaded:
-                    loaded, values = k, self.shards[k].load()
+                    loaded, values = k, next(coming)
                 start = int(self.starts[k])
                 parts.append(_index(values, slice(max(low - start, 0), high - start)))
             yield _join(parts)

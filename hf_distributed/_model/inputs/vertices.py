@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -92,15 +93,29 @@ def with_vertices(features: Features, match: Match) -> tuple[Features, Sharded |
         return features, match.ranks
     if features.long and n_matched == len(names) and id_type(names.head(1)) == table.kind:
         # The features are then the vertices themselves, which spares merging and matching again.
-        folder = scratch_folder()
-        ids = Sharded([put_shard(folder, file.ids()) for file in _files(table)], folder)
-        ranks = [put_shard(folder, np.arange(*span, dtype=np.int32)) for span in ids.spans]
-        return Padded(features, ids, match.ranks), Sharded(ranks, folder)
+        folder, jobs = scratch_folder(), _runs_of_files(table)
+        copied = over_shards("add vertices", _copy, jobs, folder, stored=True, reads=[table.folder])
+        ids, ranks = (Sharded(shards, folder) for shards in zip(*copied, strict=True))
+        return Padded(features, ids, match.ranks), ranks
     return features.extended(partial(_merged if features.long else _appended, table=table)), None
 
 
 def _files(table: VertexTable) -> list[VertexTable]:
     return [VertexTable(table.folder, [entry], table.kind) for entry in table.entries]
+
+
+def _runs_of_files(table: VertexTable) -> list[tuple[VertexTable, int]]:
+    """Parts of about a range's ids, each with its first rank. Fewer spare the driver requests."""
+    firsts = np.unique(table.starts[:-1] // _RANGE_IDS, return_index=True)[1].tolist()
+    return [
+        (VertexTable(table.folder, table.entries[low:high], table.kind), int(table.starts[low]))
+        for low, high in pairwise([*firsts, len(table.entries)])
+    ]
+
+
+def _copy(part: VertexTable, first: int, folder: Folder) -> tuple[VectorShard, VectorShard]:
+    ranks = np.arange(first, first + len(part), dtype=np.int32)
+    return put_shard(folder, part.ids()), put_shard(folder, ranks)
 
 
 def _merged(features: Features, table: VertexTable) -> Padded:
