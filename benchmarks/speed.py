@@ -2,6 +2,7 @@
 
 import costs
 import dblp
+import nights
 import pipeline
 import replay
 import scale
@@ -21,6 +22,8 @@ if __name__ == "__main__":
         "search": searches.cross_validation,
         "web": web_tasks.speed,
         "planted": searches.planted_search,
+        "nights": nights.on_planted,
+        "web-nights": nights.on_web,
         "auto": searches.automatic,
         "paths": searches.paths,
         "commands": searches.commands,

@@ -15,8 +15,9 @@ import scipy.sparse as sp
 from ..._runtime.cluster.memory import worker_memory
 from ..._runtime.cluster.scratch import scratch_folder
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
+from ..._runtime.stage.overlap import run_overlapped
 from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import get_slots, put_slots, read_concurrently
+from ..._runtime.store.spill import get_slots, is_concurrent, put_slots, read_concurrently
 from ..blocks.columns import Columns
 from ..blocks.executor import Block, Lane, Source
 from ..blocks.heat_rows import HeatRows, length_order
@@ -90,10 +91,21 @@ class Reordered(Lanes):
         origins = Each.of(self._origins_by_lane())
         sent = self.over_features(_send_back, values, origins, self.old_bounds, shelf)
         names, n_rows = [name for name, _ in sent], sent[0][1]
-        return [
+        sources = [
             Deferred(_returned, (self.scratch, names, k, high - low, n_rows), high - low, shelf)
             for k, (low, high) in enumerate(self._given_spans())
         ]
+        if shelf.folder is None or not is_concurrent(shelf.folder):
+            return list(sources)
+        # A block takes a request for each lane, which is too many for the driver to make.
+        jobs = [(source, shelf) for source in sources]
+        pieces = run_overlapped("return coefficients", _shelve, jobs, shelf.folder)
+        pairs = zip(pieces, sources, strict=True)
+        return [Deferred(np.asarray, (piece,), source.n_entries, shelf) for piece, source in pairs]
+
+
+def _shelve(source: Source[np.ndarray], shelf: Shelf) -> Shelved:
+    return shelf.put(source.load())
 
 
 def _joined(origins: Sequence[Shelved | range]) -> np.ndarray:

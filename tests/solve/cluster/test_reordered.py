@@ -99,7 +99,9 @@ def test_the_order_is_kept_where_another_would_not_pay(tmp_path, monkeypatch, gr
     assert not isinstance(executor, reordered.Reordered)
 
 
-def test_on_workers_the_coefficients_return_to_their_blocks(flows, monkeypatch, tmp_path):
+@pytest.mark.parametrize("by_tasks", [False, True])
+def test_on_workers_the_coefficients_return_to_their_blocks(flows, monkeypatch, tmp_path, by_tasks):
+    monkeypatch.setattr(reordered, "is_concurrent", lambda folder: by_tasks)
     options = {"y": pd.DataFrame({"a": Y, "b": Y**2}), "alpha": 0.1, "tol": 0.03}
     expected = _fit(flows, monkeypatch, 1, False, **options)[0]
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
