@@ -61,7 +61,10 @@ def _run(files, n_vertices, n_samples, memory, flags=None, spare_disk=False):
     sizes = {"edge-rows": 10 * n_vertices, "vertices": n_vertices}
     sizes |= {"samples": n_samples, "entries": 100 * n_samples}
     sized = (f"--{name}={size}" for name, size in sizes.items())
-    foretold = _json("plan", *sized, *flags.get("simulate", []), *cluster)["forecast"]
+    plan = _json("plan", *sized, *flags.get("simulate", []), *cluster)
+    foretold = plan["forecast"]
+    for stage in foretold.values():  # whole commands are timed
+        stage["seconds"] += plan["cluster"]["start_seconds"]
     graph, flows, model = (str(fresh(f"pipeline-{name}")) for name in ("graph", "flows", "model"))
     responses = ["--responses", files.responses, "--response", "y", "--no-standardize"]
     stages = {

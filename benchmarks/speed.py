@@ -4,6 +4,7 @@ import costs
 import dblp
 import nights
 import pipeline
+import remote
 import replay
 import scale
 import scoring
@@ -38,6 +39,10 @@ if __name__ == "__main__":
         "scoring": scoring.beside_duckdb,
         "scale": pipeline.hundred_million,
         "tuned-scale": pipeline.fast_search,
+        "crawl": costs.crawl,
+        "projections": costs.report,
+        "remote": remote.whole_job,
+        "notebook": remote.notebook,
         "billion": pipeline.billion,
     }
-    main(__doc__, parts, {}, on_request=["billion"])
+    main(__doc__, parts, {}, on_request=["billion", "remote", "notebook"])
