@@ -14,6 +14,7 @@ import tempfile
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
 import numpy as np
@@ -24,6 +25,7 @@ from scipy import sparse
 
 import hf_distributed as hf
 from hf_distributed._flow import shards
+from hf_distributed._solve.cluster import label_propagation, reorder
 
 N_VERTICES = 2000
 QUICK = {"tol": 1e-2, "max_iter": 10}
@@ -62,6 +64,16 @@ def fit(flows: hf.Flows, X: object, y: pd.Series) -> None:
     hf.HeatFlowSurvival(flows, **QUICK).fit(X, times).score(X, times)
 
 
+def fit_reordered(flows: hf.Flows, X: object, y: pd.Series) -> None:
+    """Order the features by community, as only a fit on millions of vertices would."""
+    with (
+        patch.multiple(reorder, _SCATTERED_TERMS=0, _MOST_X=np.inf),
+        patch.multiple(label_propagation, _BUCKET_TERMS=40, _LEAST_GAIN=-1, _FLOODED=2),
+    ):
+        for settings in ({}, {"balance": True, "smoothness": 0.9}):
+            hf.HeatFlowRegressor(flows, **settings, **QUICK).fit(X, y)
+
+
 def main() -> None:
     warnings.simplefilter("ignore")  # these fits are cut short
     with tempfile.TemporaryDirectory() as root:
@@ -78,6 +90,7 @@ def main() -> None:
             fit(flows, table, y)
             with Client(**workers, **place, silence_logs=logging.ERROR):
                 fit(*walk(Path(root, "workers")))
+                fit_reordered(flows, table, y)
     ours = [module for name, module in sys.modules.items() if name.startswith("hf_distributed")]
     kernels = {item for m in ours for item in vars(m).values() if isinstance(item, Dispatcher)}
     unused = sorted(kernel.__name__ for kernel in kernels if not kernel.signatures)
