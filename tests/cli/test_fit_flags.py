@@ -27,6 +27,7 @@ INDIRECT = {
     "random_state": "seed",
     "loss": "loss",
     "multi_class": "loss",
+    "start_from": "start_from",
 }
 DIRECT = {
     item.metadata["parameter"]: item for item in fields(FitFlags) if "parameter" in item.metadata

@@ -13,7 +13,7 @@ import pytest
 
 import hf_distributed as hf
 from hf_distributed._cli import run
-from hf_distributed._model.record import coefficients
+from hf_distributed._model.record import coefficients, long_scores
 from hf_distributed._runtime.cluster.claims import Claim, claims_in
 from hf_distributed._runtime.cluster.scratch import scratch_folder, scratch_near
 from hf_distributed._runtime.stage.output import fingerprint_files
@@ -47,6 +47,7 @@ def claimed(client, stored, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tempfile, "tempdir", "/proc/self/cwd")  # another folder in each process
     monkeypatch.setattr(coefficients, "_SENT_BYTES", 0)
+    monkeypatch.setattr(long_scores, "_BUCKET_ROWS", 300)
     places, take = set(), Claim.take
 
     def record(claim):

@@ -148,8 +148,11 @@ class Linear:
         elif self.named or not opened.bare:  # bare names say nothing about the model's vertices
             if self.named or self.coefficients.knows(names).any():
                 known, coef = self.match(names, "X")
-                matched = Coefficients.of(names.filter(known), coef[known].T, np.empty(0, bool))
-                return opened.columns(np.flatnonzero(known)), matched
+                # In the model's order, so that the order of X changes no digit of a sum.
+                at = look_up(self.ids, names)
+                at = at[np.r_[known, False][at]]
+                matched = Coefficients.of(names.take(at), coef[at].T, np.empty(0, bool))
+                return opened.columns(at), matched
             if hint := other_spelling(self.ids, names[:MOST_COMPARED]):
                 warn(f"No column of X names a feature: taking its columns in order.{hint}")
         # Unnamed columns are either all the features, or those of the X that was fitted.

@@ -28,6 +28,7 @@ from .ends import (
     choose_ends,
     database_columns,
     marks_two_sides,
+    names_users_and_items,
     users_first,
 )
 from .lists import Spelling, find_spelling
@@ -181,7 +182,9 @@ def _open_table(
 
 def _plan_reading(table: Table, ends: list[int], weighted: bool, bipartite: bool) -> Reading:
     nodes = database_columns(table)[:2] in (ends, ends[::-1])
-    rows = [] if table.lazy else table.peek(ends)  # a Dask partition may be dear to compute
+    # A Dask partition may be dear to compute, and a row group dear to fetch.
+    plain = table.holds_integers(ends) and not names_users_and_items(table, ends)
+    rows = [] if table.lazy or plain else table.peek(ends)
     rows += table.later_rows(ends)
     listed, spelling = (None, None) if nodes else _find_lists(table, ends, rows)
     two_sided = bipartite or marks_two_sides(table, ends, rows)

@@ -176,13 +176,18 @@ def marks_two_sides(table: Table, ends: list[int], rows: Sequence[Sequence[str]]
         # Ids of different shapes, such as u1 and i1, cannot meet, and so need no prefix.
         first, second = ({shape_of(row[end]) for row in rows} for end in (0, 1))
         return bool(first & second) or not rows
-    if shared and any(map(_USER.fullmatch, names)) and any(map(_ITEM.fullmatch, names)):
+    if shared and names_users_and_items(table, ends):
         warn(
             f"{table.label} has the id {min(shared)[:80]!r} under both {names[0]!r} and "
             f"{names[1]!r}, and it is one vertex. If they are two, pass bipartite=True "
             "(--bipartite)."
         )
     return False
+
+
+def names_users_and_items(table: Table, ends: list[int]) -> bool:
+    names = [table.names[end] for end in ends]
+    return any(map(_USER.fullmatch, names)) and any(map(_ITEM.fullmatch, names))
 
 
 def check_first_row(table: Table, ends: list[int]) -> None:

@@ -27,6 +27,7 @@ class Footer:
     index: list[str]  # the columns that hold a pandas index
     group_rows: list[int]
     items: dict[str, list[int]] = field(default_factory=dict)  # of each nested column, by row group
+    integers: frozenset[int] = frozenset()  # the positions of the columns of that type
 
     def parts(self, names: tuple[str, ...]) -> Iterator["ParquetPart"]:
         """Runs of row groups, each about one task's worth."""
@@ -103,6 +104,7 @@ def read_footer(file: File) -> Footer:
             [name for name in index if isinstance(name, str)],
             [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)],
             _count_items(parquet),
+            frozenset(k for k, kind in enumerate(schema.types) if pa.types.is_integer(kind)),
         )
 
 

@@ -87,6 +87,11 @@ class Table:
         special = self.index | self.keys
         return [i for i, name in enumerate(self.names) if name not in special]
 
+    def holds_integers(self, columns: Sequence[int]) -> bool:
+        """Whether the first file is Parquet, and declares these columns to be integers."""
+        first = next(iter(self._members), None)
+        return isinstance(first, Footer) and first.integers.issuperset(columns)
+
     def sample(self, column: int) -> list[str]:
         """The first cells of a column of text."""
         return [row[column] for row in self.rows if column < len(row)]

@@ -168,9 +168,9 @@ def test_an_order_that_cannot_be_repeated_is_remarked(expected):
         with pytest.warns(UserWarning, match="rows of y may not be those of X"):
             regressor(t=0).fit(both[COLUMNS], both["y"].compute().to_numpy())
         with pytest.warns(UserWarning, match="whose each prediction is"):
-            expected.predict(both[COLUMNS])
-        found = expected.predict(both.set_index("id")[COLUMNS])
-    assert_allclose(found, expected.predict(TABLE[COLUMNS].sort_index()))
+            expected.predict(both[COLUMNS], offset=0)
+        found = expected.predict(both.set_index("id")[COLUMNS], offset=0)
+    assert_allclose(found, expected.predict(TABLE[COLUMNS].sort_index(), offset=0))
 
 
 def test_folds_that_split_a_group_are_remarked():
