@@ -18,10 +18,10 @@ import pyarrow.dataset as ds
 from common import WORK, fresh, table
 
 import hf_distributed as hf
-from hf_distributed._model.search.watchers import FINAL_BUDGET
 
 GIB = 2**30
 LEAST_FREE = 5 * GIB  # a stage is stopped before it can fill the disk
+SETTLED_ROUNDS = 40  # by which a round moves the objective by under `tol`, on a million vertices
 HEATFLOW = [sys.executable, "-m", "hf_distributed"]
 
 
@@ -169,7 +169,7 @@ def billion(_, n_vertices=100 * planted.MILLION):
     fit = [f"--alpha={chosen['alpha'] / 100}", f"--reweights={chosen['n_reweights']}"]
     fit += [f"--l1-ratio={chosen['l1_ratio']}", f"--smoothness={chosen['smoothness']}"]
     fit += [f"--{name.replace('_', '-')}" for name in ("balance", "all_vertices") if chosen[name]]
-    fit.append(f"--max-iter={FINAL_BUDGET // 2}")  # what the search gives a large problem's fit
+    fit.append(f"--max-iter={SETTLED_ROUNDS}")
     flags = {"simulate": [f"--time={chosen['t']}"], "fit": fit}
     files, n_samples = _sparse_planted(n_vertices), 3 * n_vertices // 100
     _run(files, n_vertices, n_samples, "10GiB", flags, spare_disk=True)

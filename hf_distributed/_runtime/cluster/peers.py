@@ -12,6 +12,7 @@ import asyncio
 import logging
 import os
 import pickle
+import traceback
 import uuid
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from ..errors import InputError
 from . import tasks
 from .clients import current_client, working_for
 
@@ -158,6 +160,8 @@ async def _answer(name: str, call: tasks.Call, dask_worker: "Worker") -> tasks.O
             running.add_done_callback(lambda _: _running.pop(name))
         return tasks.Opaque(await asyncio.wrap_future(running))
     except Exception as error:
+        if not isinstance(error, InputError | Unreachable):  # a pickle has no traceback
+            error.add_note(f"On {dask_worker.address}: {traceback.format_exc()}")
         return tasks.Opaque(Unreachable(dask_worker.address) if is_closing(dask_worker) else error)
 
 

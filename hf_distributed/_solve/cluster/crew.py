@@ -44,7 +44,8 @@ class Crew:
     def threads(self) -> list[str]:
         """The address of each thread that this fit could use. Waits until there is one."""
         threads = [address for address in worker_threads() if address is not None]
-        return [address for address in threads if address not in self.shunned] or threads
+        reachable = [address for address in threads if address not in self.shunned]
+        return reachable or [address for address in threads if address == threads[0]]
 
     def shelf(self, stem: str) -> Shelf:
         """A shelf that is cleared after its last use, by the next checkpoint at the latest."""
@@ -72,7 +73,8 @@ class Crew:
         """Seat the workers that the cluster has now. Recipes hold for one layout only."""
         self.checkpoint()
         self.release()
-        self.layout, self.seated = layout, False
+        # A worker may miss that call, and its cached blocks have the old lanes' numbers for terms.
+        self.layout, self.seated, self.cache = layout, False, uuid.uuid4().hex
 
     def release(self) -> None:
         on_every_process(release, self.cache)
@@ -130,7 +132,7 @@ class Crew:
             layout.n_samples,
             self.scratch,
             self.cache,
-            layout.budgets,
+            layout.budgets_among(len(workers)),
         )
         jobs = {}
         for seat, address in enumerate(workers):

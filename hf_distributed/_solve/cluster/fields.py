@@ -62,6 +62,7 @@ class Recipe:
     number: int
     order: bytes
     inputs: "list[Record]"
+    keeping: list[object]  # arguments whose temporary files last as long as they do
 
 
 @dataclass(eq=False)
@@ -94,9 +95,9 @@ class Ledger:
         weakref.finalize(handle, self._dropped.append, made).atexit = False
         return handle
 
-    def recipe(self, number: int, order: bytes, inputs: Iterable[Field]) -> Recipe:
+    def recipe(self, number: int, order: bytes, inputs: Iterable[Field], keeping: list) -> Recipe:
         self._recipes, self._bytes = self._recipes + 1, self._bytes + len(order)
-        return Recipe(number, order, [self.live[each] for each in inputs])
+        return Recipe(number, order, [self.live[each] for each in inputs], keeping)
 
     def forget_dropped(self) -> list[Field]:
         """Return the fields whose handles were dropped since the last call."""

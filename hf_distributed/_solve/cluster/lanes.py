@@ -58,6 +58,7 @@ class Lanes:
         self.ledger, self.lanes = Ledger(), cast(list[Run], [])
         self.looked = self.full_at = time.monotonic()
         self._wanted: list[Any] | None = None
+        self._lanes_stem = ""  # where the blocks are kept with the lanes' own numbers for terms
         layout = self._share_out(worker_threads())
         self.team: Crew | Station
         if scratch is not None:
@@ -78,10 +79,10 @@ class Lanes:
             budgets = budgets._replace(blocks=0)
         cuts = lane_cuts(self.blocks, budgets.lanes * n_workers)
         if cuts[:-1] != [run.first for run in self.lanes]:
+            self._lanes_stem = f"passes/lanes-{uuid.uuid4().hex}"
             runs = [Run(self.blocks[a:b], a, self.n_terms) for a, b in pairwise(cuts)]
             if len(runs) > _FEW_LANES:
-                shelf = Shelf(self.scratch, f"passes/lanes-{uuid.uuid4().hex}")
-                jobs = [(run, shelf) for run in runs]
+                jobs = [(run, Shelf(self.scratch, self._lanes_stem)) for run in runs]
                 runs = run_tasks("number terms", localise, jobs, local=self.scratch is None)
             self.lanes = runs
         owners = owner_bounds(self.n_terms, budgets.lanes * n_workers)
@@ -97,10 +98,14 @@ class Lanes:
         self._ask_for_more(len(threads))
         if crew.n_threads >= self.planned:
             self.full_at = now
-        grown = len(threads) >= _GROWTH * crew.n_threads and len(crew.workers) < len(self.blocks)
+        in_use = min(crew.n_threads, self.planned)
+        grown = len(threads) >= _GROWTH * in_use and len(crew.workers) < len(self.blocks)
         replaced = crew.n_threads < self.planned <= len(threads)
         if grown or replaced or now > self.full_at + _REPLACEMENT_SECONDS:
+            before = self._lanes_stem
             crew.change(self._share_out(threads))
+            if before != self._lanes_stem:
+                crew.scratch.remove(before)
 
     def _ask_for_more(self, n_threads: int) -> None:
         useful = min(self.n_entries // _THREAD_ENTRIES, len(self.blocks), _MOST_THREADS)
@@ -117,7 +122,8 @@ class Lanes:
             elif fields_in(result := self.team.conduct(order)):
                 from distributed.protocol.pickle import dumps
 
-                recipe = self.ledger.recipe(order.number, dumps(order), fields_in(fields))
+                keeping = [x for x in fields if not isinstance(x, np.ndarray | Each)]
+                recipe = self.ledger.recipe(order.number, dumps(order), fields_in(fields), keeping)
         handle = partial(self.ledger.handle, origin=recipe)
         return map_leaves(lambda x: handle(x) if isinstance(x, Field) else x, result)
 

@@ -84,6 +84,8 @@ def add_at(total: np.ndarray, places: np.ndarray | None, part: np.ndarray) -> No
     if places is None:
         total += part
         return
+    # `np.add.at` is far slower on an array that is unaligned, or whose dtype was unpickled.
+    part = np.require(part.view(total.dtype), requirements="A")
     for row, values in zip(np.atleast_2d(total), np.atleast_2d(part), strict=True):
         np.add.at(row, places, values)
 

@@ -50,6 +50,13 @@ class Layout(NamedTuple):
         sizes = (sum(block.n_features for block in run.blocks) for run in self.runs)
         return list(accumulate(sizes, initial=0))
 
+    def budgets_among(self, n_workers: int) -> Budgets:
+        """With fewer workers than were planned for, each holds the heat of further lanes."""
+        lanes, blocks, fields = self.budgets
+        further = max(-(-len(self.runs) // n_workers) - lanes, 0)
+        heat = further * 16 * max(run.n_terms for run in self.runs)
+        return Budgets(lanes, max(blocks - heat, 0), max(fields - max(heat - blocks, 0), 0))
+
 
 def dealt(count: int, n_workers: int, seat: int) -> range:
     """One worker's share of so many lanes or owners. Those next to each other stay together."""

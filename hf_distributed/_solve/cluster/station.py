@@ -21,7 +21,7 @@ from ..._runtime.cluster.clients import this_worker
 from ..._runtime.cluster.memory import cached, return_freed_memory
 from ..._runtime.cluster.peers import Peers, Unreachable
 from ..._runtime.store.folder import Folder
-from ..._runtime.store.spill import is_remote, read_concurrently
+from ..._runtime.store.spill import is_concurrent, read_concurrently
 from ..blocks.columns import Columns
 from ..blocks.executor import Lane, Source
 from ..blocks.heat_rows import HeatRows
@@ -158,7 +158,8 @@ class Station:
     def save(self, fields: list[Field], freed: list[Field]) -> list:
         self.free(freed)
         assert self.plan.scratch is not None
-        keys = [(each, k) for each in fields for k in self.pieces.get(each, ())]
+        # Threads finish in any order, and the driver joins the pieces in the order of this list.
+        keys = [(each, k) for each in fields for k in sorted(self.pieces.get(each, ()))]
         pieces = [self.pieces[each][k] for each, k in keys]
         sources = read_concurrently(self.plan.scratch, Piece.save, pieces)
         for piece in pieces:
@@ -189,7 +190,7 @@ class Station:
 
         ids = None if run.terms is None else run.terms.load
         at_once = 1
-        if plan.scratch is not None and is_remote(plan.scratch):
+        if plan.scratch is not None and is_concurrent(plan.scratch):
             largest = max(block.n_entries for block in run.blocks) + 1
             at_once = min(max(_ENTRIES_UNDER_WAY // largest, 2), _MOST_UNDER_WAY)
         return Lane(run.blocks, plan.n_samples, run.n_terms, fetch, ids, at_once)

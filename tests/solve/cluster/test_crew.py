@@ -1,6 +1,7 @@
 """On a cluster, rounds stay in the workers' memory, and survive what happens to the workers."""
 
 import gc
+import threading
 import time
 from collections import Counter
 from contextlib import contextmanager
@@ -248,3 +249,29 @@ def eventually(holds):
     while not holds():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def test_a_checkpoint_keeps_the_order_of_pieces_that_finish_out_of_turn(
+    problem, expected, cluster_of, monkeypatch
+):
+    hold = station.Station._hold
+
+    def last_first(self, made, k, array):
+        hold(self, made, k, array)
+        self.pieces[made] = dict(sorted(self.pieces[made].items(), reverse=True))
+
+    def reload(number, executor):
+        if number == 3:
+            executor.team.change(executor.team.layout)
+
+    lock = threading.Lock()
+    monkeypatch.setattr(station.Station, "_hold", lambda *a: _holding(lock, last_first, *a))
+    _before_each_pull(monkeypatch, reload)
+    with cluster_of(2, 2):
+        model = _fit(problem)
+    assert_allclose(model.coef_, expected.coef_, atol=1e-9)
+
+
+def _holding(lock, function, *arguments):
+    with lock:
+        function(*arguments)
