@@ -158,11 +158,13 @@ async def _answer(name: str, call: tasks.Call, dask_worker: "Worker") -> tasks.O
         if (running := _running.get(name)) is None:  # or else its connection broke while it ran
             running = _running[name] = _callers(os.getpid()).submit(_run_for, dask_worker, call)
             running.add_done_callback(lambda _: _running.pop(name))
-        return tasks.Opaque(await asyncio.wrap_future(running))
+        answer = await asyncio.wrap_future(running)
     except Exception as error:
         if not isinstance(error, InputError | Unreachable):  # a pickle has no traceback
             error.add_note(f"On {dask_worker.address}: {traceback.format_exc()}")
-        return tasks.Opaque(Unreachable(dask_worker.address) if is_closing(dask_worker) else error)
+        answer = error
+    # A worker that is closing frees what its jobs keep, so even a result may describe nothing.
+    return tasks.Opaque(Unreachable(dask_worker.address) if is_closing(dask_worker) else answer)
 
 
 async def _answer_driver(name: str, call: tasks.Call, dask_worker: "Worker") -> bytes:

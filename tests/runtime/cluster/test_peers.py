@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 from distributed.comm import CommClosedError
 from distributed.core import PooledRPCCall
 
+from hf_distributed._runtime.cluster import peers
 from hf_distributed._runtime.cluster.clients import inside_task, this_worker
 from hf_distributed._runtime.cluster.peers import Peers, Unreachable, call_workers
 
@@ -27,8 +28,8 @@ def _where(number):
 
 
 def _through(address, function, *arguments):
-    peers = Peers(this_worker())
-    return next(peers.in_order([peers.call(address, function, *arguments)], 1))
+    others = Peers(this_worker())
+    return next(others.in_order([others.call(address, function, *arguments)], 1))
 
 
 def _wait():
@@ -81,3 +82,18 @@ def test_a_call_whose_connection_breaks_is_sent_again_and_runs_once(workers, mon
     monkeypatch.setattr(PooledRPCCall, "__getattr__", breaking)
     assert call_workers({workers[0]: (_through, workers[1], _wait)}, workers) == [True]
     assert len(sent) == 2 and len(_visits) == 1
+
+
+def test_an_error_says_where_on_which_worker_it_arose(workers):
+    with pytest.raises(ZeroDivisionError) as raised:
+        call_workers({workers[0]: (_through, workers[1], _where, 0)}, workers)
+    assert workers[1] in raised.value.__notes__[0] and "in _where" in raised.value.__notes__[0]
+
+
+@pytest.mark.parametrize("relayed", [False, True])
+def test_the_result_of_a_worker_that_is_closing_does_not_count(workers, monkeypatch, relayed):
+    first, second = workers
+    monkeypatch.setattr(peers, "is_closing", lambda worker: worker.address == second)
+    jobs = {first: (_through, second, _where, 1)} if relayed else {second: (_where, 1)}
+    with pytest.raises(Unreachable, match=second):
+        call_workers(jobs, workers)
