@@ -317,7 +317,11 @@ def open_station(plan: Plan, seat: int, runs: Mapping[int, Run], replaced: str) 
 def at_station(name: str, method: Callable, *arguments: object) -> Any:
     if (station := _stations.get(key := _key(name))) is None:  # restarted at the same address
         raise Unreachable(key[1])
-    return method(station, *arguments)
+    try:
+        return method(station, *arguments)
+    finally:
+        if station.peers.abandoned:  # its pieces were freed meanwhile, so no outcome counts
+            raise Unreachable(key[1])
 
 
 def close_station(name: str) -> None:
