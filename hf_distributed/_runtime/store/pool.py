@@ -53,6 +53,7 @@ def writing_together() -> Iterator[None]:
 
     They have all been written when the context ends, and before the thread's next read.
     """
+    finish_writes()  # those of an outer context, for which the reads in here would not wait
     writes: deque[Future] = deque()
     token = _writes.set(writes)
     try:
@@ -68,13 +69,22 @@ def start_write(write: Callable[[], None]) -> None:
     if (writes := _writes.get()) is None:
         write()
         return
-    if len(writes) >= _WRITES_AT_ONCE:
-        writes.popleft().result()
+    _wait_until(writes, _WRITES_AT_ONCE - 1)
     writes.append(_pool(os.getpid()).submit(write))
 
 
 def finish_writes() -> None:
     """Wait for the writes that this thread has started, and raise the first one's error."""
-    writes = _writes.get()
-    while writes:
-        writes.popleft().result()
+    if writes := _writes.get():
+        _wait_until(writes, 0)
+
+
+def _wait_until(writes: deque[Future], n_left: int) -> None:
+    while len(writes) > n_left:
+        oldest = writes.popleft()
+        try:
+            oldest.result()
+        except BaseException:
+            # A read may take this error for its own and pass over it. The context must still fail.
+            writes.appendleft(oldest)
+            raise

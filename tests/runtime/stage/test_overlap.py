@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import uuid
+from contextlib import suppress
 
 import dask
 import fsspec
@@ -125,3 +126,23 @@ def test_answers_are_remembered_only_within_the_outer_context():
             assert remembered("a", ask) == 0
         assert (remembered("a", ask), remembered("b", ask)) == (0, 1)
     assert (remembered("a", ask), remembered("a", ask)) == (2, 3)
+
+
+@pytest.mark.parametrize("n_later", [0, 9])
+def test_a_failed_write_is_raised_though_a_later_request_passed_over_it(n_later):
+    empty_store()
+    with pytest.raises(PermissionError, match="refused"), writing_together():
+        FOLDER.write("refused", b"")
+        with suppress(OSError):
+            for k in range(n_later):
+                FOLDER.write(str(k), b"")
+            FOLDER.read("optional")
+
+
+def test_an_inner_context_starts_once_the_outer_ones_writes_are_done():
+    empty_store()
+    with pytest.raises(PermissionError), writing_together():
+        FOLDER.write("refused", b"")
+        with writing_together():
+            FOLDER.write("after", b"")
+    assert Store.begun == ["out/refused"]
