@@ -45,6 +45,11 @@ def is_web(fs: AbstractFileSystem) -> bool:
     return bool(_protocols(fs) & {"http", "https"})
 
 
+def is_s3(fs: AbstractFileSystem) -> bool:
+    """Whether `fs` is S3 itself, with no cache in front of it."""
+    return "s3" in _protocols(fs)
+
+
 def is_disk(fs: AbstractFileSystem) -> bool:
     """Whether `fs` has real folders, here or on a server."""
     return bool(_protocols(fs) & _DISKS)
@@ -74,7 +79,7 @@ def is_file(fs: AbstractFileSystem, path: str) -> bool:
 
 def is_folder(fs: AbstractFileSystem, path: str) -> bool:
     """Whether there is a folder at `path`."""
-    if "s3" in _protocols(fs):  # this hides no failure, and sees a folder that has a file's name
+    if is_s3(fs):  # this hides no failure, and sees a folder that has a file's name
         return bool(retried(fs.isdir, path))
     return not is_web(fs) and (details(fs, path) or {}).get("type") == "directory"
 
@@ -86,7 +91,7 @@ def file_size(fs: AbstractFileSystem, path: str) -> int:
 
 def list_folder(fs: AbstractFileSystem, path: str) -> list[str]:
     """The paths directly inside `path`, which may be missing. A plain file lists itself."""
-    if "s3" in _protocols(fs) and "/" in path.rstrip("/"):
+    if is_s3(fs) and "/" in path.rstrip("/"):
         return retried(lambda path: _list_keys(fs, path), path.rstrip("/"))
     if is_disk(fs) and not is_local(fs) and not is_folder(fs, path):
         return [path] if exists(fs, path) else []  # each protocol has its own error for these
@@ -166,7 +171,7 @@ def _remove_remote(fs: AbstractFileSystem, path: str) -> None:
         if exists(fs, path):
             fs.rm_file(path)
         return
-    if "s3" in _protocols(fs) and "/" in path:
+    if is_s3(fs) and "/" in path:
         if _remove_keys(fs, path):
             return
     elif not has_magic(path):
@@ -225,7 +230,7 @@ async def _remove_together(fs: AbstractFileSystem, files: list[str]) -> None:
 
 def read_whole(fs: AbstractFileSystem, path: str) -> bytes:
     """The content of a file, in one request."""
-    options = {"max_concurrency": 1} if "s3" in _protocols(fs) and _asks_size(fs) else {}
+    options = {"max_concurrency": 1} if is_s3(fs) and _asks_size(fs) else {}
     return retried(fs.cat_file, path, **options)
 
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 from fsspec import AbstractFileSystem
 from fsspec.spec import AbstractBufferedFile
 
-from .backends import is_disk, is_web, read_at
+from .backends import is_disk, is_s3, is_web, read_at
 from .memo import remembered
 from .retries import retried
 from .urls import is_local
@@ -29,8 +29,8 @@ def open_sparingly(fs: AbstractFileSystem, path: str, size: int) -> Iterator[Any
     # A small file comes in one request, which a web server without ranges can answer too.
     whole = is_web(fs) and size <= AbstractBufferedFile.DEFAULT_BLOCK_SIZE
     opener = partial(retried, fs.open, path, "rb", **({} if whole else {"cache_type": "none"}))
-    # An object store's open file holds no connection, only the size and the version that it saw.
-    keeps = fs.async_impl and not is_web(fs)
+    # An open file on S3 holds no connection, only the size and the version that it saw.
+    keeps = is_s3(fs)
     with nullcontext(remembered((fs, path), opener)) if keeps else opener() as file:
         if isinstance(file, AbstractBufferedFile) and file.size is not None:
             reader = _ReadAhead(file, path, file.size, keeps)

@@ -8,7 +8,9 @@ import pytest
 import hf_distributed as hf
 from hf_distributed._runtime.store import lock
 from hf_distributed._runtime.store.folder import open_folder
-from hf_distributed._runtime.store.urls import redact
+from hf_distributed._runtime.store.memo import remembering
+from hf_distributed._runtime.store.reader import open_sparingly
+from hf_distributed._runtime.store.urls import redact, resolve
 
 
 def test_input_and_output(bucket, edges, flows, caplog):
@@ -59,3 +61,12 @@ def test_a_dead_lease_is_taken_and_a_lost_one_noticed(bucket):
 )
 def test_secrets_in_urls_are_hidden(url):
     assert "hush" not in redact(f"Cannot open {url} now") and "b/k" in redact(url)
+
+
+@pytest.mark.parametrize("cache", ["", "simplecache::", "filecache::"])
+def test_a_stage_reads_a_file_from_its_start_each_time(bucket, cache):
+    open_folder(bucket).write("e.csv", b"a,b\nb,c\n")
+    with remembering():
+        for size in (4, 8, 2):
+            with open_sparingly(*resolve(f"{cache}{bucket}/e.csv"), 8) as file:
+                assert file.read(size) == b"a,b\nb,c\n"[:size]
