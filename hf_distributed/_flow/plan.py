@@ -95,15 +95,18 @@ def plan_simulation(
     stored, sizes = int(4.5 * walks) + 8 * n_sources, oracle_of(graph).sizes()
     total, largest = int(sizes.sum()), int(sizes.max())
     task = min(walks, BATCH_WALKERS) * _WALKER_BYTES
-    if jumps * FETCH_BYTES * fetch_factor(graph) < total:
-        lists = min(walks, SHARD_ENDPOINTS) * total // graph.n_vertices
-        if threads * (task + 4 * lists) <= room:
-            return SimulationPlan("fetch", jumps, stored, 0, threads * (task + 4 * lists), [])
+    lists = min(walks, SHARD_ENDPOINTS) * total // graph.n_vertices
+    fetching = SimulationPlan("fetch", jumps, stored, 0, threads * (task + 4 * lists), [])
+    can_fetch = jumps * FETCH_BYTES < total and fetching.worker_bytes <= room
+    if can_fetch and jumps * FETCH_BYTES * fetch_factor(graph) < total:
+        return fetching
     # Loading holds one partition's file beside the arrays that it fills.
     if (needed := total + largest + threads * task // 2) <= room:
         return SimulationPlan("resident", jumps, stored, 0, needed, [0, len(sizes)])
     share = room // threads - task - largest
     if share < largest:
+        if can_fetch:  # slow on an object store, but the only way
+            return fetching
         needed = threads * (task + 2 * largest)
         raise InputError(
             f"This simulation needs {format_bytes(needed)} of working memory on a worker, which "
