@@ -136,7 +136,7 @@ def _say_model(facts: Mapping[str, Any]) -> None:
     if "n_events" in facts:
         say(f"  {facts['n_events']:,} events were seen; the other samples are censored")
     ending = "converged" if facts["converged"] else "NOT converged"
-    say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} passes: {ending}")
+    say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} iterations: {ending}")
     count = facts["n_communities"]
     where = f", in {count:,} connected {'piece' if count == 1 else 'pieces'}. The largest features:"
     selected = f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected"

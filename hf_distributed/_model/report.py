@@ -120,7 +120,7 @@ def _parameters(model: Recorded) -> dict[str, str]:
 
 def _verdict(record: Fitted) -> str:
     certificate = record.certificate
-    state = f"The duality gap was {certificate.gap:.2g} at pass {certificate.n_iter:,}"
+    state = f"The duality gap was {certificate.gap:.2g} at iteration {certificate.n_iter:,}"
     state += f"; the target was {certificate.target:.2g}."
     if certificate.converged:
         return f'<p class="good"><b>Converged.</b> {state}</p>'

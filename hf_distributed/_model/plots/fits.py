@@ -72,7 +72,7 @@ def coefficient_path(path: Bunch, *, ax: Axes | None = None) -> Axes:
 
 
 def duality_gap(model: Recorded, *, ax: Axes | None = None) -> Axes:
-    """Draw the duality gap by pass, and the target at which the fit stops.
+    """Draw the duality gap by iteration, and the target at which the fit stops.
 
     With several classes, it is that of the class whose final gap is largest. Each reweighting
     starts a new problem, so the gap rises there.
@@ -89,17 +89,17 @@ def duality_gap(model: Recorded, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     certificate = record_of(model).certificate
-    passes, gaps = np.array(certificate.history or [[certificate.n_iter, certificate.gap]], float).T
+    counts, gaps = np.array(certificate.history or [[certificate.n_iter, certificate.gap]], float).T
     target = certificate.target
 
     ax = axes(ax)
-    ax.plot(passes, gaps, "o-", color=BLUE, markersize=4, label="duality gap")
+    ax.plot(counts, gaps, "o-", color=BLUE, markersize=4, label="duality gap")
     ax.axhline(target, color=RED, linestyle="--", linewidth=1, label="target, from tol")
     log_scale(ax, "y", np.r_[gaps, target])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend()
     verdict = "Converged" if certificate.converged else "Not converged"
-    ax.set(xlabel="pass", ylabel="bound on the excess objective")
+    ax.set(xlabel="iteration", ylabel="bound on the excess objective")
     ax.set_title(f"{verdict}: the gap is {certificate.gap:.2g}")
     return ax
 
