@@ -229,9 +229,22 @@ def test_demo_and_the_commands_that_it_prints(heatflow, monkeypatch):
     assert "env/bin/activate\n  cd " in shown
     assert "lasso" in shown and "true features found" in shown
     monkeypatch.chdir("heatflow-demo")
-    search, _, *stages = re.findall(r"^  heatflow (.*)", shown, re.MULTILINE)
+    job, info, *stages = re.findall(r"^  heatflow (.*)", shown, re.MULTILINE)
     assert len(stages) == 3 and all("up to date" in heatflow(line).err for line in stages)
-    assert "The search chose" in heatflow(f"{search} --cv 2 --alpha 0.5").out  # one alpha is quick
+    assert heatflow(f"{job} --dry-run").out.count("up to date") == 4
+    assert "The search chose" in heatflow(info).out
+    assert (
+        hf.load("model").search == "fast" and "Did the graph help" in Path("model.html").read_text()
+    )
+
+
+def test_the_demo_replaces_nothing_of_the_users(heatflow, flows):
+    job = Path("job.toml").read_text()
+    assert "job.toml is not the demo's own" in heatflow("demo .", 2).err
+    assert Path("job.toml").read_text() == job
+    Path("job.toml").unlink()
+    assert "would replace 'flows', 'graph'" in heatflow("demo .", 2).err
+    assert hf.load("graph").n_vertices == 12 and not Path("input").exists()
 
 
 def test_spreadsheet_habits_are_named(heatflow, flows, table):

@@ -1,4 +1,4 @@
-"""A planted problem, taken through the stages and compared with the lasso."""
+"""A planted problem, taken through a job and compared with the lasso."""
 
 import shlex
 import shutil
@@ -15,91 +15,136 @@ from ..._model.estimators import HeatFlowRegressor
 from ..._model.inputs.features import Matrix
 from ..._model.inputs.long_table import LongFeatures, LongTable
 from ..._model.load import load
+from ..._runtime.errors import InputError, some
 from ..._runtime.progress import log
+from ..._runtime.store.folder import Folder, open_folder
 from ..._tables.rows.ids import as_ids
 from ...datasets import make_planted
-from ..cluster import open_cluster, scheduler_address
-from ..flags import ClusterFlags, FitFlags, IngestFlags, SimulateFlags
+from ..cluster import local_shape, scheduler_address
+from ..flags import ClusterFlags, FitFlags
+from ..report import write_report
+from .job import read_job
 from .registry import STAGES
+from .runner import run_job
 
 N_VERTICES = 100_000
 _WORKERS = 2
-_SHARES = 0.5 ** np.arange(1, 4.1, 0.5)  # the alphas to try, as shares of each method's alpha_max
-_METHODS = {"heat flow": ("model", None), "lasso": ("lasso", 0.0)}  # its folder, and its time
+_SHARES = 0.5 ** np.arange(1, 4.1, 0.5)  # the lasso's alphas to try, as shares of its alpha_max
+_RESULTS = {"graph", "flows", "model", "lasso", "model.html", "predictions.parquet"}
+_JOB = b"""\
+output = "."
+
+[cluster]
+workers = 2
+
+[ingest]
+edges = "input/edges"
+
+[simulate] # optional: the walks are stored, so that other fits can share them
+
+[fit]
+data = "input/features"
+responses = "input/responses.parquet"
+response = "y"
+search = "fast"
+
+[predict]
+data = "input/features"
+"""
 
 
 def run_demo(folder: str, cluster: ClusterFlags) -> Iterator[str]:
     """Write the inputs and results under `folder`, and yield the lines to show."""
     if not scheduler_address(cluster) and cluster.workers is None:
         cluster = replace(cluster, workers=_WORKERS)
+    local_shape(cluster)  # refuses wrong flags before anything is written
     root = folder.rstrip("/") or folder
-    graph, flows = f"{root}/graph", f"{root}/flows"
-    with open_cluster(cluster):
-        log.info("the first run also compiles the kernels, which takes most of its time")
-        data = make_planted(f"{root}/input", N_VERTICES, entries_per_sample=N_VERTICES // 500)
-        truth = pd.read_parquet(data.truth)
-        facts = STAGES["ingest"].run(IngestFlags(edges=data.edges, graph=graph), False)
-        yield (
-            f"A graph of {facts['n_vertices']:,} features and {facts['n_edges']:,} edges, in "
-            f"which {len(truth):,} features in {truth['community'].nunique()} communities matter."
+    _check_ours(open_folder(root))
+    log.info("the first run also compiles the kernels, which takes most of its time")
+    data = make_planted(f"{root}/input", N_VERTICES, entries_per_sample=N_VERTICES // 500)
+    open_folder(root).write("job.toml", _JOB)
+    graph = run_job(replace(read_job(f"{root}/job.toml"), cluster=cluster))["stages"]["ingest"]
+    truth, model = pd.read_parquet(data.truth), load(f"{root}/model")
+    yield (
+        f"A graph of {graph['n_vertices']:,} features and {graph['n_edges']:,} edges, in "
+        f"which {len(truth):,} features in {truth['community'].nunique()} communities matter."
+    )
+
+    log.info("the lasso: choosing alpha, then fitting")
+    fold = model.held_out_predictions().query("fold == fold.min()")
+    y = pd.read_parquet(data.responses).set_index("sample")["y"]
+    X = LongFeatures(LongTable(data.features), as_ids(y.index)).in_memory()
+    alpha, error = _tune_lasso(f"{root}/flows", X, y.to_numpy(), y.index.isin(fold["id"]))
+    lasso = FitFlags(
+        data=data.features,
+        model=f"{root}/lasso",
+        graph=f"{root}/flows",
+        responses=data.responses,
+        response=["y"],
+        time=0.0,
+        alpha=alpha,
+    )
+    STAGES["fit"].run(lasso, overwrite=True)
+    columns = {
+        "fast search": _scores(model, truth, ((fold["prediction"] - fold["response"]) ** 2).mean()),
+        "lasso": _scores(load(lasso.model), truth, error),
+    }
+    yield f"Each model was fitted to {len(y):,} samples, and tuned on the same held-out fifth:"
+    yield ""
+    yield f"{'':<22}" + "".join(f"{method:>13}" for method in columns)
+    for measure in columns["lasso"]:
+        yield f"  {measure:<20}" + "".join(f"{column[measure]:>13}" for column in columns.values())
+    yield ""
+    yield f"Report: {write_report(f'{root}/model')}"
+    yield ""
+    yield from _commands(shlex.quote(root))
+
+
+def _check_ours(folder: Folder) -> None:
+    """A job replaces its results unasked, so nothing of the user's may lie in their places."""
+    names = set(folder.names())
+    if "job.toml" in names and bytes(folder.read("job.toml")) != _JOB:
+        raise InputError(
+            f"{folder}/job.toml is not the demo's own, so it is never overwritten. Run it with "
+            "`heatflow run`, or give the demo another folder."
         )
-        STAGES["simulate"].run(SimulateFlags(graph=graph, flows=flows), False)
-        y = pd.read_parquet(data.responses).set_index("sample")["y"]
-        X = LongFeatures(LongTable(data.features), as_ids(y.index)).in_memory()
-        common = {"data": data.features, "responses": data.responses, "response": ["y"]}
-        rows = []
-        for method, (name, time) in _METHODS.items():
-            log.info("%s: choosing alpha, then fitting", method)
-            alpha, error = _choose_alpha(HeatFlowRegressor(flows, t=time), X, y.to_numpy())
-            options = FitFlags(
-                model=f"{root}/{name}", graph=flows, time=time, alpha=alpha, **common
-            )
-            STAGES["fit"].run(options, False)
-            rows.append(_scores(load(options.model), truth) | {"held-out MSE": f"{error:.2f}"})
-    yield f"Fitted to {len(y):,} samples, each at the alpha that best predicts a held-out fifth:"
-    yield ""
-    yield f"{'':<22}" + "".join(f"{method:>12}" for method in _METHODS)
-    for measure in rows[0]:
-        yield f"  {measure:<20}" + "".join(f"{row[measure]:>12}" for row in rows)
-    yield ""
-    yield from _commands(shlex.quote(root), rows[0]["alpha"])
+    if (taken := sorted(names & _RESULTS)) and not folder.exists("input/truth.parquet"):
+        raise InputError(f"The demo would replace {some(taken)} in {folder}. Choose a new folder.")
 
 
-def _choose_alpha(model: HeatFlowRegressor, X: Matrix, y: np.ndarray) -> tuple[float, float]:
-    """The alpha with the least held-out error, and that error. The truth plays no part."""
-    held = np.arange(len(y)) % 5 == 0
-    alphas = model.alpha_max(X, y, sample_weight=~held) * _SHARES
-    path = model.path(X, y, alphas, sample_weight=~held)
+def _tune_lasso(flows: str, X: Matrix, y: np.ndarray, held: np.ndarray) -> tuple[float, float]:
+    """The alpha with the least error on the `held` rows, and that error."""
+    lasso = HeatFlowRegressor(flows, t=0.0)
+    alphas = lasso.alpha_max(X, y, sample_weight=~held) * _SHARES
+    path = lasso.path(X, y, alphas, sample_weight=~held)
     predictions = (X.matrix @ path.coefs.T + path.intercepts)[held]
     errors = ((predictions - y[held, None]) ** 2).mean(axis=0)
     return float(f"{alphas[errors.argmin()]:.2g}"), float(errors.min())
 
 
-def _scores(model: HeatFlowModel, truth: pd.DataFrame) -> dict[str, str]:
+def _scores(model: HeatFlowModel, truth: pd.DataFrame, error: float) -> dict[str, str]:
     ids = fitted_record(model).ids.to_numpy()
     true = truth.set_index("feature")["coef"].reindex(ids, fill_value=0.0).to_numpy()
     return {
-        "alpha": f"{model.alpha_:g}",
         "true features found": f"{(model.support_ & (true != 0)).sum():,}",
         "false features": f"{(model.support_ & (true == 0)).sum():,}",
         "coefficient error": f"{np.linalg.norm(model.coef_ - true) / np.linalg.norm(true):.0%}",
+        "held-out MSE": f"{error:.2f}",
     }
 
 
-def _commands(root: str, alpha: str) -> Iterator[str]:
-    yield "Next, let a search choose the whole penalty, and report whether the graph helped."
-    yield "It makes hundreds of fits, so it takes much longer than this demo did:"
+def _commands(root: str) -> Iterator[str]:
+    yield "The job is in job.toml. Point a copy at your own files, or run it again and read on:"
     yield ""
     if not shutil.which("heatflow") and (script := Path(sys.prefix, "bin/activate")).exists():
         yield f"  . {shlex.quote(str(script))}"  # as after `make demo`
     yield f"  cd {root}"
-    yield "  heatflow fit input/features best --graph flows \\"
-    yield "      --responses input/responses.parquet --response y --search fast"
-    yield "  heatflow report best"
+    yield "  heatflow run job.toml"
+    yield "  heatflow info model"
     yield ""
-    yield "The demo's own stages, as commands:"
+    yield "The job's first stages, as commands:"
     yield ""
     yield "  heatflow ingest input/edges graph"
     yield "  heatflow simulate graph flows"
     yield "  heatflow fit input/features model --graph flows \\"
-    yield f"      --responses input/responses.parquet --response y --alpha {alpha}"
+    yield "      --responses input/responses.parquet --response y --search fast"
