@@ -1,6 +1,8 @@
 """Models that select communities of a feature graph, with the heat-flow penalty, on Dask.
 
-The public names are those in ``__all__``. Modules that start with an underscore are private.
+The public names are those in ``__all__``, and later releases keep them. Whatever starts with an
+underscore is private. Any path may be an fsspec URL. Work runs on the current Dask client if there
+is one, and otherwise on this process's threads. ``__version__`` is the release's number.
 """
 
 import sys as _sys

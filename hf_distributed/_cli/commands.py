@@ -20,6 +20,7 @@ from .._jobs.flags import (
 from .._jobs.run.registry import STAGES, StageFlags
 from .._runtime.errors import DamagedError, RejectedError
 from .._runtime.version import __version__
+from . import details
 from .console import (
     Commands,
     complain,
@@ -42,7 +43,10 @@ app = typer.Typer(
 )
 
 Overwrite = Annotated[
-    bool, typer.Option("--overwrite", help="Replace a result of other input or options.")
+    bool,
+    typer.Option(
+        "--overwrite", help="Replace a result of other input or options, instead of refusing."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A stored model.")]
@@ -109,8 +113,16 @@ def heatflow(
 ) -> None:
     """Fit models that select communities of a graph of the features.
 
-    The usual order is ingest, simulate, fit, predict; `heatflow demo` shows it. Any path may be
-    a URL such as s3://bucket/key. Repeat an interrupted command to resume it.
+    `heatflow run` takes a job from edges and events to a model and its predictions, and
+    `heatflow demo` shows one. Each stage is also a command. Repeat an interrupted command to
+    resume it. `python -m hf_distributed` is the same program.
+
+    Any path may be an fsspec URL, such as `s3://bucket/key`. Results go to standard output.
+    Progress, guesses about files and warnings go to standard error, as dated lines if that is
+    not a terminal.
+
+    The exit status is 0 if the work is done or up to date, 2 for bad input, 3 for a model that
+    was rejected, and 1 for any other failure or a stop by signal.
     """
 
 
@@ -142,32 +154,36 @@ def ingest(options: IngestFlags, cluster: ClusterFlags, overwrite: Overwrite = F
 @app.command()
 @with_flags
 def simulate(options: SimulateFlags, cluster: ClusterFlags, overwrite: Overwrite = False) -> None:
-    """Run random walks on a graph, and store where they end."""
+    """Run random walks on a graph, and store where they end.
+
+    The result is called the flows, and many fits can share it.
+    """
     _stage("simulate", options, cluster, overwrite)
 
 
-@app.command()
+@app.command(epilog=details.FIT)
 @with_flags
 def fit(options: FitFlags, cluster: ClusterFlags, overwrite: Overwrite = False) -> None:
     """Fit a model to a table whose features are vertices.
 
-    Features are matched to vertices by name. With --responses, DATA may be wide, long, or have
-    the features in its rows, and is joined on the sample ids. --time 0 gives the lasso.
+    Features are matched to vertices by name. The response is a column of DATA or of --responses,
+    which is joined on the sample ids. Pass `--search fast` to have the penalty chosen.
     """
     _stage("fit", options, cluster, overwrite)
 
 
-@app.command()
+@app.command(epilog=details.PREDICT)
 @with_flags
 def predict(options: PredictFlags, cluster: ClusterFlags) -> None:
     """Apply a stored model to a table.
 
-    OUT gets the id column, then `prediction`, and for a classifier each class's probability.
+    OUT gets the id column, then `prediction`, and for a classifier `probability_CLASS` for each
+    class. Several responses each get `prediction_NAME`. Cox's model gives the log hazard ratio.
     """
     _stage("predict", options, cluster, True)
 
 
-@app.command()
+@app.command(epilog=details.EVALUATE)
 @with_flags
 def evaluate(options: EvaluateFlags, cluster: ClusterFlags, as_json: Json = False) -> None:
     """Measure a stored model on new labelled data.
@@ -193,7 +209,7 @@ def estimate_graph(
     _stage("estimate-graph", options, cluster, overwrite)
 
 
-@app.command()
+@app.command(epilog=details.INFO)
 def info(path: Stored, as_json: Json = False) -> None:
     """Describe a stored graph, flows or model."""
     from .._jobs.describe import describe
@@ -216,7 +232,10 @@ def info(path: Stored, as_json: Json = False) -> None:
 @app.command()
 @with_flags
 def verify(path: Stored, cluster: ClusterFlags) -> None:
-    """Check every stored file against its checksum."""
+    """Check every stored file against its checksum.
+
+    Each file that is damaged or missing is named, and the exit status is then 2.
+    """
     from .._jobs import describe
     from .._jobs.cluster import open_cluster
 
@@ -229,12 +248,14 @@ def verify(path: Stored, cluster: ClusterFlags) -> None:
     say(f"All {count:,} files are whole.")
 
 
-@app.command()
+@app.command(epilog=details.PLAN)
 @with_flags
 def plan(options: PlanFlags, cluster: ClusterFlags, as_json: Json = False) -> None:
     """Show the time, storage and memory that a run needs.
 
-    No worker is started, so --workers and --memory-limit may describe another machine.
+    No worker is started, so --workers and --memory-limit may describe another machine. With
+    --scheduler, that cluster's workers are asked for their sizes. If the run would not fit in
+    memory, the command fails and says what to change.
     """
     from .._jobs.run.plan import by_stage, make_plan
 
@@ -245,23 +266,26 @@ def plan(options: PlanFlags, cluster: ClusterFlags, as_json: Json = False) -> No
         say_facts(by_stage(facts))
 
 
-@app.command()
+@app.command(epilog=details.RUN)
 @with_flags
 def run(
     job: Annotated[str, typer.Argument(metavar="JOB.toml", help="The job file.")],
     cluster: ClusterFlags,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Check the job, and say what would run.")
+        bool,
+        typer.Option(
+            "--dry-run", help="Check the job and say what would run, with no write and no cluster."
+        ),
     ] = False,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="NAME=VALUE", help="Fill {NAME} in the paths. Repeatable."),
+        typer.Option("--set", metavar="NAME=VALUE", help="Fill `{NAME}` in the paths. Repeatable."),
     ] = None,
 ) -> None:
     """Run the stages of a job file that are not up to date.
 
-    The file has `output = "FOLDER"` and a table for each stage, such as [ingest], whose keys
-    are that command's arguments and flags. Cluster flags given here override its [cluster].
+    The file has `output = "FOLDER"` and a table for each stage, such as `[ingest]`, whose keys
+    are that command's arguments and flags. Cluster flags given here override its `[cluster]`.
     """
     from .._jobs.cluster import overridden
     from .._jobs.run import runner
@@ -288,7 +312,7 @@ def run(
 def report(
     model: Model,
     out: Annotated[
-        str | None, typer.Argument(metavar="[OUT]", help="By default, MODEL.html.")
+        str | None, typer.Argument(metavar="[OUT]", help="The file. By default, `MODEL.html`.")
     ] = None,
 ) -> None:
     """Write one HTML page about a stored model."""
@@ -301,7 +325,7 @@ def report(
 def export(
     model: Model,
     out: Annotated[
-        str | None, typer.Argument(metavar="[OUT]", help="By default, MODEL.graphml.")
+        str | None, typer.Argument(metavar="[OUT]", help="The file. By default, `MODEL.graphml`.")
     ] = None,
 ) -> None:
     """Write a model's selected subgraph as GraphML, for Cytoscape or Gephi."""
@@ -318,7 +342,11 @@ def demo(
         str, typer.Argument(metavar="[FOLDER]", help="Where to write.")
     ] = "heatflow-demo",
 ) -> None:
-    """Recover planted communities among 100,000 features."""
+    """Recover planted communities among 100,000 features.
+
+    It writes the inputs and a job file with a fast search, runs that job, writes the model's
+    report, and compares the model with the lasso. With no cluster given, it starts two workers.
+    """
     from .._jobs.run.demo import run_demo
 
     for line in run_demo(folder, cluster):

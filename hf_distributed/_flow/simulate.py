@@ -71,11 +71,14 @@ def simulate(
     Parameters
     ----------
     graph : Graph, path or Oracle
-        A stored graph, or an `Oracle` of your own, which needs `sources`.
+        A stored graph, or an `Oracle` of your own, which needs `sources` and a number of walks.
+        An oracle's ids are all integers or all strings. An id with no rows is an isolated vertex,
+        and repeats and self-loops are cleaned as in `ingest`.
     path : path or URL
         The folder to write. Repeating a call reuses the shards that are finished and whole.
     t : float, optional
-        How long the heat flows. By default, the time of two expected jumps.
+        How long the heat flows. By default, the time of two expected jumps. With an oracle and
+        the combinatorial Laplacian, that comes from the mean degree of the sources alone.
     n_walks : int or None, default 32
         Walks from each source. None stores the exact kernel, for up to 5,000 vertices.
     laplacian : {"random-walk", "combinatorial"}, default "random-walk"

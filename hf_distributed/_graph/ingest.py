@@ -78,7 +78,8 @@ def ingest(
     overwrite : bool, default False
         Replace a graph made from other input or parameters.
     sep, header, encoding, decimal, skip_rows : optional
-        How delimited text is written. Each is detected by default.
+        How delimited text is written: its separator, whether its first row names the columns, its
+        codec, its decimal mark, and the lines to pass over at its top. Each is detected by default.
 
     Returns
     -------

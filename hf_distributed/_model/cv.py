@@ -80,7 +80,7 @@ class Searching(HeatFlowModel):
         X : array, sparse matrix, data frame, Dask collection or LongTable
             Named columns are matched to vertices by name, and unnamed ones by position.
         y : array-like
-            The response, with a row for each sample.
+            The response, with a row for each sample. For a LongTable, index it by sample id.
         sample_weight, offset : array-like of shape (n_samples,), optional
             Weights of the rows, and a known part of the linear predictor.
         groups : array-like of shape (n_samples,), optional
@@ -317,6 +317,7 @@ class HeatFlowRegressorCV(Regression, Searching):
 
     Attributes
     ----------
+    {regression_attributes}
     {search_attributes}
     {attributes}
     """
@@ -354,7 +355,9 @@ class HeatFlowClassifierCV(Classification, Searching):
 class HeatFlowSurvivalCV(Survival, Searching):
     """`HeatFlowSurvival` with its penalty chosen by cross-validation.
 
-    {objective} {cox}
+    {cox}
+
+    {objective}
 
     Parameters
     ----------

@@ -74,7 +74,7 @@ class _AtOnePoint(HeatFlowModel):
         X : array, sparse matrix, data frame, Dask collection or LongTable
             Named columns are matched to vertices by name, and unnamed ones by position.
         y : array-like
-            The response, with a row for each sample.
+            The response, with a row for each sample. For a LongTable, index it by sample id.
         sample_weight : array-like of shape (n_samples,), optional
             An integer weight is the same as repeating the row.
         offset : array-like of shape (n_samples,), optional
@@ -214,6 +214,7 @@ class HeatFlowRegressor(Regression, _AtOnePoint):
 
     Attributes
     ----------
+    {regression_attributes}
     {attributes}
     """
 
@@ -249,7 +250,9 @@ class HeatFlowClassifier(Classification, _AtOnePoint):
 class HeatFlowSurvival(Survival, _AtOnePoint):
     """Cox's proportional hazards model, selecting communities of a graph of the features.
 
-    {objective} {cox}
+    {cox}
+
+    {objective}
 
     Parameters
     ----------

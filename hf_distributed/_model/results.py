@@ -117,6 +117,11 @@ class Results(Recorded):
     def to_graphml(self, path: PathLike, *, stability: pd.DataFrame | None = None) -> str:
         """Write the selected features, their coefficients and their edges, for Cytoscape or Gephi.
 
+        The edges have no weights. A vertex has its ``name`` and ``label``; its ``coef``, or
+        ``coef_NAME`` for each class or response; their norm, ``strength``; its ``community`` in the
+        summary and that one's ``direction``; its row in `communities`, as ``connected_piece``; and
+        its ``stability``, if there were refits.
+
         Parameters
         ----------
         path : path or URL

@@ -9,7 +9,10 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the cure."""
+    """The `ValueError` that is raised for bad input.
+
+    The message names the cause and the cure. A missing file is a `FileNotFoundError`.
+    """
 
     __module__ = "hf_distributed"  # the path by which a pickle names it
 

@@ -39,7 +39,8 @@ class LongTable:
     Pass it as X. Cells with no row are 0. The model's features are the distinct feature ids, and
     under `all_vertices` the graph's vertices too, in sorted order. Give `y` as a pandas Series
     indexed by sample id; with a plain array, the sample ids must be its row numbers. Predictions
-    come back indexed by sample id.
+    come back indexed by sample id. A fit sorts the rows once into blocks of columns, which it can
+    then read one at a time.
 
     Parameters
     ----------
