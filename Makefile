@@ -1,7 +1,8 @@
 # Each target sets up the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test lint test-install test-spark test-netns test-slurm test-image accuracy speed honesty
+.PHONY: demo test lint docs reference accuracy speed honesty
+.PHONY: test-install test-spark test-netns test-slurm test-image
 
 demo: .venv/ready
 	.venv/bin/heatflow demo
@@ -14,6 +15,12 @@ lint: .venv-dev/ready
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports
+
+docs: .venv-dev/ready
+	.venv-dev/bin/mkdocs build --strict
+
+reference: .venv-dev/ready
+	.venv-dev/bin/python docs/tools/reference.py
 
 test-install test-netns test-slurm test-image: test-%: .venv-dev/ready
 	.venv-dev/bin/pytest -m $*
@@ -35,7 +42,7 @@ honesty: .venv-dev/ready
 
 .venv-dev/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-dev
-	.venv-dev/bin/pip install --quiet -e '.[test,lint,deploy]'
+	.venv-dev/bin/pip install --quiet -e '.[test,lint,deploy,docs]'
 	touch $@
 
 # graph-walker does not declare what it needs to build, so it comes last.
