@@ -1,20 +1,22 @@
-"""The manual's examples run, its links lead somewhere, and it names everything public."""
+"""The manual's examples run, they agree with deploy/, and its links lead somewhere."""
 
 import inspect
 import json
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 import hf_distributed as hf
 from hf_distributed._cli import run
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "deploy/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "deploy/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def public_objects():
@@ -46,54 +48,79 @@ def follow(tmp_path, monkeypatch):
                 Path("job.toml").write_text(text)
             elif language == "sh":
                 for line in text.replace("\\\n", "").splitlines():
-                    command, *words = shlex.split(line)
+                    command, *words = shlex.split(line, comments=True)
                     assert command == "heatflow" and run(words) == 0, line
         return names
 
     return steps
 
 
-@pytest.mark.parametrize("page", ["api", "tuning", "plots", "results", "responses"])
-def test_examples_run(page, follow):
-    assert follow(f"docs/{page}.md")["model"].support_.any()
+def job_files(page):
+    return [tomllib.loads(text) for language, text in blocks(page) if language == "toml"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_the_output_is_as_shown(page, follow, capsys):
-    follow(page)
-    printed = capsys.readouterr().out
+def assert_as_shown(page, printed):
+    """Which of two close penalties wins may depend on the machine, so figures may differ a bit."""
     shown = "".join(text for language, text in blocks(page) if language == "text")
-    # Which of two close penalties wins may depend on the machine, so only the rest is compared.
-    fixed = re.findall(r"^.*\?$|^\w+: .*, at |\d+ of \d+ features had an edge", shown, re.MULTILINE)
+    fixed = re.findall(r"^.*\?$|^\w[\w ]+:|The graph helped", shown, re.MULTILINE)
     assert fixed and not [text for text in fixed if text not in printed]
     scores = [
-        [float(score) for score in re.findall(r"(?:AUC|accuracy|new images:) +([\d.]+)", text)]
+        [float(score) for score in re.findall(r"(?:^ +R2|new images:) +([\d.]+)", text, re.M)]
         for text in (printed, shown)
     ]
     assert scores[0] and scores[0] == pytest.approx(scores[1], abs=0.02)
 
 
+@pytest.mark.parametrize("page", ["models", "results"])
+def test_examples_run(page, follow):
+    assert follow(f"docs/guide/{page}.md")["model"].support_.any()
+
+
+def test_the_python_page_prints_what_it_shows(follow, capsys):
+    assert follow("docs/guide/python.md")["model"].support_.any()
+    assert_as_shown("docs/guide/python.md", capsys.readouterr().out)
+
+
+def test_the_readmes_job_finds_what_the_guide_planted(follow, capsys):
+    language, make_input = blocks("docs/guide/jobs.md")[0]
+    assert language == "python"
+    exec(make_input, {})
+    follow("README.md")
+    assert_as_shown("README.md", capsys.readouterr().out)
+    table = pd.read_parquet("results/model/coefficients.parquet")
+    assert (table.nlargest(40, "coef")["feature"] < 40).mean() > 0.9
+    assert len(pd.read_parquet("results/predictions.parquet")) == 1000
+    assert "Did the graph help?" in Path("results/model.html").read_text()
+
+    follow("docs/guide/jobs.md")  # its job is the same, so nothing is left to do
+    report = json.loads(Path("results/report.json").read_text())
+    assert report["status"] == "done"
+    assert [stage["status"] for stage in report["stages"].values()] == ["skipped"] * 3
+
+
+def test_the_job_files_are_those_of_deploy():
+    local, nightly = (
+        tomllib.loads((ROOT / f"deploy/jobs/{name}.toml").read_text())
+        for name in ("local", "nightly")
+    )
+    del local["cluster"]
+    assert job_files("README.md") == [local]
+    assert job_files("docs/guide/jobs.md") == [local, nightly]
+
+
 def test_the_recipes_find_what_they_planted(follow):
-    names = follow("docs/recipes.md")
+    names = follow("docs/guide/recipes.md")
     planted = set(names["genes"][names["data"].coef != 0])
     exported = set(dict(nx.read_graphml("genes.graphml").nodes(data="name")).values())
     assert len(exported & planted) > 0.75 * len(exported)
     image = np.zeros((8, 8))
     image[names["mask"]] = names["model"].coef_
     assert (image[2:5, 2:5] ** 2).sum() > 0.9 * (image**2).sum()
-    assert json.loads(Path("results/report.json").read_text())["status"] == "done"
 
 
 def test_the_readme_lists_every_page():
     listed = (ROOT / "README.md").read_text().split("## Manual")[1]
     assert not [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in listed]
-
-
-def test_the_reference_has_every_parameter():
-    reference = (ROOT / "docs/api.md").read_text()
-    estimators = [getattr(hf, name)() for name in hf.__all__ if name.startswith("HeatFlow")]
-    parameters = {name for estimator in estimators for name in estimator.get_params()}
-    assert not [name for name in parameters if f"`{name}`" not in reference]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -108,8 +135,6 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize(("name", "value"), list(public_objects()))
 def test_public_names_are_documented(name, value):
-    manual = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/plots.md").read_text()
-    assert re.search(rf"\b{name}\b", manual)
     assert value.__doc__
     if inspect.isfunction(value) or name.startswith("HeatFlow"):
         for parameter in inspect.signature(value).parameters:

@@ -188,12 +188,12 @@ def test_local_job(tmp_path, cluster):
     (job := tmp_path / "job.toml").write_text(text)
     assert read_job(str(job)).cluster == ClusterFlags(workers=2, memory_limit="2GiB")
     data = hf.datasets.make_block_correlated(50, 10)
-    table = pd.DataFrame(data.X).assign(label=data.y > 0).rename_axis("sample")
-    table.to_csv(tmp_path / "train.csv")
-    table.drop(columns="label").to_csv(tmp_path / "new.csv")
+    events = pd.DataFrame((data.X > -1).nonzero(), ["user", "item"]).T.assign(time="2025-01-30")
+    events.to_csv(tmp_path / "events.csv", index=False)
+    pd.DataFrame({"y": data.y}).rename_axis("user").to_csv(tmp_path / "training.csv")
     pd.DataFrame(data.adjacency.nonzero(), ["src", "dst"]).T.to_csv(tmp_path / "edges.csv")
     assert run(["run", str(job), "--scheduler", cluster.scheduler_address]) == 0
-    assert len(pd.read_csv(tmp_path / "results/predictions.csv")) == 50
+    assert len(pd.read_parquet(tmp_path / "results/predictions.parquet")) == 50
 
 
 # Stand-ins for SLURM's commands, which run a job's script on this machine.

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 
 import hf_distributed as hf
 
-ORACLE_PAGE = Path(__file__).parents[2] / "docs" / "oracle.md"
+ORACLE_PAGE = Path(__file__).parents[2] / "docs" / "guide" / "recipes.md"
 both_laplacians = pytest.mark.parametrize("laplacian", ["random-walk", "combinatorial"])
 
 
