@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_distributed import InputError
+from hf_distributed import InputError, ingest
 from hf_distributed._tables.graphs.edges import open_edges
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -234,3 +234,31 @@ def test_only_a_new_guess_changes_what_a_graph_was_made_from(put):
         assert open_edges(put(text)).read_as == []
     for text in ("(1,2)\n", "1\t2,3\n2\t3\n3\t1\n", "time,a,b\n1,2,3\n"):
         assert open_edges(put(text)).read_as
+
+
+@pytest.mark.parametrize(
+    "names, links", [("names.txt", "edges.txt"), ("vertex.csv", "edge.csv"), ("v/0", "e/0")]
+)
+def test_other_names_for_the_two_files(put, edges, tmp_path, names, links):
+    put("0\tant\n1\tbee\n2\tcat\n", f"g/{names}"), put("0\t1\n1\t2\n", f"g/{links}")
+    assert edges(tmp_path / "g") == [(0, 1), (1, 2)] and open_edges(tmp_path / "g").names
+
+
+def test_an_index_with_its_names_first(put, tmp_path):
+    put("a.com\t0\nb.com\t1\nc.com\t2\n", "g/pld-index"), put("0\t1\n1\t2\n", "g/pld-arcs")
+    graph = ingest(tmp_path / "g", tmp_path / "graph")
+    assert (list(graph.vertex_ids()), graph.n_edges) == (["a.com", "b.com", "c.com"], 2)
+
+
+def test_times_and_ranks_are_not_ends(put, edges):
+    log = "created_utc,a,b\n1650000000,x,y\n1650000001,y,z\n"
+    assert edges(put(log)) == [("x", "y"), ("y", "z")]
+    ranks = "1\t0.25\t2,3\n2\t0.25\t3\n3\t0.4\t1\n4\t0.1\t1\n"
+    assert edges(put(ranks)) == [(1, 2), (1, 3), (2, 3), (3, 1), (4, 1)]
+
+
+def test_further_marks_of_two_kinds(put, edges):
+    assert edges(put(":START_ID,:END_ID(Item)\n1,1\n")) == [("source:1", "1")]
+    assert edges(put(":START_ID,:END_ID\n1,2\n2,3\n")) == [(1, 2), (2, 3)]
+    with pytest.warns(UserWarning, match="--bipartite"):
+        edges(put("Person.id|Forum.id\n1|1\n2|1\n"))

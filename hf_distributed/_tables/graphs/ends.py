@@ -9,7 +9,9 @@ from ..rows.headers import (
     is_id_name,
     is_number,
     is_serial,
+    names_items,
     names_neighbours,
+    names_users,
     shape_of,
 )
 from ..rows.table import Table
@@ -17,6 +19,7 @@ from .adjacency import NAME_THEM
 
 _ARROWS = {"pp", "pd", "->", "--", "-", "<->", "interacts"}
 _TIME = re.compile(r"(?i)(\w*[_ ])?(ts|time|timestamp|date|datetime|day|year|at)|creationdate")
+_CLOCK = re.compile(r"(?i)time|date|stamp|epoch|utc|created|when")  # if its numbers agree
 _AMOUNT = re.compile(r"(?i)weight|score|rating|count")
 _LAST_AMOUNT = re.compile(r"(?i)value|n|w")  # which among the first two columns may be an end
 _OBJECT = re.compile(r"(?i)t|o|m|e2|entity_?2")
@@ -27,9 +30,9 @@ _PREDICATE = re.compile(
 )
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?")
 _EPOCH = re.compile(r"(9\d{8}|1\d{9})(\d{3}|\.\d+)?")
-_USER = re.compile(r"(?i)(user|customer|visitor|session|member|buyer|reviewer)[_. ]?(id)?")
-_ITEM = re.compile(r"(?i)(item|product|movie|book|song|track|article|page|tag|post)[_. ]?(id)?")
-_ID_SPACE = re.compile(r":(?:START|END)_ID\((.+)\)")
+_SESSION = re.compile(r"(?i)session[_. ]?(id)?")
+_ID_SPACE = re.compile(r":(?:START|END)_ID(\(.+\)|$)")  # with no name, the space is the global one
+_KIND = re.compile(r"([A-Z][A-Za-z]+)\.id")  # as in LDBC's headers
 _MANY_ROWS = 200
 
 
@@ -83,6 +86,8 @@ def _likeliest(table: Table, free: list[int]) -> list[int]:
         return [free[0], listed]
     if _RELATION.fullmatch(names[1]) and _is_other_end(table, free[0], free[2]):
         return [free[0], free[2]]
+    if _has_ranks(first, second, third):
+        return [free[0], free[2]]
     others = [i for i in free if not _is_time_or_amount(table, i)]
     if len(others) > 1 and others[:2] != free[:2]:
         if others[0] != free[0] or _is_other_end(table, others[0], others[1]):
@@ -118,7 +123,7 @@ def _list_column(table: Table, columns: list[int]) -> int | None:
 def _is_other_end(table: Table, first: int, column: int) -> bool:
     """Whether a column has the name of an end, or shares ids with the `first` end."""
     name = table.names[column]
-    named = is_id_name(name) or any(kind.fullmatch(name) for kind in (_OBJECT, _USER, _ITEM))
+    named = any(suits(name) for suits in (is_id_name, _OBJECT.fullmatch, _acts, names_items))
     return named or bool(set(table.sample(first)) & set(table.sample(column)))
 
 
@@ -127,7 +132,15 @@ def _is_time_or_amount(table: Table, column: int) -> bool:
     if (name, column) == ("t", 0) or (column > 1 and _LAST_AMOUNT.fullmatch(name)):
         return True
     dates = bool(cells) and all(map(_DATE.fullmatch, cells))
-    return dates or bool(_TIME.fullmatch(name) or _AMOUNT.fullmatch(name))
+    clock = bool(cells and _CLOCK.search(name)) and all(map(_EPOCH.fullmatch, cells))
+    return dates or clock or bool(_TIME.fullmatch(name) or _AMOUNT.fullmatch(name))
+
+
+def _has_ranks(first: list[str], second: list[str], third: list[str]) -> bool:
+    """Whether a row is a vertex, a fraction and its neighbours, as in PageRank's input."""
+    listed = {item for cell in third if "," in cell for item in cell.split(",")}
+    ranked = all(re.fullmatch(r"\d+\.\d+(E-\d+)?", cell) for cell in second)
+    return ranked and not set(first) & set(second) and len(listed & set(first)) > 1
 
 
 def _starts_with_times(first: list[str], second: list[str], third: list[str]) -> bool:
@@ -159,9 +172,13 @@ def _are_triples(first: list[str], second: list[str], third: list[str]) -> bool:
     return (worded and shapes[2] <= shapes[0]) or (coded and len(relations) <= len(set(third)))
 
 
+def _acts(name: str) -> bool:
+    return names_users(name) or bool(_SESSION.fullmatch(name))
+
+
 def users_first(table: Table, ends: list[int]) -> list[int]:
     """The ends of a two-sided graph, turned so that users are never the side that keeps its ids."""
-    first, second = (bool(_USER.fullmatch(table.names[end])) for end in ends)
+    first, second = (_acts(table.names[end]) for end in ends)
     return ends[::-1] if second and not first else ends
 
 
@@ -176,7 +193,8 @@ def marks_two_sides(table: Table, ends: list[int], rows: Sequence[Sequence[str]]
         # Ids of different shapes, such as u1 and i1, cannot meet, and so need no prefix.
         first, second = ({shape_of(row[end]) for row in rows} for end in (0, 1))
         return bool(first & second) or not rows
-    if shared and names_users_and_items(table, ends):
+    kinds = {kind[1] for name in names if (kind := _KIND.fullmatch(name))}
+    if shared and (len(kinds) == 2 or names_users_and_items(table, ends)):
         warn(
             f"{table.label} has the id {min(shared)[:80]!r} under both {names[0]!r} and "
             f"{names[1]!r}, and it is one vertex. If they are two, pass bipartite=True "
@@ -187,7 +205,7 @@ def marks_two_sides(table: Table, ends: list[int], rows: Sequence[Sequence[str]]
 
 def names_users_and_items(table: Table, ends: list[int]) -> bool:
     names = [table.names[end] for end in ends]
-    return any(map(_USER.fullmatch, names)) and any(map(_ITEM.fullmatch, names))
+    return any(map(_acts, names)) and any(map(names_items, names))
 
 
 def check_first_row(table: Table, ends: list[int]) -> None:

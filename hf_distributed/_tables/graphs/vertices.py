@@ -12,7 +12,7 @@ from ..._runtime.errors import InputError, some
 from ..files.find import File, are_paths
 from ..options import TextOptions
 from ..rows.frames import is_frame
-from ..rows.headers import Row, edge_header, is_number, list_header
+from ..rows.headers import Row, edge_header, is_number, is_serial, list_header
 from ..rows.ids import as_ids
 from ..rows.pieces import Input, announce, pack
 from ..rows.table import Table, open_table
@@ -22,8 +22,10 @@ from .reading import Reading
 
 _ABOUT = re.compile(r"((?i:readme|licen[cs]e)|CITATION|COPYING)(\.(?!csv|tsv|parquet).*)?|.*\.md")
 _KONECT = re.compile(r"(out|meta|ent|rel)\.")
-_EDGES = re.compile(r"(?i)(?<![a-z])(edges|links|relationships|rels|arcs)(?![a-z])|\.e$")
-_VERTICES = re.compile(r"(?i)(?<![a-z])(vertices|nodes)(?![a-z])|\.v$")
+_EDGES = re.compile(r"(?i)(?<![a-z])(edges?|links|relationships|rels|arcs)(?![a-z])|\.e$|^e/")
+_VERTICES = re.compile(
+    r"(?i)(?<![a-z])(vertices|vertex|nodes?|names|labels|index)(?![a-z])|\.v$|^v/"
+)
 _ID = re.compile(r"(?i)(^|:)id\b")
 _NAME = re.compile(r"(?i)(\w+[_ ])?(name|label|title|symbol|host|domain|url)(:string)?")
 
@@ -42,7 +44,7 @@ def sort_files(files: list[File]) -> Published:
     base = {file: posixpath.basename(file.url) for file in files}
     data = [file for file in files if not _ABOUT.fullmatch(base[file])] or files
     outs = [file for file in data if base[file].startswith("out.")]
-    described = any(base[file].startswith("meta.") for file in data)
+    described = any(base[file].startswith(("meta.", "ent.")) for file in data)
     if len(outs) == 1 and described and all(_KONECT.match(base[file]) for file in data):
         data = outs
     kept = set(data)
@@ -69,6 +71,8 @@ def has_plain_names(table: Table) -> bool:
     if table.named or len(table.names) < 2:
         return False
     ids, names = table.sample(0), table.sample(1)
+    if not all(map(str.isdecimal, ids)) and is_serial(names):  # as in Web Data Commons' index
+        ids, names = names, ids
     words = not all(map(is_number, names))
     return all(map(str.isdecimal, ids)) and words and len(set(names)) == len(names)
 

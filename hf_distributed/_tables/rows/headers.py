@@ -24,6 +24,11 @@ _NEIGHBOURS = re.compile(
     r"(out|in)?(neighbou?rs|neighbou?r(ids|list)|links|edges|friends|followers|followees|targets|"
     r"children|successors|references|citations|adj|adjacency|adj(acency)?list)"
 )
+_USER = re.compile(r"(user|sample|customer|visitor|member|account|buyer|reviewer)(id)?|uid")
+_ITEM = re.compile(
+    r"(item|movie|product|page|song|track|artist|article|video|book|ad|tag|post|url|host|domain|"
+    r"sku|asin)(id)?|iid"
+)
 
 
 def is_number(cell: str) -> bool:
@@ -57,6 +62,21 @@ def _plain(name: str) -> str:
 def is_id_name(name: str) -> bool:
     """Whether a column of this name would hold the ids of the rows."""
     return bool(_plain(name)) and bool(_ID.fullmatch(_plain(name)))
+
+
+def names_users(name: str) -> bool:
+    """Whether a column of this name would hold a log's users."""
+    return bool(_USER.fullmatch(_plain(name.partition(":")[0])))
+
+
+def names_items(name: str) -> bool:
+    """Whether a column of this name would hold a log's items."""
+    return bool(_ITEM.fullmatch(_plain(name.partition(":")[0])))
+
+
+def same_ids(name: str, other: str) -> bool:
+    """Whether two columns have one name, but for its case and any ending "id"."""
+    return "" != _plain(name).removesuffix("id") == _plain(other).removesuffix("id")
 
 
 def endpoint_columns(names: Row) -> tuple[int, int] | None:
