@@ -14,10 +14,9 @@ import hf_distributed as hf
 from hf_distributed._jobs.flags import DataFlags
 from hf_distributed._jobs.inputs.loading import load_data
 from hf_distributed._jobs.inputs.open import Request, open_data
-from hf_distributed._model.inputs.repeats import combine_repeats
-from hf_distributed._tables.features.long import LongBatch, open_long
+from hf_distributed._tables.features.long import open_long
+from hf_distributed._tables.features.repeats import combine_cells
 from hf_distributed._tables.features.wide import SideColumn
-from hf_distributed._tables.rows.ids import as_ids
 
 USERS, ITEMS = [f"u{k}" for k in (1, 1, 2, 3, 3)], [f"g{k}" for k in (1, 2, 3, 1, 4)]
 SECONDS = 1_650_000_000 + 977 * np.arange(5)
@@ -60,6 +59,7 @@ def log(tmp_path, monkeypatch):
         ("eventTime", SECONDS * 1000),
         ("time", SECONDS + 0.5),
         ("ts", range(5)),
+        ("time_of_click", SECONDS),
         ("day", [20240101] * 5),
         ("seen", ["12 March 2024"] * 5),
         ("seen", pd.to_datetime(SECONDS, unit="s")),
@@ -95,6 +95,8 @@ def test_pairs_in_any_order_with_or_without_a_header(log):
         {"x": 45_000},
         {"dt": 0.5},
         {"day": AMOUNTS},
+        {"event_hour": AMOUNTS},
+        {"last_visit": SECONDS},
         {"x": AMOUNTS, "z": 1},
         {"x": AMOUNTS, "ts": 1},
     ],
@@ -142,13 +144,11 @@ def test_repeats_meet_across_files_and_pieces(log, repeats, monkeypatch):
 
 
 @settings(max_examples=30)
-@given(st.lists(st.tuples(*[st.integers(-2, 2)] * 3), min_size=2), st.sampled_from(["sum", "max"]))
+@given(st.lists(st.tuples(*[st.integers(0, 4)] * 3), min_size=2), st.sampled_from(["sum", "max"]))
 def test_combining_agrees_with_pandas(rows, repeats):
-    events = pd.DataFrame(rows, columns=list("sfv"))
-    halves = events[:1], events[1:].astype({"s": str})  # 1 and "1" are one sample
-    batches = [LongBatch(as_ids(h.s), as_ids(h.f), h.v.to_numpy(float)) for h in halves]
-    samples, features, values = combine_repeats(batches, repeats)
-    found = sorted(zip(map(int, samples.to_pylist()), features.to_pylist(), values, strict=True))
+    events = pd.DataFrame(rows, columns=list("sfv")).eval("v = v - 2")
+    halves = [combine_cells(*half.to_numpy().T, repeats) for half in (events[:1], events[1:])]
+    found = sorted(zip(*combine_cells(*np.hstack(halves), repeats), strict=True))
     expected = events.groupby(["s", "f"]).v.agg(repeats).reset_index()
     assert found == list(expected.itertuples(index=False, name=None))
 
@@ -228,3 +228,109 @@ def test_labels_that_pandas_left_as_objects(table, box, kind):
     )
     assert boxed.classes_.dtype == plain.classes_.dtype and boxed.score(X, y.astype(object)) > 0.6
     np.testing.assert_array_equal(boxed.coef_, plain.coef_)
+
+
+@pytest.mark.parametrize("name", ["eventid", "sessionNo", "order_id"])
+def test_a_further_id_is_not_the_value(log, name):
+    log.assign(**{name: AMOUNTS}).to_csv("log.csv", index=False)
+    assert read("log.csv")[0] == entries(1)
+
+
+def test_numbered_items_before_numbered_users(log):
+    users, items = [1, 1, 2, 3, 3], [1, 2, 3, 1, 3]
+    pd.DataFrame({"itemId": items, "userId": users}).to_csv("log.csv", index=False)
+    Path("users.csv").write_text("user,y\n1,1\n2,0.5\n3,2\n")
+    assert read("log.csv")[0] == entries(1, map(str, users), items)
+
+
+def test_a_copy_of_the_response_is_not_the_value(log):
+    log.assign(y=[1, 1, 0.5, 2, 2]).to_csv("log.csv", index=False)
+    with pytest.raises(hf.InputError, match="name of the response"):
+        read("log.csv")
+    assert read("log.csv", value="none")[0] == entries(1)
+
+
+@pytest.mark.parametrize("form", ["g{}|g{}", "g{} g{}", "['g{}', 'g{}']", "g{}\x031\x02g{}\x032"])
+def test_lists_in_text_are_not_single_features(heatflow, flows, table, form):
+    cells = [form.format(k % 12, k % 5) if k % 2 else "g1" for k in range(60)]
+    pd.Series(cells, table.index, name="items").to_csv("x.csv")
+    assert "lists of features as text" in heatflow(f"fit x.csv {FIT}", 2).err
+
+
+def test_ids_of_mixed_types_meet(log):
+    pd.DataFrame({"user": [1, 2], "item": [71, 72]}).to_parquet("day1.parquet")
+    pd.DataFrame({"user": ["1", "u3"], "item": ["71", "g1"]}).to_parquet("day2.parquet")
+    Path("users.csv").write_text("user,y\n1,1\n2,0.5\nu3,2\n")
+    expected = {("1", "71"): 2, ("2", "72"): 1, ("u3", "g1"): 1}
+    assert read("day*.parquet", repeats="sum")[0] == expected
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("nested", [False, True])
+def test_python_leaves_out_missing_responses(table, nested):
+    X, y = table.iloc[:, :4], table["y"].mask(np.arange(60) < 3)
+    weights = y * 0 + np.arange(60) % 3 + 1  # missing where y is
+    data = hf.LongTable(X.reset_index().melt("name", var_name="feature"))
+    data = pd.DataFrame({"maps": X.to_dict("records")}, X.index) if nested else data
+    model, plain = (hf.HeatFlowRegressor(t=0, alpha=0.05, tol=1e-9) for _ in range(2))
+    with pytest.warns(UserWarning, match="Left out: 3 samples with no response"):
+        model.fit(data, y, weights)
+    plain.fit(X[3:], y[3:], weights[3:])
+    np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-6)
+    assert model.score(data, y) == pytest.approx(plain.score(X[3:], y[3:]))
+    assert "3 had no response" in str(model.summary())
+
+
+def test_responses_by_position_must_cover_a_log(table):
+    X = table.iloc[:, :4].reset_index(drop=True)
+    log = hf.LongTable(X.reset_index().melt("index", var_name="feature"))
+    y = np.zeros(60, [("event", bool), ("time", float)])
+    y["event"], y["time"] = np.arange(60) % 4 > 0, np.exp(-table["y"])
+    model, plain = (hf.HeatFlowSurvival(t=0, alpha=0.05, tol=1e-9) for _ in range(2))
+    np.testing.assert_allclose(model.fit(log, y).coef_, plain.fit(X, y).coef_, atol=1e-5)
+    with pytest.raises(hf.InputError, match="59 have features but no response"):
+        model.fit(log, y[1:])
+
+
+def test_each_model_of_an_evaluation_reads_the_log_as_its_fit_did(heatflow, flows, table):
+    events = pd.read_parquet("long.parquet").rename(columns={"value": "a"}).query("a > 0")
+    pd.concat([events, events[::3]]).eval("b = 10 * a").to_csv("log.csv", index=False)
+    ways = {"x": "a --repeats max", "y": "b --repeats sum", "z": "none --repeats once"}
+    losses = {}
+    for name, way in ways.items():
+        heatflow(f"fit log.csv {FIT.replace('model', name)} --sample name --value {way}")
+        facts = json.loads(heatflow(f"evaluate {name} log.csv --responses y.csv --json").out)
+        losses[name] = facts["loss"]
+    for name, other in ("xy", "yz", "zx"):
+        done = heatflow(f"evaluate {name} log.csv --responses y.csv --against {other} --json")
+        assert json.loads(done.out)["against"]["loss"] == pytest.approx(losses[other])
+    events.rename(columns={"a": "price"}).to_csv("other.csv", index=False)
+    assert "'price' was taken" in heatflow("predict x other.csv p.csv").err
+
+
+def test_a_log_and_a_list_of_samples_with_no_headers(heatflow, flows, table):
+    rows = [f"{name},g{k % 12},{k % 3 + 1},2024-01-01\n" for k, name in enumerate(table.index)]
+    Path("log.csv").write_text("".join(rows))
+    heatflow(f"fit log.csv {FIT} --sample 0 --feature 1 --value 2")
+    Path("new.csv").write_text("ann,g0,2,2024-01-02\nbob,g1,1,2024-01-02\ncy,g2,1,2024-01-02\n")
+    heatflow("predict model new.csv p.csv")
+    model = hf.load("model")
+    coef = pd.Series(model.coef_, model.feature_names_in_)[["g0", "g1", "g2"]]
+    expected = model.intercept_ + coef * [2, 1, 1]
+    np.testing.assert_allclose(pd.read_csv("p.csv")["prediction"], expected)
+    Path("who.txt").write_text("ann\nbob\n")
+    assert "is the sample 'ann'" in heatflow("predict model new.csv p.csv --samples who.txt", 2).err
+
+
+def test_sample_ids_may_be_bytes(heatflow, flows, table):
+    ids = [bytes([255, k]) for k in range(60)]
+    table.assign(uuid=ids).to_parquet("x.parquet", index=False)
+    heatflow("fit x.parquet model --graph flows --response y --id uuid --alpha 0.05")
+    heatflow("predict model x.parquet p.parquet")
+    assert pd.read_parquet("p.parquet")["uuid"].tolist() == ids
+
+
+def test_numbered_vertices_are_told_to_take_names(heatflow):
+    Path("numbers.csv").write_text("src,dst\n0,1\n")
+    heatflow("ingest numbers.csv flows")
+    assert "--names" in heatflow(f"fit long.parquet {FIT}", 2).err

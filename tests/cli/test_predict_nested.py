@@ -53,8 +53,8 @@ def test_a_log_and_its_lists_in_python(heatflow, flows, table, counts):
     model = hf.HeatFlowRegressor("flows", alpha=0.05)
     expected = by_hand(model.fit(hf.LongTable(log, repeats="sum"), table["y"]), counts)
     listed = counts.index.isin(log["user"])
-    for data in (log, lists):
-        np.testing.assert_allclose(model.predict(hf.LongTable(data)), expected[listed])
+    np.testing.assert_allclose(model.predict(hf.LongTable(log)), expected[listed])
+    np.testing.assert_allclose(model.predict(hf.LongTable(lists)), expected)  # the empty ones too
     model.save("model")
     lists.to_parquet("x.parquet")
     heatflow("predict model x.parquet p.csv")
@@ -68,3 +68,14 @@ def test_a_model_of_a_matrix_passes_over_a_column_of_lists(heatflow, flows, tabl
     heatflow("predict model x.parquet p.csv")
     found = pd.read_csv("p.csv")["prediction"], model.predict(tagged)
     np.testing.assert_allclose(found, [by_hand(model, table)] * 2)
+
+
+def test_a_model_of_ids_reads_a_vector_by_its_names(flows, table):
+    names = [{"idx": k, "name": f"g{11 - k}"} for k in range(12)]
+    field = {"name": "v", "metadata": {"ml_attr": {"attrs": {"numeric": names}}}}
+    rows = pa.table({"v": [{"type": 0, "size": 12, "indices": [11], "values": [2.0]}]})
+    notes = {"org.apache.spark.sql.parquet.row.metadata": json.dumps({"fields": [field]})}
+    model = hf.HeatFlowRegressor("flows", alpha=0.05)
+    model.fit(pd.DataFrame({"m": table.iloc[:, :12].to_dict("records")}), table["y"].to_numpy())
+    expected = model.intercept_ + 2 * model.coef_[list(model.feature_names_in_).index("g0")]
+    np.testing.assert_allclose(model.predict(rows.replace_schema_metadata(notes)), [expected])

@@ -38,6 +38,7 @@ class BySample:
     columns: list[np.ndarray]
     names: list[str]  # of the columns, if the file has a header
     blank: pa.Array
+    named: bool  # whether the file has a header
 
     @property
     def listed(self) -> pa.Array:
@@ -111,7 +112,7 @@ def read_by_sample(
     columns = [flat(column).to_numpy(zero_copy_only=False) for column in read.columns[1:]]
     names = read.column_names[1:] if table.named else []
     left_out = pa.concat_arrays(same_type([ids[:0], *blank]))
-    second = BySample(table.label, key, ids, columns, names, left_out)
+    second = BySample(table.label, key, ids, columns, names, left_out, table.named)
     refuse_repeats(second.listed, table.label, f" in its column {key!r}")
     return second
 
@@ -136,7 +137,9 @@ def refuse_repeats(ids: pa.Array, label: str, where: str = "") -> None:
         )
 
 
-def join(ids: pa.Array, second: BySample, label: str) -> tuple[np.ndarray, Counts]:
+def join(
+    ids: pa.Array, second: BySample, label: str, absent_is_zero: bool = False
+) -> tuple[np.ndarray, Counts]:
     """The row of `second` for each of the data's `ids`, or -1, and the counts."""
     refuse_repeats(ids, label)
     rows = look_up(ids, second.ids)
@@ -144,7 +147,7 @@ def join(ids: pa.Array, second: BySample, label: str) -> tuple[np.ndarray, Count
     used[rows[rows >= 0]] = True
     strays = ids.filter(rows < 0)
     strays = strays.filter(look_up(strays, second.blank) < 0)
-    return rows, count_matches(strays, used, second, label, absent_is_zero=False)
+    return rows, count_matches(strays, used, second, label, absent_is_zero)
 
 
 def count_matches(

@@ -4,6 +4,7 @@ A *wide* table has a row for each sample, a *transposed* one a row for each feat
 one a row for each cell.
 """
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +13,7 @@ from ..._model.inputs.ids import IdTest
 from ..._model.record.prediction import Found, Linear
 from ..._runtime.errors import InputError, check_choice
 from ..._tables.features.long import is_nested, open_cells
-from ..._tables.features.roles import ROLES, find_roles, names_ids
+from ..._tables.features.roles import ROLES, Reading, find_roles, names_ids
 from ..._tables.features.wide import SideColumn, read_columns
 from ..._tables.rows.headers import is_id_name, is_number
 from ..._tables.rows.ids import as_ids
@@ -21,6 +22,8 @@ from ..flags import LAYOUTS, DataFlags, text_options
 from .joining import id_columns, strings
 
 _CLEAR = 2  # times the evidence that one layout needs over the other
+_LIST_MARKS = re.compile(r"""[\s,;|:=()\[\]{}'"\x02\x03]+""")
+_LISTS_TRIED = 10  # each is a search of the graph
 
 
 class UnclearLayout(InputError):
@@ -104,6 +107,28 @@ def _unlike_long(table: Table, columns: list[int], features: IdTest | None) -> b
         return in_header or measured or (labelled and all(is_number(row[1]) for row in rows))
     distinct = len({row[0] for row in rows}) == len(rows) > 1
     return distinct and (headed or measured or (in_header and table.named))
+
+
+def refuse_lists(table: Table, reading: Reading, features: IdTest) -> None:
+    """Refuse a row for each sample with its features listed in text, which is not a long table."""
+    rows = table.peek([table.names.index(reading[role]) for role in ROLES[:2]])
+    marked = [cell for _, cell in rows if _LIST_MARKS.search(cell)]
+    if len({sample for sample, _ in rows}) < len(rows) or 10 * len(marked) < len(rows):
+        return
+    tried = list(dict.fromkeys(marked))[:_LISTS_TRIED]
+    lists = [cell for cell in tried if _lists_features(cell, features)]
+    if len(lists) > max(1, len(tried) / 2):
+        raise InputError(
+            f"The column {reading['feature']!r} of {table.label} has lists of features as text, "
+            f"such as {lists[0][:80]!r}. Store them as lists, maps or vectors in Parquet, ORC or "
+            "JSON Lines, or write a row for each item, as explode does in Spark and pandas."
+        )
+
+
+def _lists_features(cell: str, features: IdTest) -> bool:
+    """Whether it is no vertex, and vertices are at least half of its words, as in a map."""
+    words = [word for word in _LIST_MARKS.split(cell) if not re.fullmatch(r"(-?\d+\.\d+)?", word)]
+    return share(words, features) >= 0.5 and not share([cell], features)
 
 
 def samples_elsewhere(table: Table, columns: list[int], samples: IdTest) -> bool:

@@ -26,7 +26,7 @@ from ..._tables.features.matrices import LabelledMatrix, MatrixInput
 from ..._tables.features.nested import NestedInput
 from ..._tables.features.transposed import TransposedInput, read_labels, read_values
 from ..._tables.features.wide import SideColumn, WideInput, read_wide, stack_sides
-from ..._tables.rows.ids import as_ids, text_ids
+from ..._tables.rows.ids import as_ids, spelt_ids, text_ids
 from ..._tables.rows.pieces import Piece, piece_rows
 from .joining import BySample, count_matches, join, open_second, read_by_sample, strings
 from .open import Data, Request, feature_ids
@@ -153,7 +153,7 @@ def _scan(piece: Piece, most: int, ids: bool) -> _Scan:
         columns = [as_ids(batch.ids).cast(pa.large_string())] if ids else batch.sides
         named = {str(k): column for k, column in enumerate(columns)}
         if not ids and batch.ids is not None:
-            named["id"] = batch.ids.cast(pa.large_string())
+            named["id"] = spelt_ids(batch.ids)
         sides.append(pa.table(named))
         if kept is not None and rows * batch.X.shape[1] <= most:
             kept.append(check_matrix(batch.X))
@@ -241,8 +241,7 @@ def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
     names = feature_ids(matrix.labels, request.options.feature, request.features, label)
     ids = sample_ids(matrix, request.id)
     if request.responses is None:
-        targets = [side.name for side in request.sides if side.option in ("response", "event")]
-        blank = matrix.columns.filter(targets).isna().any(axis=1).to_numpy()
+        blank = blank_samples(matrix, request.sides)
         if blank.any() and not blank.all():
             rows = np.flatnonzero(~blank)
             counts = count_blank(len(rows), int(blank.sum()), label)
@@ -259,6 +258,12 @@ def _read_matrix(matrix: LabelledMatrix, request: Request) -> LoadedData:
         X = X if keep.all() else X[np.flatnonzero(keep)]
         ids = responses.ids.take(second_rows)
     return LoadedData(Matrix(check_matrix(X), names), columns, counts, second_rows, ids)
+
+
+def blank_samples(matrix: LabelledMatrix, sides: Sequence[SideColumn]) -> np.ndarray:
+    """Which of a matrix's samples lack one of the responses among `sides`."""
+    targets = [side.name for side in sides if side.is_response]
+    return np.asarray(matrix.columns.filter(targets).isna().any(axis=1))
 
 
 def sample_ids(matrix: LabelledMatrix, key: str | None) -> pa.Array | None:

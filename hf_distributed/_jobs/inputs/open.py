@@ -15,6 +15,7 @@ from ..._tables.features.long import LongInput, as_entries, is_nested, open_cell
 from ..._tables.features.matrices import MatrixInput, open_matrix
 from ..._tables.features.nested import NestedInput, open_nested
 from ..._tables.features.repeats import check_repeats
+from ..._tables.features.roles import names_values
 from ..._tables.features.transposed import TransposedInput, open_transposed
 from ..._tables.features.wide import SideColumn, WideInput, open_named, open_wide
 from ..._tables.rows.table import Table
@@ -25,6 +26,7 @@ from .layouts import (
     given_layout,
     names_long,
     orientation,
+    refuse_lists,
     samples_elsewhere,
     says_long,
     share,
@@ -150,15 +152,15 @@ def _open_nested(request: Request, table: Table, key: str | None) -> NestedInput
 
 
 def _nested_joined(request: Request, table: Table, second: Table) -> Data:
-    key = request.options.sample or (request.id if _has_column(table, request.id) else None)
+    key = request.options.sample or (request.id if table.has(request.id) else None)
     if key is None and second.named:
         theirs = id_columns(second, [request.id], request.side_names)
-        key = next((name for name in theirs if _has_column(table, name)), None)
+        key = next((name for name in theirs if table.has(name)), None)
     opened = _open_nested(request, table, key)
     if opened.id_name is None:
         raise _no_ids(table, second.label)
     seen = strings([row[0] for row in table.peek([table.names.index(opened.id_name)])])
-    key = request.id if _has_column(second, request.id) else None
+    key = request.id if second.has(request.id) else None
     responses = read_by_sample(second, request.sides, key, [opened.id_name], seen)
     long = request.options.layout == "long"
     return Data(request, as_entries(opened) if long else opened, responses)
@@ -183,12 +185,23 @@ def _open_long(request: Request, table: Table, second: Table) -> Data | None:
     said = says_long(options) or names_long(table.names) or (sample and feature)
     if not said and samples_elsewhere(table, columns, responses.has):
         return None
-    # In `item,user`, it is the responses' header that shows which of the two are the samples.
-    if not (sample or feature or names_long(table.names)) and [responses.key] == names[1:]:
-        feature, sample = names
     opened = open_long(
-        table, sample=sample, feature=feature, value=options.value, repeats=options.repeats
+        table,
+        sample=sample,
+        feature=feature,
+        value=options.value,
+        repeats=options.repeats,
+        key=responses.key,
     )
+    sides = zip(responses.names, request.sides, strict=False)
+    value, targets = opened.reading["value"], [name for name, side in sides if side.is_response]
+    if not options.value and value in targets and not names_values(value):
+        raise InputError(
+            f"The column {value!r} of {table.label} has the name of the response, and a copy of "
+            f"that would predict it perfectly. Pass --value none, or else --value {value}."
+        )
+    if request.features is not None:
+        refuse_lists(table, opened.reading, request.features)
     return Data(request, opened, responses)
 
 
@@ -241,7 +254,7 @@ def _open_alone(request: Request, layout: str | None) -> WideInput | TransposedI
 def _open_joined(request: Request, table: Table, second: Table, layout: str | None) -> Data:
     options = request.options
     # One --id serves for whichever of the two files has such a column.
-    in_data, in_second = (_has_column(each, request.id) for each in (table, second))
+    in_data, in_second = (each.has(request.id) for each in (table, second))
     key = request.id if in_second or not in_data else None
     data_key = options.sample or (request.id if in_data else None)
     ids = id_columns(table, [data_key, options.feature], request.side_names)
@@ -257,10 +270,6 @@ def _open_joined(request: Request, table: Table, second: Table, layout: str | No
     # A copy of the response among the features would predict it perfectly.
     opened = open_wide(table, id=data_key, ignored=responses.names)
     return Data(request, opened, responses)
-
-
-def _has_column(table: Table, name: str | None) -> bool:
-    return name is not None and name.casefold() in map(str.casefold, table.names)
 
 
 def _sample_column(

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from ..._model.explain.evaluation import Judge, changes, check_comparable
 from ..._model.inputs.events import is_doubtful, read_events
-from ..._model.inputs.ids import look_up
 from ..._model.inputs.samples import Samples, check_samples
 from ..._runtime.errors import InputError, check_number, some, warn
 from ..._runtime.stage.output import check_files_seen
@@ -20,10 +19,10 @@ from ..._tables.files.find import find_files
 from ..._tables.rows.ids import as_ids, same_type
 from ..describe import Facts
 from ..flags import EvaluateFlags, text_options
-from ..inputs.joining import count_matches, join, open_second
+from ..inputs.joining import join, open_second
 from ..inputs.layouts import given_layout
 from ..inputs.loading import count_blank
-from .scoring import Scoring, products, read_second, scores_of
+from .scoring import Scoring, products, read_second
 from .stored_model import StoredModel
 
 _NOTABLY_FITTED = 0.1  # of the samples
@@ -95,7 +94,7 @@ def _weight(options: EvaluateFlags, model: StoredModel) -> SideColumn | None:
     if name and not options.sample_weight:
         with suppress(InputError):  # it is no table, or will be refused later
             table = open_second(options.responses or options.data, [name], options)
-            if name.casefold() not in map(str.casefold, table.names):
+            if not table.has(name):
                 warn(
                     f"{table.label} lacks the fit's weights, {name!r}, so all samples count alike."
                 )
@@ -131,14 +130,11 @@ def _read(
         return scores, dict(zip(sides, columns, strict=True)), counts
     second = read_second(file, sides, batches[0], scoring)
     ids = pa.concat_arrays(same_type([as_ids(batch.ids) for batch in batches]))
+    rows, counts = join(ids, second, label, absent_is_zero=batches[0].long)
     if batches[0].long:  # as in a fit, a sample with a response and no entries is all zeros
-        rows, strays = look_up(second.ids, ids), np.ones(len(ids), bool)
-        strays[rows[rows >= 0]] = False
-        unlisted = ids.filter(strays)
-        unlisted = unlisted.filter(look_up(unlisted, second.blank) < 0)
-        counts = count_matches(unlisted, rows >= 0, second, label, absent_is_zero=True)
-        return scores_of(batches[0], rows), dict(zip(sides, second.columns, strict=True)), counts
-    rows, counts = join(ids, second, label)
+        listed = np.zeros((len(second.ids), scores.shape[1]))
+        listed[rows[rows >= 0]] = scores[rows >= 0]
+        return listed, dict(zip(sides, second.columns, strict=True)), counts
     matched = [column[rows[rows >= 0]] for column in second.columns]
     return scores[rows >= 0], dict(zip(sides, matched, strict=True)), counts
 

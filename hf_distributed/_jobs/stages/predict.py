@@ -19,8 +19,9 @@ from ..._tables.rows.ids import as_ids
 from ..._tables.rows.write import write_table
 from ..describe import Facts
 from ..flags import PredictFlags, text_options
+from ..inputs.joining import strings
 from ..inputs.layouts import given_layout
-from .scoring import Scored, Scoring, products, read_second, scores_of
+from .scoring import Scored, Scoring, products, read_second
 from .stored_model import StoredModel
 
 _LATER_FLAGS = ("repeats", "times")
@@ -118,13 +119,20 @@ def _listed(file: str, batch: Scored, scoring: Scoring) -> Scored:
     """The samples that a file lists, in its order."""
     if not batch.long:
         raise InputError("--samples is for a long table, which cannot list them. Leave it out.")
-    ids, theirs = read_second(file, [], batch, scoring).ids, as_ids(batch.ids)
+    listed = read_second(file, [], batch, scoring)
+    ids, theirs = listed.ids, as_ids(batch.ids)
+    if listed.named and look_up(strings([listed.key]), theirs)[0] >= 0:
+        raise InputError(
+            f"The first row of {file} is the sample {listed.key!r}, but looks like a header. Put "
+            "a row with the word id above it."
+        )
     if ((rows := look_up(ids, theirs)) < 0).all():
         raise InputError(
             f"No sample of {file} is in {scoring.options.data}. The first has "
             f"{some(ids[:6].to_pylist())}, and the second has {some(theirs[:6].to_pylist())}."
         )
-    return batch._replace(ids=ids, scores=scores_of(batch, rows), long=False)
+    scores = np.where(rows[:, None] < 0, 0.0, batch.scores[rows])  # with no row, it is all zeros
+    return batch._replace(ids=ids, scores=scores, long=False)
 
 
 def _add_from(

@@ -17,9 +17,10 @@ from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.errors import InputError, some, warn
 from ..._runtime.limits import MAX_COLUMNS
 from ..._runtime.progress import progress
-from ..._tables.features.long import is_nested, open_cells, open_long
+from ..._tables.features.long import LongInput, is_nested, open_cells, open_long
 from ..._tables.features.matrices import MatrixInput, open_matrix
 from ..._tables.features.nested import nested_columns, open_nested
+from ..._tables.features.roles import NO_VALUE, Reading
 from ..._tables.features.transposed import open_transposed, read_values
 from ..._tables.features.wide import SideColumn, open_named, open_wide, read_wide
 from ..._tables.rows.ids import as_ids
@@ -28,7 +29,7 @@ from ..._tables.rows.table import Table
 from ..flags import ScoringFlags, text_options
 from ..inputs.joining import BySample, id_columns, open_second, read_by_sample, strings
 from ..inputs.layouts import layout_for_model, names_long, says_long
-from ..inputs.loading import sample_column, sample_ids, transposed_ids
+from ..inputs.loading import blank_samples, sample_column, sample_ids, transposed_ids
 from ..inputs.open import feature_ids
 from .stored_model import StoredModel
 
@@ -136,7 +137,7 @@ def _is_plainly_long(scoring: Scoring) -> bool:
     with suppress(InputError):
         table = open_cells(options.data, text_options(options))
         fitted = all(reading.get(role) in table.names for role in ("sample", "feature"))
-        narrow = table.named and len(table.names) < scoring.model.record.n_features
+        narrow = len(table.names) < scoring.model.record.n_features
         long = says_long(options) or (narrow and (fitted or names_long(table.names)))
         return long and not nested_columns(table)
     return False
@@ -146,7 +147,7 @@ def _of_wide(scoring: Scoring, table: Table, fitted_key: str | None) -> Iterator
     options, names = scoring.options, strings(table.names)
     scoring.require_sides(table.names)
     key = options.sample or options.id
-    if key is None and str(fitted_key).casefold() in map(str.casefold, table.names):
+    if key is None and table.has(fitted_key):
         key = fitted_key
     features: list[str] | None = None
     if _by_name(scoring.model, names):
@@ -221,24 +222,42 @@ def _times_columns(piece: Piece, keep: np.ndarray, coef: np.ndarray) -> np.ndarr
 
 def _of_long(scoring: Scoring) -> Iterator[Scored]:
     scoring.require_sides()
-    options, first = scoring.options, scoring.model
-    opened = open_long(
+    opened = _open_long(scoring.options, scoring.model.linear.reading)
+    buckets, name = Buckets(opened), str(opened.reading["sample"])
+    scores, ids = scoring.model.linear.times_long(buckets)
+    for model in scoring.models[1:]:
+        theirs = _open_for_other(scoring.options, model, opened.reading)
+        alike = theirs.reading == opened.reading
+        more = model.linear.times_long(buckets if alike else Buckets(theirs))[0]
+        scores = np.hstack([scores, more])
+    yield Scored(ids, "sample" if name.isdigit() else name, scores, long=True)
+
+
+def _open_long(options: ScoringFlags, like: Reading | None) -> LongInput:
+    return open_long(
         options.data,
         sample=options.sample,
         feature=options.feature,
         value=options.value,
         repeats=options.repeats,
-        like=first.linear.reading,
+        like=like,
         options=text_options(options),
     )
-    for model in scoring.models[1:]:
-        theirs = (model.linear.reading or {}).get("repeats")
-        if theirs not in (None, opened.repeats):
-            warn(f"{model.path} was fitted with --repeats {theirs}, and is not scored that way.")
-    buckets, name = Buckets(opened), str(opened.reading["sample"])
-    results = [model.linear.times_long(buckets) for model in scoring.models]
-    scores = np.hstack([scores for scores, _ in results])
-    yield Scored(results[0][1], "sample" if name.isdigit() else name, scores, long=True)
+
+
+def _open_for_other(options: ScoringFlags, model: StoredModel, first: Reading) -> LongInput:
+    """The same samples, with the values that `model` was fitted on. Others would handicap it."""
+    theirs = model.linear.reading or first
+    like = theirs | {
+        "sample": first["sample"],
+        "repeats": theirs.get("repeats") or first["repeats"],
+    }
+    if theirs["value"] is None and first["value"] is not None and "known_by" not in theirs:
+        like["value"] = NO_VALUE  # the first model's column was not there for its fit
+    try:
+        return _open_long(options, like)
+    except InputError as error:
+        raise InputError(f"For {model.path}: {error}") from None
 
 
 def _of_nested(scoring: Scoring, table: Table) -> Iterator[Scored]:
@@ -279,9 +298,8 @@ def _of_matrix(scoring: Scoring, opened: MatrixInput) -> Iterator[Scored]:
     else:
         known, coef = scoring.match(names, label)
     scores = product(matrix.X if known.all() else matrix.X[:, np.flatnonzero(known)], coef)
-    targets = [side.name for side in scoring.sides if side.option in ("response", "event")]
     ids, count = sample_ids(matrix, options.id), len(scores)
-    if (blank := matrix.columns.filter(targets).isna().any(axis=1).to_numpy()).any():
+    if (blank := blank_samples(matrix, scoring.sides)).any():
         matrix, scores = replace(matrix, columns=matrix.columns[~blank]), scores[~blank]
         ids = None if ids is None else ids.filter(~blank)
     sides = [sample_column(matrix, side, label) for side in scoring.sides]
@@ -311,11 +329,6 @@ def read_second(
     table = open_second(file, [options.id, first.id_name, *(side.name for side in sides)], options)
     if first.ids is None:
         raise InputError(f"The data has no sample ids to join {table.label} on. Pass --id.")
-    key = options.id if str(options.id).casefold() in map(str.casefold, table.names) else None
+    key = options.id if table.has(options.id) else None
     likely = [columns.get("id"), options.sample, columns.get("sample"), first.id_name]
     return read_by_sample(table, sides, key, likely, as_ids(first.ids))
-
-
-def scores_of(batch: Scored, rows: np.ndarray) -> np.ndarray:
-    """Some rows of a long table's scores. The row -1 is a sample with no entries."""
-    return np.where(rows[:, None] < 0, 0.0, batch.scores[rows])

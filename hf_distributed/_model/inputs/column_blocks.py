@@ -14,7 +14,7 @@ from ..._runtime.stage.overlap import run_overlapped
 from ..._runtime.store.folder import Entry, Folder
 from ..._runtime.store.spill import get_slots, put_slots
 from ..._solve.blocks.columns import Columns
-from .repeats import combine_cells
+from ..._tables.features.repeats import combine_cells
 from .sharded import Sharded, put_shard
 
 Entries = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]  # rows, columns and values

@@ -190,6 +190,8 @@ def _check_strangers(match: Match, names: Sharded, free: np.ndarray, count: int)
     hint += other_spelling(strangers, table.take(np.arange(min(len(table), MOST_COMPARED))))
     if count == total:
         theirs = table.take(np.arange(min(len(table), 6))).to_pylist()
+        if strangers.type != pa.int64() and all(isinstance(id, int) for id in theirs):
+            hint += " If a table names the vertices, ingest the graph with it as names= (--names)."
         raise InputError(
             f"No column of X is a vertex of the graph. The columns are "
             f"{some(strangers[:6].to_pylist())}; the vertices are {some(theirs)}. Rename the "

@@ -45,7 +45,7 @@ def line_up(rows: Rows, sides: Mapping[str, Side]) -> dict[str, SideLike]:
         for anchor, ids in anchors.items():
             if (order := _order(anchor, ids, name, side.rows.ids)) is not None:
                 values = values if isinstance(order, slice) else values.iloc[order]
-                by_id = anchor == "X" and ids is not None and ids.is_unique and not _counts(ids)
+                by_id = anchor == "X" and ids is not None and ids.is_unique and not only_counts(ids)
                 break
         if side.rows.shuffles != rows.shuffles and not by_id and _has_rows(values):
             warn(
@@ -68,13 +68,13 @@ def _order(
     if ours is None or theirs is None or len(ours) != len(theirs):
         return None
     if ours.equals(theirs):
-        return None if _counts(ours) and anchor == "X" else slice(None)
+        return None if only_counts(ours) and anchor == "X" else slice(None)
     left, right = _codes(ours, theirs)
     if (left == right).all():
         return slice(None)
     same_set = np.array_equal(np.sort(left), np.sort(right))
     by_position = f"To match by position without this warning, pass {name}.to_numpy()."
-    if same_set and ours.is_unique and not (_counts(ours) or _counts(theirs)):
+    if same_set and ours.is_unique and not (only_counts(ours) or only_counts(theirs)):
         warn(
             f"{name} has the sample ids of {anchor} in another order, so its rows were matched by "
             f"id. To say so yourself, pass {name}.loc[{anchor}.index]. {by_position}"
@@ -112,7 +112,7 @@ def _one_was_reset(ours: pd.Index, theirs: pd.Index, shared: float) -> bool:
     """Whether the indexes may differ just because one was reset, after a filter or a split."""
     if not (_are_row_numbers(ours) or _are_row_numbers(theirs)):
         return False
-    if _counts(ours) or _counts(theirs) or shared < _MOSTLY_SHARED:
+    if only_counts(ours) or only_counts(theirs) or shared < _MOSTLY_SHARED:
         return True
     return np.array_equal(ours.argsort(), theirs.argsort())
 
@@ -121,7 +121,7 @@ def _are_row_numbers(ids: pd.Index) -> bool:
     return ids.name is None and ids.dtype.kind in "iu"
 
 
-def _counts(ids: pd.Index) -> bool:
+def only_counts(ids: pd.Index) -> bool:
     """Whether this is the index that pandas gives by default."""
     return _are_row_numbers(ids) and ids.equals(pd.RangeIndex(len(ids)))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ..._runtime.errors import InputError, some, warn
 from ..._runtime.limits import MAX_SAMPLES
@@ -13,8 +14,8 @@ from ..._tables.user_types import FeaturesLike, SideLike
 from .containers import open_nested_frame, row_ids
 from .dask_input import is_shuffled, read_sides
 from .features import Counts, Features, read_features
-from .long_table import LongFeatures, LongTable, code_rows
-from .rows import UNREPEATABLE, Rows, by_response, line_up
+from .long_table import LongFeatures, LongTable, code_entries, code_rows
+from .rows import UNREPEATABLE, Rows, by_response, line_up, only_counts
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ def read_data(
         coded, scanned = code_rows(nested)
         features = LongFeatures(coded, as_ids(range(scanned.n_rows)))
         sides = line_up(Rows(row_ids(X)), read_sides(given))
+        blank, sides = leave_out_blanks(pd.RangeIndex(scanned.n_rows), sides)
+        features.join = _counts(features.used, blank, 0) if blank.any() else None
     else:
         features, rows, unordered = read_features(X, given)
         sides = line_up(rows, unordered)
@@ -62,19 +65,59 @@ def read_data(
 def _read_long(
     table: LongTable, ids: pd.Index, sides: dict[str, SideLike]
 ) -> tuple[Features, dict[str, SideLike]]:
-    """A long table's features, and its sides with no weight on the samples whose y is missing."""
-    weights = per_sample("sample_weight", sides["sample_weight"], len(ids), 1.0)
-    blank = np.asarray(pd.isna(np.asarray(sides["y"]))).reshape(len(ids), -1).any(axis=1)
-    if not (blank := blank & (weights > 0)).any():
-        return LongFeatures(table, as_ids(ids)), sides
-    features = LongFeatures(table, as_ids(ids), ~blank)
-    features.join = Counts(
-        matched=int((features.used & ~blank).sum()),
-        without_response=int(blank.sum()),
-        without_features=int((~features.used & ~blank).sum()),
+    """A long table's features, without the samples that y lacks or has no value for."""
+    blank, sides = leave_out_blanks(ids, sides)
+    coded = code_entries(table._open(), as_ids(ids), ~blank)
+    by_id = bool(coded.used.any()) and not only_counts(ids)
+    check_strays(coded.strays, coded.n_strays, ids, by_id)
+    features = LongFeatures(coded, as_ids(ids))
+    if blank.any() or coded.n_strays:
+        features.join = _counts(features.used, blank, coded.n_strays)
+    return features, sides
+
+
+def _counts(used: np.ndarray, blank: np.ndarray, n_strays: int) -> Counts:
+    return Counts(
+        matched=int((used & ~blank).sum()),
+        without_response=int(blank.sum()) + n_strays,
+        without_features=int((~used & ~blank).sum()),
     )
-    warn(f"Left out: {blank.sum():,} samples with no response ({some(ids[blank])}).")
-    return features, sides | {"sample_weight": np.where(blank, 0.0, weights)}
+
+
+def check_strays(strays: pa.Array, count: int, listed: pd.Index, by_id: bool) -> None:
+    """Report a long table's samples that are not `listed` in y.
+
+    They are refused unless y is plainly indexed `by_id`, as its rows might be the wrong samples'.
+    """
+    shown = some(strays[:6].to_pylist())
+    if count and not by_id:
+        raise InputError(
+            f"The samples {shown} have features but no response. The responses are for "
+            f"{some(listed[:6])}. Give y as a pandas Series indexed by sample id. If those are the "
+            'ids, say so with y.rename_axis("sample"), and the other samples are left out.'
+        )
+    if count:
+        warn(f"Left out: {count:,} samples with no response, as y does not list them ({shown}).")
+
+
+def leave_out_blanks(
+    ids: pd.Index, sides: dict[str, SideLike]
+) -> tuple[np.ndarray, dict[str, SideLike]]:
+    """Mark and report the samples whose y is missing, and give them no weight."""
+    y, blank = np.asarray(sides["y"]), np.zeros(len(ids), bool)
+    if y.shape[:1] == blank.shape:  # otherwise it is refused later
+        gaps = np.asarray(pd.isna(pd.DataFrame(y) if y.dtype.names else y))
+        blank[np.nonzero(gaps)[0]] = True
+    if not blank.any():
+        return blank, sides
+    if blank.all():
+        raise InputError("y contains NaN or a missing value for every sample.")
+    given = sides["sample_weight"]
+    weights = per_sample("sample_weight", _overwritten(given, ~blank), len(ids), 1.0)
+    sides = sides | {"sample_weight": np.where(blank, 0.0, weights)}
+    if (blank := blank & (np.asarray(given) != 0)).any():  # the user has left out the others
+        warn(f"Left out: {blank.sum():,} samples with no response ({some(ids[blank][:6])}).")
+    return blank, sides
 
 
 def check_samples(

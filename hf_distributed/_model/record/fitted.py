@@ -16,6 +16,8 @@ from ..._runtime.errors import warn
 from ..._runtime.store.manifest import COUNT, list_of, or_null
 from ..._solve.objective.losses import LOSSES
 from ..._solve.objective.penalty import Penalty
+from ..._tables.features.nested import nested_in_frame
+from ..._tables.rows.frames import native_frame
 from ..._tables.rows.ids import as_ids
 from ..._tables.user_types import FeaturesLike, SideLike
 from ..inputs.events import R_CODING
@@ -23,7 +25,7 @@ from ..inputs.features import Counts
 from ..inputs.ids import look_up
 from ..inputs.long_table import LongTable
 from ..inputs.rows import UNREPEATABLE, by_id, by_response, line_up
-from ..inputs.samples import Samples, check_samples, per_sample
+from ..inputs.samples import Samples, check_samples, leave_out_blanks, per_sample
 from .coefficients import Coefficients
 from .communities import community_table, label_cohesive, label_communities
 from .fields import in_file, in_manifest
@@ -240,8 +242,11 @@ class Fitted:
             ids, sides = by_response(unordered)
             at = look_up(as_ids(ids), as_ids(rows.ids))
             scores = np.where(at[:, None] < 0, 0.0, scores[at])  # with no row, it is all zeros
+            sides = leave_out_blanks(ids, sides)[1]
         else:
             sides = line_up(rows, unordered)
+            if nested_in_frame(native_frame(X)):
+                sides = leave_out_blanks(pd.RangeIndex(len(scores)), sides)[1]
         samples = check_samples(sides, len(scores), read_y)
         return scores[samples.kept] + self.intercept + samples.offset[:, None], samples
 

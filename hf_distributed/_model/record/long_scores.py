@@ -23,10 +23,11 @@ from ..._runtime.jit import kernel
 from ..._runtime.stage.overlap import run_overlapped
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import get_slot_of_each, put_slots
-from ..._tables.features.long import LongInput, read_long
+from ..._tables.features.long import LongInput, empty_samples, read_long
+from ..._tables.features.repeats import RepeatedEntry, combine_cells, repeated_cell
 from ..._tables.rows.ids import same_type
 from ..._tables.rows.pieces import PIECE_ROWS, Piece
-from ..inputs.repeats import RepeatedEntry, combine_cells, repeated_cell
+from ..inputs.ids import look_up
 from .coefficient_table import ModelPart, keys_of, over_parts, place_of
 from .coefficients import Coefficients
 
@@ -87,7 +88,7 @@ class Buckets:
 
     def __init__(self, opened: LongInput) -> None:
         self.pieces, self.repeats = opened.pieces, opened.repeats
-        self.checked = False
+        self.nested, self.checked = "known_by" in opened.reading, False
         self.buckets: Sequence[Entries | _Spilled]
         # Dask's pieces do not tell their size.
         load = sum(part.load for piece in self.pieces for part in getattr(piece, "parts", ()))
@@ -130,6 +131,8 @@ class Buckets:
             feature = next(ids[0] for ids in found if len(ids))
             raise repeated_cell(sample, feature, self.repeats) from None
         self.checked = True
+        if self.nested:
+            sums.append(self._without_entries(sums))
         samples = pa.concat_arrays(same_type([each.samples for each in sums]))
         integers = samples.type == pa.int64()
         order = np.argsort(samples.to_numpy()) if integers else pc.sort_indices(samples).to_numpy()
@@ -140,6 +143,15 @@ class Buckets:
             sum(each.n_known for each in sums),
             np.sum([each.n_having for each in sums], axis=0),
         )
+
+    def _without_entries(self, sums: list[Sums]) -> Sums:
+        """The samples whose lists are all empty, and which are therefore in no bucket."""
+        by_piece = run_tasks("read features", empty_samples, [(piece,) for piece in self.pieces])
+        empty = pa.concat_arrays(same_type([ids for each in by_piece for ids in each])).unique()
+        scored = pa.concat_arrays(same_type([each.samples for each in sums]))
+        empty = empty.filter(look_up(empty, scored) < 0)
+        zeros = np.zeros((len(empty), sums[0].scores.shape[1]))
+        return Sums(empty, zeros, 0, 0, np.zeros_like(sums[0].n_having))
 
 
 def _count(piece: Piece) -> int:

@@ -29,6 +29,7 @@ from ..inputs.features import check_matrix
 from ..inputs.ids import MOST_COMPARED, look_up, other_origin, other_spelling
 from ..inputs.long_table import LongTable
 from ..inputs.rows import UNREPEATABLE, Rows, Side, by_response
+from ..inputs.samples import check_strays
 from ..inputs.sharded import Sharded, put_shard
 from .coefficients import Coefficients
 from .long_scores import Buckets
@@ -312,15 +313,9 @@ def _zeroed(row: Sharded, columns: np.ndarray) -> Sharded:
 def _check_listed(samples: pa.Array, sides: Mapping[str, Side]) -> None:
     """Compare a long table's samples with those of y or, failing that, of the offsets."""
     if "y" in sides:
-        listed = as_ids(by_response(sides)[0])
-        strays = samples.filter(look_up(samples, listed) < 0)
-        if len(strays) == len(samples):
-            raise InputError(
-                f"The samples {_few(strays)} have features but no response. The responses are for "
-                f"{_few(listed)}. Give y as a pandas Series indexed by sample id."
-            )
-        if len(strays):
-            warn(f"{len(strays):,} samples have no response, and are left out: {_few(strays)}.")
+        listed = by_response(sides)[0]
+        strays = samples.filter(look_up(samples, as_ids(listed)) < 0)
+        check_strays(strays, len(strays), listed, len(strays) < len(samples))
     elif isinstance(offset := sides["offset"].values, pd.Series):
         cure = "To predict one from its offset alone, give it a row with the value 0."
         warn_of_no_entries(as_ids(offset.index), samples, "offset", cure)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..._runtime.cluster.tasks import run_tasks
-from ..._runtime.errors import InputError, some
+from ..._runtime.errors import InputError, some, warn
 from ..options import GUESS, TextOptions
 from ..rows.ids import as_ids, block_ids
 from ..rows.pieces import Input, Piece, announce
@@ -18,7 +18,7 @@ from ..rows.table import Table, open_table
 from ..rows.values import block_floats
 from ..user_types import TableLike
 from .nested import NestedInput, nested_columns, open_nested
-from .nested_rows import NestedPlan, read_nested
+from .nested_rows import NestedBatch, NestedPlan, read_nested
 from .repeats import check_repeats
 from .roles import NO_VALUE, ROLES, Reading, find_roles, log_header
 from .wide import later_columns
@@ -58,11 +58,13 @@ def open_long(
     value: str | int | None = None,
     repeats: str | None = None,
     like: Reading | None = None,
+    key: str | None = None,
     options: TextOptions = GUESS,
 ) -> LongInput:
     """Plan the reading of a long table.
 
     What is not given is `like` an earlier reading, or else goes by the columns' names and order.
+    `key` is what the responses call the samples.
     """
     if isinstance(data, LongInput):
         return data
@@ -85,7 +87,7 @@ def open_long(
     for role in ROLES:
         if given[role] is None and earlier.get(role) in usable:
             given[role] = earlier[role]
-    roles = find_roles(table, given["sample"], given["feature"], given["value"])
+    roles = find_roles(table, given["sample"], given["feature"], given["value"], key)
     if roles.doubt:
         raise InputError(roles.doubt)
     names = [table.names[i] for i in roles.columns]
@@ -98,7 +100,7 @@ def open_long(
     if roles.value is not None:
         reading["value"] = names[2]
     if given["value"] is None and "value" in earlier:
-        _check_values(table, reading["value"], earlier["value"])
+        _check_values(table, reading, earlier)
     if reading["value"] is None and (later := later_columns(table)):
         raise InputError(
             f"Later files of {table.label} have the columns {some(later)}, which the first lacks. "
@@ -146,7 +148,8 @@ def older_reading(columns: Mapping[str, object]) -> Reading:
     return {"value": "value"} | named
 
 
-def _check_values(table: Table, column: str | None, fitted: str | None) -> None:
+def _check_values(table: Table, reading: Reading, earlier: Reading) -> None:
+    column, fitted = reading["value"], earlier["value"]
     if column is None and fitted is not None:
         raise InputError(
             f"The model was fitted on values, and {table.label} has only {some(table.names, 8)}."
@@ -155,6 +158,12 @@ def _check_values(table: Table, column: str | None, fitted: str | None) -> None:
     if column is not None and fitted is None:
         raise InputError(
             f"The model counted each row as 1, and {table.label} has a column {column!r}.{_ADVICE}"
+        )
+    alike = all(reading[role] == earlier.get(role) for role in ROLES[:2])
+    if alike and column != fitted and "value" not in (column, fitted):
+        warn(
+            f"The model was fitted on the values in {fitted!r}, which {table.label} lacks, so "
+            f"{column!r} was taken. If that is meant, name it with value= (--value)."
         )
 
 
@@ -171,11 +180,21 @@ def read_long(piece: Piece) -> Iterator[LongBatch]:
             yield LongBatch(sample, feature, block_floats(block, [2], _ADVICE)[:, 0])
 
 
+def empty_samples(piece: Piece) -> list[pa.Array]:
+    """The samples of the rows that have no entries, which only a nested table has."""
+    rows = _with_ids(piece) if isinstance(piece.plan, NestedPlan) else ()
+    return [ids.filter(np.diff(batch.X.indptr) == 0) for ids, batch in rows]
+
+
 def _unnested(piece: Piece) -> Iterator[LongBatch]:
+    for ids, batch in _with_ids(piece):
+        if (X := batch.X.tocoo()).nnz:
+            yield LongBatch(ids.take(X.row), batch.features.take(X.col), X.data)
+
+
+def _with_ids(piece: Piece) -> Iterator[tuple[pa.Array, NestedBatch]]:
     first = piece.plan.first_row
     for batch in read_nested(piece):
-        X, count = batch.X.tocoo(), batch.X.shape[0]
-        ids = as_ids(range(first, first + count) if batch.ids is None else batch.ids)
+        count = batch.X.shape[0]
+        yield as_ids(range(first, first + count) if batch.ids is None else batch.ids), batch
         first += count
-        if X.nnz:
-            yield LongBatch(ids.take(X.row), batch.features.take(X.col), X.data)

@@ -198,7 +198,9 @@ def _form(
             if by_position:
                 return "positions", None
             labelled = vector_names(spark_schema(block, schema), name) is not None
-            return earlier.get("known_by") or ("names" if labelled else "positions"), None
+            if earlier.get("known_by") in ("names", "positions"):
+                return earlier["known_by"], None
+            return "names" if labelled else "positions", None
         if len(columns) > 1 or not (is_plain_list(column.type) or pa.types.is_null(column.type)):
             return "ids", None
         counts, listed = items_of(column)
@@ -261,7 +263,8 @@ def _id_and_plain(
         raise InputError(
             f"{table.label} has the columns {some(text)}, which hold no amounts. If they are "
             "features, encode them as numbers. To pass them over, name the column of lists, maps "
-            "or vectors with --feature."
+            "or vectors with --feature. If each row is an event, name its columns with --sample "
+            "and --feature."
         )
     others = [i for i in spare if kinds[i] not in ("label", "time")]
     if passed := [names[i] for i in spare if i not in (*ids, *others)]:

@@ -5,7 +5,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..._runtime.errors import InputError, some
-from ..rows.headers import MISSING, Row, is_id_name, is_number, is_numeric, long_header
+from ..rows.headers import (
+    MISSING,
+    Row,
+    is_id_name,
+    is_number,
+    is_numeric,
+    long_header,
+    names_items,
+    names_users,
+    same_ids,
+)
 from ..rows.table import Table, require_columns
 
 NO_VALUE = "none"  # as the name of the column of values, says that each row counts 1
@@ -17,19 +27,21 @@ Reading = dict[str, Any]
 # Each of these matches a whole name, once its words are joined by underscores.
 _VALUE = re.compile(
     r"(.*_)?(value|val|count|cnt|n|num|freq|frequency|rating|score|weight|amount|quantity|qty|"
-    r"price|total|click|view|play|visit|read|byte|star|duration|spent)s?|(n|num|total)_.*"
+    r"price|total|byte|star|duration|spent)s?|(n|num|total)_.*|"
+    r"(.*_)?(click|view|play|visit|read)s|click|view|play|visit|read"  # but not last_visit
 )
 _STAMP = re.compile(
     r"(.*_)?(\w*timestamp|ts|tstamp|datetime|date|dt|epoch|unixtime)(_.*)?|.*(ed_at|ed_on)|"
     r"(event|unix|create|created|creation|start|end|log|server)_?time(_.*)?|created|updated|when"
 )
-_TIME_OR_LENGTH = re.compile(r"t|time|hour|day|week|month|year|period")
-_USER = re.compile(r"(user|sample|customer|visitor|member|account)_?(id)?|uid")
-_ITEM = re.compile(
-    r"(item|movie|product|page|song|track|artist|article|video|book|ad|tag|url|host|domain|sku|"
-    r"asin)_?(id)?|iid"
+_TIME_OR_LENGTH = re.compile(
+    r"t|(event_|log_)?(time|hour|day|week|month|year|period)|(hour|day|week)_of_.*|weekday|"
+    r"time_?(step|slot)"
 )
-_ID = re.compile(rf"(.*_)?(id|uuid|key|idx)|(session|device)(id)?|{_USER.pattern}|{_ITEM.pattern}")
+_ID = re.compile(
+    r"(.*_)?(id|uuid|key|idx)|session|device|"
+    r"(session|device|event|order|invoice|transaction|request)_?(id|no)"
+)
 _DATE = re.compile(
     r"(?i)\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}( .*)?|\d\d?:\d\d(:.*)?|"
     r"(.*[\W\d])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W+(.*\W)?(19|20)\d\d\b.*"
@@ -63,12 +75,12 @@ def _words(name: str) -> str:
 
 def names_ids(name: str) -> bool:
     """Whether a column of this name would hold ids, even if they are numbers."""
-    return bool(_ID.fullmatch(_words(name)))
+    return bool(_ID.fullmatch(_words(name))) or names_users(name) or names_items(name)
 
 
 def names_sample(name: str) -> bool:
     """Whether a column of this name would hold the ids of the samples."""
-    return bool(_USER.fullmatch(_words(name))) or _words(name) in ("id", "row_id")
+    return names_users(name) or _words(name) in ("id", "row_id")
 
 
 def names_values(name: str) -> bool:
@@ -110,8 +122,13 @@ def column_kind(name: str, cells: Sequence[str]) -> str:
     return "unclear" if stamped or _TIME_OR_LENGTH.fullmatch(words) else "number"
 
 
-def find_roles(table: Table, sample: object, feature: object, value: object) -> Roles:
-    """The columns that were given, then those named for their roles, and then the likeliest."""
+def find_roles(
+    table: Table, sample: object, feature: object, value: object, key: str | None = None
+) -> Roles:
+    """The columns that were given, then those named for their roles, and then the likeliest.
+
+    In `item,user`, only the `key` of the responses shows which of the two are the samples.
+    """
     require_columns(table)
     counted = value == NO_VALUE and NO_VALUE not in table.names
     given = {"sample": sample, "feature": feature} | ({} if counted else {"value": value})
@@ -125,6 +142,10 @@ def find_roles(table: Table, sample: object, feature: object, value: object) -> 
     if left := [role for role in given if role not in positions]:
         free = [i for i in table.ordinary() if i not in positions.values()]
         guessed, doubt = _guess(table, left, free)
+        if key and table.named and {"sample", "feature"} <= guessed.keys():
+            first, second = (table.names[guessed[role]] for role in ROLES[:2])
+            if key == second or (same_ids(key, second) and not same_ids(key, first)):
+                guessed["sample"], guessed["feature"] = guessed["feature"], guessed["sample"]
         positions |= guessed
         plain = plain and len(guessed) == len(free) == len(left)
         if taken := ", ".join(f"{table.names[i]!r} as the {role}" for role, i in guessed.items()):
@@ -154,8 +175,8 @@ def _guess(table: Table, left: list[str], free: list[int]) -> tuple[dict[str, in
         if len(ids) == len(id_roles) + 1 and "value" not in left and kinds[ids[-1]] != "label":
             ids = ids[:-1]  # the column that would have been the values
         if len(ids) > len(id_roles):
-            known = [{"sample": _USER, "feature": _ITEM}[role] for role in id_roles]
-            named = [[i for i in ids if name.fullmatch(_words(names[i]))] for name in known]
+            known = [{"sample": names_users, "feature": names_items}[role] for role in id_roles]
+            named = [[i for i in ids if suits(names[i])] for suits in known]
             ids = [columns[0] for columns in named if len(columns) == 1]
         if len(ids) != len(id_roles):
             raise _unnamed(table, left)

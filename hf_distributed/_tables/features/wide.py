@@ -36,6 +36,11 @@ class SideColumn:
     option: str = "response"
     holds: Literal["numbers", "labels", "any"] = "any"
 
+    @property
+    def is_response(self) -> bool:
+        """Whether it is a part of y, so that a sample with a gap in it is left out."""
+        return self.option in ("response", "event")
+
 
 def open_named(data: TableLike, names: Sequence[object], options: TextOptions = GUESS) -> Table:
     """Open a table whose first row is a header if it has any of `names`."""
@@ -78,7 +83,7 @@ def response_gaps(table: Table, sides: Sequence[SideColumn], first: int = 0) -> 
     """The gaps of the responses among `sides`, which a block has from its column `first` on."""
     gaps: Gaps = {}
     for k, (side, column, kind) in enumerate(zip(sides, *find_sides(table, sides), strict=True)):
-        if side.option not in ("response", "event"):
+        if not side.is_response:
             continue
         labels = set(table.sample(column)) - {""}
         if kind != "stored":

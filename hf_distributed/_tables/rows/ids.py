@@ -52,6 +52,15 @@ def label_text(block: RowBlock, column: int) -> pa.Array:
     return block_ids(block, column).cast(pa.large_string())
 
 
+def spelt_ids(ids: pa.Array) -> pa.Array:
+    """Ids of any type as strings. Bytes that are no text, such as UUIDs, become hexadecimal."""
+    try:
+        return ids.cast(pa.large_string())
+    except pa.ArrowException:
+        words = [id.hex() if isinstance(id, bytes) else str(id) for id in ids.to_pylist()]
+        return pa.array(words, pa.large_string())
+
+
 def same_type(arrays: Sequence[pa.Array]) -> list[pa.Array]:
     """Make all of `arrays` strings if any is."""
     text = any(array.type != pa.int64() for array in arrays)

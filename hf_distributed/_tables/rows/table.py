@@ -87,6 +87,10 @@ class Table:
         special = self.index | self.keys
         return [i for i, name in enumerate(self.names) if name not in special]
 
+    def has(self, name: str | None) -> bool:
+        """Whether there is a column of this name, in any case."""
+        return name is not None and name.casefold() in map(str.casefold, self.names)
+
     def holds_integers(self, columns: Sequence[int]) -> bool:
         """Whether the first file is Parquet, and declares these columns to be integers."""
         first = next(iter(self._members), None)

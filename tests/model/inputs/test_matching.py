@@ -149,8 +149,11 @@ def test_a_long_table_matches_samples_by_id(flows, data, melt):
     assert classifier.score(melt(X), y > 1) == classifier.score(X, y > 1)
     with pytest.raises(hf.InputError, match="no value for the samples 's0'"):
         model.fit(melt(X), y, weights[1:])
-    with pytest.raises(hf.InputError, match=r"'s0'.*no response"):
+    with pytest.warns(UserWarning, match=r"Left out: 1 samples with no response.*'s0'"):
         model.fit(melt(X), y[1:])
+    assert_allclose(model.coef_, fit(flows, X).fit(melt(X[1:]), y[1:]).coef_, atol=1e-7)
+    with pytest.raises(hf.InputError, match=r"'s0'.*no response"):
+        model.fit(melt(X), y.reset_index(drop=True))
 
 
 def test_a_long_table_may_not_repeat_a_cell():

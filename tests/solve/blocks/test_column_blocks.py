@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_distributed._model.inputs.column_blocks import store_blocks
-from hf_distributed._model.inputs.repeats import RepeatedEntry
 from hf_distributed._model.inputs.sharded import Sharded
 from hf_distributed._runtime.cluster.scratch import scratch_folder
 from hf_distributed._runtime.stage.output import Site
+from hf_distributed._tables.features.repeats import RepeatedEntry
 
 
 def _pieces(rows, columns, values):
