@@ -26,7 +26,8 @@ nav:
       - docs/performance.md
       - docs/scaling.md
       - docs/data.md
-  - docs/contributing.md
+  - Contributors:
+      - docs/contributing.md
 
 # A strict build fails on any warning.
 validation:
@@ -36,15 +37,11 @@ validation:
   anchors: warn
 
 theme:
-  name: material
-  font: false # the default fonts would come from another host
-  features: [content.code.copy, navigation.footer, navigation.sections]
-  palette:
-    - { media: "(prefers-color-scheme: light)", scheme: default }
-    - { media: "(prefers-color-scheme: dark)", scheme: slate }
+  name: readthedocs
+  highlightjs: false # it would come from another host, so Pygments colours the code
+  navigation_depth: 3
 extra_css: [docs/tools/style.css]
 
 markdown_extensions:
-  - pymdownx.highlight
-  - pymdownx.superfences
+  - codehilite: { guess_lang: false }
   - toc: { permalink: true }

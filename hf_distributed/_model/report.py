@@ -163,8 +163,8 @@ def _communities(
     part = f"These are the strongest {_COMMUNITIES} of {len(table):,}. "
     yield (
         f"<p>{part if len(table) > _COMMUNITIES else ''}Every coefficient is in a stored model's "
-        f"<code>{COEFFICIENTS}</code>. <code>heatflow export</code> and <code>to_graphml()</code> "
-        "write all the communities as a graph.</p>"
+        f"<code>{COEFFICIENTS}</code>. To write all the communities as a graph, use "
+        "<code>heatflow export</code> or <code>to_graphml()</code>.</p>"
     )
     if selection_shares(summary.record) is not None:
         yield "<h2>Stability</h2><p>A dot is a feature, and a bar is its community's mean.</p>"
