@@ -133,7 +133,7 @@ def _predictions(model: Recorded, summary: Summary) -> Iterator[str]:
     if held_out_of(summary.record) is None:
         return
     yield "<h2>Held-out predictions</h2>"
-    yield "<p>Each sample is predicted by the fit to the folds that do not hold it.</p>"
+    yield "<p>Each held-out sample is predicted by a fit that did not see it.</p>"
     kinds = ["roc", "confusion"] if summary.record.kind == "classification" else [None]
     images = (_image(partial(held_out, model, kind), 5.6, 4.6) for kind in kinds)
     yield f'<div class="row">{"".join(images)}</div>'
@@ -176,9 +176,12 @@ def _search(model: Recorded, record: Fitted) -> Iterator[str]:
         return
     height = max(3.2, 1.5 + 0.24 * len(record.search.candidates))
     yield "<h2>The search</h2>"
-    yield "<p>The star marks the choice. A bar is the standard error of the difference from it.</p>"
+    yield (
+        "<p>The star marks the choice, which need not have the very least loss. A bar is the "
+        "standard error of the difference from it.</p>"
+    )
     yield _image(partial(penalties, model), 8, height)
-    yield "<p>Each band follows one penalty as alpha falls. Its least loss is at its right.</p>"
+    yield "<p>Each band follows one penalty as alpha falls, with its least loss beside it.</p>"
     yield _image(partial(cross_validation, model), 9, height)
 
 
