@@ -46,6 +46,9 @@ def communities(model: Recorded, *, cohesive: bool = False, ax: Axes | None = No
     are left out. A community is labelled with its row in ``model.communities()`` and its largest
     feature. Unselected neighbours are grey; a loaded model has no graph, and so shows none.
 
+    Up to 40 features are all named, where there is room, so a larger figure shows more names. Past
+    40, each feature is drawn with one community only, without its edges to the others.
+
     Parameters
     ----------
     model : estimator

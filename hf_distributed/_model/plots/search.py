@@ -181,7 +181,8 @@ def held_out(
     """Draw how well a search's choice predicted the samples that each fold held out.
 
     Those samples also chose the penalty, so new ones may be predicted a little worse. The title
-    has the summary's score, which allows for that.
+    has the summary's score, which allows for that. The folds are pooled, and at most 2,000 points
+    or 30 classes are drawn. Several responses are each drawn in their own standard deviations.
 
     Parameters
     ----------
