@@ -241,6 +241,9 @@ def test_numbered_items_before_numbered_users(log):
     pd.DataFrame({"itemId": items, "userId": users}).to_csv("log.csv", index=False)
     Path("users.csv").write_text("user,y\n1,1\n2,0.5\n3,2\n")
     assert read("log.csv")[0] == entries(1, map(str, users), items)
+    y = pd.read_csv("users.csv", index_col="user")["y"]
+    model = hf.HeatFlowRegressor(t=0, alpha=1e-3).fit(hf.LongTable("log.csv"), y)
+    np.testing.assert_allclose(model.predict(hf.LongTable("log.csv")), y, atol=0.01)
 
 
 def test_a_copy_of_the_response_is_not_the_value(log):

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..._graph.dictionary import Dictionary, build_dictionary, code_chunk, factorize, flat
 from ..._runtime.cluster.scratch import Parcel, scratch_folder
-from ..._runtime.errors import InputError, some
+from ..._runtime.errors import InputError
 from ..._runtime.stage.output import Output, Site
 from ..._runtime.stage.overlap import run_overlapped
 from ..._runtime.store.manifest import Manifest, Part
@@ -18,15 +18,14 @@ from ..._runtime.store.spill import get_slot, put_slots
 from ..._tables.features.long import LongInput, Reading, open_long, read_long
 from ..._tables.features.nested import NestedInput
 from ..._tables.features.nested_rows import read_nested
-from ..._tables.features.repeats import check_repeats
-from ..._tables.rows.ids import as_ids, same_type
+from ..._tables.features.repeats import RepeatedEntry, check_repeats, combine_cells, repeated_cell
+from ..._tables.rows.ids import as_ids, same_type, spelt_ids
 from ..._tables.rows.pieces import Piece
 from ..._tables.user_types import TableLike
 from .column_blocks import Entries, StoredColumns, store_blocks
 from .features import Features
 from .ids import look_up
 from .ordering import Ordering
-from .repeats import RepeatedEntry, combine_cells, repeated_cell
 from .sharded import Sharded, StoredShard
 
 _RANGE_ENTRIES = 2_000_000
@@ -41,6 +40,9 @@ class LongTable:
     indexed by sample id; with a plain array, the sample ids must be its row numbers. Predictions
     come back indexed by sample id. A fit sorts the rows once into blocks of columns, which it can
     then read one at a time.
+
+    A sample whose y is NaN is left out with a warning. So is one that y does not list, unless y's
+    index only counts its rows.
 
     Parameters
     ----------
@@ -73,7 +75,7 @@ class LongTable:
         self._data, self._columns = data, {"sample": sample, "feature": feature, "value": value}
         self._repeats = check_repeats(repeats)
 
-    def _open(self, like: Reading | None = None) -> LongInput:
+    def _open(self, like: Reading | None = None, key: str | None = None) -> LongInput:
         sample, feature, value = self._columns.values()
         return open_long(
             self._data,
@@ -82,6 +84,7 @@ class LongTable:
             value=value,
             repeats=self._repeats,
             like=like,
+            key=key,
         )
 
 
@@ -161,7 +164,7 @@ def _scan_rows(
             continue
         named = {str(i): column for i, column in enumerate(batch.sides)}
         if batch.ids is not None:
-            named["id"] = batch.ids.cast(pa.large_string())
+            named["id"] = spelt_ids(batch.ids)
         if wanted is not None:
             named["id"] = as_ids(batch.ids).cast(pa.large_string())
             X = X[np.flatnonzero(look_up(as_ids(batch.ids), wanted) >= 0)]
@@ -190,29 +193,15 @@ def _merge(output: Output, chunks: list[Part]) -> Dictionary:
     return build_dictionary(output, chunks, -(-sum(c["ids"] for c in chunks) // _RANGE_ENTRIES))
 
 
-def _of_every_sample(table: LongTable, samples: pa.Array, wanted: np.ndarray | None) -> Coded:
-    coded = code_entries(table._open(), samples, wanted)
-    if coded.n_strays:
-        raise InputError(
-            f"The samples {some(coded.strays[:6].to_pylist())} have features but no response. The "
-            f"responses are for {some(samples[:6].to_pylist())}. Give y as a pandas Series indexed "
-            "by sample id. To leave samples out, give them NaN, as y.reindex(all_ids) does."
-        )
-    return coded
-
-
 class LongFeatures(Features):
     """A long table whose entries wait in a scratch folder, coded and ready to be laid out."""
 
     long = True
 
-    def __init__(
-        self, table: LongTable | Coded, samples: pa.Array, wanted: np.ndarray | None = None
-    ) -> None:
-        """The entries of the `samples` that are not `wanted` are passed over."""
+    def __init__(self, table: LongTable | Coded, samples: pa.Array) -> None:
         self.samples, self.n_samples = samples, len(samples)
         self.rows: Parcel | None = None  # each sample's row, or -1, if some are left out
-        coded = table if isinstance(table, Coded) else _of_every_sample(table, samples, wanted)
+        coded = table if isinstance(table, Coded) else code_entries(table._open(), samples)
         if not coded.chunks:
             raise InputError("No sample has both a response and a feature.")
         self.chunks, self.reading, self.used = coded.chunks, coded.reading, coded.used

@@ -67,7 +67,8 @@ def _read_long(
 ) -> tuple[Features, dict[str, SideLike]]:
     """A long table's features, without the samples that y lacks or has no value for."""
     blank, sides = leave_out_blanks(ids, sides)
-    coded = code_entries(table._open(), as_ids(ids), ~blank)
+    key = ids.name if isinstance(ids.name, str) else None
+    coded = code_entries(table._open(key=key), as_ids(ids), ~blank)
     by_id = bool(coded.used.any()) and not only_counts(ids)
     check_strays(coded.strays, coded.n_strays, ids, by_id)
     features = LongFeatures(coded, as_ids(ids))
