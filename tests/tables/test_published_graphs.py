@@ -257,8 +257,14 @@ def test_times_and_ranks_are_not_ends(put, edges):
     assert edges(put(ranks)) == [(1, 2), (1, 3), (2, 3), (3, 1), (4, 1)]
 
 
+@pytest.mark.parametrize("header", ["l,r,w", "l,r,t", "h,r,weight"])
+def test_a_letter_alone_makes_no_relation(put, edges, header):
+    assert edges(put(f"{header}\n1,2,1\n2,3,2\n3,1,1\n4,1,1\n")) == [(1, 2), (2, 3), (3, 1), (4, 1)]
+
+
 def test_further_marks_of_two_kinds(put, edges):
     assert edges(put(":START_ID,:END_ID(Item)\n1,1\n")) == [("source:1", "1")]
     assert edges(put(":START_ID,:END_ID\n1,2\n2,3\n")) == [(1, 2), (2, 3)]
+    assert edges(put(":START_ID,:END_ID(Item)\n1,7\n")) == [(1, 7)]
     with pytest.warns(UserWarning, match="--bipartite"):
         edges(put("Person.id|Forum.id\n1|1\n2|1\n"))

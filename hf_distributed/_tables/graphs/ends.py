@@ -22,6 +22,7 @@ _TIME = re.compile(r"(?i)(\w*[_ ])?(ts|time|timestamp|date|datetime|day|year|at)
 _CLOCK = re.compile(r"(?i)time|date|stamp|epoch|utc|created|when")  # if its numbers agree
 _AMOUNT = re.compile(r"(?i)weight|score|rating|count")
 _LAST_AMOUNT = re.compile(r"(?i)value|n|w")  # which among the first two columns may be an end
+_SUBJECT = re.compile(r"(?i)h|s|e1|entity_?1")
 _OBJECT = re.compile(r"(?i)t|o|m|e2|entity_?2")
 _RELATION = re.compile(r"(?i)r|p|rel|relation(ship)?(_?(type|id|name))?|predicate|:?type")
 _PREDICATE = re.compile(
@@ -84,7 +85,10 @@ def _likeliest(table: Table, free: list[int]) -> list[int]:
     names = [table.names[i] for i in free]
     if is_id_name(names[0]) and (listed := _list_column(table, free[1:])) is not None:
         return [free[0], listed]
-    if _RELATION.fullmatch(names[1]) and _is_other_end(table, free[0], free[2]):
+    # In `l,r,w`, the second column is the right end.
+    related = _RELATION.fullmatch(names[1]) and (len(names[1]) > 1 or _SUBJECT.fullmatch(names[0]))
+    weighted = all(map(is_number, third)) and _is_time_or_amount(table, free[2])
+    if related and not weighted and _is_other_end(table, free[0], free[2]):
         return [free[0], free[2]]
     if _has_ranks(first, second, third):
         return [free[0], free[2]]
@@ -189,7 +193,7 @@ def marks_two_sides(table: Table, ends: list[int], rows: Sequence[Sequence[str]]
     names = [table.names[end] for end in ends]
     shared = {row[0] for row in rows} & {row[1] for row in rows}
     spaces = {space[1] if (space := _ID_SPACE.search(name)) else None for name in names}
-    if len(spaces) == 2 and None not in spaces:
+    if len(spaces) == 2 and None not in spaces and (shared or all(spaces)):
         # Ids of different shapes, such as u1 and i1, cannot meet, and so need no prefix.
         first, second = ({shape_of(row[end]) for row in rows} for end in (0, 1))
         return bool(first & second) or not rows
