@@ -4,6 +4,7 @@ import gc
 import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import dask
@@ -275,3 +276,36 @@ def test_a_checkpoint_keeps_the_order_of_pieces_that_finish_out_of_turn(
 def _holding(lock, function, *arguments):
     with lock:
         function(*arguments)
+
+
+def test_a_fit_from_an_earlier_model_outlasts_a_loss_before_its_first_checkpoint(
+    problem, expected, cluster_of, monkeypatch
+):
+    options = {"start_from": expected, "max_iter": 2}
+    undisturbed = _fit(problem, **options)
+    monkeypatch.setattr(fields, "_LEAST_RECIPES", np.inf)
+    with cluster_of(2) as client:
+
+        def lose(number, executor):
+            if number == 1:
+                gc.collect()
+                _close_worker(client, executor.team.workers[1])
+
+        _before_each_pull(monkeypatch, lose)
+        model = _fit(problem, **options)
+    assert_allclose(model.coef_, undisturbed.coef_, atol=1e-6)
+
+
+def test_fits_from_several_threads_share_a_cluster_with_tls(problem, expected):
+    flows, X, y = problem
+    models = [hf.HeatFlowRegressor(flows, **OPTIONS) for _ in range(2)]
+    secure = HERE | {"protocol": "tls", "security": True}
+    with (
+        dask.config.set({"heatflow.driver-memory": "20kB"}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **secure) as cluster,
+        Client(cluster),
+        ThreadPoolExecutor(2) as pool,
+    ):
+        fits = [pool.submit(m.fit, X, sign * y) for m, sign in zip(models, (1, -1), strict=True)]
+        for fit, sign in zip(fits, (1, -1), strict=True):
+            assert_allclose(fit.result().coef_, sign * expected.coef_, atol=1e-9)
