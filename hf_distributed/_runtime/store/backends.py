@@ -104,7 +104,7 @@ def list_folder(fs: AbstractFileSystem, path: str) -> list[str]:
 
 def _list_keys(s3: AbstractFileSystem, path: str) -> list[str]:
     """If the folder is missing, s3fs would list all of its parent, which may be huge."""
-    bucket, key = path.split("/", 1)
+    bucket, key, _ = s3.split_path(path)
     if keys := _keys_under(s3, bucket, key, Delimiter="/"):
         return sorted({f"{bucket}/{name}".rstrip("/") for name in keys} - {path})
     try:
@@ -196,7 +196,7 @@ def _remove_remote(fs: AbstractFileSystem, path: str) -> None:
 
 def _remove_keys(s3: AbstractFileSystem, path: str) -> bool:
     """Remove a file or folder in two requests for each thousand files. Returns whether all went."""
-    bucket, key = path.split("/", 1)
+    bucket, key, _ = s3.split_path(path)
     # A store that has real folders removes one only after its files.
     keys = [*reversed(_keys_under(s3, bucket, key)), key]
     for start in range(0, len(keys), _KEYS_A_REQUEST):
