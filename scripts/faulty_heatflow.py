@@ -32,7 +32,7 @@ from hf_distributed._flow import shards
 from hf_distributed._runtime.cluster import tasks
 from hf_distributed._runtime.store import lock, retries
 from hf_distributed._runtime.store.folder import LocalFolder
-from hf_distributed._solve.cluster import exchange, fields, lanes
+from hf_distributed._solve.cluster import fields, lanes, shelves
 from hf_distributed._solve.objective import passes, penalty
 from hf_distributed._tables.rows import pieces
 from hf_distributed._tables.rows import write as tables
@@ -62,7 +62,7 @@ RUNNING = "HEATFLOW_SWEEP_ATTEMPT"  # this variable names the file that holds th
 _SHRUNK = [
     (shards, "SHARD_ENDPOINTS", 1400),
     (pieces, "PIECE_ROWS", 20_000),
-    (exchange, "_INLINE_BYTES", 1024),
+    (shelves, "_INLINE_BYTES", 1024),
     (lanes, "_LOOK_SECONDS", 0.05),
     (fields, "_LEAST_RECIPES", 24),
     (fields, "_PATIENCE", 0),

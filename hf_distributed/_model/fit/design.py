@@ -20,7 +20,7 @@ from ..._runtime.store.folder import MemoryFolder
 from ..._solve.blocks.columns import ROUNDING, Columns
 from ..._solve.blocks.executor import Block, Source
 from ..._solve.blocks.heat_rows import HeatRows
-from ..._solve.cluster.exchange import Deferred
+from ..._solve.cluster.shelves import Deferred
 from ..inputs.features import Features, Matrix, fits_driver
 from ..inputs.matching import Match
 from ..inputs.ordering import sort_columns

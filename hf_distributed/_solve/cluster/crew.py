@@ -17,9 +17,9 @@ from ..._runtime.progress import log
 from ..._runtime.store.folder import Folder
 from ..._runtime.store.spill import read_concurrently
 from ..blocks.roles import Role
-from .exchange import Shelf
 from .fields import Field, Ledger, Record, Saved
 from .sharing import Layout, dealt
+from .shelves import Shelf
 from .station import Order, Plan, Station, at_station, close_station, open_station
 
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, get_args, get_type_hints
 
 from ..._runtime.cluster.memory import driver_memory
 from ..blocks.roles import Role
-from .exchange import Joined, Shelf, Shelved
+from .shelves import Joined, Shelf, Shelved
 
 _LEAST_RECIPES = 15  # between two checkpoints, which is five rounds
 _PATIENCE = 15  # the time until the next checkpoint is at least this many times the last one's cost

@@ -21,9 +21,9 @@ from ..blocks.executor import Arguments, Block, HeldShard, Lane, Result, Source
 from ..blocks.heat_rows import HeatRows
 from ..blocks.roles import Listed, PerFeature, Role
 from .crew import Crew
-from .exchange import Deferred, Shelf, map_leaves
 from .fields import Field, Handle, Ledger, Saved, fields_in
 from .sharing import Budgets, Layout, Run, budgets_for, lane_cuts, localise, owner_bounds
+from .shelves import Deferred, Shelf, map_leaves
 from .station import Each, Order, Plan, Station
 
 _LOOK_SECONDS = 1.0  # between two looks at who the workers are

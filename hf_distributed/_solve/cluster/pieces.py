@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .exchange import Joined, Shelf, Shelved
+from .shelves import Joined, Shelf, Shelved
 
 # A piece is cold if it has sat out this many passes that make fields, of which a round has three.
 _COLD_PASSES = 8

@@ -22,10 +22,10 @@ from ..blocks.columns import Columns
 from ..blocks.executor import Block, Lane, Source
 from ..blocks.heat_rows import HeatRows, length_order
 from ..blocks.roles import ForLanes, Listed, PerFeature
-from .exchange import Deferred, Shelf, Shelved
 from .label_propagation import Buckets, WalkedRows, group, with_homes
 from .lanes import Lanes
 from .sharing import shelve_packed
+from .shelves import Deferred, Shelf, Shelved
 from .station import Each
 
 # Ordering by community costs about three rounds. It pays once the lanes' vectors over the terms

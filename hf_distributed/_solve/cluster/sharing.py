@@ -11,7 +11,7 @@ from ..._runtime.errors import InputError
 from ..blocks.executor import Block
 from ..blocks.heat_rows import HeatRows
 from ..blocks.packed_rows import PackedRows
-from .exchange import Deferred, Shelf, Shelved
+from .shelves import Deferred, Shelf, Shelved
 
 _BLOCK_BYTES = 64 * 2**20  # a block, while it is read and used
 _OWNER_TERMS = 2**19  # at about 200 bytes a term, an owner then needs less than a lane

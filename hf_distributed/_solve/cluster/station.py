@@ -26,11 +26,11 @@ from ..blocks.columns import Columns
 from ..blocks.executor import Lane, Source
 from ..blocks.heat_rows import HeatRows
 from ..blocks.roles import Role
-from .exchange import Joined, Shelf, map_leaves
 from .fields import Field, combined, fields_in, map_results
 from .pieces import Memory, Piece
 from .routes import Routes, add_at
 from .sharing import Budgets, Run, dealt
+from .shelves import Joined, Shelf, map_leaves
 
 _BRANCHES = 4  # of the tree, at each worker
 _TERMS_UNDER_WAY, _MOST_UNDER_WAY = 2**20, 16  # in the messages that one thread is waiting for

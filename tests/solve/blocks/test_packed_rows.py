@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hf_distributed._runtime.store.folder import MemoryFolder
 from hf_distributed._solve.blocks.packed_rows import PackedRows
-from hf_distributed._solve.cluster.exchange import Shelf
 from hf_distributed._solve.cluster.sharing import shelve_packed
+from hf_distributed._solve.cluster.shelves import Shelf
 
 TERMS = 300_000
 

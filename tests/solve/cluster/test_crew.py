@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hf_distributed as hf
 from hf_distributed._runtime.cluster import peers
 from hf_distributed._runtime.store.folder import LocalFolder
-from hf_distributed._solve.cluster import crew, exchange, fields, lanes, station
+from hf_distributed._solve.cluster import crew, fields, lanes, shelves, station
 from hf_distributed._solve.cluster.sharing import Budgets
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -54,7 +54,7 @@ def expected(problem):
 
 @pytest.fixture
 def cluster_of(tmp_path, monkeypatch):
-    monkeypatch.setattr(exchange, "_INLINE_BYTES", 0)
+    monkeypatch.setattr(shelves, "_INLINE_BYTES", 0)
     monkeypatch.setattr(peers, "_LOOK_SECONDS", 0.02)
 
     @contextmanager
