@@ -194,3 +194,13 @@ def test_failed_output_leaves_the_old_file(put, tmp_path, name):
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
     with pytest.raises(InputError, match=r"\.csv or \.parquet"):
         write_table([], tmp_path / "out.xlsx")
+
+
+def test_a_wide_table_of_json_lines_loses_no_key_that_comes_late(put, wide, monkeypatch):
+    monkeypatch.setattr("hf_distributed._tables.rows.json_lines._SAMPLE_ROWS", 2)
+    rows = '{"a": 1.5, "b": 2.5, "y": 1}\n' * 3
+    with pytest.raises(InputError, match=r"row 4.*the key 'c' is in none of the first 2 rows"):
+        wide(put(rows + '{"a": 1, "b": 2, "c": 3, "y": 0}\n', "late.jsonl"), "y")
+    same = [rows + f'{{"a": 1, "b": 2, {more}"y": 0}}\n' for more in ("", '"c": null, ')]
+    first, second = (wide(put(text, "same.jsonl"), "y") for text in same)
+    assert str(first) == str(second)

@@ -86,6 +86,13 @@ def test_uneven_rows_are_lists_only_with_a_further_sign(put, edges):
         assert len(edges(put(text, "adjacency.txt"))) == len(edges(put(text, "g.adjlist"))) == 5
 
 
+def test_lists_that_run_over_several_rows_get_a_warning_whose_cure_works(put, edges):
+    text = "1\t2 3\n1\t4 5\n2\t3 4\n3\t4 5\n"
+    with pytest.warns(UserWarning, match="look like lists"):
+        edges(put(text))
+    assert len(edges(put(text, "graph.adjlist"))) == 8
+
+
 def test_a_name_does_not_make_an_edge_list_an_adjacency_list(put, edges):
     for text in ("1;2;0,5\n2;3;1\n", "1 2 0.5\n2 3 1\n", "1,2,4\n2,3,1\n"):
         assert edges(put(text, "adjacency.csv")) == [(1, 2), (2, 3)]

@@ -42,7 +42,11 @@ def find_spelling(label: str, name: str, owners: list[str], cells: list[str]) ->
     rows = [[item.strip() for item in cell.split(mark) if item.strip()] for cell in filled]
     items, known = [item for row in rows for item in row], set(owners)
     in_lists = [item for row in rows if len(row) > 1 for item in row]
-    if len(known) < len(owners) or not in_lists:
+    if not in_lists:
+        return None
+    if len(known) < len(owners):  # an edge list, or else lists that run over several rows
+        if all(map(_INTEGER.fullmatch, [*owners, *items])):
+            _warn_of_lists(label, filled)
         return None
     if mark == ITEM_SEP or (names_neighbours(name) and mark != " "):
         return _checked(label, items, Spelling(re.escape(mark)))
@@ -60,12 +64,15 @@ def find_spelling(label: str, name: str, owners: list[str], cells: list[str]) ->
     if linked and not words and len(set(in_lists)) > 2:
         return Spelling(re.escape(mark))
     if linked or (not words and len({len(row) for row in rows}) > 2):
-        warn(
-            f"{label} has ids such as {max(filled, key=len)[:80]!r}, which look like lists. If it "
-            "is an adjacency list, put each list in brackets, or end the file's name in "
-            ".adjlist."
-        )
+        _warn_of_lists(label, filled)
     return None
+
+
+def _warn_of_lists(label: str, cells: list[str]) -> None:
+    warn(
+        f"{label} has ids such as {max(cells, key=len)[:80]!r}, which look like lists. If it is an "
+        "adjacency list, put each list in brackets, or end the file's name in .adjlist."
+    )
 
 
 def _in_brackets(

@@ -54,11 +54,15 @@ class JsonFile:
     def names(self) -> list[str]:
         return list(self.types)
 
-    def parts(self, names: tuple[str, ...]) -> Iterator["JsonPart"]:
-        """A part for each span. Writers leave out nulls, so a key may be absent from any row."""
+    def parts(self, names: tuple[str, ...], wide: bool) -> Iterator["JsonPart"]:
+        """A part for each span. Writers leave out nulls, so a key may be absent from any row.
+
+        In a `wide` table a further key would be a feature, so it must not be passed over.
+        """
         keys = dict(self.file.keys).keys() - self.types.keys()
         types = {name: self.types.get(name) for name in names if name not in keys}
-        return (JsonPart(span, self.skip, names, types) for span in self.spans)
+        types = self.types | types if wide else types
+        return (JsonPart(span, self.skip, names, types, wide) for span in self.spans)
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class JsonPart:
     skip: int
     names: tuple[str, ...]
     types: dict[str, pa.DataType | None]
+    complete: bool  # whether a key that is not in `types` is refused
 
     @property
     def load(self) -> float:
@@ -97,7 +102,8 @@ class JsonPart:
             return None
         data = to_offsets(lines)[0]
         reading = arrow_json.ReadOptions(use_threads=False, block_size=len(data) + 1)
-        parsing = arrow_json.ParseOptions(pa.schema(self.types), False, "ignore")
+        further_keys = "error" if self.complete else "ignore"
+        parsing = arrow_json.ParseOptions(pa.schema(self.types), False, further_keys)
         try:
             table = arrow_json.read_json(pa.BufferReader(pa.py_buffer(data)), reading, parsing)
             table.validate(full=True)
@@ -110,8 +116,17 @@ class JsonPart:
     def _by_python(self, lines: pa.Array, numbers: np.ndarray) -> dict[str, pa.Array]:
         numbered = zip(lines.to_pylist(), numbers.tolist(), strict=True)
         rows = [_record(self.span, number, line) for line, number in numbered]
+        for row, number in zip(rows, numbers.tolist(), strict=True) if self.complete else ():
+            if late := [key for key in row.keys() - self.types.keys() if row[key] is not None]:
+                raise InputError(
+                    f"{self.span.locate(number)}: the key {min(late)[:80]!r} is in none of the "
+                    f"first {_SAMPLE_ROWS:,} rows, which give the columns. Write it in every row, "
+                    "or put the features in one object under a key of their own."
+                )
         columns = {}
         for name, expected in self.types.items():
+            if name not in self.names:
+                continue
             values = [row.get(name) for row in rows]
             # The type is found anew, as Arrow would cut 1.5 down to fit the first rows' integers.
             kind = (

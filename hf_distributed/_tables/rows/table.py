@@ -187,6 +187,9 @@ class Table:
                     f"columns are {some(file_names, 8)}. Name only files that belong together."
                 )
             _refuse_repeats(file.name, file_names, names)
+            if isinstance(member, JsonFile):
+                yield from member.parts(names, wide=len(numeric) > 1)
+                continue
             if not isinstance(member, _Text):
                 yield from member.parts(names)
                 continue
