@@ -104,7 +104,7 @@ def test_a_round_touches_no_file(problem, expected, cluster_of, monkeypatch, n_w
     assert_allclose(model.coef_, expected.coef_, atol=1e-9)
 
 
-def test_what_the_driver_sends_and_receives_does_not_grow_with_the_graph(
+def test_what_the_driver_sends_and_receives_grows_with_neither_the_graph_nor_the_lanes(
     problem, cluster_of, monkeypatch, tmp_path
 ):
     from distributed.protocol.pickle import dumps
@@ -119,10 +119,10 @@ def test_what_the_driver_sends_and_receives_does_not_grow_with_the_graph(
     monkeypatch.setattr(fields, "_LEAST_RECIPES", np.inf)
     _before_each_pull(monkeypatch, lambda *_: marks.append(len(moved)))
     largest, larger = [], _problem(tmp_path, 12_000)
-    with cluster_of(2, 4):
-        for each in (problem, larger):
+    for threads, each in [(1, problem), (16, larger)]:
+        with cluster_of(2, threads):
             _fit(each, max_iter=2)
-            largest.append(max(moved[marks[-2] : marks[-1]]))
+        largest.append(max(moved[marks[-2] : marks[-1]]))
     assert largest[1] < 1.1 * largest[0] < 8000
 
 
@@ -152,6 +152,7 @@ def test_a_lost_worker_costs_a_few_rounds(problem, expected, cluster_of, monkeyp
 
 def test_workers_join_and_then_all_are_replaced(problem, expected, cluster_of, monkeypatch):
     monkeypatch.setattr(lanes, "_LOOK_SECONDS", 0)
+    monkeypatch.setattr(crew, "on_every_process", lambda *_: None)  # so stale blocks stay cached
     counts = []
     with cluster_of(1) as client:
 
