@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections import Counter
+from functools import wraps
 from unittest import mock
 
 import dask
@@ -33,7 +34,12 @@ def _start_counting():
         return frames
 
     def counting(request):
-        return lambda *arguments: _counts.update(["requests"]) or request(*arguments)
+        @wraps(request)  # since a folder's method is pickled by its name
+        def counted_request(*arguments):
+            _counts["requests"] += 1
+            return request(*arguments)
+
+        return counted_request
 
     tcp.to_frames = counted
     for name in ("read", "read_ranges", "write", "remove", "exists", "names", "size"):
@@ -71,7 +77,7 @@ def exchange(_):
     problems, rows = [], []
     for size in (100_000, 1_000_000):
         files = hf.datasets.make_planted(WORK / f"traffic-{size}", size, n_samples=N_SAMPLES)
-        graph = hf.ingest(files.edges, fresh("traffic-graph"))
+        graph = hf.ingest(files.edges, fresh(f"traffic-graph-{size}"))
         flows = hf.simulate(graph, fresh(f"traffic-flows-{size}"), n_shards=32)
         problems.append((size, flows, files))
     _start_counting()
