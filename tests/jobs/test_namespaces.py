@@ -50,12 +50,13 @@ s3.mkdir("nightly")
 s3.put(sys.argv[1] + "/", "nightly", recursive=True)
 """
 AWAIT_WALKS = f"""
+from dask.utils import key_split
 import time
 from distributed import Client
 client = Client({SCHEDULER!r})
 for _ in range(3000):
     busy = [keys for at, keys in client.processing().items() if {HOSTS["lost"]!r} in at]
-    if any(key.startswith("walk") for keys in busy for key in keys):
+    if any(key_split(key).startswith("walk") for keys in busy for key in keys):
         break
     time.sleep(0.1)
 else:
@@ -164,7 +165,7 @@ def test_the_notebook_needs_only_the_address(network, tmp_path):
     for cell in notebook.cells:
         cell.source = cell.source.replace("folder = None, None", f"folder = {SCHEDULER!r}, None")
         cell.source = cell.source.replace("n_features = 1_000_000", f"n_features = {size}")
-    (fit,) = (k for k, cell in enumerate(notebook.cells) if "hf.LongTable" in cell.source)
+    *_, fit = (k for k, cell in enumerate(notebook.cells) if "hf.LongTable" in cell.source)
     notebook.cells.insert(fit, nbformat.v4.new_code_cell(NOT_HERE))
     (tmp_path / "local").mkdir()
     nbformat.write(notebook, file := tmp_path / "local/notebook.ipynb")
