@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 import uuid
 from collections import Counter
 from pathlib import Path
@@ -118,3 +119,13 @@ def bucket(endpoint, monkeypatch):
     monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
     fsspec.filesystem("s3").mkdir(name := uuid.uuid4().hex)
     return f"s3://{name}"
+
+
+@pytest.fixture(autouse=True)
+def _forget_unconnected_clients():
+    """A client that failed to connect stays Dask's default until the garbage collector finds it."""
+    yield
+    if module := sys.modules.get("distributed.client"):
+        for key, client in list(module._global_clients.items()):
+            if client.status != "running":
+                module._global_clients.pop(key, None)
