@@ -165,6 +165,9 @@ def _solve_ridge(
     allowance = _STEPS_WHEN_FACTORED * (costs.product + costs.solve)
     first, last, spent = 0.0, np.inf, 0.0
     for _ in range(MOST_STEPS):
+        # Rounding leaves a little of the error along the basis, where no step can remove it.
+        # Once the rest had fallen below that, the steps would grow without bound.
+        project_out(basis, error)
         scaled = error.copy()
         if ledger[_FACTORED]:
             _solve_factored(factor, scaled)
