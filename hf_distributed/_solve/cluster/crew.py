@@ -56,7 +56,9 @@ class Crew:
     def conduct(self, order: Order) -> Any:
         if self.ledger.wants_checkpoint():
             self.checkpoint()
-        result = self._despite_losses(partial(self._ask_first, Station.conduct, order))
+        result = self._despite_losses(
+            lambda: self._call_first(Station.conduct, order, self.ledger.forget_dropped())
+        )
         if self.layout.owners[-1] >= _MANY_TERMS:
             self._empty_trash()
         return result
@@ -109,9 +111,6 @@ class Crew:
             f"The fit lost {losses} workers in a row without finishing a pass. If they ran out of "
             "memory, raise --memory-limit. Repeat the call to resume."
         )
-
-    def _ask_first(self, method: Callable, argument: object) -> Any:
-        return self._call_first(method, argument, self.ledger.forget_dropped())
 
     def _call_first(self, method: Callable, *arguments: object) -> Any:
         job = at_station, self.name, method, *arguments
