@@ -109,7 +109,8 @@ def _about_edges(search: SearchRecord, selects: bool) -> Iterator[str]:
             f"{fall:.1%} in the last step. Try smaller alphas (--alphas){others}."
         )
     n_tried = np.isfinite(search.mean_losses()[search.best[0]]).sum()
-    if search.best[1] == 0 and n_tried > 1 and selects:
+    # The fast search has no grid, and stops moving alpha only where that gains nothing.
+    if search.best[1] == 0 and n_tried > 1 and selects and search.method != "fast":
         yield f"The chosen alpha, {alpha:.3g}, is the largest tried. Try larger alphas (--alphas)."
     times = {candidate.t for candidate in search.candidates} - {0.0}
     if len(times) > 1 and t == max(times):

@@ -163,6 +163,8 @@ def _reservations(appraisal: Appraisal) -> Iterator[str]:
     if main.error is not None and appraisal.unit != "sample":
         runs = " of neighbouring rows" if appraisal.unit == "run" else ""
         yield f"The standard errors are over {counted(appraisal.n_units, appraisal.unit)}{runs}."
+    if appraisal.unit == "run":
+        yield "Neighbours are alike, so test rows scattered among the training rows score too well."
     if appraisal.n_copies:
         yield (
             f"{appraisal.n_copies:,} of these samples repeat one that their fold trained on, by id "
@@ -199,7 +201,7 @@ def _graph_effect(record: Fitted) -> Iterator[str]:
     yield chosen
 
 
-def _listed(name: object) -> str:
+def listed(name: object) -> str:
     """A feature's name, fit to stand in a list."""
     text = printable(name)
     text = text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
@@ -210,7 +212,7 @@ def community_rows(table: pd.DataFrame, n_features: int) -> list[list[str]]:
     """The table as text. Stability is left out if it was not measured."""
     rows = [["#", "size", "strength", "pushes", "stability", "largest features"]]
     for row in table.itertuples():
-        names = ", ".join(_listed(name) for name in row.features[:n_features])
+        names = ", ".join(listed(name) for name in row.features[:n_features])
         names += ", ..." if row.size > n_features else ""
         facts = [str(row.Index), f"{row.size:,}", f"{row.strength:.3g}", printable(row.direction)]
         rows.append([*facts, f"{row.stability:.0%}", names])
@@ -222,11 +224,15 @@ def _communities(record: Fitted, grouping: Grouping) -> Answer:
     n_selected, n_used = record.n_selected, record.coefficients.n_used
     notes = []
     if n_used > n_selected:
-        notes.append(f"Predictions use {counted(n_used, 'feature')}, selected or not.")
+        notes.append(
+            f"Predictions use {counted(n_used, 'feature')}, and only the strongest are selected."
+        )
     if table.empty:
         return Answer(question, ["None, since no feature is selected.", *notes])
     kind = "cohesive" if grouping.cohesive else "connected"
     lead = f"The selection forms {counted(len(table), f'{kind} community', f'{kind} communities')}"
+    if 2 * (n_single := int((table["size"] == 1).sum())) > len(table) > _COMMUNITIES:
+        lead += f", of which {n_single:,} are single features"
     lead += f". The strongest {_COMMUNITIES}:" if len(table) > _COMMUNITIES else ":"
     if len(table) > 1:
         notes.append(

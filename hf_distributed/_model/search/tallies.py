@@ -202,8 +202,10 @@ def _units(
     n_held = len(np.unique(np.concatenate([fold.held for fold in folds])))
     # The errors of a time series are alike in rows that are close.
     n_rows, length = len(response.weights), int(np.sqrt(n_held) / 2) if look_ahead(folds) else 1
-    if response.strata is None:
-        length = max(length, min(_memory(response.losses[0].y[0]), n_held // _LEAST_RUNS))
+    y = response.losses[0].y[0]
+    # Rows that are sorted by their class change it seldom, and are no series.
+    if response.strata is None or np.count_nonzero(np.diff(y)) > 2 * _LEAST_RUNS:
+        length = max(length, min(_memory(y), n_held // _LEAST_RUNS))
     return ("run", np.arange(n_rows) // length) if length > 1 else ("sample", np.arange(n_rows))
 
 

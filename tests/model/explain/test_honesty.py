@@ -184,6 +184,15 @@ def test_the_errors_of_a_time_series_allow_for_its_memory():
     assert "runs of neighbouring rows" not in text_of(model.fit(X[order], y[order]))
 
 
+def test_neighbours_of_one_class_count_as_runs_but_sorted_classes_do_not():
+    X, signal = draw(0, 800, 0.5)
+    y = signal + 4 * np.repeat(np.random.default_rng(1).normal(size=100), 8) > 0
+    model = hf.HeatFlowClassifierCV(ts=[0], alphas=[0.05], cv=3)
+    assert "score too well" in text_of(model.fit(X, y))
+    for order in (np.argsort(y), np.random.default_rng(2).permutation(800)):
+        assert "neighbouring rows" not in text_of(model.fit(X[order], y[order]))
+
+
 @pytest.mark.parametrize("search", QUICK)
 def test_leaving_one_out_tells_signal_from_noise(search):
     X, y = draw(0, 14)
