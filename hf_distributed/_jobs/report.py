@@ -15,7 +15,13 @@ def write_report(model_path: PathLike, out: PathLike | None = None) -> str:
     By default that is the model's path with ``.html`` added. An earlier report is replaced.
     """
     model, url = _open(model_path, out, "report", ".html")
-    return report_on(model, model.summary(), url, title=last_name(open_folder(model_path).url))
+    return report_on(model, model.summary(), url, title=_title(open_folder(model_path).url))
+
+
+def _title(url: str) -> str:
+    """Every job calls its model the same, so there the output's name, often a date, is added."""
+    name = last_name(url)
+    return f"{last_name(url.rpartition(name)[0])}/{name}" if name == "model" else name
 
 
 def export_subgraph(model_path: PathLike, out: PathLike | None = None) -> str:

@@ -17,10 +17,10 @@ from .._runtime.store.folder import check_file, write_file
 from .._runtime.store.urls import PathLike, resolve
 from .._runtime.text import html_summary, shown
 from .._runtime.version import __version__
-from .explain.findings import selection_shares
+from .explain.findings import hubs, selection_shares
 from .explain.recorded import Recorded
 from .explain.scores import held_out_of
-from .explain.summary import Summary, community_rows, html_table, score_rows
+from .explain.summary import Summary, community_rows, html_table, listed, score_rows
 from .plots.fits import duality_gap
 from .plots.fits import stability as stability_plot
 from .plots.graphs import communities
@@ -41,6 +41,7 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd }
 img { display: block; max-width: 100%; margin: 1rem auto }
 table { border-collapse: collapse; font-size: 14px; display: block; overflow-x: auto }
 th, td { padding: .1rem .8rem .1rem 0; border-bottom: 1px solid #e4e4e4; vertical-align: top }
+body > table td:not(:last-child) { white-space: nowrap }
 #summary { display: grid; grid-template-columns: 5fr 7fr; gap: .6rem; font-size: 14px;
            line-height: 1.35 }
 #summary > div { display: grid; gap: .6rem; min-width: 0 }
@@ -156,10 +157,14 @@ def _communities(
     )
     yield (
         f"<p>{meaning} It pushes towards what higher values of its features predict. Its strength "
-        "is the norm of its coefficients, in the features' own units.</p>"
+        "is the norm of its coefficients, in the features' own units. Its hub is the member with "
+        "the most selected neighbours.</p>"
     )
     yield _image(partial(communities, model, cohesive=cohesive), 9, 6)
-    yield html_table(community_rows(table.head(_COMMUNITIES), _FEATURES))
+    header, *rows = community_rows(table.head(_COMMUNITIES), _FEATURES)
+    names = hubs(summary.record, summary.grouping.pieces, len(rows))
+    rows = [[*row[:-1], listed(name), row[-1]] for row, name in zip(rows, names, strict=True)]
+    yield html_table([[*header[:-1], "hub", header[-1]], *rows])
     part = f"These are the strongest {_COMMUNITIES} of {len(table):,}. "
     yield (
         f"<p>{part if len(table) > _COMMUNITIES else ''}Every coefficient is in a stored model's "

@@ -60,6 +60,18 @@ def test_a_url_gets_the_same_page_whatever_the_settings(report):
         assert file.read() == report.read_bytes()
 
 
+def test_a_community_is_known_by_its_hub(tmp_path):
+    """Each category has the smallest coefficient of its community."""
+    items = [f"item{k}" for k in range(12)]
+    edges = pd.DataFrame({"src": np.repeat(["shoes", "books"], 6), "dst": items})
+    edges.loc[12] = ["a", "b"]
+    coef = pd.Series([1.1] * 6 + [-1] * 6 + [0.9, -0.9, 0, 0], [*items, "shoes", "books", "a", "b"])
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 16)), columns=coef.index)
+    model = hf.HeatFlowRegressor(edges, alpha=0.001, threshold=False).fit(X, X @ coef)
+    page = Path(model.report(tmp_path / "page.html")).read_text()
+    assert re.findall(r">(shoes|books)</td>", page) == ["shoes", "books"]
+
+
 def test_an_empty_selection(tmp_path):
     page = page_of(hf.HeatFlowRegressor(GRAPH, alpha=100).fit(X, Y), tmp_path)
     assert "No feature is selected" in page and page.count("<img") == 1

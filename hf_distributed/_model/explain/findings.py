@@ -85,6 +85,15 @@ def group(record: Fitted, cohesive: bool | None = None) -> Grouping:
     return Grouping(cohesive, labels, table)
 
 
+def hubs(record: Fitted, labels: np.ndarray, count: int) -> list[object]:
+    """In each of the first `count` communities, the member with the most selected neighbours."""
+    chosen = record.coefficients.chosen
+    degrees = np.bincount(np.searchsorted(chosen, record.links.ravel()), minlength=len(chosen))
+    order = np.lexsort((-degrees, labels))
+    firsts = order[np.searchsorted(labels[order], np.arange(count))]
+    return list(record.coefficients.selection.ids.take(firsts).to_pylist())
+
+
 def _directions(record: Fitted, labels: np.ndarray) -> list[str]:
     """In words, what higher values of each community's features predict."""
     if not len(labels):

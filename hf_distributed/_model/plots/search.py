@@ -280,7 +280,7 @@ def _confusion(ax: Axes, record: Fitted, held: HeldOut) -> None:
     cells = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, interpolation="none")
     ax.figure.colorbar(cells, ax=ax, label="share of the true class", shrink=0.7)
     for (row, column), count in np.ndenumerate(counts) if len(kept) <= _WRITTEN else ():
-        colour = "white" if shares[row, column] > 0.55 else "black"
+        colour = "white" if shares[row, column] > 0.65 else "black"
         ax.text(column, row, f"{count:,}", color=colour, ha="center", va="center", size="small")
     names, places = [short(name) for name in record.classes[kept]], np.arange(len(kept))
     ticks = ax.set_xticks(places, names, fontsize="small", **LITERAL)
