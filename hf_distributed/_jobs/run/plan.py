@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from dask.system import CPU_COUNT
+from dask.utils import format_bytes
 
 from ..._flow.plan import jump_rate, plan_simulation
 from ..._flow.simulate import open_graph, source_positions
@@ -23,6 +24,7 @@ from ..._runtime.cluster.tasks import current_client, worker_threads
 from ..._runtime.errors import InputError, check_choice, check_integer, check_number
 from ..._runtime.stage.overlap import JOB_BYTES
 from ..._runtime.store.spill import is_remote
+from ..._runtime.text import counted
 from ..._solve.cluster.sharing import count_lanes
 from ..cluster import local_shape, open_cluster, scheduler_address
 from ..describe import Facts
@@ -188,10 +190,22 @@ def make_plan(options: PlanFlags, cluster: ClusterFlags) -> Facts:
     return plan | {"forecast": {stage: cost._asdict() for stage, cost in costs.items()}}
 
 
-def by_stage(plan: Facts) -> Facts:
-    """A plan for a person to read, with one section for each stage."""
+def by_stage(plan: Facts, options: PlanFlags) -> Facts:
+    """A plan for a person to read, with one section for each stage that the job needs."""
     stages = {stage: plan.get(stage, {}) | cost for stage, cost in plan["forecast"].items()}
-    return {"cluster": plan["cluster"]} | stages
+    if options.search and options.time is None:
+        del stages["simulate"]
+    return stages
+
+
+def in_all(stages: Facts, cluster: Facts) -> str:
+    seconds = cluster["start_seconds"] + sum(stage["seconds"] for stage in stages.values())
+    disk = max(stage["disk_bytes"] for stage in stages.values())
+    time = counted(round(seconds / 60), "minute") if seconds > 120 else f"{seconds:.0f} seconds"
+    return (
+        f"These stages fit in memory. As one job they take about {time}, and no "
+        f"stage adds more than {format_bytes(disk)} of storage."
+    )
 
 
 def _resources(cluster: ClusterFlags) -> tuple[int, int, int]:
