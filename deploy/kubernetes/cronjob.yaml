@@ -5,6 +5,7 @@ metadata:
   name: heatflow-nightly
 spec:
   schedule: "0 2 * * *"
+  timeZone: Etc/UTC # as the date is
   concurrencyPolicy: Forbid
   jobTemplate:
     spec:

@@ -257,13 +257,15 @@ def plan(options: PlanFlags, cluster: ClusterFlags, as_json: Json = False) -> No
     --scheduler, that cluster's workers are asked for their sizes. If the run would not fit in
     memory, the command fails and says what to change.
     """
-    from .._jobs.run.plan import by_stage, make_plan
+    from .._jobs.run.plan import by_stage, in_all, make_plan
 
     facts = make_plan(options, cluster)
     if as_json:
         say_json(facts)
     else:
-        say_facts(by_stage(facts))
+        stages = by_stage(facts, options)
+        say_facts({"cluster": facts["cluster"]} | stages)
+        say(in_all(stages, facts["cluster"]))
 
 
 @app.command(epilog=details.RUN)
@@ -289,23 +291,20 @@ def run(
     """
     from .._jobs.cluster import overridden
     from .._jobs.run import runner
-    from .._jobs.run.job import naming_unfilled, read_job
+    from .._jobs.run.job import in_its_terms, read_job
+    from .job import say_job
 
     given = read_job(job, settings or ())
     given = replace(given, cluster=overridden(given.cluster, cluster))
-    with naming_unfilled(given.unfilled):
+    with in_its_terms(given):
         if dry_run:
             say_facts(runner.dry_run(given))
+            complain("The job's keys, paths and columns passed their checks. Nothing was written.")
             return
         record = runner.run_job(given)
-    for name, facts in record["stages"].items():
-        if name == "evaluate":
-            say_evaluation(facts)
-        else:
-            say_result(facts)
-    if in_use := record.get("in_use"):
-        say(f"In use: {in_use['path']} was {in_use['status']}")
-    say(f"Report: {given.output}/{runner.REPORT}")
+    say_job(given, record)
+    if record["status"] == "rejected":
+        raise RejectedError(record["error"])
 
 
 @app.command()

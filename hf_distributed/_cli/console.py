@@ -124,6 +124,8 @@ def say_result(facts: Mapping[str, Any]) -> None:
         say(f"Flows: {counts}, t={facts['t']:.4g}, at {facts['path']}")
     elif facts["kind"] == "predictions":
         say(f"Predictions: {facts['n_samples']:,} samples, at {facts['path']}")
+        if count := facts.get("n_featureless"):
+            say(f"  {count:,} of them had no feature that the model uses.")
     else:
         _say_model(facts)
 
@@ -137,13 +139,14 @@ def _say_model(facts: Mapping[str, Any]) -> None:
         say(f"  {facts['n_events']:,} events were seen; the other samples are censored")
     ending = "converged" if facts["converged"] else "NOT converged"
     say(f"  duality gap {facts['dual_gap']:.2g} after {facts['n_iter']:,} iterations: {ending}")
-    count = facts["n_communities"]
-    where = f", in {count:,} connected {'piece' if count == 1 else 'pieces'}. The largest features:"
-    selected = f"  {facts['n_selected']:,} of {facts['n_features']:,} features selected"
-    say(selected + where if count else selected)
+    count = facts["n_selected"]
+    selected = f"  {count:,} of {facts['n_features']:,} features selected"
+    say(f"{selected}. The largest coefficients:" if count else selected)
     say_largest(facts["largest"])
     if count and len(classes := facts.get("classes_", ())) == 2:
         say(f"  A positive coefficient favours {classes[1]!r} over {classes[0]!r}.")
+    elif count and classes:
+        say(f"  Each is the largest of that feature's coefficients, over {len(classes):,} classes.")
     say()
     say_answers(facts["summary"]["answers"])
 

@@ -17,8 +17,8 @@ For example:
 `--time 0` ignores the graph, which gives the lasso or, with --l1-ratio, the elastic net. A search
 keeps --alpha or --time fixed if it is given.
 
-A fit that stops short of --tol warns, but it is stored and the command succeeds. `heatflow info`
-then shows that it did not converge, and the gap that it reached.
+A fit that stops short of --tol is stored, and the command succeeds. It warns, unless a fast search
+stopped it because it had settled. `heatflow info` shows the gap that it reached.
 """
 
 PREDICT = """\
@@ -96,8 +96,8 @@ The `loss` is a weighted mean over the samples. It and the `measures` follow the
 
 --against judges the other model on the same samples and by the same loss. If a wide DATA lacks one
 of its columns, that counts as zeros, with a warning. --max-loss-ratio also rejects a loss that is
-not a finite number. Cox's loss grows with the number of samples at risk, so its ratios lie close to
-1, and the limit should too.
+not a finite number, and a model with a class that the other lacks. Cox's loss grows with the number
+of samples at risk, so its ratios lie close to 1, and the limit should too.
 
 --json has these keys. A figure that is undefined is null.
 
@@ -111,8 +111,8 @@ not a finite number. Cox's loss grows with the number of samples at risk, so its
 - `no_features`: the `loss` of the best intercepts for these samples, with their
   offsets, and MODEL's paired `difference` from it, with its `standard_error`.
 - `against`: the other model's `model`, `recipe`, `loss`, `measures` and
-  `share_fitted`, the `ratio` of the losses, and MODEL's paired `difference`,
-  with its `standard_error`.
+  `share_fitted`, the `ratio` of the losses, MODEL's paired `difference`, with
+  its `standard_error`, and the `unknown_classes`, which only MODEL has.
 - `against.features` and `against.communities`: how many selected ones were
   `kept`, and the `count` and the ten `strongest` of those that `came` and
   `went`. A community came or went if the other model selects under half of it.
@@ -145,8 +145,8 @@ With a stored graph, the plan also says how each stage will run. --json has that
 and `fit`, and the costs under `forecast`.
 
 With `--search fast`, the costs of `fit` include the search's own walks at two times, as when it is
-given a graph, and the stage `simulate` is then not needed. Add --time for a search that is given
-flows of that time.
+given a graph. The stage `simulate` is then not needed, and only --json lists it. Add --time for a
+search that is given flows of that time.
 """
 
 RUN = """\

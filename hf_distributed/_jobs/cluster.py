@@ -26,6 +26,7 @@ from .._runtime.cluster.scratch import clear_leftovers, scratch_near
 from .._runtime.cluster.tasks import on_every_process
 from .._runtime.errors import InputError, check_integer
 from .._runtime.progress import log
+from .._runtime.text import counted
 from .flags import ClusterFlags
 
 if TYPE_CHECKING:
@@ -127,7 +128,8 @@ def _start(workers: int, threads: int, limit: int) -> Iterator[None]:
         )
     try:
         with Client(cluster):
-            log.info("started a local cluster: %d x %s", workers, format_bytes(limit))
+            shape = f"{counted(workers, 'worker')} of {format_bytes(limit)}"
+            log.info("started a local cluster: %s", shape)
             if find_spec("bokeh"):
                 log.info("dashboard: %s", cluster.dashboard_link)
             yield

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any, ClassVar
 
+from .text import counted
+
 log = logging.getLogger("hf_distributed")
 
 _state = threading.local()
@@ -52,7 +54,7 @@ class _TickingBar(Bar):
             self.shown, wait = True, self.interval
 
     def text(self) -> str:
-        count = f"{self.done:,}" + (f"/{self.total:,}" if self.counted else "")
+        count = f"{self.done:,}/{self.total:,}" if self.counted else counted(self.done, "step")
         elapsed = time.monotonic() - self.started
         return ", ".join(filter(None, [count, self.note, f"{elapsed:.1f} s"]))
 

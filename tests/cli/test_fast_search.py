@@ -131,6 +131,15 @@ def test_the_warning_names_the_flag(heatflow, flows, part):
     assert "--all-vertices" in heatflow("predict model long.parquet p.csv").err
 
 
+def test_a_model_with_every_vertex_says_to_add_edges(heatflow, flows, part):
+    heatflow(f"{LONG} --all-vertices")
+    rows = {"name": ["old", "old", "new"], "feature": ["g0", "unheard", "unheard"], "value": 1.0}
+    pd.DataFrame(rows).to_parquet("new.parquet")
+    done = heatflow("predict model new.parquet p.csv")
+    assert "add their edges" in done.err and "--all-vertices" not in done.err
+    assert "1 of them had no feature that the model uses" in done.out
+
+
 @pytest.mark.parametrize("fitted_on", ["part.csv", "down.csv"])
 def test_predicting_with_and_without_the_added_vertices(heatflow, flows, table, part, fitted_on):
     everything = table.drop(columns="y")

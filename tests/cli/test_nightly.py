@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import hf_distributed as hf
+from hf_distributed._jobs.run import gate
 from hf_distributed._runtime.store.folder import LocalFolder
 
 JOB = """
@@ -128,6 +129,88 @@ def test_a_first_model_must_beat_no_features(night):
     assert "without its features" in night(3, 3)["error"] and not Path("in-use").exists()
 
 
+def relabel(change, *files):
+    for file in files:
+        rows = pd.read_csv(file)
+        rows.assign(y=change(rows["y"])).to_csv(file, index=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda y: y.where(y.index % 5 > 0, y.str.title()), "'High', 'Low', which"),
+        (lambda y: y.map({"high": "low", "low": "high"}), "changed their meaning"),
+    ],
+    ids=["misspelt", "swapped"],
+)
+def test_broken_classes_cannot_make_a_new_model_look_good(night, change, words):
+    Path("job.toml").write_text(JOB.replace("time = 0", 'time = 0\nloss = "logistic"'))
+    relabel(lambda y: np.where(y > 3, "high", "low"), "train-1.csv", "train-2.csv", "test.csv")
+    night(1)
+    before = files("in-use")
+    relabel(change, "train-2.csv", "test.csv")
+    report = night(2, 3)
+    assert words in report["error"] and files("in-use") == before
+    assert any("only in case" in warning for warning in report["warnings"]) == ("High" in words)
+
+
+@pytest.mark.parametrize("change", [lambda y: y * 100, lambda y: y + 20, lambda y: 6 - y])
+def test_a_response_in_other_units_waits_for_a_person(night, change):
+    night(1)
+    relabel(change, "train-2.csv", "test.csv")
+    assert "or their units" in night(2, 3)["error"] and in_use() == 1
+    Path("job.toml").write_text(JOB.replace('"in-use"', '"afresh"'))
+    assert night(2)["in_use"]["status"] == "replaced"
+
+
+def test_what_each_kind_of_night_prints(heatflow, night):
+    first, second, again, rejected = (
+        heatflow(f"run job.toml --set date={date}", status).out
+        for date, status in ((1, 0), (2, 0), (2, 0), (3, 3))
+    )
+    assert "in-use now holds this model" in first and "the other" not in first
+    assert "this model   the other" in second and "the limit is 3. The model passes." in second
+    assert "Every stage was up to date" in again and "Every stage" not in second
+    assert "The model is rejected." in rejected and "in-use is unchanged" in rejected
+    assert "is the key search" in first
+    heatflow(second.partition("run: heatflow ")[2].splitlines()[0])
+    assert "<h1>2/model</h1>" in Path("nights/2/model.html").read_text()
+
+
+def test_a_night_whose_input_is_late_says_so_in_its_report(night):
+    report = night(5, 2)
+    assert report["status"] == "failed" and "train-5.csv" in report["error"]
+
+
+def test_a_worse_model_of_the_same_recipe_is_rejected(night):
+    night(1), night(2)
+    shutil.copy("train-2.csv", "train-5.csv")
+    recipe = json.loads(Path("nights/2/evaluation.json").read_text())["recipe"]
+    verdict = night(5)["stages"]["evaluate"]
+    assert verdict["recipe"] == verdict["against"]["recipe"] == recipe
+    worse = verdict | {"loss": 2 * verdict["loss"], "rejected": "It is worse."}
+    assert gate._unfit_for_use(worse) == "It is worse."
+    same = verdict | {"loss": verdict["against"]["loss"], "rejected": "It is no better."}
+    assert gate._unfit_for_use(same) is None
+
+
+def test_a_dry_run_looks_at_the_responses(heatflow, table):
+    table.assign(y=np.where(table["y"] > 3, "high", "low"))["y"].to_csv("y.csv")
+    job = 'output = "o"\n[fit]\ndata = "long.parquet"\nresponses = "y.csv"\nresponse = "y"\n'
+    Path("job.toml").write_text(job)
+    assert "holds text" in heatflow("run job.toml --dry-run", 2).err
+    Path("job.toml").write_text(job + 'loss = "logistic"')
+    assert "passed their checks" in heatflow("run job.toml --dry-run").err
+
+
+def test_errors_name_the_stage_and_the_key(heatflow, night):
+    relabel(lambda y: "low", "train-1.csv")
+    assert "[fit]: The response 'y' holds text" in night(1, 2)["error"]
+    assert "--loss is the key loss" in heatflow("run job.toml --set date=1", 2).err
+    Path("job.toml").write_text(JOB.replace("time = 0", 'time = 0\nloss = "logistic"'))
+    assert "'y' has only one class, 'low'" in night(1, 2)["error"]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "flags", "words"),
     [
@@ -138,6 +221,7 @@ def test_a_first_model_must_beat_no_features(night):
         ("max-loss-ratio = 3", "", "--set date=1", "max-loss-ratio"),
         ("max-loss-ratio = 3", 'against = "nights/1/model"', "--set date=1", "with itself"),
         ('in-use = "in-use"', 'in-use = "nights/1/model"', "--set date=1", "inside the other"),
+        ('from = "in-use"', 'from = "inuse"', "--set date=1 --dry-run", "inuse"),
         ('in-use = "in-use"', 'in-use = "y.csv"', "--set date=1", "never overwritten"),
     ],
 )

@@ -22,6 +22,11 @@ from ..flags import TextFlags
 
 _END_COLUMNS = 20  # ids are looked for among this many columns at each end of a table
 _SHOWN = 6
+_FEW_ABSENT = 0.1  # of the samples with a response, which may lack rows without a warning
+_MAY_BE_LONG = (
+    " If the features of a sample are in several rows, pass --layout long, and name the columns "
+    "with --sample and --feature."
+)
 _COMPARED = 100_000  # unmatched ids, when looking for other spellings
 
 
@@ -113,7 +118,7 @@ def read_by_sample(
     names = read.column_names[1:] if table.named else []
     left_out = pa.concat_arrays(same_type([ids[:0], *blank]))
     second = BySample(table.label, key, ids, columns, names, left_out, table.named)
-    refuse_repeats(second.listed, table.label, f" in its column {key!r}")
+    refuse_repeats(second.listed, table.label, f" in its column {key!r}", "")
     return second
 
 
@@ -124,16 +129,15 @@ def _meets(table: Table, name: str, seen: pa.Array) -> bool:
     return False
 
 
-def refuse_repeats(ids: pa.Array, label: str, where: str = "") -> None:
+def refuse_repeats(ids: pa.Array, label: str, where: str = "", hint: str = _MAY_BE_LONG) -> None:
     if ids.type == pa.int64() and np.diff(np.sort(ids.to_numpy())).all():
         return  # a sort takes far less memory than counting does
     counts = ids.value_counts()
     if len(counts) < len(ids):
         repeated = counts.field("values").filter(np.asarray(counts.field("counts")) > 1)
         raise InputError(
-            f"{label} repeats the samples {some(repeated[:_SHOWN].to_pylist())}{where}. Name the "
-            "column of ids with --id, or give each one row. If the features of a sample are in "
-            "several rows, pass --layout long, and name the columns with --sample and --feature."
+            f"{label} repeats the samples {some(repeated[:_SHOWN].to_pylist())}{where}. Give "
+            f"each one row, or name the column of ids with --id.{hint}"
         )
 
 
@@ -171,8 +175,8 @@ def count_matches(
     if not matched:
         raise InputError(
             f"No sample of {label} is in {second.file}. The first has {ours}, and the second has "
-            f"{theirs} in its column {second.key!r}.{hint} Name the columns of ids with --id and "
-            "--sample, or say how the data is laid out with --layout."
+            f"{theirs} in its column {second.key!r}.{hint} Write the ids alike in both. If those "
+            "are not the ids, name their columns with --id and --sample, or give the --layout."
         )
     lost = []
     if n_strays:
@@ -182,8 +186,8 @@ def count_matches(
     if len(unused) and not absent_is_zero:
         lost.append(f"{len(unused):,} in {second.file} with no features ({theirs})")
     if lost:
-        warn(f"{matched:,} samples matched. Left out: {' and '.join(lost)}.{hint}")
-    if absent_is_zero and len(unused) > matched:  # as when a day's log is missing
+        warn(f"Left out: {' and '.join(lost)}. The other {matched:,} samples matched.{hint}")
+    if absent_is_zero and len(unused) > _FEW_ABSENT * len(used):  # as when a day's log is missing
         warn(
             f"{len(unused):,} of the {len(used):,} samples in {second.file} have no row in {label} "
             f"({theirs}). They are kept, with every feature 0.{hint}"

@@ -134,7 +134,7 @@ def _scores(model: HeatFlowModel, truth: pd.DataFrame, error: float) -> dict[str
 
 
 def _commands(root: str) -> Iterator[str]:
-    yield "The job is in job.toml. Point a copy at your own files, or run it again and read on:"
+    yield f"The job is {root}/job.toml. Point a copy at your own files, or run it again:"
     yield ""
     if not shutil.which("heatflow") and (script := Path(sys.prefix, "bin/activate")).exists():
         yield f"  . {shlex.quote(str(script))}"  # as after `make demo`

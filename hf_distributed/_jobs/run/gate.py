@@ -25,6 +25,7 @@ from .registry import STAGES
 
 _MOSTLY_FITTED = 0.5  # of the samples of an evaluation
 _STANDARD_ERRORS = 2.0  # by which the features must lower the loss
+_UNRECOGNISABLE = 2.0  # times the loss with no features, which no model that once passed drifts to
 
 
 def recipe_in_use(path: str) -> str | None:
@@ -73,23 +74,32 @@ def _unfit_for_use(facts: Facts) -> str | None:
     """Why a model must not be put in use, if there is a reason."""
     if facts["share_fitted"] >= _MOSTLY_FITTED:
         raise InputError(
-            f"[evaluate]: About {facts['share_fitted']:.0%} of its samples are rows that the model "
-            "was fitted to, so they cannot show if it is good. Give it samples that [fit] lacks."
+            f"About {facts['share_fitted']:.0%} of its samples are rows that the model was fitted "
+            "to, so they cannot show if it is good. Give it samples that [fit] lacks."
         )
-    if facts["rejected"] and facts["against"]["recipe"] != facts["recipe"]:
+    # A recipe leaves out where its fit started, so two models can share one.
+    other = facts.get("against", {})
+    if facts["rejected"] and (other["recipe"], other["loss"]) != (facts["recipe"], facts["loss"]):
         return str(facts["rejected"])
     if facts["loss"] is None:
         return f"The loss of {facts['model']} is not a finite number."
     # If a night's labels are all scrambled, the model in use does even worse on them.
     plain = facts["no_features"]
     gain, error = plain["difference"], plain["standard_error"]
-    if gain is not None and error is not None and -gain > _STANDARD_ERRORS * error:
-        return None
-    return (
-        f"The loss of {facts['model']} is {facts['loss']:.6g} on {facts['n_samples']:,} samples, "
-        f"which is not clearly lower than without its features ({plain['loss']!r:.8}). The labels "
-        "may be wrong, or too few."
-    )
+    if gain is None or error is None or -gain <= _STANDARD_ERRORS * error:
+        return (
+            f"The loss of {facts['model']} is {facts['loss']:.6g} on {facts['n_samples']:,} "
+            f"samples, which is not clearly lower than without its features ({plain['loss']!r:.8})."
+            " The labels may be wrong, or too few."
+        )
+    # If they are swapped or in other units, the new model learns that, and beats the one in use.
+    if other and (other["loss"] or 0.0) > _UNRECOGNISABLE * plain["loss"]:
+        return (
+            f"The loss of {other['model']} is {other['loss']:.6g}, far above the "
+            f"{plain['loss']:.6g} with no features, so the labels seem to have changed their "
+            "meaning or their units. If that is meant, give in-use a new folder."
+        )
+    return None
 
 
 def put_in_use(job: Job, verdict: Facts) -> Facts:

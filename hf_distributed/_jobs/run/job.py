@@ -24,6 +24,7 @@ _KINDS = {str: "text in quotes", int: "a whole number", float: "a number", bool:
 _PLACES = {"graph": "graph", "flows": "flows", "model": "model", "out": "predictions.parquet"}
 _NAME = r"[A-Za-z_][A-Za-z0-9_-]*"
 _BLANK = re.compile(rf"\{{({_NAME})\}}")
+_FLAG = re.compile(r"(?<![\w-])--([a-z][a-z0-9-]*)")
 
 
 @dataclass(frozen=True)
@@ -86,15 +87,26 @@ def _set_it(name: str) -> str:
     return f" To fill it in, pass --set {name}=VALUE."
 
 
+def as_keys(text: str) -> str:
+    """A sentence on how a job file spells the stages' flags that `text` names, if it names any."""
+    keys = {item.name for stage in STAGES.values() for item in fields(stage.options)}
+    named = [word for word in _FLAG.findall(text) if word.replace("-", "_") in keys]
+    if not named:
+        return ""
+    return f"In the job file, a flag such as --{named[0]} is the key {named[0]} of its stage."
+
+
 @contextmanager
-def naming_unfilled(names: Sequence[str]) -> Iterator[None]:
-    """Give the likely cure for an error about a path that still has one of `names` in braces."""
+def in_its_terms(job: Job) -> Iterator[None]:
+    """Fit an error's cure to a job file, whose paths may have braces and whose flags are keys."""
     try:
         yield
     except (InputError, FileNotFoundError) as error:
-        for name in names:
+        for name in job.unfilled:
             if f"{{{name}}}" in str(error):
                 raise InputError(f"{str(error).rstrip('.')}.{_set_it(name)}") from None
+        if hint := as_keys(str(error)):
+            raise InputError(f"{error} {hint}") from None
         raise
 
 

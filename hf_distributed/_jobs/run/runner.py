@@ -10,12 +10,12 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-from ..._runtime.errors import InputError, RejectedError
+from ..._runtime.errors import InputError
 from ..._runtime.progress import log
 from ..._runtime.stage.output import before_writing, fingerprint_files
 from ..._runtime.store.backends import is_file
 from ..._runtime.store.folder import open_folder
-from ..._runtime.store.manifest import fits
+from ..._runtime.store.manifest import NAME, fits, read_manifest
 from ..._runtime.store.memo import remembering
 from ..._runtime.store.urls import contains, redact, resolve
 from ..._runtime.version import __version__
@@ -33,29 +33,51 @@ class _WorkToDo(Exception):
     """Ends a stage of a dry run at the point where it would start to write."""
 
 
-@remembering()
-def check_job(job: Job) -> None:
-    """Refuse what is wrong with any stage, before the first one takes its hours."""
+def _check_places(job: Job) -> None:
+    """Refuse a cluster that cannot be, or a folder that must not be written."""
     scheduler_address(job.cluster)
     local_shape(job.cluster)
-    for name, options in job.stages.items():
+    for options in job.stages.values():
         for key in ("edges", "data", "responses"):
             for place in filter(None, [job.output, job.in_use]):
                 if (source := getattr(options, key, None)) and contains(source, place):
                     raise InputError(f"The output {place} is inside the input {source}. Move it.")
-        try:
-            STAGES[name].check(options)
-        except InputError as error:
-            raise InputError(f"[{name}]: {error}") from None
     if job.in_use is not None:
         from .gate import recipe_in_use
 
         recipe_in_use(job.in_use)
 
 
+@remembering()
+def _check_stages(job: Job) -> None:
+    """Refuse what is wrong with any stage, before the first one takes its hours."""
+    for name, options in job.stages.items():
+        with _naming(name):
+            STAGES[name].check(options)
+            if isinstance(options, FitFlags):
+                _check_start(options, job.in_use)
+
+
+def _check_start(options: FitFlags, in_use: str | None) -> None:
+    start = options.start_from
+    # The job itself writes the other two, and a finished fit no longer needs its start.
+    if start not in (None, in_use, options.model) and not open_folder(options.model).exists(NAME):
+        read_manifest(open_folder(start), "model")
+
+
+@contextmanager
+def _naming(stage: str) -> Iterator[None]:
+    """Say in which stage the input was bad."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"[{stage}]: {error}") from None
+
+
 def dry_run(job: Job) -> dict[str, str]:
     """What each stage would do. Nothing is written, and no cluster is started or joined."""
-    check_job(job)
+    _check_places(job)
+    _check_stages(job)
     last = _last_report(job)
     verdicts: dict[str, str] = {}
     pending: dict[str, str] = {}
@@ -80,8 +102,12 @@ def dry_run(job: Job) -> dict[str, str]:
 
 
 def run_job(job: Job) -> Facts:
-    """Run the stages that are not up to date. The report is written however the job ends."""
+    """Run the stages that are not up to date, and return the report, which is also written.
+
+    A model that is rejected ends the job, and the report's status says so. Other failures raise.
+    """
     started, last = time.monotonic(), _last_report(job)
+    monitored = bool(last)  # a mistake in a new job leaves nothing behind
     report: Facts = {
         "status": "running",
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -99,26 +125,30 @@ def run_job(job: Job) -> Facts:
     # The report is saved before the cluster closes, as a stopped job has little time left.
     with _noting(report["warnings"]), ExitStack() as stack:
         try:
-            check_job(job)
+            _check_places(job)
+            monitored |= job.in_use is not None  # a night whose input is late must say so
+            _check_stages(job)
             stack.enter_context(open_cluster(job.cluster))
             for name in job.stages:
                 report["stages"][name] = {"status": "unfinished"}
                 save()  # so that a killed job does not leave the last one's success on show
-                report["stages"][name] = _run_stage(job, name, last, dry=False)
+                with _naming(name):
+                    report["stages"][name] = _run_stage(job, name, last, dry=False)
                 if rejected := report["stages"][name].get("rejected"):
-                    raise RejectedError(rejected)
+                    report |= {"status": "rejected", "error": redact(rejected)}
+                    save()
+                    return report
             if job.in_use is not None:
                 from .gate import put_in_use
 
                 report["in_use"] = put_in_use(job, report["stages"]["evaluate"])
         except BaseException as error:
             if isinstance(error, Exception):
-                status = "rejected" if isinstance(error, RejectedError) else "failed"
-                report |= {"status": status, "error": redact(error)}
+                report |= {"status": "failed", "error": redact(error)}
             else:
                 report["status"] = "stopped"
             with suppress(Exception):  # the storage may be what failed
-                if report["stages"] or last:
+                if report["stages"] or monitored:
                     save()
             raise
         report["status"] = "done"
@@ -182,6 +212,8 @@ def _predict(options: PredictFlags, last: Facts, note: Callable[[], None]) -> Fa
 
     key, (fs, path) = predict_key(options), resolve(options.out)
     shape = {"kind": str, "path": str, "n_samples": int, "inputs": (key,), "content": str}
+    if "n_featureless" in last:  # which older reports lack
+        shape["n_featureless"] = int
     if fits(last, shape) and is_file(fs, path) and last["content"] == _content(options.out):
         return {name: last[name] for name in shape} | {"path": redact(options.out)}
     note()

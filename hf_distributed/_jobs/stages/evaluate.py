@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..._model.explain.evaluation import Judge, changes, check_comparable
+from ..._model.explain.evaluation import Judge, changes, check_comparable, unknown_classes
 from ..._model.inputs.events import is_doubtful, read_events
 from ..._model.inputs.samples import Samples, check_samples
 from ..._runtime.errors import InputError, check_number, some, warn
@@ -182,6 +182,7 @@ def _compare(judge: Judge, models: list[StoredModel], scores: list[np.ndarray]) 
     for other in others:
         other["ratio"] = float(np.divide(facts["loss"], other["loss"]))
         other |= judge.difference(losses[0], losses[1]) | changes(record, models[1].record)
+        other["unknown_classes"] = unknown_classes(record, models[1].record)
         facts["against"] = other
     return facts
 
@@ -206,12 +207,18 @@ def _too_lossy(facts: Facts, most: float) -> str | None:
     loss, other = facts["loss"], facts["against"]
     if not math.isfinite(loss) or math.isnan(other["loss"]):
         return f"The losses are {some([loss, other['loss']])}, so the models cannot be compared."
+    if unknown := other["unknown_classes"]:  # they would make any new model look the better one
+        return (
+            f"{facts['model']} has the classes {some(unknown)}, which {other['model']} lacks, so "
+            "their losses cannot be compared. Check the spelling of the labels. If the classes are "
+            "meant, start afresh with no model to compare with."
+        )
     if loss <= most * other["loss"]:
         return None
     return (
         f"The loss of {facts['model']} is {loss:.6g} on {facts['n_samples']:,} samples. That is "
         f"{other['ratio']:.4g} times the {other['loss']:.6g} of {other['model']}, and "
-        f"--max-loss-ratio allows {most:g}."
+        f"the max-loss-ratio allows {most:g}."
     )
 
 

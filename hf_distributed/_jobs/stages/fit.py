@@ -1,5 +1,6 @@
 """The stages that learn from a table: fitting a model, and estimating a graph."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import asdict, replace
 
@@ -24,7 +25,7 @@ from ..._model.record.storage import write_model
 from ..._model.stability import stability
 from ..._runtime.cluster.scratch import scratch_at
 from ..._runtime.cluster.tasks import check_visible
-from ..._runtime.errors import InputError, check_integer, some
+from ..._runtime.errors import InputError, check_integer, some, warn
 from ..._runtime.stage.output import Output, fingerprint_files, open_output
 from ..._runtime.store.folder import LocalFolder, open_folder
 from ..._solve.objective.losses import LOSSES
@@ -58,7 +59,8 @@ _LAYOUTS = {
 def check_fit(options: FitFlags) -> None:
     _estimator(options, None)
     with suppress(UnclearLayout):  # the graph's ids may settle the layout, once it exists
-        _open_data(options, None)
+        if (responses := _open_data(options, None).responses) is not None:
+            _check_responses(responses.columns, options)
 
 
 def run_fit(options: FitFlags, overwrite: bool) -> Facts:
@@ -181,9 +183,9 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: Loaded
     sides, X = _responses(options), loaded.features
     columns, rest = loaded.columns[: len(sides)], loaded.columns[len(sides) :]
     others = dict(zip(_others(options), rest, strict=True))
-    for side, column in zip(sides, columns, strict=True):
-        if side.option == "response":
-            _check_response(column, side.name, options.loss)
+    _check_responses(columns, options)
+    if LOSSES[options.loss].classifies:
+        _warn_of_spellings(columns[0], sides[0].name)
     y: np.ndarray | pd.Series | pd.DataFrame = columns[0]
     if len(columns) > 1:
         names = [side.name for side in sides]
@@ -206,12 +208,32 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: Loaded
     return replace(record, stability=shares["share"].to_numpy())
 
 
+def _check_responses(columns: Sequence[np.ndarray], options: FitFlags) -> None:
+    """The responses are the first of the `columns`."""
+    for side, column in zip(_responses(options), columns, strict=False):
+        if side.option == "response":
+            _check_response(column, side.name, options.loss)
+
+
+def _warn_of_spellings(y: np.ndarray, name: object) -> None:
+    labels = pd.Series(pd.unique(y)).astype(str)
+    if (alike := labels.str.strip().str.casefold().duplicated(keep=False)).any():
+        warn(
+            f"The classes {some(sorted(labels[alike]))} of {name!r} differ only in case or spaces, "
+            "but are fitted as different classes."
+        )
+
+
 def _check_response(y: np.ndarray, name: object, loss: str) -> None:
     classes = LOSSES[loss].classifies
     if classes and y.dtype.kind == "f" and (y % 1).any():
         raise InputError(
             f"--loss {loss} needs classes, but {name!r} holds numbers such as "
             f"{some(y[y % 1 != 0], 3)}. Use --loss squared."
+        )
+    if classes and len(labels := pd.unique(y)) == 1:
+        raise InputError(
+            f"The response {name!r} has only one class, {some(labels)}. Check the labels."
         )
     if not classes and y.dtype.kind == "O":
         words = pd.unique(y[pd.isna(pd.to_numeric(y, errors="coerce"))])

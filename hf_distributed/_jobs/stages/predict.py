@@ -79,6 +79,8 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
     scored = products(scoring)
     if options.samples:
         scored = (_listed(options.samples, batch, scoring) for batch in scored)
+    featureless: list[int] = []
+    scored = _counting_zeros(scored, featureless)
     if options.offsets:
         scored = _add_from(options.offsets, offset, np.ones((1, 1)), scored, scoring)
     if options.covariates and model.effects:
@@ -96,7 +98,15 @@ def run_predict(options: PredictFlags, overwrite: bool) -> Facts:
             raise InputError(f"{options.data} has no rows.")
 
     write_table(tables(), options.out)
-    return {"kind": "predictions", "path": redact(absolute(options.out)), "n_samples": sum(rows)}
+    counts = {"n_samples": sum(rows), "n_featureless": sum(featureless)}
+    return {"kind": "predictions", "path": redact(absolute(options.out)), **counts}
+
+
+def _counting_zeros(scored: Iterator[Scored], counts: list[int]) -> Iterator[Scored]:
+    """Add to `counts` how many samples of each batch have no feature that the model uses."""
+    for batch in scored:
+        counts.append(int(np.count_nonzero(~batch.scores.any(axis=1))))
+        yield batch
 
 
 def _check_against(model: StoredModel, options: PredictFlags) -> None:

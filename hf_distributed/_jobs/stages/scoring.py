@@ -11,7 +11,7 @@ import pyarrow as pa
 from ..._graph.dictionary import id_type
 from ..._model.inputs.ids import look_up
 from ..._model.record.long_scores import Buckets
-from ..._model.record.prediction import UNSEEN_VERTICES, product
+from ..._model.record.prediction import product
 from ..._runtime.cluster.scratch import Parcel
 from ..._runtime.cluster.tasks import run_tasks, worker_threads
 from ..._runtime.errors import InputError, some, warn
@@ -314,7 +314,7 @@ def _match_sparse(scoring: Scoring, names: pa.Array, X: np.ndarray) -> tuple[np.
         warn(
             f"{scoring.options.data} has {len(unknown):,} features that the model does not know, "
             f"which are ignored: {some(unknown[:6].to_pylist())}. The model's are "
-            f"{some(linear.coefficients.ids.head(6).to_pylist())}. {UNSEEN_VERTICES}"
+            f"{some(linear.coefficients.ids.head(6).to_pylist())}. {linear.about_unknown}"
         )
     linear.check_covariates(np.r_[counts, 0][look_up(linear.covariates[1], names)], X.shape[0])
     known = np.any([found.known for found in founds], axis=0)

@@ -178,6 +178,14 @@ def check_comparable(record: Fitted, other: Fitted) -> None:
         raise InputError(f"The models cannot be compared: one has {first}, and the other {second}.")
 
 
+def unknown_classes(record: Fitted, other: Fitted) -> list[object]:
+    """The classes of `record` that `other` never saw."""
+    if record.classes is None or other.classes is None:
+        return []
+    known = set(other.classes.tolist())
+    return [label for label in record.classes.tolist() if label not in known]
+
+
 def changes(record: Fitted, other: Fitted) -> JsonObject:
     """The selected features and the communities that came with `record`, and went with `other`."""
     came, went = _only_in(record, other), _only_in(other, record)

@@ -41,10 +41,6 @@ if TYPE_CHECKING:
 
 _SHOWN = 6
 
-UNSEEN_VERTICES = (
-    "If they are vertices, a fit with all_vertices=True (--all-vertices) gives them coefficients."
-)
-
 
 class Found(NamedTuple):
     """Which of some names are features, and a row of coefficients for each name.
@@ -67,6 +63,7 @@ class Linear:
 
     `added` are the columns that the fit put after those of X, for the vertices that X lacked. The
     columns `beside` are covariates that come from a second file, so X need not have them either.
+    With `all_vertices`, every vertex is a feature, although a long table has no `added` columns.
     A `lenient` model, which is only there to be compared with, takes missing features as zeros.
     """
 
@@ -76,6 +73,7 @@ class Linear:
     added: range
     training: TrainingNotes
     fitted_reading: Reading | None
+    all_vertices: bool
     beside: tuple[int, ...] = ()
     lenient: bool = False
 
@@ -88,6 +86,17 @@ class Linear:
             record.added or range(0),
             record.training or TrainingNotes(False, [], [], []),
             record.reading,
+            record.added is not None,
+        )
+
+    @property
+    def about_unknown(self) -> str:
+        """What would give a coefficient to the features that the model does not know."""
+        if self.all_vertices:
+            return "They were neither in the fit's data nor in its graph, so add their edges."
+        return (
+            "If they are vertices, a fit with all_vertices=True (--all-vertices) gives them "
+            "coefficients."
         )
 
     @cached_property
@@ -264,7 +273,7 @@ class Linear:
         if n_known < n_entries and not self.lenient:
             warn(
                 f"{n_entries - n_known:,} of {n_entries:,} rows name features unknown to the "
-                f"model: ignored. {UNSEEN_VERTICES}"
+                f"model: ignored. {self.about_unknown}"
             )
 
     def check_covariates(self, n_having: np.ndarray, n_samples: int) -> None:

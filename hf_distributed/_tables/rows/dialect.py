@@ -98,7 +98,7 @@ def sniff(
             options = replace(options, header=False)
     if sep is None:
         sep = guess_separator(name, [line for _, line in lines], least)
-        if sep != NO_SEP:
+        if sep != NO_SEP and not (sep == "," and ".csv" in name.lower()):
             notes.append(f"took the cells to be separated by {(SEP_NAMES | _RARE_SEP_NAMES)[sep]}.")
     top, width, rows = _grid(name, lines, sep, titles=options.skip_rows is None and not form)
     number, line = lines[top]
