@@ -180,7 +180,7 @@ def test_names_stay_text_and_warnings_are_one_line(heatflow, flows, table):
     table.rename(columns=names, index={"s00": "=1+1"}).to_parquet("odd.parquet")
     done = heatflow("fit odd.parquet model --graph flows --response y")
     assert "[red]" in done.out and "\\x1b[2J" in done.out and "\x1b" not in done.out + done.err
-    assert done.err.splitlines()[-1].startswith("warning: 2 of the data's 12 features")
+    assert done.err.splitlines()[-1].startswith("warning: 2 of 12 columns")
     heatflow("predict model odd.parquet p.csv")
     assert pd.read_csv("p.csv")["name"][0] == "'=1+1"
 

@@ -266,11 +266,12 @@ def test_overlong_line(edges, put, monkeypatch):
 
 
 def test_guesses_are_logged_once(put, caplog):
-    put(CLEAN, "parts/0.csv")
+    put(CLEAN, "parts/0.txt")
     with caplog.at_level(logging.INFO, "hf_distributed"):
-        notes = open_edges(put(CLEAN, "parts/1.csv").parent).notes
+        notes = open_edges(put(CLEAN, "parts/1.txt").parent).notes
     assert caplog.messages == notes
     assert ["commas" in notes[0], "header" in notes[1], "'dst'" in notes[2]] == [True] * 3
+    assert not any("commas" in note for note in open_edges(put(CLEAN, "named.csv")).notes)
 
 
 @pytest.mark.parametrize(

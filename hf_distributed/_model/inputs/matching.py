@@ -203,6 +203,6 @@ def _check_strangers(match: Match, names: Sharded, free: np.ndarray, count: int)
             f"{some(unwalked[:6])}. Simulate again with every feature among the sources."
         )
     warn(
-        f"{count:,} of the data's {total:,} features ({some(strangers[:6].to_pylist())}) are not "
-        f"in the graph, and are treated as isolated vertices.{hint}",
+        f"{count:,} of {total:,} columns of X are not in the graph, and are treated as isolated "
+        f"vertices (the features {some(strangers[:6].to_pylist())}).{hint}",
     )
