@@ -71,7 +71,7 @@ def test_a_fast_search(heatflow, flows):
     assert "fast" in heatflow("plan graph --search auto", 2).err
     shown = heatflow(f"{line.removesuffix('--json')} --search fast").out
     seconds = sum(cost["seconds"] for stage, cost in own.items() if stage != "simulate")
-    minutes = int(shown.partition("they take about ")[2].split()[0])
+    minutes = int(shown.partition("stages take about ")[2].split()[0])
     assert "simulate" not in shown and minutes == pytest.approx(seconds / 60, abs=1)
 
 

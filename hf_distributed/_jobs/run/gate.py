@@ -25,7 +25,7 @@ from .registry import STAGES
 
 _MOSTLY_FITTED = 0.5  # of the samples of an evaluation
 _STANDARD_ERRORS = 2.0  # by which the features must lower the loss
-_UNRECOGNISABLE = 2.0  # times the loss with no features, which no model that once passed drifts to
+_UNRECOGNISABLE = 2.0  # times the loss with no features, which mere drift seldom reaches
 
 
 def recipe_in_use(path: str) -> str | None:

@@ -203,8 +203,8 @@ def in_all(stages: Facts, cluster: Facts) -> str:
     disk = max(stage["disk_bytes"] for stage in stages.values())
     time = counted(round(seconds / 60), "minute") if seconds > 120 else f"{seconds:.0f} seconds"
     return (
-        f"These stages fit in memory. As one job they take about {time}, and no "
-        f"stage adds more than {format_bytes(disk)} of storage."
+        f"The tasks fit in memory. As one job, these stages take about {time}, and none "
+        f"adds more than {format_bytes(disk)} of storage."
     )
 
 

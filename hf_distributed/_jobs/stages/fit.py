@@ -59,7 +59,9 @@ _LAYOUTS = {
 def check_fit(options: FitFlags) -> None:
     _estimator(options, None)
     with suppress(UnclearLayout):  # the graph's ids may settle the layout, once it exists
-        if (responses := _open_data(options, None).responses) is not None:
+        responses = _open_data(options, None).responses
+        # Classes are judged later, since only those of the samples that match count.
+        if responses is not None and not LOSSES[options.loss].classifies:
             _check_responses(responses.columns, options)
 
 
