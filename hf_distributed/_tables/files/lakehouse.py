@@ -16,6 +16,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -25,6 +26,7 @@ from fsspec import AbstractFileSystem
 
 from ..._runtime.errors import InputError
 from ..._runtime.store.backends import is_folder, is_web, list_folder, read_whole
+from ..._runtime.store.pool import in_order
 from ..._runtime.store.urls import is_local, redact, relocate
 
 LOG = "_delta_log"
@@ -178,15 +180,16 @@ class VersionedTables:
         read_before = set(self._live)
         real = self._real(fs, base)
         paths = {file: real + file[len(base) :] for file in files}
+        possible = {}
         for mark in sorted({real + path[len(base) :] for path in below} | self._above(fs, real)):
-            root, name = posixpath.split(mark)
+            root = posixpath.dirname(mark)
             inside = {file: path for file, path in paths.items() if _within(root, path)}
             # A table's data is Parquet or ORC, so a CSV file that is kept beside it is no part.
             beside = len(root) < len(real) or not whole
-            if not inside or (beside and not any(f.endswith((".parquet", ".orc")) for f in inside)):
-                continue
-            if not self._is_mark(fs, mark):
-                continue
+            if inside and (not beside or any(f.endswith((".parquet", ".orc")) for f in inside)):
+                possible[mark] = inside
+        for mark in self._marks_among(fs, list(possible)):
+            (root, name), inside = posixpath.split(mark), possible[mark]
             shown = redact(relocate(url, root))
             if name != LOG:
                 raise InputError(
@@ -216,19 +219,19 @@ class VersionedTables:
             return
         folder = self._real(fs, posixpath.dirname(file))
         path = f"{folder}/{posixpath.basename(file)}"
-        for mark in self._above(fs, folder):
-            root, name = posixpath.split(mark)
-            if name == LOG and _within(root, path) and self._is_mark(fs, mark):
-                shown = redact(relocate(url, root))
-                try:
-                    if path in self._live_files(fs, root, shown):
-                        continue
-                    problem = f"{redact(url)} is not in the latest version of the Delta table "
-                    problem += f"{shown}. Name the table's folder to read its current rows."
-                except InputError as error:
-                    problem = str(error)
-                self._warned = True
-                warnings.warn(problem, stacklevel=2)
+        above = map(posixpath.split, sorted(self._above(fs, folder)))
+        logs = [f"{root}/{name}" for root, name in above if name == LOG and _within(root, path)]
+        for root in map(posixpath.dirname, self._marks_among(fs, logs)):
+            shown = redact(relocate(url, root))
+            try:
+                if path in self._live_files(fs, root, shown):
+                    continue
+                problem = f"{redact(url)} is not in the latest version of the Delta table "
+                problem += f"{shown}. Name the table's folder to read its current rows."
+            except InputError as error:
+                problem = str(error)
+            self._warned = True
+            warnings.warn(problem, stacklevel=2)
 
     @staticmethod
     def _real(fs: AbstractFileSystem, folder: str) -> str:
@@ -242,11 +245,12 @@ class VersionedTables:
         roots = ("/".join(names[:depth]) for depth in range(1, len(names) + 1))
         return {f"{root}/{mark}" for root in roots if root for mark in MARKS}
 
-    def _is_mark(self, fs: AbstractFileSystem, mark: str) -> bool:
-        key = id(fs), mark
-        if key not in self._marked:
-            self._marked[key] = _is_mark(fs, mark)
-        return self._marked[key]
+    def _marks_among(self, fs: AbstractFileSystem, places: list[str]) -> list[str]:
+        """The places that do hold a mark. An object store is asked about them all together."""
+        new = [place for place in places if (id(fs), place) not in self._marked]
+        answers = in_order(partial(_is_mark, fs), new, len(new) if fs.async_impl else 1)
+        self._marked |= {(id(fs), place): found for place, found in zip(new, answers, strict=True)}
+        return [place for place in places if self._marked[id(fs), place]]
 
     def _live_files(self, fs: AbstractFileSystem, root: str, shown: str) -> set[str]:
         if (id(fs), root) not in self._live:

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,6 +32,7 @@ from .pieces import TablePart, pack
 from .values import guess_decimal
 
 # What pandas, Dask, R and Spark call a saved index.
+_LOOKS_AT_ONCE = 16
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__")
 _SAMPLE_ROWS = 1000
 # There may be thousands of files after the first, so less of each is looked at and kept.
@@ -347,9 +349,12 @@ def _first_rows(frame: TableLike, count: int) -> TableLike:
 
 def _look_at(files: list[File], look: Callable[[File], Any]) -> Iterator[Any]:
     # Threads hide an object store's latency. A few at a time, as each holds the head of a file.
-    with ThreadPoolExecutor(8) as pool:
-        for start in range(0, len(files), 16):
-            yield from pool.map(look, files[start : start + 16])
+    with ThreadPoolExecutor(_LOOKS_AT_ONCE) as pool:
+        for start in range(0, len(files), _LOOKS_AT_ONCE):
+            batch = files[start : start + _LOOKS_AT_ONCE]
+            # The context has what this stage remembers of the store, and a thread starts with none.
+            looks = [pool.submit(copy_context().run, look, file) for file in batch]
+            yield from (future.result() for future in looks)
 
 
 def _spelt(value: object) -> str:

@@ -11,6 +11,7 @@ from hf_distributed._runtime.store.folder import open_folder
 from hf_distributed._runtime.store.memo import remembering
 from hf_distributed._runtime.store.reader import open_sparingly
 from hf_distributed._runtime.store.urls import redact, resolve
+from hf_distributed._tables.graphs.edges import open_edges
 
 
 def test_input_and_output(bucket, edges, flows, caplog):
@@ -70,3 +71,15 @@ def test_a_stage_reads_a_file_from_its_start_each_time(bucket, cache):
         for size in (4, 8, 2):
             with open_sparingly(*resolve(f"{cache}{bucket}/e.csv"), 8) as file:
                 assert file.read(size) == b"a,b\nb,c\n"[:size]
+
+
+def test_a_stage_fetches_each_footer_once(bucket, edges, monkeypatch):
+    for k in range(20):
+        open_folder(bucket).write(f"edges/{k}.parquet", edges.to_parquet())
+    s3, requests = resolve(bucket)[0], []
+    call = s3._call_s3
+    monkeypatch.setattr(s3, "_call_s3", lambda *a, **k: requests.append(a[0]) or call(*a, **k))
+    with remembering():
+        for _ in range(2):
+            assert len(open_edges(f"{bucket}/edges").files) == 20
+            assert 20 <= requests.count("get_object") <= 2 * 20
