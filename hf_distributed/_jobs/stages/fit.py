@@ -62,7 +62,7 @@ def check_fit(options: FitFlags) -> None:
         responses = _open_data(options, None).responses
         # Classes are judged later, since only those of the samples that match count.
         if responses is not None and not LOSSES[options.loss].classifies:
-            _check_responses(responses.columns, options)
+            _check_responses(_responses(options), responses.columns, options.loss)
 
 
 def run_fit(options: FitFlags, overwrite: bool) -> Facts:
@@ -185,7 +185,7 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: Loaded
     sides, X = _responses(options), loaded.features
     columns, rest = loaded.columns[: len(sides)], loaded.columns[len(sides) :]
     others = dict(zip(_others(options), rest, strict=True))
-    _check_responses(columns, options)
+    _check_responses(sides, columns, options.loss)
     if LOSSES[options.loss].classifies:
         _warn_of_spellings(columns[0], sides[0].name)
     y: np.ndarray | pd.Series | pd.DataFrame = columns[0]
@@ -210,11 +210,11 @@ def _fit(model: HeatFlowModel, output: Output, options: FitFlags, loaded: Loaded
     return replace(record, stability=shares["share"].to_numpy())
 
 
-def _check_responses(columns: Sequence[np.ndarray], options: FitFlags) -> None:
-    """The responses are the first of the `columns`."""
-    for side, column in zip(_responses(options), columns, strict=False):
+def _check_responses(sides: list[SideColumn], columns: Sequence[np.ndarray], loss: str) -> None:
+    """The values of the `sides` are the first of the `columns`."""
+    for side, column in zip(sides, columns, strict=False):
         if side.option == "response":
-            _check_response(column, side.name, options.loss)
+            _check_response(column, side.name, loss)
 
 
 def _warn_of_spellings(y: np.ndarray, name: object) -> None:

@@ -219,8 +219,11 @@ class VersionedTables:
             return
         folder = self._real(fs, posixpath.dirname(file))
         path = f"{folder}/{posixpath.basename(file)}"
-        above = map(posixpath.split, sorted(self._above(fs, folder)))
-        logs = [f"{root}/{name}" for root, name in above if name == LOG and _within(root, path)]
+        logs = [
+            mark
+            for mark in sorted(self._above(fs, folder))
+            if posixpath.basename(mark) == LOG and _within(posixpath.dirname(mark), path)
+        ]
         for root in map(posixpath.dirname, self._marks_among(fs, logs)):
             shown = redact(relocate(url, root))
             try:

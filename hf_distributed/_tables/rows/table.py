@@ -31,8 +31,8 @@ from .parquet import Footer, read_footer
 from .pieces import TablePart, pack
 from .values import guess_decimal
 
-# What pandas, Dask, R and Spark call a saved index.
 _LOOKS_AT_ONCE = 16
+# What pandas, Dask, R and Spark call a saved index.
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__")
 _SAMPLE_ROWS = 1000
 # There may be thousands of files after the first, so less of each is looked at and kept.
